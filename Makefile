@@ -1,0 +1,35 @@
+PYTHON ?= python3
+BIN := .venv/bin
+SOURCES := base policy link models protos edge device lab cli
+P ?= splitwire
+
+.PHONY: demo test lint typecheck protos
+
+demo: .venv/.installed
+	$(BIN)/splitwire demo $(ARGS)
+
+test: .venv/.installed-dev
+	$(BIN)/pytest $(ARGS)
+
+lint: .venv/.installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+
+# mypy cannot follow setuptools' package-dir, so it gets the installed layout as a folder of links.
+typecheck: .venv/.installed-dev build/layout
+	cd build/layout && MYPYPATH=. ../../$(BIN)/mypy --config-file ../../pyproject.toml -p $(P)
+
+build/layout:
+	mkdir -p $@/splitwire
+	for folder in $(SOURCES); do ln -sfn ../../../$$folder $@/splitwire/$$folder; done
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/.installed: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --editable .
+	touch $@
+
+.venv/.installed-dev: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --editable '.[dev]'
+	touch $@ .venv/.installed

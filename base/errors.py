@@ -1,0 +1,18 @@
+"""The errors that splitwire raises on purpose. Each message names the cause and the cure."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class SplitwireError(Exception):
+    """A failure that the user can act on. The command line prints it without a traceback."""
+
+
+class InputError(SplitwireError, ValueError):
+    """An option, a file, a tensor or a message is not what it must be."""
+
+
+def suggest(name: str, known: Iterable[str]) -> str:
+    """A sentence with the nearest known names, or "" when none is near."""
+    nearest = difflib.get_close_matches(name.lower(), list(known), n=3)
+    return f"Did you mean {', '.join(nearest)}?" if nearest else ""

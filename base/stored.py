@@ -1,0 +1,99 @@
+"""Versioned JSON documents, and writes that a crash cannot leave half done."""
+
+import json
+import os
+import uuid
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
+
+from .errors import InputError
+
+if TYPE_CHECKING:
+    from pydantic import TypeAdapter
+
+T = TypeVar("T")
+PathLike = str | os.PathLike[str]
+
+
+class Format(Generic[T]):
+    """How one dataclass is stored and sent: its fields as JSON, beside `format` and `format_version`."""
+
+    def __init__(self, name: str, version: int, kind: type[T]) -> None:
+        self.name = name
+        self.version = version
+        self._kind = kind
+
+    @cached_property
+    def _adapter(self) -> "TypeAdapter[tuple[T]]":
+        from pydantic import ConfigDict, TypeAdapter
+
+        # A plain dataclass takes its settings from what holds it, hence the 1-tuple. JSON has no infinity,
+        # so it is written as the string "Infinity".
+        holder: Any = tuple.__class_getitem__(self._kind)
+        return TypeAdapter(holder, config=ConfigDict(ser_json_inf_nan="strings"))
+
+    def dumps(self, value: T, indent: int | None = None) -> bytes:
+        """The document that holds `value`."""
+        (fields,) = json.loads(self._adapter.dump_json((value,)))
+        document = {"format": f"splitwire.{self.name}", "format_version": self.version, **fields}
+        return json.dumps(document, indent=indent, separators=None if indent else (",", ":")).encode()
+
+    def loads(self, data: bytes | str, source: str = "the document") -> T:
+        """The value in a document, checked. `source` names the document in errors."""
+        from pydantic import ValidationError
+
+        cure = f"Give a {self.name} that splitwire wrote."
+        try:
+            document = json.loads(data)
+        except (ValueError, RecursionError) as error:
+            raise InputError(f"{source} is not JSON ({error}). {cure}") from None
+        if not isinstance(document, dict) or document.pop("format", None) != f"splitwire.{self.name}":
+            raise InputError(f"{source} is not a splitwire {self.name}. {cure}")
+        version = document.pop("format_version", None)
+        if version != self.version:
+            raise InputError(
+                f"{source} has {self.name} format {version!r:.20}, and this splitwire reads format {self.version}. "
+                "Upgrade splitwire."
+            )
+        try:
+            return self._adapter.validate_python((document,))[0]
+        except ValidationError as error:
+            first = error.errors()[0]
+            field = ".".join(str(part) for part in first["loc"][1:])[:120]
+            reason = first["msg"].removeprefix("Value error, ").rstrip(".")[:300]
+            raise InputError(f"{source} is not a valid {self.name}: {field + ': ' if field else ''}{reason}.") from None
+
+    def save(self, path: PathLike, value: T) -> None:
+        """Write `value` to a file, atomically."""
+        write_atomic(path, self.dumps(value, indent=1) + b"\n")
+
+    def load(self, path: PathLike) -> T:
+        """Read and check a file."""
+        return self.loads(read_bytes(path), str(path))
+
+
+def read_bytes(path: PathLike) -> bytes:
+    """A file's content, or an error that says why not."""
+    try:
+        return Path(path).read_bytes()
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+
+
+def write_atomic(path: PathLike, data: bytes) -> None:
+    """Replace a file in one step, so that readers see the old content or the new and never a part."""
+    target = Path(path)
+    draft = target.parent / f".{uuid.uuid4().hex}.tmp"
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            with draft.open("wb") as file:
+                file.write(data)
+                file.flush()
+                os.fsync(file.fileno())
+            draft.replace(target)
+        finally:
+            draft.unlink(missing_ok=True)
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}. Choose another path, or make room.") from None

@@ -1,0 +1,1 @@
+"""The `splitwire` command: one thin module per subcommand."""

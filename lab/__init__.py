@@ -1,0 +1,1 @@
+"""Experiments: the demo, simulation, comparison, reports and the paper's figures."""

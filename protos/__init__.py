@@ -1,0 +1,1 @@
+"""The wire protocol: messages, their conversion to objects, and channel options."""

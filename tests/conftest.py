@@ -1,0 +1,39 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+# Bit-equality holds at equal thread counts, so every process of a test gets the same one.
+os.environ["OMP_NUM_THREADS"] = "1"
+
+ROOT = Path(__file__).parent.parent
+
+
+@pytest.fixture(scope="session")
+def shared_data():
+    """The folder of third-party samples (traces, photographs), which is not part of the repository."""
+    folder = Path(os.environ.get("SPLITWIRE_TEST_DATA", ROOT.parent / "shared" / "data"))
+    if not folder.is_dir():
+        pytest.skip("no sample data; set SPLITWIRE_TEST_DATA")
+    return folder
+
+
+@pytest.fixture(autouse=True)
+def _private_cache(tmp_path, monkeypatch):
+    monkeypatch.setenv("SPLITWIRE_CACHE", str(tmp_path / "default-cache"))
+
+
+@pytest.fixture
+def splitwire(tmp_path):
+    """Run the command as a process in a scratch folder. `ok=False` expects a clean refusal."""
+
+    def run(*arguments, ok=True):
+        command = [sys.executable, "-m", "splitwire.cli", *map(str, arguments)]
+        done = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path, timeout=240)
+        assert "Traceback" not in done.stderr, done.stderr
+        assert (done.returncode == 0) == ok, done.stdout + done.stderr
+        return done
+
+    return run
