@@ -19,6 +19,10 @@ lint: .venv/.installed-dev
 typecheck: .venv/.installed-dev build/layout
 	cd build/layout && MYPYPATH=. ../../$(BIN)/mypy --config-file ../../pyproject.toml -p $(P)
 
+protos: .venv/.installed-dev build/layout
+	cd build/layout && PATH="$(CURDIR)/$(BIN):$$PATH" python -m grpc_tools.protoc -I. splitwire/protos/edge.proto \
+		--python_out=. --grpc_python_out=. --mypy_out=quiet:. --mypy_grpc_out=quiet:.
+
 build/layout:
 	mkdir -p $@/splitwire
 	for folder in $(SOURCES); do ln -sfn ../../../$$folder $@/splitwire/$$folder; done

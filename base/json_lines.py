@@ -1,0 +1,48 @@
+"""A log of one JSON document per line, which a crash cuts short and never scrambles."""
+
+import os
+import threading
+from pathlib import Path
+
+from .errors import InputError
+from .stored import PathLike
+
+
+class LineWriter:
+    """Appends whole lines, each in one unbuffered write, so a killed process loses at most the last."""
+
+    def __init__(self, path: PathLike) -> None:
+        self._path = Path(path)
+        self._lock = threading.Lock()
+        try:
+            self._path.parent.mkdir(parents=True, exist_ok=True)
+            self._file = self._path.open("a+b", buffering=0)
+            self._torn = self._ends_mid_line()
+        except OSError as error:
+            raise self._refusal(error) from None
+
+    def write(self, line: bytes) -> None:
+        """Append one line."""
+        with self._lock:
+            data = (b"\n" if self._torn else b"") + line + b"\n"
+            self._torn = True
+            try:
+                while data:
+                    data = data[self._file.write(data) :]
+            except OSError as error:
+                raise self._refusal(error) from None
+            self._torn = False
+
+    def close(self) -> None:
+        """Close the file."""
+        with self._lock:
+            self._file.close()
+
+    def _ends_mid_line(self) -> bool:
+        if not self._file.seekable() or self._file.seek(0, os.SEEK_END) == 0:
+            return False
+        self._file.seek(-1, os.SEEK_END)
+        return self._file.read(1) != b"\n"
+
+    def _refusal(self, error: OSError) -> InputError:
+        return InputError(f"Cannot write {self._path}: {error.strerror}. Choose another path, or make room.")

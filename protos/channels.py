@@ -1,0 +1,97 @@
+"""Every gRPC channel and server is built here, so that both ends agree on the options."""
+
+import os
+import socket
+from concurrent.futures import ThreadPoolExecutor
+
+import grpc
+
+from ..base.errors import InputError
+from ..base.stored import PathLike, read_bytes
+from .security import Security, is_loopback, split_address
+
+_KEEPALIVE = [
+    # Ping a silent peer, so that a half-open connection ends. The timeout is long because on a slow
+    # link the ping queues behind an upload.
+    ("grpc.keepalive_time_ms", 10_000),
+    ("grpc.keepalive_timeout_ms", 20_000),
+    ("grpc.http2.ping_timeout_ms", 20_000),
+    ("grpc.keepalive_permit_without_calls", 1),
+    ("grpc.http2.max_pings_without_data", 0),
+]
+
+
+def open_channel(address: str, security: Security, reply_bytes: int) -> grpc.Channel:
+    """A device's channel to an edge, for replies of up to `reply_bytes`."""
+    host, _ = split_address(address)
+    options = [
+        *_KEEPALIVE,
+        ("grpc.max_receive_message_length", reply_bytes),
+        # By default a channel waits up to two minutes between attempts; a restarted edge is back sooner.
+        ("grpc.initial_reconnect_backoff_ms", 100),
+        ("grpc.max_reconnect_backoff_ms", 1_000),
+        # A new channel must mean a new connection, not the half-open one that another channel shares.
+        ("grpc.use_local_subchannel_pool", 1),
+        # The device retries by itself, and the link that it measures must not include a web proxy.
+        ("grpc.enable_retries", 0),
+        ("grpc.enable_http_proxy", 0),
+    ]
+    if security.uses_tls:
+        credentials = grpc.ssl_channel_credentials(
+            _pem(security.authority), _pem(security.key), _pem(security.certificate)
+        )
+        return grpc.secure_channel(address, credentials, options)
+    if security.token and not (security.insecure or is_loopback(host)):
+        raise InputError(f"The token would travel to {host} in plain text. Use TLS (--tls-ca), or pass --insecure.")
+    return grpc.insecure_channel(address, options)
+
+
+def bind_server(listen: str, security: Security, request_bytes: int, calls: int) -> tuple[grpc.Server, str]:
+    """A server, bound and not yet started, and its address with the real port."""
+    check_listen(listen, security)
+    options = [
+        *_KEEPALIVE,
+        # Accept the devices' pings; the default answers them with `too_many_pings`.
+        ("grpc.http2.min_ping_interval_without_data_ms", 5_000),
+        ("grpc.max_receive_message_length", request_bytes),
+        # Otherwise two edges share a port in silence.
+        ("grpc.so_reuseport", 0),
+    ]
+    # A thread for each call: they only wait, for the network or for the compute queue.
+    server = grpc.server(ThreadPoolExecutor(calls, "splitwire-call"), options=options, maximum_concurrent_rpcs=calls)
+    try:
+        if security.certificate is None or security.key is None:
+            port = server.add_insecure_port(listen)
+        else:
+            pair = (read_bytes(security.key), read_bytes(security.certificate))
+            credentials = grpc.ssl_server_credentials(
+                [pair], _pem(security.authority), require_client_auth=security.authority is not None
+            )
+            port = server.add_secure_port(listen, credentials)
+    except RuntimeError:
+        raise InputError(f"Cannot listen on {listen}. Choose another address with --listen.") from None
+    return server, f"{listen.rpartition(':')[0]}:{port}"
+
+
+def check_listen(listen: str, security: Security) -> None:
+    """Refuse an address that is taken or unsafe. Cheap, so it can run before a model loads."""
+    host, port = split_address(listen)
+    if security.certificate is None:
+        if security.uses_tls:
+            raise InputError("An edge needs its own certificate for TLS. Give --tls-cert and --tls-key.")
+        if not (security.insecure or is_loopback(host)):
+            raise InputError(
+                f"Listening on {host} would serve other machines in plain text. "
+                "Give --tls-cert and --tls-key, or pass --insecure on a network that you trust."
+            )
+    try:
+        socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET).close()
+    except OSError as error:
+        cause = os.strerror(error.errno) if error.errno and error.errno > 0 else "Unknown host"
+        raise InputError(
+            f"Cannot listen on {listen}: {cause}. Choose another address with --listen, or stop what uses this one."
+        ) from None
+
+
+def _pem(path: PathLike | None) -> bytes | None:
+    return None if path is None else read_bytes(path)
