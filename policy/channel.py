@@ -1,0 +1,109 @@
+"""What a planner may know of the link, and what a device sees of it."""
+
+import math
+from dataclasses import dataclass
+from typing import Annotated, overload
+
+import numpy as np
+
+from ..base.errors import InputError
+from .checks import MAX_SAMPLES, MAX_STAGES, TINY, ByKind, Floats, check_number, check_numbers
+from .distributions import LOWEST_FLOOR_DB, Empirical, SnrDistribution, Tabulated
+
+MAX_HISTORY_SAMPLES = 20_000
+_MAX_SAMPLES_OF_ALL_CUTS = 10 * MAX_SAMPLES
+_LN2 = math.log(2)
+
+
+@dataclass(frozen=True)
+class Radio:
+    """Shannon's rate with a floor under the SNR: R = W log2(1 + max(snr, floor)).
+
+    Without the floor the expected upload time under Rayleigh fading is infinite.
+    """
+
+    bandwidth_hz: float = 2e6
+    snr_floor_db: float = -20.0
+
+    def __post_init__(self) -> None:
+        check_number(self, "bandwidth_hz", 1, 1e15)
+        check_number(self, "snr_floor_db", LOWEST_FLOOR_DB, 100)
+
+    @property
+    def snr_floor(self) -> float:
+        """The floor as a linear SNR."""
+        return math.pow(10, self.snr_floor_db / 10)
+
+    @overload
+    def rate_bps(self, snr: float) -> float: ...
+    @overload
+    def rate_bps(self, snr: Floats) -> Floats: ...
+    def rate_bps(self, snr: float | Floats) -> float | Floats:
+        """The rate at a linear SNR."""
+        rate_bps: Floats = np.log1p(np.maximum(snr, self.snr_floor)) * (self.bandwidth_hz / _LN2)
+        return rate_bps if rate_bps.ndim else float(rate_bps)
+
+    @overload
+    def snr(self, rate_bps: float) -> float: ...
+    @overload
+    def snr(self, rate_bps: Floats) -> Floats: ...
+    def snr(self, rate_bps: float | Floats) -> float | Floats:
+        """The linear SNR that gives a rate, ignoring the floor. It is inf where no float is large enough."""
+        with np.errstate(over="ignore"):
+            snr: Floats = np.expm1(np.multiply(rate_bps, _LN2 / self.bandwidth_hz))
+        return snr if snr.ndim else float(snr)
+
+
+@dataclass(frozen=True)
+class History:
+    """The past of a channel with memory: its rate, sampled every `step_s`."""
+
+    step_s: float
+    rates_bps: tuple[float, ...]
+
+    def __post_init__(self) -> None:
+        check_number(self, "step_s", 1e-9, 1e9)
+        check_numbers(self, "rates_bps", (1, MAX_HISTORY_SAMPLES))
+
+
+@dataclass(frozen=True)
+class Channel:
+    """The statistics of a link. `snr` holds one distribution for all cuts, or one for each cut."""
+
+    radio: Radio
+    snr: tuple[Annotated[SnrDistribution, ByKind()], ...]
+    downlink_bps: float
+    history: History | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.snr, tuple | list) or not all(isinstance(one, SnrDistribution) for one in self.snr):
+            raise InputError(
+                "snr is not a tuple of SNR distributions. Give one such as (Rayleigh(10),), "
+                "and pass a scipy.stats distribution through from_scipy."
+            )
+        object.__setattr__(self, "snr", tuple(self.snr))
+        if not 1 <= len(self.snr) <= MAX_STAGES + 1:
+            raise InputError(f"snr has {len(self.snr):,} distributions. Give one, or one for each cut.")
+        samples = sum({id(one): _sample_count(one) for one in self.snr}.values())
+        if samples > _MAX_SAMPLES_OF_ALL_CUTS:
+            raise InputError(f"snr holds {samples:,} samples. Give at most {_MAX_SAMPLES_OF_ALL_CUTS:,} in all.")
+        check_number(self, "downlink_bps", TINY)
+
+    def snr_at(self, cut: int) -> SnrDistribution:
+        """The distribution of the SNR read at `cut`."""
+        return self.snr[cut if len(self.snr) > 1 else 0]
+
+
+@dataclass(frozen=True)
+class Reading:
+    """One look at the channel, `elapsed_s` after the inference began. `snr` is linear."""
+
+    snr: float
+    rate_bps: float
+    elapsed_s: float
+
+
+def _sample_count(distribution: SnrDistribution) -> int:
+    if isinstance(distribution, Empirical):
+        return len(distribution.snrs)
+    return len(distribution.probabilities) if isinstance(distribution, Tabulated) else 0

@@ -1,0 +1,272 @@
+"""Distributions of the linear SNR at one cut. Each is plain data, so it can be stored and sent."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+
+from ..base.errors import InputError
+from .checks import MAX_SAMPLES, TINY, Floats, check_number, check_numbers
+
+LOWEST_FLOOR_DB = -200.0
+HIGHEST_SNR = 1e300
+NATS_PER_DB = math.log(10) / 10
+_MAX_SHAPE = 1e4  # by here fading is under 0.1 dB, and the Rician cdf grows slow
+_TABLE_POINTS = 4096
+
+
+@dataclass(frozen=True)
+class Rayleigh:
+    """Fading with no line of sight: the SNR is exponential. This is the paper's channel."""
+
+    mean_snr: float
+    kind: Literal["rayleigh"] = field(default="rayleigh", repr=False, kw_only=True)
+
+    def __post_init__(self) -> None:
+        check_number(self, "mean_snr", TINY)
+
+    def sample(self, rng: np.random.Generator, size: int | tuple[int, ...]) -> Floats:
+        """Independent draws."""
+        return rng.exponential(self.mean_snr, size)
+
+    def cdf(self, snr: Floats) -> Floats:
+        """The probability of an SNR below each value."""
+        return -np.expm1(-_ratio(snr, self.mean_snr))
+
+
+@dataclass(frozen=True)
+class Rician:
+    """Fading with a line of sight that is `k_factor` (linear) times as strong as the scatter. 0 is Rayleigh."""
+
+    mean_snr: float
+    k_factor: float
+    kind: Literal["rician"] = field(default="rician", repr=False, kw_only=True)
+
+    def __post_init__(self) -> None:
+        check_number(self, "mean_snr", TINY)
+        check_number(self, "k_factor", 0, _MAX_SHAPE)
+
+    def sample(self, rng: np.random.Generator, size: int | tuple[int, ...]) -> Floats:
+        """Independent draws."""
+        return rng.noncentral_chisquare(2, 2 * self.k_factor, size) * (self.mean_snr / (2 * (self.k_factor + 1)))
+
+    def cdf(self, snr: Floats) -> Floats:
+        """The probability of an SNR below each value."""
+        from scipy.special import chndtr
+
+        # The amplitude is at most 9 scatter amplitudes above the line of sight, to double precision.
+        top = 2 * (math.sqrt(self.k_factor) + 9) ** 2
+        scaled = 2 * (self.k_factor + 1) * _ratio(snr, self.mean_snr)
+        return np.where(scaled < top, chndtr(np.minimum(scaled, top), 2, 2 * self.k_factor), 1.0)
+
+
+@dataclass(frozen=True)
+class Nakagami:
+    """Nakagami-m fading: the SNR is gamma distributed. `m` = 1 is Rayleigh, and a larger `m` fades less."""
+
+    mean_snr: float
+    m: float
+    kind: Literal["nakagami"] = field(default="nakagami", repr=False, kw_only=True)
+
+    def __post_init__(self) -> None:
+        check_number(self, "mean_snr", TINY)
+        check_number(self, "m", 0.5, _MAX_SHAPE)
+
+    def sample(self, rng: np.random.Generator, size: int | tuple[int, ...]) -> Floats:
+        """Independent draws."""
+        return rng.gamma(self.m, self.mean_snr / self.m, size)
+
+    def cdf(self, snr: Floats) -> Floats:
+        """The probability of an SNR below each value."""
+        from scipy.special import gammainc
+
+        return np.asarray(gammainc(self.m, self.m * _ratio(snr, self.mean_snr)), dtype=np.float64)
+
+
+@dataclass(frozen=True)
+class LogNormal:
+    """Shadowing: the SNR in dB is normal."""
+
+    median_snr_db: float
+    sigma_db: float
+    kind: Literal["lognormal"] = field(default="lognormal", repr=False, kw_only=True)
+
+    def __post_init__(self) -> None:
+        check_number(self, "median_snr_db", -300, 300)
+        check_number(self, "sigma_db", 0.001, 100)
+
+    def sample(self, rng: np.random.Generator, size: int | tuple[int, ...]) -> Floats:
+        """Independent draws."""
+        return np.exp(NATS_PER_DB * rng.normal(self.median_snr_db, self.sigma_db, size))
+
+    def cdf(self, snr: Floats) -> Floats:
+        """The probability of an SNR below each value."""
+        from scipy.special import ndtr
+
+        return np.asarray(ndtr((to_db(snr) - self.median_snr_db) / self.sigma_db), dtype=np.float64)
+
+
+@dataclass(frozen=True)
+class Empirical:
+    """A sample of linear SNRs, equally likely unless `weights` gives each a share."""
+
+    snrs: tuple[float, ...]
+    weights: tuple[float, ...] = ()
+    kind: Literal["empirical"] = field(default="empirical", repr=False, kw_only=True)
+
+    def __post_init__(self) -> None:
+        check_numbers(self, "snrs", (1, MAX_SAMPLES), HIGHEST_SNR)
+        check_numbers(self, "weights", len(self.snrs) if len(self.weights) else 0)
+        if self.weights and not any(self.weights):
+            raise InputError("weights are all 0. Give at least one positive weight.")
+
+    @cached_property
+    def atoms(self) -> tuple[Floats, Floats]:
+        """The distinct SNRs in rising order, and the probability of each."""
+        values, which = np.unique(self.snrs, return_inverse=True)
+        shares = np.bincount(which, self.weights or None).astype(np.float64)
+        return values, shares / shares.sum()
+
+    def sample(self, rng: np.random.Generator, size: int | tuple[int, ...]) -> Floats:
+        """Independent draws."""
+        values, shares = self.atoms
+        return rng.choice(values, size, p=shares)
+
+
+@dataclass(frozen=True)
+class Constant:
+    """A channel that does not fade."""
+
+    snr: float
+    kind: Literal["constant"] = field(default="constant", repr=False, kw_only=True)
+
+    def __post_init__(self) -> None:
+        check_number(self, "snr", 0, HIGHEST_SNR)
+
+    @property
+    def atoms(self) -> tuple[Floats, Floats]:
+        """The one SNR, and its probability."""
+        return np.array([self.snr]), np.ones(1)
+
+    def sample(self, rng: np.random.Generator, size: int | tuple[int, ...]) -> Floats:
+        """The same SNR, `size` times."""
+        return np.full(size, self.snr)
+
+
+@dataclass(frozen=True)
+class Tabulated:
+    """A cdf at even steps from `low_db` to `high_db`, joined by monotone cubics. What lies lower counts as SNR 0."""
+
+    low_db: float
+    high_db: float
+    probabilities: tuple[float, ...]
+    kind: Literal["tabulated"] = field(default="tabulated", repr=False, kw_only=True)
+
+    def __post_init__(self) -> None:
+        check_number(self, "low_db", -300, 2_000)
+        check_number(self, "high_db", self.low_db + 1e-7, 2_001)
+        check_numbers(self, "probabilities", (2, MAX_SAMPLES), 1)
+        if self.probabilities[-1] != 1 or np.any(np.diff(self.probabilities) < 0):
+            raise InputError("probabilities is not a cdf. Give values that never fall and end at 1.")
+
+    @cached_property
+    def _steps_db(self) -> Floats:
+        return np.linspace(self.low_db, self.high_db, len(self.probabilities))
+
+    @cached_property
+    def _curve(self) -> Callable[[Floats], Any]:
+        from scipy.interpolate import PchipInterpolator
+
+        with np.errstate(over="ignore"):  # the harmonic mean of slopes that are all but 0
+            return PchipInterpolator(self._steps_db, np.array(self.probabilities))
+
+    def sample(self, rng: np.random.Generator, size: int | tuple[int, ...]) -> Floats:
+        """Independent draws."""
+        return np.exp(NATS_PER_DB * np.interp(rng.random(size), self.probabilities, self._steps_db, left=-np.inf))
+
+    def cdf(self, snr: Floats) -> Floats:
+        """The probability of an SNR below each value."""
+        snr_db = to_db(snr)
+        inside = np.clip(self._curve(np.clip(snr_db, self.low_db, self.high_db)), 0, 1)
+        return np.where(snr_db >= self.high_db, 1.0, np.where(snr > 0, inside, 0.0))
+
+
+Continuous = Rayleigh | Rician | Nakagami | LogNormal | Tabulated
+Discrete = Empirical | Constant
+SnrDistribution = Rayleigh | Rician | Nakagami | LogNormal | Tabulated | Empirical | Constant
+
+
+def from_scipy(frozen: Any) -> SnrDistribution:
+    """A frozen `scipy.stats` distribution of the linear SNR, as data that can be stored and sent.
+
+    A continuous one becomes a table of its cdf at 4,096 points. A discrete one keeps its values and their exact
+    probabilities. Negative values count as 0, and may have a probability of at most 1%.
+    """
+    if not all(callable(getattr(frozen, method, None)) for method in ("cdf", "ppf")):
+        raise InputError(f"{frozen!r:.60} is not a distribution. Give a frozen one, such as scipy.stats.gamma(2).")
+    try:
+        with np.errstate(all="ignore"):  # the search for the ends of the range goes far into both tails
+            negative = float(frozen.cdf(-TINY))
+            if math.isnan(negative):
+                raise InputError("The distribution's cdf is NaN. Check its parameters.")
+            if negative > 0.01:
+                raise InputError(f"The distribution is negative {negative:.0%} of the time. Give linear SNR, not dB.")
+            return _list_values(frozen) if hasattr(frozen, "pmf") else _tabulate(frozen)
+    except TypeError as error:
+        raise InputError(f"The distribution lacks parameters ({error}). Freeze it, as in gamma(2).") from None
+
+
+def _list_values(frozen: Any) -> Empirical:
+    family = getattr(frozen, "dist", frozen)
+    low, high = float(frozen.ppf(1e-15)), float(frozen.ppf(1 - 1e-12))
+    if hasattr(family, "xk"):  # rv_discrete(values=...), whose values need not be whole
+        return Empirical(tuple(np.maximum(family.xk + (frozen.support()[0] - family.xk[0]), 0)), tuple(family.pk))
+    if not high - low < MAX_SAMPLES:
+        raise InputError(f"The distribution has over {MAX_SAMPLES:,} values. Give Empirical a sample of it instead.")
+    values = low + np.arange(round(high - low) + 1)
+    return Empirical(tuple(np.maximum(values, 0)), tuple(frozen.pmf(values)))
+
+
+def _tabulate(frozen: Any) -> Tabulated:
+    def cdf(snr: Floats) -> Floats:
+        # Some of SciPy's formulas give NaN far out in a tail, where the neighbour below is the right value.
+        return np.asarray(np.maximum.accumulate(np.clip(np.nan_to_num(frozen.cdf(snr)), 0, 1)), dtype=np.float64)
+
+    low, high = log_span(cdf, LOWEST_FLOOR_DB * NATS_PER_DB)
+    probabilities = cdf(np.exp(np.linspace(low, high, _TABLE_POINTS)))
+    probabilities[-1] = 1
+    return Tabulated(low / NATS_PER_DB, high / NATS_PER_DB, tuple(probabilities))
+
+
+def log_span(cdf: Callable[[Floats], Floats], lowest: float) -> tuple[float, float]:
+    """The range of ln(SNR), from `lowest` up, outside which a distribution adds nothing to E[1/R].
+
+    It zooms in on the cdf, so that a narrow distribution is resolved as finely as a wide one.
+    """
+    low, high = lowest, 300.0
+    for _ in range(5):
+        grid = np.linspace(low, high, 65)
+        snr = np.exp(grid)
+        below = cdf(snr)
+        last = min(max(int(np.count_nonzero(below < 1 - 1e-13)), 1), len(grid) - 1)
+        # A rare deep fade still counts if the upload is slow enough in it.
+        matters = below * np.log1p(snr[last]) > 1e-15 * np.log1p(snr)
+        first = min(max(int(np.argmax(matters)) - 1, 0), last - 1)
+        low, high = float(grid[first]), float(grid[last])
+        if last - first > 32 or high - low < 1e-4:
+            break
+    return low, high
+
+
+def to_db(snr: Floats | float) -> Floats:
+    """Linear SNR in dB; 0 gives minus infinity."""
+    with np.errstate(divide="ignore"):
+        return np.asarray(10 * np.log10(snr), dtype=np.float64)
+
+
+def _ratio(snr: Floats, mean_snr: float) -> Floats:
+    """SNR over its mean, held where every fading cdf has reached 1 so that it cannot overflow."""
+    return np.minimum(snr, 1e6 * mean_snr) / mean_snr

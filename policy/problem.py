@@ -1,0 +1,53 @@
+"""Everything a planner is given."""
+
+import math
+from dataclasses import dataclass
+
+from ..base.errors import InputError
+from .channel import Channel
+from .checks import check_number
+from .profile import Profile
+
+
+@dataclass(frozen=True)
+class Objective:
+    """What to minimise: `time_weight` x seconds + `energy_weight` x the device's joules, per inference.
+
+    The time to download the placed stages is spread over `uses` inferences.
+    """
+
+    time_weight: float = 0.5
+    energy_weight: float = 0.5
+    uses: float = math.inf
+    transmit_power_w: float = 0.1
+
+    def __post_init__(self) -> None:
+        check_number(self, "time_weight")
+        check_number(self, "energy_weight")
+        check_number(self, "uses", 1, math.inf)
+        check_number(self, "transmit_power_w")
+        if self.time_weight == self.energy_weight == 0:
+            raise InputError("time_weight and energy_weight are both 0. Make at least one positive.")
+
+    @property
+    def upload_cost_per_s(self) -> float:
+        """The cost of one second on the air: the time, and the energy of transmitting."""
+        return self.time_weight + self.energy_weight * self.transmit_power_w
+
+    def cost(self, latency_s: float, energy_j: float, download_s: float = 0.0) -> float:
+        """The cost of one inference, with its share of a download that took `download_s` in all."""
+        return self.time_weight * (latency_s + download_s / self.uses) + self.energy_weight * energy_j
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A model on given hardware, a channel, and what to minimise."""
+
+    profile: Profile
+    channel: Channel
+    objective: Objective
+
+    def __post_init__(self) -> None:
+        given, cuts = len(self.channel.snr), self.profile.stage_count + 1
+        if given not in (1, cuts):
+            raise InputError(f"channel.snr has {given} distributions for {cuts} cuts. Give one, or one for each cut.")

@@ -1,0 +1,41 @@
+"""What each stage of a model costs on given hardware."""
+
+from dataclasses import dataclass
+
+from ..base.errors import InputError
+from .checks import MAX_NAME_LENGTH, MAX_STAGES, check_numbers
+
+
+@dataclass(frozen=True)
+class Profile:
+    """Time, energy and bytes of the N stages of a model.
+
+    `device_s`, `edge_s`, `device_energy_j` and `weights_bytes` have a value per stage. `payload_bytes` has one per
+    cut, N + 1 in all: the input first and the result last. So has `overhead_s`, unless it is empty: the fixed time of
+    sending at that cut (coding, call, queue and reply). When the device itself wants the result, both end in 0.
+    """
+
+    device_s: tuple[float, ...]
+    edge_s: tuple[float, ...]
+    device_energy_j: tuple[float, ...]
+    weights_bytes: tuple[float, ...]
+    payload_bytes: tuple[float, ...]
+    overhead_s: tuple[float, ...] = ()
+    names: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        check_numbers(self, "device_s", (1, MAX_STAGES))
+        for name in ("edge_s", "device_energy_j", "weights_bytes"):
+            check_numbers(self, name, self.stage_count)
+        check_numbers(self, "payload_bytes", self.stage_count + 1)
+        check_numbers(self, "overhead_s", self.stage_count + 1 if len(self.overhead_s) else 0)
+        object.__setattr__(self, "names", tuple(self.names))
+        if len(self.names) not in (0, self.stage_count):
+            raise InputError(f"names has {len(self.names)} values. Give {self.stage_count}, or none.")
+        if not all(isinstance(name, str) and len(name) <= MAX_NAME_LENGTH for name in self.names):
+            raise InputError(f"names holds a bad name. Give texts of at most {MAX_NAME_LENGTH:,} characters.")
+
+    @property
+    def stage_count(self) -> int:
+        """N, the number of stages."""
+        return len(self.device_s)

@@ -1,0 +1,37 @@
+"""Stopping rules: at each cut, send or run one more stage."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Literal
+
+from .channel import Reading
+from .checks import MAX_STAGES, check_numbers
+
+
+class Rule(ABC):
+    """Picks the cut of one inference from what the device has seen of the channel so far."""
+
+    @abstractmethod
+    def should_send(self, cut: int, readings: Sequence[Reading]) -> bool:
+        """Whether to send now. `readings[c]` was taken at cut c. It is never asked once every placed stage has run."""
+
+
+@dataclass(frozen=True)
+class ThresholdRule(Rule):
+    """Send at the first cut whose SNR reaches its threshold (Proposition 3.1).
+
+    There is one linear threshold for each cut before the last placed one. 0 always sends and inf never does.
+    """
+
+    thresholds: tuple[float, ...]
+    kind: Literal["threshold"] = field(default="threshold", repr=False, kw_only=True)
+
+    def __post_init__(self) -> None:
+        check_numbers(self, "thresholds", (0, MAX_STAGES), math.inf)
+
+    def should_send(self, cut: int, readings: Sequence[Reading]) -> bool:
+        """Whether the SNR just read reaches this cut's threshold."""
+        threshold = self.thresholds[cut]
+        return threshold < math.inf and readings[cut].snr >= threshold
