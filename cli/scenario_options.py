@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import click
@@ -54,3 +54,14 @@ def paper_options(command: Callable[..., Any]) -> Callable[..., Any]:
             decorated
         )
     return decorated
+
+
+def given_flags(names: Iterable[str]) -> str:
+    """The flags of those parameters of the running command that the user gave, or "" if none."""
+    context, wanted = click.get_current_context(), set(names)
+    return ", ".join(
+        parameter.opts[0]
+        for parameter in context.command.params
+        if parameter.name in wanted
+        and context.get_parameter_source(parameter.name) is click.core.ParameterSource.COMMANDLINE
+    )

@@ -7,21 +7,23 @@ from ..base.errors import InputError
 from .checks import MAX_STAGES, whole_number
 from .scenario import Layer, LayerTable
 
-ARCHITECTURES = ("autoencoder", "alexnet-paper", "alexnet", "mlp")
-
 
 def builtin_table(model: str) -> LayerTable | None:
-    """The table of one of `ARCHITECTURES`, or of `mlp:width=W,depth=D`. None for any other name."""
+    """The table of autoencoder, alexnet-paper, alexnet or `mlp[:width=W,depth=D]`. None for any other name."""
     name, _, options = model.partition(":")
     if name == "mlp":
         return mlp_table(**_mlp_options(options))
-    if model == "autoencoder":
-        return LayerTable(784, _dense((784, 128, 64, 32, 10, 32, 64, 128, 784)))
-    if model == "alexnet-paper":
-        return _alexnet(side=227, first_padding=0, channels=(96, 256, 384, 384, 256))
     if model == "alexnet":
         return _alexnet(side=224, first_padding=2, channels=(64, 192, 384, 256, 256))
-    return None
+    return paper_tables().get(model)
+
+
+def paper_tables() -> dict[str, LayerTable]:
+    """The two networks of the paper's Section V."""
+    return {
+        "autoencoder": LayerTable(784, _dense((784, 128, 64, 32, 10, 32, 64, 128, 784))),
+        "alexnet-paper": _alexnet(side=227, first_padding=0, channels=(96, 256, 384, 384, 256)),
+    }
 
 
 def mlp_table(width: int = 256, depth: int = 8) -> LayerTable:

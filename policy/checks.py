@@ -1,4 +1,4 @@
-"""Field checks for the planner's dataclasses. The edge plans for devices it does not trust, so everything has a bound."""
+"""Field checks for the planner. The edge plans for devices it does not trust, so everything has a bound."""
 
 import operator
 from typing import Annotated, Any
@@ -45,7 +45,7 @@ def check_number(owner: object, name: str, low: float = 0.0, high: float = HUGE)
 
 
 def check_numbers(owner: object, name: str, count: int | tuple[int, int], high: float = HUGE) -> None:
-    """Check a field that holds `count` (or least to most) values from 0 to `high`, and store it as a tuple of floats."""
+    """Check a field that holds `count` (or least to most) values from 0 to `high`, and store it as a tuple."""
     try:
         values = np.asarray(getattr(owner, name), dtype=np.float64)
     except (TypeError, ValueError, OverflowError):
