@@ -1,0 +1,55 @@
+"""Engines run stages. Importing this package imports none of them."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+
+from ...base.errors import InputError
+from ..manifest import Manifest
+from ..specs import Array
+from ..splitting import SplitModel
+
+# Takes arrays of any layout, read-only or unaligned, and never changes them. Its results may be views of them, and
+# need not be contiguous. It may be called from several threads at once.
+Stage = Callable[[Sequence[Array]], list[Array]]
+
+ENGINE_NAMES = ("torch",)
+
+
+class Runner:
+    """All the stages of a model."""
+
+    def __init__(self, stages: Sequence[Stage]) -> None:
+        self.stages = stages
+
+    def run(self, cut: int, arrays: Sequence[Array]) -> list[Array]:
+        """The model's output, from the tensors at `cut`."""
+        if not 0 <= cut <= len(self.stages):
+            raise InputError(f"There is no cut {cut}. Give one from 0 to {len(self.stages)}.")
+        for stage in self.stages[cut:]:
+            arrays = stage(arrays)
+        return list(arrays)
+
+
+class Engine(ABC):
+    """Turns programs and weights into stages that can be called."""
+
+    name: str
+
+    @abstractmethod
+    def load(self, manifest: Manifest, index: int, program: bytes | memoryview, weights: Mapping[str, Array]) -> Stage:
+        """One stage, from a source that is not trusted. Any failure, now or when it runs, is an InputError."""
+
+    @abstractmethod
+    def serve(self, model: SplitModel) -> Runner:
+        """Every stage of a model that this process has cut."""
+
+
+def engine_named(name: str, *, threads: int | None = None, torch_device: str = "cpu") -> Engine:
+    """The engine called `name`. Without `threads`, the process's setting stays as it is."""
+    if threads is not None and threads < 1:
+        raise InputError(f"An engine cannot run on {threads} threads. Give 1 or more.")
+    if name == "torch":
+        from .torch_engine import TorchEngine
+
+        return TorchEngine(threads, torch_device)
+    raise InputError(f"There is no engine {name!r}. Choose from: {', '.join(ENGINE_NAMES)}.")

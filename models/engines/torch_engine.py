@@ -1,0 +1,85 @@
+"""The bit-exact engine: each stage makes the ATen calls that the unsplit model makes."""
+
+from collections.abc import Mapping, Sequence
+
+import torch
+
+from ...base.errors import InputError
+from ..manifest import Manifest
+from ..program import Program, read_program
+from ..specs import Array, check_arrays
+from ..splitting import SplitModel
+from . import Engine, Runner, Stage
+from .torch_interpreter import Interpreter
+from .torch_layout import Placer
+from .torch_rehearsal import first_line, rehearse
+
+
+class TorchEngine(Engine):
+    """Runs stages with PyTorch."""
+
+    name = "torch"
+
+    def __init__(self, threads: int | None, device: str) -> None:
+        try:
+            self._device = torch.device(device)
+            torch.zeros(1, device=self._device).cpu()
+        except Exception as error:  # the type depends on the backend
+            raise InputError(f"PyTorch cannot use the device {device!r} ({first_line(error)}). Use cpu.") from None
+        if threads is not None:
+            torch.set_num_threads(threads)
+
+    def load(self, manifest: Manifest, index: int, program: bytes | memoryview, weights: Mapping[str, Array]) -> Stage:
+        """One stage, after its program has been rehearsed on shapes alone."""
+        stage = manifest.stages[index]
+        try:
+            checked = read_program(program)
+            rehearse(checked, manifest.cuts[index], stage.weight_specs, manifest.cuts[index + 1])
+            if weights.keys() != stage.weight_specs.keys():
+                raise InputError("Its weights are not those that the manifest lists.")
+            check_arrays([weights[name] for name in stage.weight_specs], list(stage.weight_specs.values()), "It")
+            return _TorchStage(manifest, index, checked, weights, self._device)
+        except (InputError, RuntimeError, MemoryError) as error:
+            raise InputError(
+                f"Stage {stage.name} is refused: {first_line(error)}. "
+                "Check that the edge is yours, and that both ends run the same splitwire."
+            ) from None
+
+    def serve(self, model: SplitModel) -> Runner:
+        """Every stage. The programs were rehearsed when the model was cut."""
+        programs = [read_program(model.blob(stage.program.digest)) for stage in model.manifest.stages]
+        return Runner(
+            [
+                _TorchStage(model.manifest, index, program, model.weights(index), self._device)
+                for index, program in enumerate(programs)
+            ]
+        )
+
+
+class _TorchStage:
+    def __init__(
+        self, manifest: Manifest, index: int, program: Program, weights: Mapping[str, Array], device: torch.device
+    ) -> None:
+        stage = manifest.stages[index]
+        self._title = f"Stage {stage.name}"
+        self._device = device
+        self._specs = manifest.cuts[index]
+        self._placers = list(map(Placer, self._specs, program.inputs))
+        self._interpreter = Interpreter(program, device)
+        with torch.inference_mode(False):
+            self._weights = [
+                Placer(stage.weight_specs[name], layout).place(weights[name], device)
+                for name, layout in program.weights.items()
+            ]
+
+    def __call__(self, arrays: Sequence[Array]) -> list[Array]:
+        check_arrays(arrays, self._specs, self._title)
+        torch.get_num_threads()  # makes a new thread adopt the process's thread count before its first kernel
+        try:
+            with torch.no_grad():
+                inputs = [
+                    placer.place(array, self._device) for placer, array in zip(self._placers, arrays, strict=True)
+                ]
+                return [tensor.numpy(force=True) for tensor in self._interpreter(inputs, self._weights)]
+        except Exception as error:  # torch raises many types, for an index out of range or a failed allocation
+            raise InputError(f"{self._title} failed on this input: {first_line(error)}. Check its values.") from None

@@ -1,0 +1,1 @@
+"""Turns a module into stages: capture a graph, choose the cuts, write a program for each stage."""

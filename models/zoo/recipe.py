@@ -1,0 +1,27 @@
+"""What the zoo knows about a model before it builds it."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from ..preprocessing import Preprocessing
+
+if TYPE_CHECKING:
+    import torch
+    from torch import nn
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """`build` makes the network, with arguments for its constructor; `published` makes it with its trained weights.
+
+    `variant` gives the arguments that a state dict implies, beyond its number of classes.
+    """
+
+    build: Callable[..., "nn.Module"]
+    published: Callable[[], "nn.Module"] | None = None
+    input_shapes: tuple[tuple[int, ...], ...] = ()
+    preprocessing: Preprocessing | None = None
+    labels: tuple[str, ...] = ()
+    takes_class_count: bool = False
+    variant: Callable[[Mapping[str, "torch.Tensor"]], dict[str, object]] = lambda _: {}
