@@ -1,0 +1,42 @@
+"""What a policy implements. The same rule object drives a live device and the simulator."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from ..channel import Reading
+from ..plan import Plan
+from ..problem import Problem
+from ..rules import Rule
+
+
+class Policy(ABC):
+    """Turns what is known beforehand into a placement and a rule."""
+
+    name: str
+
+    @abstractmethod
+    def plan(self, problem: Problem, placed: int | None = None) -> Plan:
+        """The plan at the best placement, or at exactly `placed` stages."""
+
+
+@dataclass(frozen=True)
+class Upload:
+    """The upload in flight: the cut that it left from, how far it has got, and how long it has been going."""
+
+    cut: int
+    sent_bytes: float
+    total_bytes: float
+    elapsed_s: float
+
+
+class RacingRule(Rule):
+    """A rule that may go on computing once `should_send` has started an upload."""
+
+    @abstractmethod
+    def should_continue(self, cut: int, readings: Sequence[Reading], upload: Upload) -> bool:
+        """Whether to run one more stage while the upload goes on. After a no, the device waits for the reply."""
+
+    @abstractmethod
+    def should_switch(self, cut: int, readings: Sequence[Reading], upload: Upload) -> bool:
+        """Whether to cancel the upload and send from `cut`, which has just been reached."""

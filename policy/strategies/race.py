@@ -1,0 +1,127 @@
+"""Plans a race: keep computing during the upload, and switch to a later cut when that should finish sooner."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..checks import Floats
+from ..costs import CostModel
+from ..plan import Plan
+from ..problem import Problem
+from .interface import Policy
+from .markov import MarkovRule
+from .paths import Indices, Paths, Results, checkpoints
+from .race_rule import SCENARIOS, Flights, RaceRule
+from .states import States
+
+_MAX_CUTS = 14  # planning takes the fourth power of this
+
+
+class Race(Policy):
+    """Races the device against the link, counting the energy spent on both."""
+
+    name = "race"
+
+    def plan(self, problem: Problem, placed: int | None = None) -> Plan:
+        """Run the race on sample paths at every placement, and learn from them when to start the first upload."""
+        model = CostModel(problem)
+        paths = Paths(model, checkpoints(model, _MAX_CUTS, placed))
+        planner = _Planner(paths)
+        return paths.best_plan(self.name, [planner.fit(row) for row in range(len(paths.cuts))], placed)
+
+
+class _Planner:
+    def __init__(self, paths: Paths) -> None:
+        self._paths, self._states = paths, States(paths)
+        self._objective = paths.model.problem.objective
+        self._reply_s = (paths.model.edge_s + paths.model.overhead_s)[paths.cuts]
+        self._outlook = self._fit_outlook()
+
+    def fit(self, last_row: int) -> tuple[RaceRule, Results]:
+        """The rule that stops by `last_row`, and how it does on the paths."""
+        paths, states, objective = self._paths, self._states, self._objective
+        rows = slice(last_row + 1)
+        thresholds_bps = np.zeros((last_row, states.count))
+        rule = RaceRule(
+            start=MarkovRule(tuple(paths.cuts[rows].tolist()), tuple(states.edges_bps), tuple(thresholds_bps.flat)),
+            payload_bits=tuple(paths.payload_bits[rows]),
+            reach_s=tuple(paths.reach_s[rows]),
+            compute_costs=tuple(objective.energy_weight * paths.model.device_energy_j[paths.cuts[rows]]),
+            reply_s=tuple(self._reply_s[rows]),
+            time_weight=objective.time_weight,
+            air_cost_per_s=objective.energy_weight * objective.transmit_power_w,
+            has_memory=paths.has_memory,
+            outlook=tuple((self._outlook if paths.has_memory else self._outlook[rows]).flat),
+        )
+        if objective.energy_weight == 0:  # then an early start has nothing to lose
+            return rule, self._run(rule, 0)
+        results = paths.sending_from(last_row)
+        for row in reversed(range(last_row)):
+            raced = self._run(rule, row)
+            savings = paths.costs(results) - paths.costs(raced)
+            thresholds_bps[row] = states.steady_thresholds(row, last_row)
+            for state in np.flatnonzero(states.known[row]):
+                inside = states.of[row] == state
+                thresholds_bps[row, state] = _best_threshold_bps(paths.rate_bps[row, inside], savings[inside])
+            results = raced.where(paths.rate_bps[row] >= thresholds_bps[row, states.of[row]], results)
+        return replace(rule, start=replace(rule.start, thresholds_bps=tuple(thresholds_bps.flat))), results
+
+    def _run(self, rule: RaceRule, first_row: int) -> Results:
+        """The device's loop on all paths at once, with the first upload started at `first_row`."""
+        paths, model = self._paths, self._paths.model
+        rows = np.full(paths.count, first_row)  # where the upload in flight left from
+        aims = np.full(paths.count, paths.cuts[first_row])  # the cut that the device set out to reach
+        wasted_s = np.zeros(paths.count)
+        racing = np.arange(paths.count)
+        for row in range(first_row + 1, len(rule.reach_s)):
+            racing = racing[rule.continues(row - 1, self._flights(rows, row - 1, racing))]
+            aims[racing] = paths.cuts[row]
+            sent = rows[racing]
+            racing = racing[
+                paths.reach_s[sent] + paths.upload_s[sent, racing] + self._reply_s[sent] > rule.reach_s[row]
+            ]
+            switching = racing[rule.switches(row, self._flights(rows, row, racing))]
+            dropped = rows[switching]
+            age_s = paths.reach_s[row] - paths.reach_s[dropped]
+            wasted_s[switching] += np.minimum(paths.upload_s[dropped, switching], age_s)
+            rows[switching] = row
+        won = paths.sending_from(rows)
+        begun = np.clip(np.searchsorted(model.device_s, won.latency_s), won.cuts, aims)
+        wasted_j = model.device_energy_j[begun] - model.device_energy_j[won.cuts]
+        return replace(won, energy_j=won.energy_j + wasted_j + self._objective.transmit_power_w * wasted_s)
+
+    def _flights(self, rows: Indices, now_row: int, chosen: Indices) -> Flights:
+        paths, rows = self._paths, rows[chosen]
+        return Flights(
+            rows=rows,
+            left_bits=np.maximum(paths.payload_bits[rows] - paths.carried_bits(rows, now_row, chosen), 0),
+            age_s=paths.reach_s[now_row] - paths.reach_s[rows],
+            first_bps=paths.rate_bps[rows, chosen],
+            now_bps=paths.rate_bps[now_row, chosen],
+        )
+
+    def _fit_outlook(self) -> Floats:
+        paths, states = self._paths, self._states
+        if not paths.has_memory:
+            return np.array([_scenarios(1 / rate_bps) for rate_bps in paths.rate_bps])
+        outlook = np.ones((states.count, SCENARIOS))
+        by_size = [row for row in np.argsort(paths.payload_bits) if paths.payload_bits[row] > 0]
+        if by_size:
+            row = by_size[len(by_size) // 2]
+            slowdowns = paths.upload_s[row] * paths.rate_bps[row] / paths.payload_bits[row]
+            for state in np.flatnonzero(states.known[row]):
+                outlook[state] = _scenarios(slowdowns[states.of[row] == state])
+        return outlook
+
+
+def _scenarios(values: Floats) -> list[float]:
+    """Means of equal slices rather than quantiles, so that the long tail keeps its weight."""
+    return [float(part.mean()) for part in np.array_split(np.sort(values), SCENARIOS)]
+
+
+def _best_threshold_bps(rates_bps: Floats, savings: Floats) -> float:
+    """The rate from which on the savings add up to most, and of equals the lowest."""
+    distinct_bps, which = np.unique(rates_bps, return_inverse=True)
+    totals = np.append(np.cumsum(np.bincount(which, savings)[::-1])[::-1], 0.0)
+    between_bps = (distinct_bps[:-1] + distinct_bps[1:]) / 2
+    return float(np.concatenate([[0.0], between_bps, [np.inf]])[np.argmax(totals)])
