@@ -1,0 +1,148 @@
+"""The network as it is. Nothing is held back; the rate is estimated from the device's own transfers."""
+
+import math
+import statistics
+import threading
+import time
+from collections import deque
+from collections.abc import Callable
+
+import numpy as np
+
+from ..policy import Channel, Empirical, History, Radio, Reading
+from ..policy.checks import Floats
+from .estimator import RateEstimator
+from .interface import NOMINAL_RADIO, HeldPassage, Link, Passage
+
+_REMEMBERED = 16
+_SHIFT = 1.5
+_STEP = 3.0
+_LEAST_DOWNLOAD_BYTES = 64 * 1024
+# In the history each estimate holds far longer than an inference, which is all that is known of the rate's memory.
+_HISTORY_STEP_S = 2.0
+_STEPS_PER_ESTIMATE = 50
+_PER_HZ = Radio(bandwidth_hz=1.0)
+
+
+class RealLink(Link):
+    """A real connection. The device reports each transfer with `record_*`, from any thread.
+
+    `snr_source` returns the present SNR in dB, from a modem for example, or NaN if it has none. It is called at every
+    cut, so it must be quick. The rate then follows Shannon's formula, scaled to the throughput that was measured.
+    """
+
+    spec = "real"
+    emulated = False
+    has_memory = True
+
+    def __init__(
+        self, snr_source: Callable[[], float] | None = None, *, clock: Callable[[], float] = time.monotonic
+    ) -> None:
+        self.reports_snr = snr_source is not None
+        self._source, self._clock = snr_source, clock
+        self._lock = threading.Lock()
+        self._estimator = RateEstimator()
+        self._recent_bps: deque[float] = deque(maxlen=_REMEMBERED)
+        self._snrs: deque[float] = deque(maxlen=4 * _REMEMBERED)
+        self._downloads: deque[tuple[float, float]] = deque(maxlen=_REMEMBERED)
+
+    @property
+    def default_policy(self) -> str:
+        """Not `race`: bytes that the kernel has buffered cannot be taken back, so a switch would wait behind them."""
+        return "markov"
+
+    def channel(self) -> Channel:
+        """The recent estimates, or the recent SNRs where there is a source."""
+        if self._source and not self._snrs:
+            self._read()
+        with self._lock:
+            radio, rates_bps = self._radio(), self._rates_bps()
+            snrs = tuple(self._snrs) if self._snrs else tuple(radio.snr(rates_bps))
+            history = History(_HISTORY_STEP_S, tuple(np.repeat(np.sort(rates_bps), _STEPS_PER_ESTIMATE)))
+            return Channel(radio, (Empirical(snrs),), self._downlink_bps() or self._estimator.rate_bps, history)
+
+    def begin(self, index: int, start_s: float) -> Passage:
+        """A view of the estimate as it stands at each call."""
+        with self._lock:
+            self._estimator.count_inference()
+        return _Estimates(self._read)
+
+    def record_round_trip(self, elapsed_s: float) -> None:
+        """Report a call that carried next to nothing."""
+        with self._lock:
+            self._estimator.record_round_trip(max(elapsed_s, 0.0))
+
+    def record_upload(self, size_bytes: float, elapsed_s: float) -> None:
+        """Report an upload, timed from the request to the reply, less the edge's own time."""
+        if self._source:
+            self._read()
+        with self._lock:
+            if self._estimator.record_upload(size_bytes, max(elapsed_s, 0.0), self._clock()):
+                self._remember(self._estimator.rate_bps)
+
+    def record_download(self, size_bytes: float, elapsed_s: float) -> None:
+        """Report bytes received from the edge."""
+        if size_bytes >= _LEAST_DOWNLOAD_BYTES and elapsed_s > 0:
+            with self._lock:
+                self._downloads.append((size_bytes, max(elapsed_s - self._estimator.round_trip_s, elapsed_s / 10)))
+
+    def probe_bytes(self) -> int:
+        """0 while the estimate is fresh, else the size of the probe to send now and report with `record_upload`."""
+        with self._lock:
+            return self._estimator.probe_bytes(self._clock())
+
+    def shifted_from(self, channel: Channel) -> bool:
+        """Whether the link has moved so far from `channel` that its plan should be made again."""
+        if channel.history is None:
+            return True
+        planned_bps = np.maximum(channel.history.rates_bps, 1.0)
+        with self._lock:
+            rates_bps, downlink_bps = self._rates_bps(), self._downlink_bps() or channel.downlink_bps
+            latest_bps = rates_bps[-2:]
+        drift = abs(np.log(rates_bps).mean() - np.log(planned_bps).mean())
+        outside = latest_bps.max() * _SHIFT < planned_bps.min() or latest_bps.min() > planned_bps.max() * _SHIFT
+        downlink_drift = abs(math.log(downlink_bps / channel.downlink_bps))
+        return bool(outside or drift > math.log(_SHIFT) or downlink_drift > math.log(_STEP))
+
+    def _read(self) -> tuple[float, float]:
+        snr_db = self._source() if self._source else math.nan  # the user's code runs outside the lock
+        with self._lock:
+            if math.isfinite(snr_db):
+                snr = math.pow(10, min(max(snr_db, -100), 100) / 10)
+                if self._snrs:  # the estimate moves with the SNR, so that transfers correct only its scale
+                    self._estimator.rate_bps *= _PER_HZ.rate_bps(snr) / _PER_HZ.rate_bps(self._snrs[-1])
+                self._snrs.append(snr)
+            rate_bps = self._estimator.rate_bps
+            return self._snrs[-1] if self._snrs else NOMINAL_RADIO.snr(rate_bps), rate_bps
+
+    def _remember(self, rate_bps: float) -> None:
+        """Two estimates in a row far to one side of the rest are a step, and what came before no longer applies."""
+        self._recent_bps.append(rate_bps)
+        if len(self._recent_bps) > 2:
+            *older, previous, _ = self._recent_bps
+            usual = statistics.median(older)
+            if min(previous, rate_bps) > usual * _STEP or max(previous, rate_bps) < usual / _STEP:
+                self._recent_bps = deque((previous, rate_bps), maxlen=_REMEMBERED)
+
+    def _radio(self) -> Radio:
+        if not self._snrs:
+            return NOMINAL_RADIO
+        return Radio(min(max(self._estimator.rate_bps / _PER_HZ.rate_bps(self._snrs[-1]), 1.0), 1e15))
+
+    def _rates_bps(self) -> Floats:
+        if self._snrs:
+            return self._radio().rate_bps(np.array(self._snrs))
+        return np.array(self._recent_bps or [self._estimator.rate_bps])
+
+    def _downlink_bps(self) -> float | None:
+        if not self._downloads:
+            return None
+        return 8 * sum(size for size, _ in self._downloads) / sum(took_s for _, took_s in self._downloads)
+
+
+class _Estimates(HeldPassage):
+    def __init__(self, read: Callable[[], tuple[float, float]]) -> None:
+        self._read = read
+
+    def read(self, cut: int, elapsed_s: float) -> Reading:
+        return Reading(*self._read(), elapsed_s)
