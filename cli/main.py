@@ -2,6 +2,7 @@
 
 import errno
 import importlib
+import os
 from typing import Any
 
 import click
@@ -39,6 +40,7 @@ class _Commands(click.Group):
         return command
 
     def invoke(self, ctx: click.Context) -> Any:
+        os.environ.setdefault("GRPC_VERBOSITY", "NONE")  # its own log repeats each failure that we explain
         try:
             return super().invoke(ctx)
         except SplitwireError as error:

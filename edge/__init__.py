@@ -1,0 +1,8 @@
+"""The edge: holds the whole model, plans for devices, pushes stages to them and finishes their inferences."""
+
+from ..protos.security import Security
+from .limits import Limits
+from .results import EdgeResult
+from .server import EdgeServer
+
+__all__ = ["EdgeResult", "EdgeServer", "Limits", "Security"]

@@ -73,7 +73,7 @@ def bind_server(listen: str, security: Security, request_bytes: int, calls: int)
     return server, f"{listen.rpartition(':')[0]}:{port}"
 
 
-def check_listen(listen: str, security: Security) -> None:
+def check_listen(listen: str, security: Security, flag: str = "--listen") -> None:
     """Refuse an address that is taken or unsafe. Cheap, so it can run before a model loads."""
     host, port = split_address(listen)
     if security.certificate is None:
@@ -81,15 +81,15 @@ def check_listen(listen: str, security: Security) -> None:
             raise InputError("An edge needs its own certificate for TLS. Give --tls-cert and --tls-key.")
         if not (security.insecure or is_loopback(host)):
             raise InputError(
-                f"Listening on {host} would serve other machines in plain text. "
-                "Give --tls-cert and --tls-key, or pass --insecure on a network that you trust."
+                f"{flag} {listen} would serve other machines in plain text. Pass --insecure on a network that you trust"
+                + (", or give --tls-cert and --tls-key." if flag == "--listen" else ".")
             )
     try:
         socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET).close()
     except OSError as error:
         cause = os.strerror(error.errno) if error.errno and error.errno > 0 else "Unknown host"
         raise InputError(
-            f"Cannot listen on {listen}: {cause}. Choose another address with --listen, or stop what uses this one."
+            f"Cannot listen on {listen}: {cause}. Choose another address with {flag}, or stop what uses this one."
         ) from None
 
 

@@ -1,13 +1,12 @@
 """Payloads to and from messages."""
 
 from ..base.errors import InputError
+from ..models.manifest import MAX_CUT_TENSORS
 from ..models.payload import TENSORS, Payload
-from ..models.specs import TensorSpec
+from ..models.specs import MAX_DIMENSIONS, TensorSpec
 from .edge_pb2 import InferReply, InferRequest
 
 _DATA_TAG = bytes([InferRequest.DATA_FIELD_NUMBER << 3 | 2])  # 2: a field with a length
-_MAX_TENSORS = 1024
-_MAX_RANK = 16
 
 
 def serialise_request(request: InferRequest, payload: Payload) -> bytes:
@@ -44,8 +43,8 @@ def _describe(message: InferRequest | InferReply, payload: Payload) -> None:
 
 
 def _payload(message: InferRequest | InferReply, codec: str, form: str) -> Payload:
-    if len(message.tensors) > _MAX_TENSORS or any(len(header.shape) > _MAX_RANK for header in message.tensors):
-        raise InputError(f"A message holds at most {_MAX_TENSORS} tensors of {_MAX_RANK} dimensions.")
+    if len(message.tensors) > MAX_CUT_TENSORS or any(len(header.shape) > MAX_DIMENSIONS for header in message.tensors):
+        raise InputError(f"A message holds at most {MAX_CUT_TENSORS} tensors of {MAX_DIMENSIONS} dimensions.")
     data = memoryview(message.data)
     specs, parts, end = [], [], 0
     for header in message.tensors:

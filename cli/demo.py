@@ -1,0 +1,74 @@
+"""`splitwire demo`: split inference between two processes."""
+
+import signal
+import tempfile
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ..base.errors import InputError
+from .device_options import objective_options, policy_option, scenario_options
+from .logs import log_options
+from .network_options import security_options
+from .output import console
+from .own_edge import OwnEdge, own_edge_options
+
+_FOLDER = click.Path(file_okay=False, path_type=Path)
+
+
+@click.command()
+@click.argument("inputs", nargs=-1, metavar="[INPUT]...")
+@own_edge_options(uses="200")
+@click.option("--link", default="rayleigh:snr_db=0,bandwidth_mhz=5", help="The channel between the two.")
+@click.option("--slowdown", type=float, metavar="X", help="How many times slower the device's CPU is. [default: 10]")
+@policy_option
+@click.option("--count", type=click.IntRange(1), default=40, metavar="N", help="Inferences to run.")
+@click.option("--seed", type=click.IntRange(0), default=0, metavar="S", help="Seeds the link and made-up inputs.")
+@click.option("--out", type=_FOLDER, default="runs/demo", help="Where the log, summary and report go.")
+@click.option("--cache", type=_FOLDER, help="Keep the device's stages here. [default: a temporary folder]")
+@objective_options
+@scenario_options
+@security_options(server=False)
+@log_options
+def command(
+    inputs: tuple[str, ...],
+    edge: OwnEdge,
+    link: str,
+    slowdown: float | None,
+    policy: str | None,
+    count: int,
+    seed: int,
+    out: Path,
+    cache: Path | None,
+    **options: Any,
+) -> None:
+    """Start an edge, run a device against it, and compare measured with predicted latency.
+
+    It needs no network. With no INPUT (pictures, folders or .npy files) it runs made-up pictures.
+    """
+    from ..lab.demo import Demo
+    from ..link import parse_link
+    from ..models.inputs import find_inputs
+    from ..policy.strategies import policy_named
+
+    # Refuse what is plainly wrong before an edge is started for it.
+    default_policy = parse_link(link).default_policy
+    policy_named(policy or default_policy)
+    paths = find_inputs(inputs)
+    if missing := [path for path in paths if not path.exists()]:
+        raise InputError(f"There is no input {missing[0]}. Check the path.")
+    out.mkdir(parents=True, exist_ok=True)
+    if slowdown is None:
+        slowdown = 1.0 if options["scenario"] else 10.0
+
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that it tidies up as on Ctrl-C
+    with ExitStack() as stack:
+        cache = cache or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="splitwire-demo-")))
+        address = edge.start(stack)
+        speed = "the paper's CPU" if options["scenario"] else f"slowdown {slowdown:g}"
+        console.print(f"Edge at {address}. The device ({speed}) is on {link}.\n", soft_wrap=True)
+        options |= {"slowdown": slowdown, "engine": edge.engine, "threads": edge.threads}
+        Demo(link, seed, count, paths, policy, cache, out, options).run(console, address)
+    console.print(f"\nSummary: {out / 'summary.json'}", soft_wrap=True)

@@ -1,0 +1,50 @@
+"""Flags that describe a device, shared by the commands that run one."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import fields
+from typing import Any
+
+import click
+
+from ..base.errors import InputError
+from ..models.engines import ENGINE_NAMES
+from ..policy import PaperScenario
+from ..policy.strategies import POLICY_NAMES
+from .network_options import with_options
+from .scenario_options import given_flags, paper_options
+
+engine_options = with_options(
+    click.option("--engine", type=click.Choice(ENGINE_NAMES), default="torch", help="What runs the stages here."),
+    click.option("--threads", type=click.IntRange(1), metavar="N", help="Threads for each inference."),
+)
+policy_option = click.option(
+    "--policy",
+    "--algorithm",
+    metavar="NAME",
+    help=f"{', '.join(POLICY_NAMES)}. The default suits the link: optimal where it has no memory.",
+)
+objective_options = with_options(
+    click.option("--result-at", type=click.Choice(["edge", "device"]), default="edge", help="Who needs the output."),
+    click.option("--time-weight", type=float, metavar="W", help="Cost of a second. [default: 1; paper: 0.5]"),
+    click.option("--energy-weight", type=float, metavar="W", help="Cost of a modelled joule. [default: 0; paper: 0.5]"),
+    click.option("--device-power-w", type=float, default=2.0, metavar="W", help="Assumed power while computing."),
+)
+
+
+def scenario_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Add --scenario and the paper's constants, and pass the command `scenario`: a PaperScenario, or None."""
+
+    @functools.wraps(command)
+    def with_scenario(*, scenario: str, paper: PaperScenario, **options: Any) -> Any:
+        if scenario != "paper" and (flags := given_flags(field.name for field in fields(PaperScenario))):
+            raise InputError(f"{flags} would have no effect on measured times. Add --scenario paper.")
+        return command(scenario=paper if scenario == "paper" else None, **options)
+
+    choice = click.option(
+        "--scenario",
+        type=click.Choice(["measured", "paper"]),
+        default="measured",
+        help="Plan from measured times and real bytes, or emulate the paper's processors and 64-bit values.",
+    )
+    return choice(paper_options(with_scenario))

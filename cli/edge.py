@@ -1,0 +1,105 @@
+"""`splitwire edge`: serve a model."""
+
+import logging
+import os
+import signal
+import sys
+import threading
+from typing import Any
+
+import click
+
+from ..base.errors import InputError
+from ..protos.security import Security
+from .device_options import engine_options
+from .logs import log_options
+from .model_options import input_shape_option, weights_option
+from .network_options import DEFAULT_ADDRESS, security_options
+from .scenario_options import USES
+
+_log = logging.getLogger(__name__)
+
+_COUNT = click.IntRange(1)
+
+
+def _parse_uses(context: click.Context, parameter: click.Parameter, text: str) -> float | str:
+    return text if text == "auto" else float(USES.convert(text, parameter, context))
+
+
+@click.command()
+@click.option("--model", required=True, help="A torchvision name, timm:NAME, file.py:factory, autoencoder, and so on.")
+@weights_option
+@input_shape_option
+@click.option("--seed", type=int, default=0, help="Seeds random weights.")
+@click.option("--watch", is_flag=True, help="Serve the weights file anew whenever it changes.")
+@click.option("--listen", default=DEFAULT_ADDRESS, metavar="HOST:PORT", help="Port 0 picks a free one.")
+@click.option("--uses", default="1000", callback=_parse_uses, metavar="K|inf|auto", help="Inferences between updates.")
+@engine_options
+@click.option("--workers", type=_COUNT, default=1, metavar="N", help="Inferences computed at once.")
+@click.option("--torch-device", default="cpu", help="Where the torch engine computes. cuda is untested.")
+@click.option("--calibration", metavar="FILE", help="From `splitwire calibrate`: lets devices use lossy codecs.")
+@click.option("--profile", metavar="FILE", help="From `splitwire profile`: saves timing the stages now.")
+@click.option("--results", metavar="FILE", help="Append each result to this JSON-lines file.")
+@click.option("--metrics", metavar="HOST:PORT", help="Serve Prometheus metrics.")
+@click.option("--max-queue", "queue_length", type=_COUNT, metavar="N", help="Inferences that may wait. [default: 256]")
+@click.option("--max-calls", "calls", type=_COUNT, metavar="N", help="Calls in progress. [default: 512]")
+@click.option("--max-devices", "devices", type=_COUNT, metavar="N", help="Devices at once. [default: 20000]")
+@click.option("--max-message-mb", type=click.IntRange(1, 2047), metavar="MB", help="[default: from the model]")
+@security_options(server=True)
+@log_options
+@click.option("--stop-with-stdin", is_flag=True, hidden=True)  # so that an edge never outlives what started it
+def command(
+    model: str,
+    weights: str,
+    input_shape: Any,
+    seed: int,
+    watch: bool,
+    max_message_mb: int | None,
+    security: Security,
+    stop_with_stdin: bool,
+    **options: Any,
+) -> None:
+    """Serve a model to devices, until SIGTERM or Ctrl-C.
+
+    \b
+    splitwire edge --model alexnet --weights random
+    splitwire edge --model resnet18 --weights mine.pt --watch
+    """
+    from ..edge import EdgeServer, Limits
+    from ..edge import watch as watching
+    from ..models import LoadedModel, load_model
+    from ..protos.channels import check_listen
+
+    if watch and weights in ("default", "random"):
+        raise InputError("--watch needs a file to watch. Give --weights FILE.")
+    check_listen(options["listen"], security)
+    limits = {name: value for name in ("queue_length", "calls", "devices") if (value := options.pop(name))}
+    stop = threading.Event()
+    if stop_with_stdin:
+        threading.Thread(target=_terminate_at_end_of_stdin, daemon=True).start()
+
+    def load() -> LoadedModel:
+        loaded = load_model(model, weights, input_shape, seed)
+        if loaded.untrained:
+            _log.warning("%s has seeded random weights: it is untrained, and its answers mean nothing.", loaded.name)
+        return loaded
+
+    stamp = watching.stamp(weights)
+    message_bytes = max_message_mb and max_message_mb << 20
+    with EdgeServer(load(), security=security, limits=Limits(message_bytes=message_bytes, **limits), **options) as edge:
+        for number in (signal.SIGTERM, signal.SIGINT):
+            signal.signal(number, lambda *_: stop.set())
+        click.echo(f"Serving {model} ({edge.stage_count} stages, version {edge.version}), listening on {edge.address}")
+        if edge.metrics_address:
+            _log.info("Serving metrics", extra={"url": f"http://{edge.metrics_address}/metrics"})
+        if watch:
+            watching.watch(weights, stamp, lambda: edge.publish(load()), stop)
+        while not stop.wait(0.25):  # a signal's handler runs only while this thread is awake
+            pass
+        _log.info("Stopping")
+
+
+def _terminate_at_end_of_stdin() -> None:
+    while os.read(sys.stdin.fileno(), 4096):
+        pass
+    os.kill(os.getpid(), signal.SIGTERM)

@@ -1,0 +1,89 @@
+"""Flags for commands that start an edge of their own, unless they are given one."""
+
+import functools
+import importlib
+import math
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass, fields
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from ..base.errors import InputError
+from ..models.engines import ENGINE_NAMES
+from .model_options import input_shape_option
+from .network_options import Decorator, with_options
+from .output import notes
+from .scenario_options import USES, given_flags
+
+if TYPE_CHECKING:
+    from ..models.specs import TensorSpec
+
+
+@dataclass(frozen=True)
+class OwnEdge:
+    """The edge to use: `address` if that is given, else a new process."""
+
+    address: str | None
+    model: str
+    weights: str | None
+    input_shape: "tuple[TensorSpec, ...] | None"
+    uses: float
+    calibration: str | None
+    engine: str
+    threads: int
+
+    def start(self, stack: ExitStack) -> str:
+        """The address of an edge that serves until `stack` closes."""
+        from ..lab.edge_process import EdgeProcess
+
+        if self.address:
+            return self.address
+        notes.print(f"Starting an edge with {self.model} in a process of its own...")
+        arguments = ["--model", self.model, "--weights", self.chosen_weights, "--engine", self.engine]
+        arguments += ["--threads", str(self.threads), "--uses", "inf" if math.isinf(self.uses) else str(self.uses)]
+        for spec in self.input_shape or ():
+            arguments += ["--input-shape", f"{'x'.join(map(str, spec.shape))}:{spec.dtype}"]
+        if self.calibration:
+            arguments += ["--calibration", self.calibration]
+        process = stack.enter_context(EdgeProcess(*arguments))
+        if self.engine == "torch":
+            importlib.import_module("torch")  # takes seconds, which the edge's own start hides
+        return process.address
+
+    @property
+    def chosen_weights(self) -> str:
+        """The weights asked for. Otherwise random ones, unless the model brings its own without a download."""
+        is_factory = ":" in self.model and not self.model.startswith("timm:")
+        return self.weights or ("default" if is_factory or self.model == "efficientnet-lite0" else "random")
+
+
+def own_edge_options(*, uses: str) -> Decorator:
+    """Add the flags, and pass the command one argument, `edge`."""
+    flags = with_options(
+        click.option("--model", default="alexnet", help="Any model that `splitwire edge` can serve."),
+        click.option(
+            "--weights",
+            metavar="default|random|FILE",
+            help="[default: random, unless the model brings its own without a download]",
+        ),
+        input_shape_option,
+        click.option("--uses", type=USES, default=uses, help="Inferences between two model updates."),
+        click.option("--calibration", metavar="FILE", help="From `splitwire calibrate`: allows lossy codecs."),
+        click.option("--edge", "address", metavar="HOST:PORT", help="Use this edge instead of starting one."),
+        click.option("--engine", type=click.Choice(ENGINE_NAMES), default="torch", help="What runs the stages."),
+        click.option("--threads", type=click.IntRange(1), default=1, metavar="N", help="Threads at each end."),
+    )
+
+    def decorate(command: Callable[..., Any]) -> Callable[..., Any]:
+        @functools.wraps(command)
+        def with_edge(**options: Any) -> Any:
+            edge = OwnEdge(**{field.name: options.pop(field.name) for field in fields(OwnEdge)})
+            if edge.address and (given := given_flags(["model", "weights", "input_shape", "uses", "calibration"])):
+                raise InputError(f"With --edge, that edge decides {given}. Give it there instead.")
+            return command(edge=edge, **options)
+
+        return flags(with_edge)
+
+    return decorate

@@ -1,0 +1,16 @@
+"""Hooks for showing a device at work."""
+
+from ..policy import Plan, Problem, Reading
+
+
+class Observer:
+    """Override what you want to see. Keep it quick: a reading's hook runs inside the measured latency."""
+
+    def planned(self, problem: Problem, plan: Plan) -> None:
+        """There is a new plan. Its stages may still have to be downloaded."""
+
+    def downloading(self, done_bytes: int, total_bytes: int) -> None:
+        """More of the plan's missing weights have arrived."""
+
+    def read(self, cut: int, reading: Reading) -> None:
+        """The device has looked at the channel."""

@@ -1,0 +1,59 @@
+"""Times a model on this device, and the calls to its edge."""
+
+import statistics
+from dataclasses import replace
+from typing import Any
+
+from ..base.errors import InputError
+from ..models.inputs import read_sample, synthetic_sample
+from ..models.timing import (
+    MACHINE_PROFILE,
+    CallCost,
+    MachineProfile,
+    architecture_of,
+    describe_machine,
+    profile_machine,
+)
+from ..protos.offer import Offer
+from .client import EdgeClient
+from .fetcher import Fetcher
+from .rig import Rig
+
+_SLOW_PROBE_S = 0.02
+_PROBE_SIZES_BYTES = (16 << 10, 64 << 10, 256 << 10)
+
+
+def machine_profile(rig: Rig, fetcher: Fetcher, offer: Offer, example: Any) -> MachineProfile:
+    """The stored profile of this architecture on this machine, or else a new one."""
+    manifest, settings = offer.manifest, rig.settings
+    codec = settings.codec or "raw"
+    key = repr((architecture_of(manifest), describe_machine(), settings.engine, settings.threads, codec))
+    if (stored := rig.cache.load(MACHINE_PROFILE, key)) is not None:
+        return stored
+    try:
+        read_sample(source := example, manifest)
+    except InputError:  # none was given, or it is bad and will be reported when it is run
+        source = synthetic_sample(manifest, 0)
+    stages = (fetcher.stand_in(offer, index) for index in range(manifest.stage_count))
+    profile = profile_machine(
+        manifest, stages, lambda: read_sample(source, manifest), engine=settings.engine, codec=codec
+    )
+    profile = replace(profile, call=time_calls(rig.client, rig.timeout_s))
+    rig.cache.store(MACHINE_PROFILE, key, profile)
+    return profile
+
+
+def time_calls(client: EdgeClient, timeout_s: float, repeats: int = 5) -> CallCost:
+    """An empty call's time, and the extra for each byte. Probes grow only while the network is quick."""
+
+    def median_s(size_bytes: int) -> float:
+        return statistics.median(
+            client.retry(lambda: client.probe(size_bytes, timeout_s), timeout_s) for _ in range(repeats)
+        )
+
+    fixed_s = median_s(0)
+    for size_bytes in _PROBE_SIZES_BYTES:
+        extra_s = max(median_s(size_bytes) - fixed_s, 0.0)
+        if extra_s > _SLOW_PROBE_S:
+            break
+    return CallCost(fixed_s, extra_s / size_bytes)

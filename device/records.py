@@ -1,0 +1,129 @@
+"""What an inference returns, and the lines of a run log."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from ..base.stored import Format
+from ..policy import Problem
+
+
+@dataclass(frozen=True)
+class Parts:
+    """Where the time of one inference goes. No clock is shared: the edge reports its own three durations.
+
+    Attributes:
+        preprocess_s: Reading and resizing the input.
+        device_s: The stages before the cut.
+        encode_s: Encoding the payload.
+        upload_s: The payload's time on the link.
+        queue_s: Waiting on the edge.
+        decode_s: Decoding on the edge.
+        edge_s: The stages after the cut.
+        reply_s: The rest of the call: the round trip, the RPC's own cost and the output's way back.
+        other_s: Bookkeeping, retries, and waiting for a probe or a new version.
+    """
+
+    preprocess_s: float = 0.0
+    device_s: float = 0.0
+    encode_s: float = 0.0
+    upload_s: float = 0.0
+    queue_s: float = 0.0
+    decode_s: float = 0.0
+    edge_s: float = 0.0
+    reply_s: float = 0.0
+    other_s: float = 0.0
+
+    @property
+    def total_s(self) -> float:
+        """The sum of the parts."""
+        return float(sum(vars(self).values()))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Record:
+    """One inference, as logged.
+
+    Attributes:
+        id: The name under which the edge recorded it.
+        input: The file's name, or what stands for one.
+        plan_id: The plan that was in force.
+        start_s: When it began, on the link's clock.
+        cut: How many stages the device ran for this answer.
+        placed: How many stages the device held.
+        payload_bytes: What was sent at the cut.
+        abandoned_bytes: What was sent of uploads that a race gave up.
+        latency_s: Wall time from input in hand to output in hand.
+        predicted_s: The latency predicted for this cut and channel, from earlier inferences alone.
+        expected_s: The plan's mean latency, before the channel was seen.
+        emulated_s: How much of the latency was deliberate waiting, for an emulated link or CPU.
+        modelled_energy_j: Compute and transmit times multiplied by assumed powers. It is not measured.
+        snr_db: The reading at each cut reached; empty where the link gives only a rate.
+        rates_bps: The rate at each of those readings.
+        read_at_s: When each was taken, from the start.
+        thresholds: The linear SNR at which each cut sends; empty for rules that have none.
+        local: The edge could not be reached, so the device finished alone and the edge has no result.
+        downloaded_bytes: Programs and weights fetched since the device started.
+    """
+
+    id: str
+    input: str
+    version: str
+    plan_id: str
+    start_s: float
+    cut: int
+    placed: int
+    codec: str
+    payload_bytes: int
+    abandoned_bytes: int
+    latency_s: float
+    predicted_s: float
+    expected_s: float
+    measured: Parts
+    predicted: Parts
+    emulated_s: float
+    modelled_energy_j: float
+    snr_db: tuple[float, ...]
+    rates_bps: tuple[float, ...]
+    read_at_s: tuple[float, ...]
+    thresholds: tuple[float, ...]
+    top1: int | None
+    label: str | None
+    local: bool
+    downloaded_bytes: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class Result(Record):
+    """One inference: the fields of its log record, and `output` in the model's own structure."""
+
+    output: Any = field(repr=False, compare=False)
+
+
+@dataclass(frozen=True, kw_only=True)
+class PlanRecord:
+    """A plan and its setting, logged before the first inference that follows it."""
+
+    plan_id: str
+    model: str
+    version: str
+    untrained: bool
+    multiply_adds: tuple[int, ...]
+    link: str
+    emulated_link: bool
+    reports_snr: bool
+    slowdown: float
+    scenario: str
+    engine: str
+    machine: str
+    problem: Problem
+    policy: str
+    placed: int
+    thresholds: tuple[float, ...]
+    cost_by_placed: tuple[float, ...]
+    cut_probabilities: tuple[float, ...]
+    expected_s: float
+    download_s: float
+
+
+INFERENCE_LINE = Format("run-inference", 1, Record)
+PLAN_LINE = Format("run-plan", 1, PlanRecord)

@@ -1,0 +1,35 @@
+"""The parts of a device that last as long as it does."""
+
+import time
+from dataclasses import dataclass, field
+
+from ..link import Link
+from ..models.engines import Engine
+from ..protos import edge_pb2 as pb
+from .cache import StageCache
+from .client import EdgeClient
+from .observer import Observer
+from .settings import Settings
+
+
+@dataclass(frozen=True)
+class Rig:
+    """What the loop, the downloads and the planning all need."""
+
+    settings: Settings
+    client: EdgeClient
+    link: Link
+    cache: StageCache
+    engine: Engine
+    observer: Observer
+    timeout_s: float
+    began_at: float = field(default_factory=time.perf_counter)
+
+    def clock_s(self) -> float:
+        """The link's clock, which starts with the device."""
+        return time.perf_counter() - self.began_at
+
+    def variant(self) -> pb.Variant:
+        """The form in which this device wants its stages. Choosing a codec opts out of the edge's calibration."""
+        exact = self.settings.codec is not None or self.settings.scenario is not None
+        return pb.Variant(engine=self.engine.name, exact=exact)

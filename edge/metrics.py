@@ -1,0 +1,109 @@
+"""What an edge counts, for `splitwire status` and Prometheus."""
+
+import bisect
+import threading
+from collections import Counter
+from collections.abc import Callable, Iterator
+
+from prometheus_client import CollectorRegistry, start_http_server
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from ..base.errors import InputError
+from ..protos.edge_pb2 import InferReply, StatusReply
+from ..protos.security import split_address
+
+_BUCKETS_S = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0)
+_PARTS = ("queue", "decode", "compute")
+
+
+class Tally:
+    """Plain counters under one lock, which is cheaper on each inference than a Prometheus object for each."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._cuts: Counter[int] = Counter()
+        self._refusals: Counter[str] = Counter()
+        self._received_bytes = self._pushed_bytes = 0
+        self._buckets = {part: [0] * (len(_BUCKETS_S) + 1) for part in _PARTS}
+        self._total_s = dict.fromkeys(_PARTS, 0.0)
+
+    def inference(self, cut: int, size_bytes: int, reply: InferReply) -> None:
+        """Count a finished inference."""
+        with self._lock:
+            self._cuts[cut] += 1
+            self._received_bytes += size_bytes
+            for part, time_s in zip(_PARTS, (reply.queue_s, reply.decode_s, reply.compute_s), strict=True):
+                self._buckets[part][bisect.bisect_left(_BUCKETS_S, time_s)] += 1
+                self._total_s[part] += time_s
+
+    def pushed(self, size_bytes: int) -> None:
+        """Count bytes of programs and weights sent to a device."""
+        with self._lock:
+            self._pushed_bytes += size_bytes
+
+    def refusal(self, code: str) -> None:
+        """Count a refused call."""
+        with self._lock:
+            self._refusals[code] += 1
+
+    def fill(self, status: StatusReply) -> None:
+        """Write the counts into a status."""
+        with self._lock:
+            status.cut_counts.extend(self._cuts[cut] for cut in range(max([status.stage_count, *self._cuts]) + 1))
+            status.received_bytes = self._received_bytes
+            status.pushed_bytes = self._pushed_bytes
+            status.refusals.update(self._refusals)
+
+    def histogram(self) -> Metric:
+        """The time of each part of an inference on the edge."""
+        family = HistogramMetricFamily("splitwire_part_seconds", "Time on the edge, by part", labels=["part"])
+        with self._lock:
+            for part, counts in self._buckets.items():
+                bounds = [*map(str, _BUCKETS_S), "+Inf"]
+                buckets = [(bound, float(sum(counts[: index + 1]))) for index, bound in enumerate(bounds)]
+                family.add_metric([part], buckets, self._total_s[part])
+        return family
+
+
+class MetricsServer(Collector):
+    """Serves an edge's status at /metrics."""
+
+    def __init__(self, listen: str, tally: Tally, status: Callable[[], StatusReply]) -> None:
+        self._tally = tally
+        self._status = status
+        registry = CollectorRegistry()
+        registry.register(self)
+        host, port = split_address(listen)
+        try:
+            self._server, _ = start_http_server(port, host, registry)
+        except OSError as error:
+            raise InputError(f"Cannot serve metrics on {listen}: {error.strerror}. Choose another --metrics.") from None
+        self.address = f"{listen.rpartition(':')[0]}:{self._server.server_port}"
+
+    def collect(self) -> Iterator[Metric]:
+        status = self._status()
+        yield self._tally.histogram()
+        cuts = CounterMetricFamily("splitwire_inferences", "Finished inferences, by cut", labels=["cut"])
+        for cut, count in enumerate(status.cut_counts):
+            cuts.add_metric([str(cut)], count)
+        yield cuts
+        refusals = CounterMetricFamily("splitwire_refusals", "Refused calls, by gRPC status", labels=["code"])
+        for code, count in status.refusals.items():
+            refusals.add_metric([code], count)
+        yield refusals
+        versions = GaugeMetricFamily("splitwire_version", "Versions held; 1 is the current one", labels=["version"])
+        for name in status.versions:
+            versions.add_metric([name], name == status.conditions.version)
+        yield versions
+        yield CounterMetricFamily("splitwire_received_bytes", "Payloads received", status.received_bytes)
+        yield CounterMetricFamily("splitwire_pushed_bytes", "Programs and weights sent", status.pushed_bytes)
+        yield GaugeMetricFamily("splitwire_queue_length", "Inferences waiting", status.queue_length)
+        yield GaugeMetricFamily("splitwire_queue_delay_seconds", "Recent mean wait", status.conditions.queue_delay_s)
+        yield GaugeMetricFamily("splitwire_devices", "Devices heard from lately", status.devices)
+        yield GaugeMetricFamily("splitwire_uses", "Inferences between updates, as planned for", status.conditions.uses)
+
+    def close(self) -> None:
+        """Stop serving."""
+        self._server.shutdown()
+        self._server.server_close()

@@ -1,0 +1,75 @@
+"""Plans for devices, shared among those that are alike."""
+
+import threading
+from collections import OrderedDict, deque
+from collections.abc import Hashable
+from dataclasses import replace
+
+import grpc
+import numpy as np
+from numpy.typing import NDArray
+
+from ..base.errors import InputError
+from ..policy import Problem
+from ..policy.strategies import policy_named
+from ..protos.documents import PLAN, SavedPlan
+from .limits import Refusal
+from .versions import Version
+
+# Problems whose times and sizes all agree this closely get the same plan.
+_ALIKE = 0.02
+_KINDS = 64
+_PLANS_PER_KIND = 16
+_WAIT_S = 10.0
+
+
+def add_edge(problem: Problem, version: Version, uses: float, queue_delay_s: float, modelled: bool) -> Problem:
+    """A device's problem with what only the edge knows: its stage times, its queue and `uses`."""
+    profile, count = problem.profile, version.manifest.stage_count
+    if profile.stage_count != count:
+        raise InputError(f"The profile has {profile.stage_count} stages and the model has {count}. Profile it again.")
+    if not modelled:
+        *computed, last = profile.overhead_s or (0.0,) * (count + 1)  # the last cut needs no compute, so no queue
+        overhead_s = (*(time_s + queue_delay_s for time_s in computed), last)
+        profile = replace(profile, edge_s=version.stage_s(), overhead_s=overhead_s)
+    return replace(problem, profile=profile, objective=replace(problem.objective, uses=uses))
+
+
+class Planner:
+    """Solves one problem at a time, so that planning never takes more than a core from inference."""
+
+    def __init__(self) -> None:
+        self._plans: OrderedDict[Hashable, deque[tuple[NDArray[np.float64], bytes]]] = OrderedDict()
+        self._lock = threading.Lock()
+
+    def plan(self, problem: Problem, policy_name: str, placed: int | None, exact: bool) -> bytes:
+        """The plan document for a problem, or unless `exact` for one that is nearly the same."""
+        policy = policy_named(policy_name)
+        kind = (policy.name, placed, problem.channel, problem.objective, problem.profile.stage_count)
+        figures = _figures(problem)
+        if not self._lock.acquire(timeout=_WAIT_S):
+            raise Refusal(grpc.StatusCode.RESOURCE_EXHAUSTED, "The edge is busy planning. Try again shortly.")
+        try:
+            alike = self._plans.get(kind) or deque(maxlen=_PLANS_PER_KIND)
+            tolerance = (0.0 if exact else _ALIKE) * figures
+            document = next((made for theirs, made in alike if np.all(np.abs(theirs - figures) <= tolerance)), None)
+            if document is None:
+                document = PLAN.dumps(SavedPlan(problem, policy.plan(problem, placed)))
+                alike.appendleft((figures, document))
+            self._plans[kind] = alike
+            self._plans.move_to_end(kind)
+            if len(self._plans) > _KINDS:
+                self._plans.popitem(last=False)
+            return document
+        finally:
+            self._lock.release()
+
+
+def _figures(problem: Problem) -> NDArray[np.float64]:
+    """What a plan depends on, summed to each cut: totals are steadier than single stages."""
+    profile = problem.profile
+    device_s = np.cumsum([0.0, *profile.device_s])
+    edge_s = np.cumsum([0.0, *reversed(profile.edge_s)])[::-1]
+    fixed_s = device_s + edge_s + np.asarray(profile.overhead_s or 0.0)
+    energy_j = np.cumsum(profile.device_energy_j)
+    return np.concatenate([fixed_s, device_s, energy_j, profile.payload_bytes, profile.weights_bytes])

@@ -1,0 +1,156 @@
+"""What the edge answers to each request, whatever carries it."""
+
+import logging
+import time
+import zlib
+from collections.abc import Callable
+from typing import Literal
+
+import grpc
+
+from ..base.errors import InputError
+from ..models import payload as payloads
+from ..models.specs import Array
+from ..protos import edge_pb2 as pb
+from ..protos.documents import PROBLEM
+from ..protos.offer import MAX_CHUNK_BYTES
+from ..protos.tensors import payload_from_request, payload_to_reply
+from .devices import Devices
+from .limits import Limits, Refusal
+from .metrics import Tally
+from .planner import Planner, add_edge
+from .queue import ComputeQueue
+from .results import Results
+from .versions import Version, Versions
+
+_log = logging.getLogger(__name__)
+
+DEFAULT_USES = 1000.0
+Uses = float | Literal["auto"]
+
+_MAX_PROBLEM_BYTES = 4 << 20
+_MAX_ID_LENGTH = 128
+_Computed = tuple[list[Array], float, float]
+
+
+class Service:
+    """The RPCs as plain methods. They raise Refusal, or InputError for a malformed request."""
+
+    def __init__(self, first: Version, engine: str, uses: Uses, workers: int, limits: Limits, results: Results) -> None:
+        self.versions = Versions(first, limits)
+        self.tally = Tally()
+        self._engine = engine
+        self._uses = uses
+        self._results = results
+        self._devices = Devices(limits)
+        self._planner = Planner()
+        self._queue: ComputeQueue[_Computed] = ComputeQueue(workers, limits.queue_length)
+        self._started_at = time.monotonic()
+
+    def switch(self, version: Version) -> None:
+        """Serve a new version from now on."""
+        if version.name != self.versions.current.name:
+            self._devices.note_update()
+        self.versions.switch(version)
+
+    def describe(self, request: pb.DescribeRequest) -> pb.Description:
+        """The current version, in the form that the device asks for."""
+        self._hear(request.caller)
+        offer, _ = self.versions.current.offer(request.variant.engine, request.variant.exact)
+        return pb.Description(conditions=self._conditions(), offer=offer)
+
+    def plan(self, request: pb.PlanRequest) -> pb.PlanReply:
+        """A plan for the profile and link that the device reports."""
+        self._hear(request.caller)
+        version = self.versions.named(request.version)
+        document = request.problem
+        if len(document) > _MAX_PROBLEM_BYTES:
+            raise Refusal(grpc.StatusCode.RESOURCE_EXHAUSTED, f"A problem may take {_MAX_PROBLEM_BYTES} bytes at most.")
+        conditions = self._conditions()
+        problem = PROBLEM.loads(document, "The device's problem")
+        problem = add_edge(problem, version, conditions.uses, conditions.queue_delay_s, request.modelled)
+        placed = request.placed if request.HasField("placed") else None
+        plan = self._planner.plan(problem, request.policy[:_MAX_ID_LENGTH], placed, exact=request.modelled)
+        _log.debug("Planned for a device", extra={"device_id": request.caller.device_id, "version": version.name})
+        return pb.PlanReply(conditions=conditions, plan=plan)
+
+    def fetch(self, request: pb.FetchRequest) -> pb.Chunk:
+        """One chunk of a file that `describe` listed."""
+        _, files = self.versions.named(request.version).offer(request.variant.engine, request.variant.exact)
+        if request.digest not in files:
+            raise Refusal(grpc.StatusCode.NOT_FOUND, "This version has no such file. Describe the model again.")
+        content = memoryview(files[request.digest])
+        if request.offset > len(content):
+            raise Refusal(grpc.StatusCode.OUT_OF_RANGE, f"The file ends at byte {len(content)}. Ask for less.")
+        data = bytes(content[request.offset :][: min(request.size_bytes or MAX_CHUNK_BYTES, MAX_CHUNK_BYTES)])
+        self.tally.pushed(len(data))
+        return pb.Chunk(data=data, crc32=zlib.crc32(data))
+
+    def infer(self, request: pb.InferRequest, wanted: Callable[[], bool]) -> pb.InferReply:
+        """Finish an inference. `wanted` says whether the caller is still waiting."""
+        self._hear(request.caller)
+        if not 0 < len(request.inference_id) <= _MAX_ID_LENGTH:
+            raise InputError(f"Send an inference id of 1 to {_MAX_ID_LENGTH} characters.")
+        version = self.versions.named(request.version)
+        manifest, cut, payload = version.manifest, request.cut, payload_from_request(request)
+        payloads.check(manifest, cut, payload)
+
+        def compute() -> _Computed:
+            start = time.perf_counter()
+            arrays = payloads.unpack(manifest, payload)
+            decode_s = time.perf_counter() - start
+            outputs, compute_s = version.finish(cut, arrays) if cut < manifest.stage_count else (arrays, 0.0)
+            return outputs, decode_s, compute_s
+
+        reply = pb.InferReply()
+        if cut == manifest.stage_count:
+            outputs, reply.decode_s, _ = compute()
+        else:
+            computed, reply.queue_s = self._queue.run(request.caller.device_id, compute, wanted)
+            outputs, reply.decode_s, reply.compute_s = computed
+            payload_to_reply(reply, payloads.pack(manifest, manifest.stage_count, outputs))
+        try:
+            self._results.record(request.inference_id, request.caller.device_id, cut, manifest, outputs)
+        except InputError as error:
+            _log.error("%s", error)
+            raise Refusal(grpc.StatusCode.UNAVAILABLE, "The edge cannot store results. See its log.") from None
+        self.tally.inference(cut, payload.size_bytes, reply)
+        reply.conditions.CopyFrom(self._conditions())
+        return reply
+
+    def probe(self, request: pb.ProbeRequest) -> pb.ProbeReply:
+        """Answer at once, so that the device can time the link."""
+        self._hear(request.caller)
+        return pb.ProbeReply(conditions=self._conditions())
+
+    def status(self) -> pb.StatusReply:
+        """What is being served, and the counts so far."""
+        manifest = self.versions.current.manifest
+        status = pb.StatusReply(
+            conditions=self._conditions(),
+            model=manifest.name,
+            untrained=manifest.untrained,
+            stage_count=manifest.stage_count,
+            engine=self._engine,
+            uptime_s=time.monotonic() - self._started_at,
+            versions=self.versions.names(),
+            devices=len(self._devices),
+            queue_length=len(self._queue),
+        )
+        self.tally.fill(status)
+        return status
+
+    def close(self) -> None:
+        """Finish the queued work, and close the results."""
+        self._queue.close()
+        self._results.close()
+
+    def _hear(self, caller: pb.Caller) -> None:
+        self._devices.hear(caller.device_id, caller.inferences)
+
+    def _conditions(self) -> pb.Conditions:
+        current = self.versions.current
+        uses = self._devices.learned_uses(DEFAULT_USES) if self._uses == "auto" else self._uses
+        return pb.Conditions(
+            version=current.name, revision=current.revision, uses=uses, queue_delay_s=self._queue.delay_s
+        )

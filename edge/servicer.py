@@ -1,0 +1,93 @@
+"""The service as gRPC sees it: the token check, status codes and the streamed upload."""
+
+import hmac
+import logging
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, TypeVar
+
+import grpc
+from google.protobuf.message import DecodeError
+
+from ..base.errors import InputError
+from ..protos import edge_pb2 as pb
+from ..protos.edge_pb2_grpc import EdgeServicer
+from .limits import Refusal
+from .service import Service
+
+_log = logging.getLogger(__name__)
+
+T = TypeVar("T")
+
+_MAX_DETAIL_LENGTH = 600  # details travel in a header, whose size is limited
+
+
+class Servicer(EdgeServicer):
+    """Adapts a Service to gRPC."""
+
+    def __init__(self, service: Service, token: str | None, message_bytes: int) -> None:
+        self._service = service
+        self._authorization = None if token is None else f"Bearer {token}".encode()
+        self._message_bytes = message_bytes
+
+    def Describe(self, request: pb.DescribeRequest, context: Any) -> pb.Description:
+        return self._answer(context, self._service.describe, request)
+
+    def Plan(self, request: pb.PlanRequest, context: Any) -> pb.PlanReply:
+        return self._answer(context, self._service.plan, request)
+
+    def Fetch(self, request: pb.FetchRequest, context: Any) -> pb.Chunk:
+        return self._answer(context, self._service.fetch, request)
+
+    def Infer(self, request: pb.InferRequest, context: Any) -> pb.InferReply:
+        return self._answer(context, self._service.infer, request, context.is_active)
+
+    def Probe(self, request: pb.ProbeRequest, context: Any) -> pb.ProbeReply:
+        return self._answer(context, self._service.probe, request)
+
+    def Status(self, request: pb.StatusRequest, context: Any) -> pb.StatusReply:
+        return self._answer(context, self._service.status)
+
+    def Upload(self, request_iterator: Iterable[pb.UploadPiece], context: Any) -> Iterator[pb.UploadProgress]:
+        self._answer(context, lambda: None)  # check the token before reading anything
+        received = bytearray()
+        for piece in request_iterator:
+            self._answer(context, self._append, received, piece)
+            yield pb.UploadProgress(received_bytes=len(received))
+            if piece.last:
+                request = self._answer(context, pb.InferRequest.FromString, bytes(received))
+                yield pb.UploadProgress(received_bytes=len(received), reply=self.Infer(request, context))
+                return
+
+    def _append(self, received: bytearray, piece: pb.UploadPiece) -> None:
+        received += piece.data
+        if len(received) > self._message_bytes:
+            raise Refusal(
+                grpc.StatusCode.RESOURCE_EXHAUSTED, f"The upload is larger than max ({self._message_bytes} bytes)."
+            )
+
+    def _answer(self, context: Any, method: Callable[..., T], *arguments: object) -> T:
+        try:
+            self._check_token(context)
+            return method(*arguments)
+        except Refusal as refusal:
+            code, detail = refusal.code, str(refusal)
+        except (InputError, DecodeError) as error:
+            code, detail = grpc.StatusCode.INVALID_ARGUMENT, str(error)
+        except Exception:
+            _log.exception("A call failed")
+            code, detail = grpc.StatusCode.INTERNAL, "The edge failed on this request. See its log."
+        self._service.tally.refusal(code.name)
+        _log.debug("Refused a call", extra={"code": code.name, "detail": detail[:_MAX_DETAIL_LENGTH]})
+        context.abort(code, detail[:_MAX_DETAIL_LENGTH])
+        raise AssertionError("abort() raises")
+
+    def _check_token(self, context: Any) -> None:
+        if self._authorization is None:
+            return
+        offered = dict(context.invocation_metadata()).get("authorization")
+        if offered is None:
+            raise Refusal(
+                grpc.StatusCode.UNAUTHENTICATED, "The edge needs a token. Give --token-file, or set SPLITWIRE_TOKEN."
+            )
+        if not hmac.compare_digest(offered.encode(), self._authorization):
+            raise Refusal(grpc.StatusCode.UNAUTHENTICATED, "The token is wrong. Use the one that the edge was given.")

@@ -1,0 +1,128 @@
+"""The model versions that an edge holds."""
+
+import hashlib
+import threading
+import time
+from collections.abc import Sequence
+from itertools import accumulate, pairwise
+
+import grpc
+
+from ..base.drift import Drift
+from ..base.errors import InputError
+from ..models.calibration import CALIBRATION, Calibration
+from ..models.codecs.base import Bytes
+from ..models.delivery import stage_files
+from ..models.engines import Engine
+from ..models.manifest import Blob
+from ..models.specs import Array
+from ..models.splitting import SplitModel
+from ..models.timing import time_stages
+from ..protos.offer import OFFER, Offer, StageFiles
+from .limits import Limits, Refusal
+
+
+class Version:
+    """One set of weights, ready to finish inferences and to be fetched."""
+
+    def __init__(
+        self, model: SplitModel, engine: Engine, calibration: Calibration | None, stage_s: Sequence[float] | None
+    ) -> None:
+        self.manifest = model.manifest
+        self.name = self.revision = model.manifest.version
+        if calibration is not None:
+            if calibration.version != self.name:
+                raise InputError(
+                    f"The calibration is for model version {calibration.version}, and this is {self.name}. "
+                    "Run `splitwire calibrate` with these weights."
+                )
+            self.revision += "-" + hashlib.sha256(CALIBRATION.dumps(calibration)).hexdigest()[:8]
+        self._model = model
+        self._calibration = calibration
+        self._runner = engine.serve(model)
+        self.profiled_s = tuple(stage_s or (time.mean_s for time in time_stages(self.manifest, self._runner.stages)))
+        self._tail_s = Drift(dict(enumerate(reversed(list(accumulate(reversed(self.profiled_s)))))))
+        self._offers: dict[tuple[str, bool], tuple[bytes, dict[str, Bytes]]] = {}
+        self._offering = threading.Lock()
+
+    def finish(self, cut: int, arrays: Sequence[Array]) -> tuple[list[Array], float]:
+        """The model's outputs from the tensors at a cut before the last, and the time that took."""
+        start = time.perf_counter()
+        outputs = self._runner.run(cut, arrays)
+        compute_s = time.perf_counter() - start
+        self._tail_s.observe({cut: compute_s})
+        return outputs, compute_s
+
+    def stage_s(self) -> tuple[float, ...]:
+        """The time of each stage as the edge runs now."""
+        tails = accumulate((self._tail_s[cut] for cut in reversed(range(len(self.profiled_s)))), max, initial=0.0)
+        return tuple(reversed([longer - shorter for shorter, longer in pairwise(tails)]))
+
+    def offer(self, engine: str, exact: bool) -> tuple[bytes, dict[str, Bytes]]:
+        """The offer document for one kind of device, and its files by digest. All such devices share them."""
+        key = (engine, exact or self._calibration is None)
+        if key not in self._offers:
+            with self._offering:
+                if key not in self._offers:
+                    self._offers[key] = self._make_offer(engine, None if exact else self._calibration)
+        return self._offers[key]
+
+    def _make_offer(self, engine: str, calibration: Calibration | None) -> tuple[bytes, dict[str, Bytes]]:
+        contents: dict[str, Bytes] = {}
+
+        def keep(blob: Blob, data: Bytes) -> Blob:
+            contents[blob.digest] = data
+            return blob
+
+        files = tuple(
+            StageFiles(keep(*program), keep(*weights))
+            for program, weights in stage_files(self._model, engine, calibration)
+        )
+        choices = calibration.cuts if calibration else ()
+        return OFFER.dumps(Offer(self.revision, self.manifest, files, self.profiled_s, choices)), contents
+
+
+class Versions:
+    """The current version, and the last few for a while, so that devices can switch at their own pace.
+
+    An inference keeps its own reference, so it finishes on the version that it began on even if that is dropped here.
+    """
+
+    def __init__(self, first: Version, limits: Limits) -> None:
+        self.current = first
+        self._limits = limits
+        self._replaced: dict[str, tuple[Version, float]] = {}
+        self._lock = threading.Lock()
+
+    def named(self, name: str) -> Version:
+        """The version with this name, or a refusal that tells the device to catch up."""
+        with self._lock:
+            if name == self.current.name:
+                return self.current
+            if name in self._replaced:
+                return self._replaced[name][0]
+        raise Refusal(
+            grpc.StatusCode.FAILED_PRECONDITION,
+            f"Model version {name!r:.40} is not served here. Fetch version {self.current.name}.",
+        )
+
+    def names(self) -> list[str]:
+        """Every version in memory, the current one last."""
+        with self._lock:
+            return [*self._replaced, self.current.name]
+
+    def switch(self, version: Version) -> None:
+        """Make `version` the current one."""
+        with self._lock:
+            self._replaced[self.current.name] = (self.current, time.monotonic())
+            self._replaced.pop(version.name, None)
+            self.current = version
+        self.free_old()
+
+    def free_old(self) -> None:
+        """Drop the replaced versions that are too many or too old."""
+        with self._lock:
+            for name, (_, replaced_at) in list(self._replaced.items()):
+                too_old = time.monotonic() - replaced_at >= self._limits.old_version_s
+                if too_old or len(self._replaced) > self._limits.old_versions:
+                    del self._replaced[name]

@@ -1,0 +1,59 @@
+"""An edge in a process of its own, for as long as a `with` block."""
+
+import subprocess
+import sys
+import tempfile
+from typing import Self
+
+from ..base.errors import SplitwireError
+
+_STOP_S = 10.0
+
+
+class EdgeProcess:
+    """Runs `splitwire edge` with these arguments on a free loopback port. It ends with its parent, however that ends.
+
+    Starting does not wait, so the caller can do its own imports meanwhile. `address` waits.
+    """
+
+    def __init__(self, *arguments: object) -> None:
+        command = ["edge", "--listen", "127.0.0.1:0", "--stop-with-stdin", *map(str, arguments)]
+        self._errors = tempfile.TemporaryFile("a+", errors="replace")  # noqa: SIM115 (closed in __exit__)
+        self._address: str | None = None
+        self.process = subprocess.Popen(
+            [sys.executable, "-P", "-m", "splitwire.cli", *command],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=self._errors,
+            text=True,
+            errors="replace",
+            start_new_session=True,  # Ctrl-C reaches the parent alone, which then stops the edge in order
+        )
+
+    @property
+    def address(self) -> str:
+        """HOST:PORT, once the edge serves. If it stops instead, its own error is raised."""
+        if self._address is None:
+            line = next((line for line in self.process.stdout or () if "listening on " in line), None)
+            if line is None:
+                status = self.process.wait()
+                reason = self.errors().rpartition("Error: ")[2].strip()
+                raise SplitwireError(reason or f"The edge stopped with status {status}. Check the free memory.")
+            self._address = line.split()[-1]
+        return self._address
+
+    def errors(self) -> str:
+        """What the edge has written to stderr."""
+        self._errors.seek(0)
+        return self._errors.read()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        with self.process, self._errors:
+            self.process.terminate()
+            try:
+                self.process.wait(_STOP_S)
+            except (subprocess.TimeoutExpired, KeyboardInterrupt):
+                self.process.kill()
