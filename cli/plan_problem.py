@@ -8,8 +8,11 @@ from typing import Any
 import click
 
 from ..base.errors import InputError
+from ..link import parse_link
+from ..link.interface import NOMINAL_RADIO
 from ..policy import Channel, LayerTable, Objective, PaperScenario, PathLoss, Problem, Radio
 from ..policy.architectures import builtin_table
+from ..policy.distributions import Discrete
 from ..policy.scenario import paper_channel
 from .scenario_options import USES, given_flags, paper_options
 
@@ -87,11 +90,15 @@ def build_problem(
     **options: Any,
 ) -> Problem:
     """The problem that the flags describe."""
-    objective = Objective(time_weight, energy_weight, uses, transmit_power_w)
     table_options = {name: options.pop(name) for name in _TABLE_FLAGS}
     if links and (flags := given_flags(options)):
         raise InputError(f"--link replaces the channel that {flags} describes. Set that in the link, or drop --link.")
-    channel = _link_channel(links) if links else _paper_channel(transmit_power_w, **options)
+    if links:
+        channel, link_power_w = _link_channel(links)
+        transmit_power_w = transmit_power_w if given_flags(["transmit_power_w"]) else link_power_w
+    else:
+        channel = _paper_channel(transmit_power_w, **options)
+    objective = Objective(time_weight, energy_weight, uses, transmit_power_w)
     profile = paper.profile(_layers(model, table, paper, table_options))
     if result_at == "device":
         profile = dataclasses.replace(profile, payload_bytes=(*profile.payload_bytes[:-1], 0))
@@ -103,7 +110,7 @@ def build_problem(
 
 def shows_rates(channel: Channel) -> bool:
     """Whether a channel knows only rates, so that its SNRs are nominal and mean nothing to a reader."""
-    return channel.radio.bandwidth_hz == 1e9
+    return channel.radio.bandwidth_hz == NOMINAL_RADIO.bandwidth_hz and isinstance(channel.snr[0], Discrete)
 
 
 def _layers(model: str, table: Path | None, paper: PaperScenario, table_options: dict[str, Any]) -> LayerTable:
@@ -139,17 +146,16 @@ def _paper_channel(
     return paper_channel(distance_m, radio, path_loss, transmit_power_w, edge_power_w)
 
 
-def _link_channel(specs: Sequence[str]) -> Channel:
-    """One link's channel, or a channel with each cut's SNR from its own link and the downlink of the first."""
-    from ..link import parse_link
-
-    by_spec = {spec: parse_link(spec).channel() for spec in dict.fromkeys(specs)}
-    first = by_spec[specs[0]]
+def _link_channel(specs: Sequence[str]) -> tuple[Channel, float]:
+    """The first link's channel and transmit power. Given several, each cut takes its SNR from its own link."""
+    links = {spec: parse_link(spec) for spec in dict.fromkeys(specs)}
+    by_spec = {spec: link.channel() for spec, link in links.items()}
+    first, power_w = by_spec[specs[0]], links[specs[0]].transmit_power_w
     if len(specs) == 1:
-        return first
+        return first, power_w
     for spec, channel in by_spec.items():
         if channel.radio != first.radio:
             raise InputError(
                 f"The links {specs[0]} and {spec} differ in bandwidth or SNR floor. Give every cut the same radio."
             )
-    return Channel(first.radio, tuple(by_spec[spec].snr_at(0) for spec in specs), first.downlink_bps)
+    return Channel(first.radio, tuple(by_spec[spec].snr_at(0) for spec in specs), first.downlink_bps), power_w

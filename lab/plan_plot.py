@@ -39,6 +39,7 @@ def _draw_costs(axes: Axes, problem: Problem, plan: Plan) -> None:
         bottom += costs
     axes.plot(plan.placed, plan.cost, "v", color="black", markersize=9, clip_on=False, label="this plan")
     objective = problem.objective
+    axes.set_ylim(0, 1.05 * bottom.max() or 1)
     axes.set_xlabel("Stages placed")
     axes.set_ylabel(f"Cost per inference ({objective.time_weight:g} x s + {objective.energy_weight:g} x J)")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))

@@ -94,14 +94,12 @@ def _cuts(problem: Problem, plan: Plan, rates: bool) -> Table:
 
 def _summary(problem: Problem, plan: Plan) -> Iterable[str]:
     objective = problem.objective
-    yield (
-        f"Expected per inference: {_time_text(plan.latency_s)}, {plan.energy_j:.3g} J, cost {plan.cost:.5g} "
-        f"({objective.time_weight:g} x s + {objective.energy_weight:g} x J)"
-    )
+    yield f"Expected per inference: {_time_text(plan.latency_s)} and {plan.energy_j:.3g} J on the device"
     if plan.placed:
         size = size_text(sum(problem.profile.weights_bytes[: plan.placed]))
         share = "free over unlimited uses" if objective.uses == math.inf else f"spread over {objective.uses:g} uses"
         yield f"Download: {size} in {_time_text(plan.download_s)}, {share}"
+    yield f"Cost: {plan.cost:.5g} ({objective.time_weight:g} x seconds + {objective.energy_weight:g} x joules)"
     for name, cost in zip(("edge-only", "device-only"), baseline_costs(problem), strict=True):
         if math.isclose(plan.cost, cost, rel_tol=1e-9):
             verdict = "the same"

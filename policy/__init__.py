@@ -5,13 +5,14 @@ Co-Inference".
 """
 
 from .channel import Channel, History, Radio, Reading
-from .distributions import Constant, Empirical, LogNormal, Nakagami, Rayleigh, Rician, SnrDistribution, from_scipy
+from .distributions import Constant, Empirical, LogNormal, Nakagami, Rayleigh, Rician, SnrDistribution
 from .placement import solve
 from .plan import Plan
 from .problem import Objective, Problem
 from .profile import Profile
 from .rules import Rule, ThresholdRule
 from .scenario import Layer, LayerTable, PaperScenario, PathLoss
+from .scipy_import import from_scipy
 
 __all__ = [
     "Channel",

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, Literal
 
 import numpy as np
@@ -14,8 +14,8 @@ from .checks import MAX_SAMPLES, TINY, Floats, check_number, check_numbers
 LOWEST_FLOOR_DB = -200.0
 HIGHEST_SNR = 1e300
 NATS_PER_DB = math.log(10) / 10
-_MAX_SHAPE = 1e4  # by here fading is under 0.1 dB, and the Rician cdf grows slow
-_TABLE_POINTS = 4096
+_MAX_SHAPE = 1e4  # by here fading is under 0.1 dB
+_STRONG_LINE_OF_SIGHT = 100.0
 
 
 @dataclass(frozen=True)
@@ -55,12 +55,18 @@ class Rician:
 
     def cdf(self, snr: Floats) -> Floats:
         """The probability of an SNR below each value."""
-        from scipy.special import chndtr
+        from scipy.special import chndtr, ndtr
 
         # The amplitude is at most 9 scatter amplitudes above the line of sight, to double precision.
         top = 2 * (math.sqrt(self.k_factor) + 9) ** 2
         scaled = 2 * (self.k_factor + 1) * _ratio(snr, self.mean_snr)
-        return np.where(scaled < top, chndtr(np.minimum(scaled, top), 2, 2 * self.k_factor), 1.0)
+        if self.k_factor < _STRONG_LINE_OF_SIGHT:
+            return np.where(scaled < top, chndtr(np.minimum(scaled, top), 2, 2 * self.k_factor), 1.0)
+        # chndtr slows as K grows. Instead average, over the scatter across the line of sight, the normal probability
+        # that the scatter along it is small enough.
+        across, weights = _half_normal_quadrature()
+        along = np.sqrt(np.maximum(np.subtract.outer(scaled, across**2), 0)) - math.sqrt(2 * self.k_factor)
+        return np.where(scaled < top, np.minimum(ndtr(along) @ weights, 1) * (scaled > 0), 1.0)
 
 
 @dataclass(frozen=True)
@@ -199,48 +205,6 @@ Discrete = Empirical | Constant
 SnrDistribution = Rayleigh | Rician | Nakagami | LogNormal | Tabulated | Empirical | Constant
 
 
-def from_scipy(frozen: Any) -> SnrDistribution:
-    """A frozen `scipy.stats` distribution of the linear SNR, as data that can be stored and sent.
-
-    A continuous one becomes a table of its cdf at 4,096 points. A discrete one keeps its values and their exact
-    probabilities. Negative values count as 0, and may have a probability of at most 1%.
-    """
-    if not all(callable(getattr(frozen, method, None)) for method in ("cdf", "ppf")):
-        raise InputError(f"{frozen!r:.60} is not a distribution. Give a frozen one, such as scipy.stats.gamma(2).")
-    try:
-        with np.errstate(all="ignore"):  # the search for the ends of the range goes far into both tails
-            negative = float(frozen.cdf(-TINY))
-            if math.isnan(negative):
-                raise InputError("The distribution's cdf is NaN. Check its parameters.")
-            if negative > 0.01:
-                raise InputError(f"The distribution is negative {negative:.0%} of the time. Give linear SNR, not dB.")
-            return _list_values(frozen) if hasattr(frozen, "pmf") else _tabulate(frozen)
-    except TypeError as error:
-        raise InputError(f"The distribution lacks parameters ({error}). Freeze it, as in gamma(2).") from None
-
-
-def _list_values(frozen: Any) -> Empirical:
-    family = getattr(frozen, "dist", frozen)
-    low, high = float(frozen.ppf(1e-15)), float(frozen.ppf(1 - 1e-12))
-    if hasattr(family, "xk"):  # rv_discrete(values=...), whose values need not be whole
-        return Empirical(tuple(np.maximum(family.xk + (frozen.support()[0] - family.xk[0]), 0)), tuple(family.pk))
-    if not high - low < MAX_SAMPLES:
-        raise InputError(f"The distribution has over {MAX_SAMPLES:,} values. Give Empirical a sample of it instead.")
-    values = low + np.arange(round(high - low) + 1)
-    return Empirical(tuple(np.maximum(values, 0)), tuple(frozen.pmf(values)))
-
-
-def _tabulate(frozen: Any) -> Tabulated:
-    def cdf(snr: Floats) -> Floats:
-        # Some of SciPy's formulas give NaN far out in a tail, where the neighbour below is the right value.
-        return np.asarray(np.maximum.accumulate(np.clip(np.nan_to_num(frozen.cdf(snr)), 0, 1)), dtype=np.float64)
-
-    low, high = log_span(cdf, LOWEST_FLOOR_DB * NATS_PER_DB)
-    probabilities = cdf(np.exp(np.linspace(low, high, _TABLE_POINTS)))
-    probabilities[-1] = 1
-    return Tabulated(low / NATS_PER_DB, high / NATS_PER_DB, tuple(probabilities))
-
-
 def log_span(cdf: Callable[[Floats], Floats], lowest: float) -> tuple[float, float]:
     """The range of ln(SNR), from `lowest` up, outside which a distribution adds nothing to E[1/R].
 
@@ -265,6 +229,13 @@ def to_db(snr: Floats | float) -> Floats:
     """Linear SNR in dB; 0 gives minus infinity."""
     with np.errstate(divide="ignore"):
         return np.asarray(10 * np.log10(snr), dtype=np.float64)
+
+
+@cache
+def _half_normal_quadrature() -> tuple[Floats, Floats]:
+    """Gauss-Hermite nodes and weights for the mean of an even function of a standard normal."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(16)
+    return nodes[8:], weights[8:] / weights[8:].sum()
 
 
 def _ratio(snr: Floats, mean_snr: float) -> Floats:

@@ -6,14 +6,15 @@ from typing import Annotated, Any
 from ..base.errors import InputError
 from ..base.stored import Format
 from ..policy import Plan, Problem
-from ..policy import ThresholdRule as BuiltinRule
+from ..policy.checks import ByKind
+from ..policy.strategies import BuiltinRule
 
 
 @dataclass(frozen=True)
 class _StoredPlan(Plan):
     """A plan whose rule is data. A document can name no other rule, so reading one never imports anything."""
 
-    rule: BuiltinRule
+    rule: Annotated[BuiltinRule, ByKind()]
 
 
 class _AsStoredPlan:
