@@ -24,7 +24,7 @@ _FOLDER = click.Path(file_okay=False, path_type=Path)
 @click.option("--link", default="rayleigh:snr_db=0,bandwidth_mhz=5", help="The channel between the two.")
 @click.option("--slowdown", type=float, metavar="X", help="How many times slower the device's CPU is. [default: 10]")
 @policy_option
-@click.option("--count", type=click.IntRange(1), default=40, metavar="N", help="Inferences to run.")
+@click.option("--count", type=click.IntRange(1), default=30, metavar="N", help="Inferences to run.")
 @click.option("--seed", type=click.IntRange(0), default=0, metavar="S", help="Seeds the link and made-up inputs.")
 @click.option("--out", type=_FOLDER, default="runs/demo", help="Where the log, summary and report go.")
 @click.option("--cache", type=_FOLDER, help="Keep the device's stages here. [default: a temporary folder]")

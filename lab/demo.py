@@ -23,7 +23,8 @@ from .plan_view import printable, show_plan, size_text
 from .preload import preloaded_device
 
 LOG_NAME = "run.jsonl"
-_DEVICE_ONLY_COUNT = 10  # its latency hardly depends on the channel
+# The rivals are slow, and the latency of device-only hardly depends on the channel.
+_RIVAL_COUNTS = {"edge-only": 20, "device-only": 8}
 _MADE_UP_INPUTS = 32
 _READINGS_SHOWN = 6
 
@@ -62,13 +63,13 @@ class Demo:
             results = show.follow(device, self._sources(device, self.count))
             summary = self._summary(device, results)
 
-        console.print("\nNow edge-only and device-only, on the same channel. Their stages are loaded without waiting.")
+        console.print("\nNow edge-only and device-only, on the same channel (stages preloaded)...")
         runs = {f"split ({device.plan.policy})": results}
-        for policy, count in (("edge-only", self.count), ("device-only", min(self.count, _DEVICE_ONLY_COUNT))):
+        for policy, count in _RIVAL_COUNTS.items():
             link = parse_link(self.link, self.seed)
             with preloaded_device(edge, link, cache=self.cache / "baselines", policy=policy, **options) as rival:
-                starts_s = (result.start_s for result in results)
-                runs[policy] = [rival.infer(source, start_s=next(starts_s)) for source in self._sources(rival, count)]
+                pairs = zip(self._sources(rival, count), results, strict=False)
+                runs[policy] = [rival.infer(source, start_s=ours.start_s) for source, ours in pairs]
             summary[policy.replace("-", "_")] = _means(runs[policy])
         write_atomic(self.out / "summary.json", json.dumps(summary, indent=1).encode() + b"\n")
         console.print(_comparison(runs))
