@@ -149,6 +149,10 @@ def _paper_channel(
 def _link_channel(specs: Sequence[str]) -> tuple[Channel, float]:
     """The first link's channel and transmit power. Given several, each cut takes its SNR from its own link."""
     links = {spec: parse_link(spec) for spec in dict.fromkeys(specs)}
+    if not all(link.emulated for link in links.values()):
+        raise InputError(
+            "A real link is measured by a running device, and plan has none. Describe the link, as in fixed:mbps=20."
+        )
     by_spec = {spec: link.channel() for spec, link in links.items()}
     first, power_w = by_spec[specs[0]], links[specs[0]].transmit_power_w
     if len(specs) == 1:

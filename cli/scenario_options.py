@@ -19,7 +19,7 @@ _HELP = {
 }
 
 
-class _Uses(click.ParamType):
+class _Uses(click.ParamType):  # type: ignore[type-arg]  # not generic in older click
     name = "K|inf"
 
     def get_metavar(self, param: click.Parameter, ctx: click.Context) -> str:

@@ -21,7 +21,7 @@ def show_plan(console: Console, problem: Problem, plan: Plan, *, rates: bool = F
     headline = f"Place {plan.placed} of {problem.profile.stage_count} stages on the device ({printable(plan.policy)})"
     console.print(Text(headline, style="bold"))
     console.print(_placements(problem, plan))
-    console.print(_cuts(problem, plan, rates))
+    console.print(_cuts(problem, plan, rates, console.options.ascii_only))
     for line in _summary(problem, plan):
         console.print(Text(line))
 
@@ -72,10 +72,10 @@ def _placements(problem: Problem, plan: Plan) -> Table:
     return table
 
 
-def _cuts(problem: Problem, plan: Plan, rates: bool) -> Table:
+def _cuts(problem: Problem, plan: Plan, rates: bool, ascii_only: bool) -> Table:
     thresholds = (*plan.rule.thresholds, 0.0) if isinstance(plan.rule, ThresholdRule) else None
     table = _table("cut")
-    table.add_column("sends", no_wrap=True, max_width=_NAME_WIDTH)
+    table.add_column("sends", no_wrap=True, max_width=_NAME_WIDTH, overflow="crop" if ascii_only else "ellipsis")
     for heading in ("size", *(["if rate" if rates else "if SNR"] if thresholds else []), "chance"):
         table.add_column(heading, justify="right", no_wrap=True)
     table.add_column("", style="cyan", no_wrap=True)
@@ -85,7 +85,10 @@ def _cuts(problem: Problem, plan: Plan, rates: bool) -> Table:
         when = [threshold_text(thresholds[cut], problem.channel.radio, rates)] if thresholds else []
         percent = "<0.1%" if 0 < chance < 0.0005 else f"{chance:.1%}"
         size = size_text(problem.profile.payload_bytes[cut])
-        return [str(cut), stage_name(problem, cut), size, *when, percent, "█" * round(chance * _BAR_WIDTH)]
+        name, block = stage_name(problem, cut), "█"
+        if ascii_only:
+            name, block = name.encode("ascii", "replace").decode(), "#"
+        return [str(cut), name, size, *when, percent, block * round(chance * _BAR_WIDTH)]
 
     likeliest = sorted(range(plan.placed + 1), key=lambda cut: -plan.cut_probabilities[cut])
     _fill(table, plan.placed, [0, plan.placed, *likeliest], cells)

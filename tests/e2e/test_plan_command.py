@@ -112,6 +112,7 @@ def test_save_and_load(plan):
         ("--link fixed:mbps=5 --distance 9", "--distance"),
         ("--link fixed:mbps=5 --link fixed:mbps=6", "9 cuts"),
         ("--link fixed:mbps=5 --link rayleigh:snr_db=3", "same radio"),
+        ("--link real", "running device"),
         ("--load layers.csv", "not JSON"),
         ("--load plan.json --uses 3", "--uses"),
         ("--plot plan.doc", ".png"),

@@ -48,6 +48,12 @@ def test_names_stay_text():
     assert "[red]a[/b]" in text and "\x1b" not in text
 
 
+def test_an_ascii_terminal_gets_ascii():
+    stream = io.TextIOWrapper(io.BytesIO(), encoding="ascii", write_through=True)
+    show_plan(Console(file=stream), ODD, solve(ODD))
+    assert b"####" in stream.buffer.getvalue()
+
+
 def test_a_deep_model_is_abridged():
     problem = paper_problem("mlp:width=8,depth=300")
     text = shown(problem, solve(problem, placed=150))
