@@ -59,7 +59,7 @@ class Planning:
     def stored(self, offer: Offer, costs: Costs, placed: int | None) -> Target | None:
         """The plan that an earlier run made in the same setting, so that a restart wants the same stages."""
         saved = None if self._own_policy else self._rig.cache.load(PLAN, self._record_key(offer, costs, placed))
-        return saved and self._target(offer, costs, saved.problem, saved.plan)
+        return None if saved is None else self._target(offer, costs, saved.problem, saved.plan)
 
     def store(self, target: Target, placed: int | None) -> None:
         """Keep a plan for the next start. `placed` is what the user asked for, if anything."""
