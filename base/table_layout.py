@@ -5,10 +5,10 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 
-from .number_text import MISSING
+from .number_text import MISSING, parse_number
 
 SPACES = " "
-_NUMBER = re.compile(r"[-+\u2212]?[.,]?\d[\d.,]*([eE][-+]?\d+)?")
+_DAMAGED = re.compile(r"[-+]?inf(inity)?|#.*[!?]", re.I)
 _VALUE = re.compile(r"[-+\u2212']?[.,]?\d")  # how numbers and dates start
 _BRACKETED = re.compile(r"\(.*\)|\[.*\]")
 _UNIT = re.compile(
@@ -40,6 +40,10 @@ def find_separator(lines: Sequence[str], decimal: str | None) -> str:
             return SPACES if mixed else separator
     if decimal == "," and not any('"' in line for line in lines):
         return SPACES
+    if any("," in word and not _is_number(word) for line in lines for word in line.split()) and all(
+        "," in line for line in lines
+    ):
+        return ","
     return max(",", SPACES, key=lambda separator: _share_of_numbers(lines, separator))
 
 
@@ -61,7 +65,7 @@ def find_header(rows: Sequence[list[str]], separator: str) -> tuple[list[str], i
     for index, row in enumerate(rows[:first_full]):
         names = _names(row, separator)
         filled = sum(name.lower() not in MISSING for name in names)
-        if header and index == start and filled and all(map(_UNIT.fullmatch, names)):
+        if header and index == start and all(map(_UNIT.fullmatch, names)):
             units = names + [""] * len(header)
             header, start = [f"{name} {unit}".strip() for name, unit in zip(header, units, strict=False)], index + 1
         elif value_count(names) or (separator == SPACES and len(names) != width) or (header and is_comment(row)):
@@ -71,7 +75,7 @@ def find_header(rows: Sequence[list[str]], separator: str) -> tuple[list[str], i
     if header:
         return header, start
     # A damaged first row stays in the data, where it is reported, rather than pass for a title.
-    while first_full and len(rows[first_full - 1]) == width and _VALUE.match(rows[first_full - 1][0]):
+    while first_full and len(rows[first_full - 1]) == width and _is_damaged_data(rows[first_full - 1]):
         first_full -= 1
     return [], first_full
 
@@ -95,4 +99,15 @@ def _names(row: list[str], separator: str) -> list[str]:
 
 def _share_of_numbers(lines: Sequence[str], separator: str) -> float:
     cells = [cell for _, row in split_rows(lines, separator) for cell in row if cell]
-    return sum(bool(_NUMBER.fullmatch(cell)) and cell[-1] != "," for cell in cells) / max(len(cells), 1)
+    return sum(map(_is_number, cells)) / max(len(cells), 1)
+
+
+def _is_number(cell: str) -> bool:
+    return bool(_VALUE.match(cell)) and cell[-1] != "," and any(parse_number(cell, mark) is not None for mark in ".,")
+
+
+def _is_damaged_data(row: list[str]) -> bool:
+    """Whether a row with too few numbers is data all the same. A title has words and at most a whole number."""
+    if _VALUE.match(row[0]) or _DAMAGED.fullmatch(row[0]) or row[0].lower() in MISSING:
+        return True
+    return any(_is_number(cell) and not cell.isdecimal() for cell in row) and not is_comment(row)

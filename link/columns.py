@@ -16,6 +16,7 @@ _RATE = re.compile(r"rate\b|throughput|goodput|bandwidth|capacity|\b(tput|bw)\b"
 _SNR = re.compile(r"\b(snr|sinr|rssnr|snrdb)\b")
 _UPLINK = re.compile(r"\b(ul|up|uplink|upload|tx)\b")
 _EPOCH_MS = 1e11  # as seconds this is the year 5138, so a stamp beyond it is in a smaller unit
+_SERIAL_DAYS = (36_000, 55_000)  # about the years 2000 to 2050
 
 
 @dataclass(frozen=True)
@@ -106,17 +107,24 @@ def _times_s(table: Table, column: int, unit: str | None) -> Floats:
     else:
         times_s = table.numbers(column)
         unit = unit or (time_unit_in(table.header[column]) if table.header else None)
-        if unit is None and np.any(times_s > _EPOCH_MS):
-            raise InputError(
-                f"{table.place(int(np.argmax(times_s > _EPOCH_MS)), column)}: the time is too large for seconds. "
-                f"Set time_unit to one of {', '.join(TIME_UNITS)}."
-            )
+        if unit is None and (doubt := _doubt_about_seconds(times_s[~np.isnan(times_s)])):
+            raise InputError(f"The times in {table.source} {doubt}. Set time_unit to one of {', '.join(TIME_UNITS)}.")
         times_s = times_s * time_unit_s(unit or "s")
     falls = np.flatnonzero(times_s < np.fmax.accumulate(times_s))
     if len(falls):
         row = int(falls[0])
         raise InputError(f"{table.place(row, column)}: time goes back to {texts[row]!r:.40}. Sort the rows by time.")
     return times_s
+
+
+def _doubt_about_seconds(times: Floats) -> str | None:
+    if not len(times):
+        return None
+    if times.max() > _EPOCH_MS:
+        return "are too large for seconds"
+    if _SERIAL_DAYS[0] < times.min() < times.max() < min(_SERIAL_DAYS[1], times.min() + 2) and np.ptp(times) % 1:
+        return "look like a spreadsheet's dates, which count days"
+    return None
 
 
 def _rates_bps(table: Table, column: int, unit: str | None) -> Floats:

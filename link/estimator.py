@@ -1,12 +1,14 @@
 """Estimates the uplink rate from acknowledged transfers, and decides when and how much to probe.
 
 Two things make a transfer lie. A short one measures the round trip rather than the rate. And a token bucket lets a
-burst through at line speed, so a small transfer can look fast on a slow link, though never the reverse. Hence a slow
-transfer lowers the estimate at once, while a small fast one only asks for a large probe to confirm it.
+burst through at line speed, so a small transfer can look fast on a slow link, though never the reverse. Hence a small
+transfer may lower the estimate, but when it looks fast it only asks for a large probe. The two together give the size
+of the burst, which later transfers are corrected for.
 """
 
 import math
 from collections import deque
+from dataclasses import dataclass
 
 from .interface import MAX_RATE_BPS
 
@@ -15,13 +17,27 @@ _LOWEST_BPS = 1e3
 _SMALL_BYTES = 8 * 1024  # below this, one late packet outweighs the rate
 _LEAST_PROBE_BYTES = 16 * 1024
 _LARGE_BYTES = 128 * 1024  # beyond common bursts, and half a second at 2 Mbit/s
+_MAX_BURST_BYTES = _LARGE_BYTES - _LEAST_PROBE_BYTES
 _TIMABLE_S = 0.02  # longer than the stalls of a busy host
 _LONG_S = 0.25
 _PROBE_S = 0.05
 _PROBE_SHARE = 0.1
 _STALE_S = 10.0
 _STALE_INFERENCES = 2
-_SURPRISE = 2.0  # a ratio of rates that noise does not explain
+_SURPRISE = 1.5  # a ratio of rates that noise does not explain
+
+
+@dataclass(frozen=True)
+class _Transfer:
+    """`drained_bytes` is what earlier transfers had taken from a token bucket when this one began."""
+
+    size_bytes: float
+    drained_bytes: float
+    took_s: float
+
+    def rate_bps(self, burst_bytes: float) -> float:
+        free_bytes = max(burst_bytes - self.drained_bytes, 0)
+        return min(max(8 * (self.size_bytes - free_bytes) / self.took_s, _LOWEST_BPS), MAX_RATE_BPS)
 
 
 class RateEstimator:
@@ -29,12 +45,13 @@ class RateEstimator:
 
     def __init__(self) -> None:
         self.rate_bps = _FIRST_GUESS_BPS
-        self.measured = False
+        self._measured = False
         self._round_trips_s: deque[float] = deque(maxlen=8)
         self._informed_s = self._probed_s = -math.inf
         self._inferences_since = 0
-        self._doubt: tuple[float, float] | None = None  # the size and rate of a transfer that awaits confirmation
-        self._burst_bytes = 0.0  # the largest transfer that was shown to have looked too fast
+        self._doubted: _Transfer | None = None  # a surprise that a large probe must explain
+        self._burst_bytes = 0.0
+        self._drained = (0.0, 0.0)  # bytes, and when
         self._offered_bytes = 0
 
     @property
@@ -52,61 +69,88 @@ class RateEstimator:
 
     def record_upload(self, size_bytes: float, elapsed_s: float, now_s: float) -> bool:
         """Learn from an acknowledged upload. True if it told something about the rate."""
-        if size_bytes == self._offered_bytes:
+        is_probe = size_bytes == self._offered_bytes
+        if is_probe:
             self._probed_s = now_s
         if elapsed_s < self.round_trip_s or (size_bytes < 512 and not self._round_trips_s):
             self.record_round_trip(elapsed_s)
-        if size_bytes <= 0:
-            return False
-        transfer_s = elapsed_s - self.round_trip_s
         resolution_s = max(1e-4, self.round_trip_s / 10)
-        seen_bps = min(max(8 * size_bytes / max(transfer_s, resolution_s), _LOWEST_BPS), MAX_RATE_BPS)
-        timable = transfer_s >= max(_TIMABLE_S, self.round_trip_s / 2)
-        slower, faster = seen_bps * _SURPRISE < self.rate_bps, seen_bps > self.rate_bps * _SURPRISE
+        took_s = max(elapsed_s - self.round_trip_s, resolution_s)
+        transfer = _Transfer(size_bytes, self._drained_bytes(now_s - elapsed_s), took_s)
+        timable = took_s >= max(_TIMABLE_S, self.round_trip_s / 2)
+        run_bytes = transfer.drained_bytes + size_bytes
 
-        if size_bytes >= _LARGE_BYTES or (size_bytes >= _SMALL_BYTES and transfer_s >= max(_LONG_S, self.round_trip_s)):
-            if self._doubt and self._doubt[1] > seen_bps * _SURPRISE and self._doubt[0] < size_bytes:
-                self._burst_bytes = max(self._burst_bytes, self._doubt[0])
+        if size_bytes >= _LARGE_BYTES or (size_bytes >= _SMALL_BYTES and took_s >= max(_LONG_S, self.round_trip_s)):
+            if self._doubted and took_s >= _LONG_S / 2:
+                self._learn_burst(self._doubted, transfer)
+            seen_bps = transfer.rate_bps(self._burst_bytes if run_bytes > 1.1 * self._burst_bytes else 0)
             # A transfer too quick to time shows only that the rate is at least this.
-            self._accept(seen_bps if transfer_s > resolution_s else max(seen_bps, self.rate_bps), now_s)
-        elif size_bytes < _SMALL_BYTES:
-            if timable and slower:
-                self._doubt = size_bytes, seen_bps
-            return False
-        elif not self.measured or (timable and slower):
-            self._accept(seen_bps, now_s)
-            self._doubt = size_bytes, seen_bps
-        elif size_bytes <= self._burst_bytes:
-            return False
-        elif faster:
-            self._doubt = size_bytes, seen_bps
-            return False
-        elif timable or size_bytes == self._offered_bytes:
-            self._accept(min(seen_bps, self.rate_bps) if self._burst_bytes else seen_bps, now_s)
+            self._accept(seen_bps if took_s > resolution_s else max(seen_bps, self.rate_bps), now_s)
+            self._doubted, informative = None, True
         else:
-            return False
-        return True
+            informative = self._record_small(transfer, timable, is_probe, now_s)
+        self._drained = min(run_bytes, self._burst_bytes if timable else _MAX_BURST_BYTES), now_s
+        return informative
 
     def probe_bytes(self, now_s: float) -> int:
         """The size of the probe to send now, or 0."""
-        if not self.measured:
+        if not self._measured:
             size_bytes = 2.0 * _LEAST_PROBE_BYTES
-        elif self._doubt:
+        elif self._doubted:
             # Large enough to be believed at the doubted rate, whether by its size or by its duration.
-            long_s = 1.5 * max(_LONG_S, self.round_trip_s)
-            size_bytes = max(self._doubt[1] * long_s / 8, 1.5 * self._doubt[0])
+            size_bytes = self._doubted.rate_bps(0) * 1.5 * max(_LONG_S, self.round_trip_s) / 8
         elif self._inferences_since >= _STALE_INFERENCES or now_s - self._informed_s >= _STALE_S:
-            size_bytes = max(self.rate_bps * max(_PROBE_S, self.round_trip_s) / 8, 1.5 * self._burst_bytes)
+            size_bytes = _within_probe_sizes(self.rate_bps * max(_PROBE_S, self.round_trip_s) / 8)
+            if now_s - self._probed_s < 8 * size_bytes / self.rate_bps / _PROBE_SHARE:
+                return 0
         else:
             return 0
-        size_bytes = min(max(size_bytes, _LEAST_PROBE_BYTES), _LARGE_BYTES)
-        busy_s = 8 * (size_bytes - self._burst_bytes) / self.rate_bps
-        if self.measured and not self._doubt and now_s - self._probed_s < busy_s / _PROBE_SHARE:
-            return 0
-        self._offered_bytes = math.ceil(size_bytes)
+        self._offered_bytes = _within_probe_sizes(size_bytes + max(self._burst_bytes - self._drained_bytes(now_s), 0))
         return self._offered_bytes
 
+    def _record_small(self, transfer: _Transfer, timable: bool, is_probe: bool, now_s: float) -> bool:
+        highest_bps, corrected_bps = transfer.rate_bps(0), transfer.rate_bps(self._burst_bytes)
+        slower = timable and highest_bps * _SURPRISE < self.rate_bps
+        if transfer.size_bytes < _SMALL_BYTES:
+            if slower and transfer.size_bytes > 0:
+                self._doubted = transfer
+            return False
+        if slower or not self._measured:
+            self._doubted = transfer
+            self._accept(highest_bps, now_s)
+            return True
+        if transfer.drained_bytes + transfer.size_bytes < self._burst_bytes + _SMALL_BYTES:
+            return False
+        if corrected_bps > self.rate_bps * _SURPRISE:
+            self._doubted = transfer
+            return False
+        if timable or is_probe:
+            self._accept(min(highest_bps, self.rate_bps) if timable else self.rate_bps, now_s)
+        return timable or is_probe
+
+    def _learn_burst(self, small: _Transfer, large: _Transfer) -> None:
+        """Find the burst with which two transfers agree on the rate."""
+        if small.size_bytes < _SMALL_BYTES or small.size_bytes >= large.size_bytes:
+            return
+        burst_bytes = 0.0
+        for _ in range(8):
+            free_bytes = small.size_bytes - large.rate_bps(burst_bytes) * small.took_s / 8
+            burst_bytes = (
+                min(small.drained_bytes + free_bytes, _MAX_BURST_BYTES) if free_bytes > _SMALL_BYTES / 2 else 0
+            )
+        # A transfer that began with the bucket drained, or never drained it, shows only a lower bound.
+        exact = small.took_s >= _TIMABLE_S and not small.drained_bytes
+        self._burst_bytes = burst_bytes if exact else max(burst_bytes, self._burst_bytes)
+
+    def _drained_bytes(self, now_s: float) -> float:
+        size_bytes, then_s = self._drained
+        return max(size_bytes - max(now_s - then_s, 0) * self.rate_bps / 8, 0.0)
+
     def _accept(self, seen_bps: float, now_s: float) -> None:
-        near = self.measured and 1 / 1.5 < seen_bps / self.rate_bps < 1.5
+        near = self._measured and 1 / _SURPRISE < seen_bps / self.rate_bps < _SURPRISE
         self.rate_bps = math.sqrt(self.rate_bps * seen_bps) if near else seen_bps
-        self.measured, self._informed_s, self._inferences_since, self._doubt = True, now_s, 0, None
+        self._measured, self._informed_s, self._inferences_since = True, now_s, 0
+
+
+def _within_probe_sizes(size_bytes: float) -> int:
+    return math.ceil(min(max(size_bytes, _LEAST_PROBE_BYTES), _LARGE_BYTES))

@@ -74,7 +74,7 @@ class TraceLink(Link):
         for start_s in (self.fit_end_s - steps_s[-1], min(first_s, self.fit_end_s - steps_s[-1])):
             times_s = np.clip(start_s + steps_s, 0, self.fit_end_s)
             # Rounded, so that the noise of long sums does not pass for different rates.
-            rates_bps = (self._curve.bits_between(times_s[:-1], times_s[1:]) / self._window_s).round(2)
+            rates_bps: Floats = (self._curve.bits_between(times_s[:-1], times_s[1:]) / self._window_s).round(2)
             if rates_bps.any():
                 return rates_bps
         raise InputError("The fitted part of the trace carries next to nothing. Give a larger share, such as fit=0.9.")
@@ -90,6 +90,7 @@ def _floor_db(past_bps: Floats, step_s: float) -> float:
     out = past_bps <= floor_bps
     if out.any():
         bits = mean_bps * step_s
-        took_s = RateCurve.even(step_s, past_bps).time_to_carry_s(step_s * (np.flatnonzero(out) + 1.0), bits)
+        curve = RateCurve.even(step_s, past_bps)
+        took_s = curve.time_to_carry_s(curve.times_s[1:][out], bits)
         floor_bps = min(bits / float(took_s.mean()), float(np.quantile(past_bps[~out], 0.05)) / 2)
     return max(10 * float(np.log10(NOMINAL_RADIO.snr(floor_bps))), NOMINAL_RADIO.snr_floor_db)

@@ -93,12 +93,13 @@ def _sampled(table: Table, columns: Columns, radio: Radio) -> Trace:
     present = ~np.isnan(times_s) & ~np.isnan(values)
     if not present.any():
         raise InputError(f"{table.source} has no row with both a time and a value. Check its columns.")
-    stamps_s = np.unique(times_s[~np.isnan(times_s)])
-    if len(stamps_s) < 2:
-        raise InputError(f"{table.source} has a single time. Give at least two, or use the link fixed:mbps=RATE.")
-    # A sample holds until the next one, across missing values, and the last for a typical step.
-    end_s = stamps_s[-1] + np.median(np.diff(stamps_s))
     starts_s, which, repeats = np.unique(times_s[present], return_inverse=True, return_counts=True)
+    if len(starts_s) < 2:
+        raise InputError(
+            f"{table.source} has a value at only one time. Give at least two, or use the link fixed:mbps=RATE."
+        )
+    # A sample holds until the next one, across missing values, and the last for a typical step.
+    end_s = starts_s[-1] + np.median(np.diff(starts_s))
     rates_bps = radio.rate_bps(values[present]) if samples.is_snr else values[present]
     curve = _curve(np.append(starts_s, end_s) - starts_s[0], np.bincount(which, rates_bps) / repeats, table.source)
     if table.find("Timestamp") is not None and table.find("RSRP") is not None and samples.is_snr:

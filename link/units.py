@@ -10,13 +10,14 @@ from ..base.number_text import MISSING
 from ..base.tables import Table
 from ..policy.checks import Floats
 
-TIME_UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0, "h": 3600.0}
+TIME_UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0, "h": 3600.0, "days": 86_400.0}
 _TIME_WORDS = {
     "ms": r"ms|msecs?|millis(econds?)?",
     "us": r"[u\u00b5\u03bc]s|usecs?|micros(econds?)?",
     "ns": r"ns|nsecs?|nanos(econds?)?",
     "min": r"mins?|minutes?",
     "h": r"h|hours?",
+    "days": r"days?",
     "s": r"s|secs?|seconds?",
 }
 _RATE_UNIT = re.compile(

@@ -60,8 +60,8 @@ class Paths:
     def carried_bits(self, rows: Indices, until_row: int, paths: Indices) -> Floats:
         """What uploads begun at `rows` could have carried by the time the device reaches `until_row`."""
         if self.has_memory:
-            return self._carried_bits[until_row, paths] - self._carried_bits[rows, paths]
-        return self.rate_bps[rows, paths] * (self.reach_s[until_row] - self.reach_s[rows])
+            return np.asarray(self._carried_bits[until_row, paths] - self._carried_bits[rows, paths])
+        return np.asarray(self.rate_bps[rows, paths] * (self.reach_s[until_row] - self.reach_s[rows]))
 
     def sending_from(self, rows: int | Indices) -> Results:
         """The results of one upload on each path."""
@@ -103,7 +103,7 @@ class Paths:
         if rates_bps.mean() < floor_bps:
             rates_bps = np.maximum(rates_bps, floor_bps)
         curve = RateCurve.even(step_s, rates_bps)
-        starts_s = step_s + (np.arange(self.count) + 0.5) * (curve.duration_s / self.count)
+        starts_s: Floats = step_s + (np.arange(self.count) + 0.5) * (curve.duration_s / self.count)
         times_s = starts_s + self.reach_s[:, None]
         self.rate_bps = np.maximum(curve.bits_between(times_s - step_s, times_s) / step_s, floor_bps)
         self.upload_s = np.array(list(map(curve.time_to_carry_s, times_s, self.payload_bits)))

@@ -115,7 +115,7 @@ class RaceRule(RacingRule):
         if not self.has_memory:
             return 1 / flights.first_bps[:, None]
         states = np.searchsorted(self.start.edges_bps, flights.now_bps, "right")
-        return self._outlook[states] / flights.now_bps[:, None]
+        return np.asarray(self._outlook[states] / flights.now_bps[:, None])
 
     def _wait_s(self, flights: Flights) -> Floats:
         """The wait for the reply after the last bit, less what has passed since, if it has gone."""
