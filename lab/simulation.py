@@ -68,9 +68,12 @@ class Simulator:
 
     def clairvoyant(self, passage: Passage, placed: int | None = None) -> Simulated:
         """The cheapest single cut in hindsight, among the first `placed` stages or all. No rule can cost less."""
-        cuts = range(len(self._reach_s) if placed is None else placed + 1)
-        sends = (self._send(cut, passage) for cut in cuts)
+        sends = self.every_cut(passage)[: None if placed is None else placed + 1]
         return min(sends, key=lambda sent: self._objective.cost(sent.latency_s, sent.energy_j))
+
+    def every_cut(self, passage: Passage) -> list[Simulated]:
+        """What sending at each cut would have given."""
+        return [self._send(cut, passage) for cut in range(len(self._reach_s))]
 
     def _upload_s(self, cut: int, passage: Passage) -> float:
         return passage.upload_s(cut, self._reach_s[cut], self._payload_bytes[cut])

@@ -4,6 +4,7 @@ import socket
 import threading
 import time
 from contextlib import closing, suppress
+from itertools import pairwise
 
 import grpc
 import torch
@@ -22,7 +23,7 @@ def small_model(seed=0, width=256):
     """Four dense stages that narrow, so that later cuts are cheaper to send."""
     torch.manual_seed(seed)
     sizes = (width, 128, 64, 32)
-    layers = [part for pair in zip(sizes, sizes[1:], strict=False) for part in (nn.Linear(*pair), nn.ReLU())]
+    layers = [part for pair in pairwise(sizes) for part in (nn.Linear(*pair), nn.ReLU())]
     return nn.Sequential(*layers, nn.Linear(32, 10)).eval().requires_grad_(False)
 
 

@@ -235,7 +235,7 @@ def test_the_edge_has_the_standard_health_service(edge):
 def test_mistakes_name_the_cause_and_the_cure(edge):
     with pytest.raises(InputError, match=r"already in use.*--listen"):
         EdgeServer(small_model(), small_input(), listen=edge.address)
-    with pytest.raises(InputError, match="plain text.*--insecure"):
+    with pytest.raises(InputError, match=r"plain text.*--insecure"):
         EdgeServer(small_model(), small_input(), listen="0.0.0.0:0")
     with pytest.raises(InputError, match="example input"):
         EdgeServer(small_model())
