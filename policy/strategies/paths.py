@@ -103,7 +103,7 @@ class Paths:
         if rates_bps.mean() < floor_bps:
             rates_bps = np.maximum(rates_bps, floor_bps)
         curve = RateCurve.even(step_s, rates_bps)
-        starts_s: Floats = step_s + (np.arange(self.count) + 0.5) * (curve.duration_s / self.count)
+        starts_s: Floats = step_s + (np.arange(self.count, dtype=np.float64) + 0.5) * (curve.duration_s / self.count)
         times_s = starts_s + self.reach_s[:, None]
         self.rate_bps = np.maximum(curve.bits_between(times_s - step_s, times_s) / step_s, floor_bps)
         self.upload_s = np.array(list(map(curve.time_to_carry_s, times_s, self.payload_bits)))

@@ -115,13 +115,14 @@ class RaceRule(RacingRule):
         if not self.has_memory:
             return 1 / flights.first_bps[:, None]
         states = np.searchsorted(self.start.edges_bps, flights.now_bps, "right")
-        return np.asarray(self._outlook[states] / flights.now_bps[:, None])
+        return np.asarray(self._outlook[states] / flights.now_bps[:, None], dtype=np.float64)
 
     def _wait_s(self, flights: Flights) -> Floats:
         """The wait for the reply after the last bit, less what has passed since, if it has gone."""
         rate_bps = np.maximum(flights.first_bps, flights.now_bps) if self.has_memory else flights.first_bps
         waited_s = np.maximum(flights.age_s - np.take(self.payload_bits, flights.rows) / rate_bps, 0)
-        return np.maximum(np.take(self.reply_s, flights.rows) - np.where(flights.left_bits > 0, 0, waited_s), 0.0)
+        wait_s: Floats = np.take(self.reply_s, flights.rows) - np.where(flights.left_bits > 0, 0, waited_s)
+        return np.maximum(wait_s, 0.0)
 
     def _flight(self, cut: int, readings: Sequence[Reading], upload: Upload) -> Flights:
         return Flights(
