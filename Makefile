@@ -3,7 +3,7 @@ BIN := .venv/bin
 SOURCES := base policy link models protos edge device lab cli
 P ?= splitwire
 
-.PHONY: demo test lint typecheck protos
+.PHONY: demo test lint typecheck protos check-protos
 
 demo: .venv/.installed
 	$(BIN)/splitwire demo $(ARGS)
@@ -22,6 +22,9 @@ typecheck: .venv/.installed-dev build/layout
 protos: .venv/.installed-dev build/layout
 	cd build/layout && PATH="$(CURDIR)/$(BIN):$$PATH" python -m grpc_tools.protoc -I. splitwire/protos/edge.proto \
 		--python_out=. --grpc_python_out=. --mypy_out=quiet:. --mypy_grpc_out=quiet:.
+
+check-protos: protos
+	git diff --exit-code -- 'protos/*_pb2*' || { echo "The generated code was stale. Commit it as it is now."; exit 1; }
 
 build/layout:
 	mkdir -p $@/splitwire

@@ -1,0 +1,28 @@
+import numpy as np
+import pytest
+
+from splitwire.base.drift import Drift
+
+
+def test_most_of_a_slowdown_reaches_what_was_not_measured():
+    drift = Drift({"seen": 1.0, "unseen": 4.0})
+    for _ in range(10):
+        drift.observe({"seen": 3.0})
+    assert drift["seen"] == pytest.approx(3, rel=0.02)
+    assert 8 < drift["unseen"] <= 12
+
+
+def test_one_stall_is_mostly_ignored():
+    drift = Drift({0: 1.0})
+    for time_s in [1.0] * 20 + [100.0]:
+        drift.observe({0: time_s})
+    assert 1 < drift[0] < 1.2
+
+
+def test_a_wrong_profile_is_mended_without_bias():
+    rng, truth = np.random.default_rng(0), {0: 1.0, 1: 5.0, 2: 0.2}
+    drift, estimates = Drift(dict.fromkeys(truth, 1.0)), []
+    for _ in range(2000):
+        drift.observe({key: truth[key] * rng.lognormal(-0.005, 0.1) for key in range(rng.integers(1, 4))})
+        estimates.append([drift[key] for key in truth])
+    assert np.mean(estimates[100:], axis=0) == pytest.approx(list(truth.values()), rel=0.02)
