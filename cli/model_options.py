@@ -1,5 +1,6 @@
 """The options that choose a model's weights and input, shared by the commands that load one."""
 
+import functools
 import re
 from typing import TYPE_CHECKING
 
@@ -22,12 +23,14 @@ def _parse_shapes(_: click.Context, __: click.Parameter, texts: tuple[str, ...])
     return tuple(specs) or None
 
 
-weights_option = click.option(
+_weights = functools.partial(
+    click.option,
     "--weights",
-    default="default",
     metavar="default|random|FILE",
     help="The published weights, seeded untrained ones, or a safetensors, .pt or .pth file.",
 )
+weights_option = _weights(default="default")
+optional_weights_option = _weights()
 input_shape_option = click.option(
     "--input-shape",
     multiple=True,

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from ...base.errors import InputError
 from ..manifest import MAX_MULTIPLY_ADDS
@@ -39,7 +40,6 @@ def rehearse(
             results, step_work = _rehearse_step(step, values)
             work += step_work
             for result in results:
-                _check_size(step, result)
                 memory.hold(result)
                 values.append(result)
             for number in step.frees:
@@ -60,8 +60,10 @@ def _rehearse_step(step: Step, values: list[Any]) -> tuple[Sequence[torch.Tensor
     try:
         if _repeats(step.name, arguments) > MAX_LIST_LENGTH:
             raise ValueError(f"over {MAX_LIST_LENGTH} pieces or steps")
-        result = _shape_only(step, positional, keywords)
-        results = result if step.returns_many else [result]
+        with _SizeGuard():
+            result = _shape_only(step, positional, keywords)
+        # Arithmetic on plain numbers gives a real tensor, from which a real and huge one could be made.
+        results = [tensor.to(_META) for tensor in (result if step.returns_many else [result])]
         if len(results) != step.result_count:
             raise ValueError(f"{len(results)} results, not {step.result_count}")
         return results, multiply_adds(step.name, arguments, results[0])
@@ -89,9 +91,19 @@ def _repeats(operator: str, arguments: Mapping[str, Any]) -> int:
     return int(arguments.get("chunks", arguments.get("sections", 0)))
 
 
-def _check_size(step: Step, tensor: torch.Tensor) -> None:
-    if tensor.ndim > MAX_DIMENSIONS or extent(tensor.shape) * tensor.element_size() > MAX_TENSOR_BYTES:
-        raise InputError(f"{step.name} makes a tensor of over {MAX_TENSOR_BYTES >> 30} GiB or {MAX_DIMENSIONS} sizes.")
+class _SizeGuard(TorchDispatchMode):
+    """Sees every tensor that is made, also inside operators such as attention and einsum."""
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        for tensor in result if isinstance(result, tuple | list) else [result]:
+            if isinstance(tensor, torch.Tensor) and (
+                tensor.ndim > MAX_DIMENSIONS or extent(tensor.shape) * tensor.element_size() > MAX_TENSOR_BYTES
+            ):
+                raise ValueError(
+                    f"it makes a tensor of over {MAX_TENSOR_BYTES >> 30} GiB or {MAX_DIMENSIONS} dimensions"
+                )
+        return result
 
 
 class _Memory:

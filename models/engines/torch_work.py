@@ -15,6 +15,7 @@ _LEFT_FACTORS = {
     "bmm": "self",
     "mv": "self",
     "dot": "self",
+    "vdot": "self",
     "addmm": "mat1",
     "addmv": "mat",
     "baddbmm": "batch1",

@@ -70,8 +70,7 @@ def _contained() -> Iterator[None]:
         # differently. That only matters to its decompositions, which are not used here.
         stack.enter_context(_replaced(torch.export._trace, "_ignore_backend_decomps", contextlib.nullcontext))
         # On failure it prints the partial graph and logs stack dumps.
-        stack.enter_context(_replaced(torch.fx._symbolic_trace, "print", lambda *_, **__: None))
-        stack.enter_context(_replaced(torch.fx.experimental.symbolic_shapes, "print", lambda *_, **__: None))
+        stack.enter_context(_replaced(torch.export._trace, "print", lambda *_, **__: None))
         for name in ("torch._subclasses.fake_tensor", "torch.fx.experimental.symbolic_shapes"):
             stack.enter_context(_replaced(logging.getLogger(name), "disabled", True))
         stack.enter_context(warnings.catch_warnings())

@@ -27,12 +27,13 @@ from .graph import Graph, Node, Value, Weight
 _CHECKS = ("_assert_tensor_metadata", "_assert_async", "_assert_scalar", "sym_constrain_range_for_size")
 _IDENTITIES = ("alias", "detach", "detach_", "lift_fresh", "positive", "resolve_conj", "resolve_neg")
 _DROPOUTS = ("dropout", "feature_dropout", "alpha_dropout", "feature_alpha_dropout")
-# Uninitialised memory would show the edge what the device's memory held before.
+# Operators with an allowed equivalent. Uninitialised memory would show the edge what the device's memory held before.
 _SUBSTITUTES = {
     "empty.memory_format": "zeros.default",
     "empty_like.default": "zeros_like.default",
     "new_empty.default": "new_zeros.default",
     "lift_fresh_copy.default": "clone.default",
+    "transpose_.default": "transpose.int",
 }
 
 
@@ -162,7 +163,7 @@ class _Recorder:
         try:
             if _depends_on_data(node):
                 raise InputError(f"The result of {name} is a number or has a shape that depends on the data.")
-            name = name.replace("_.", ".") if family in RESHAPES_IN_PLACE else _SUBSTITUTES.get(name, name)
+            name = _SUBSTITUTES.get(name, name.replace("_.", ".") if family in RESHAPES_IN_PLACE else name)
             schema = find_operator(name if namespace == "aten" else str(target))._schema
             given = dict(zip((entry.name for entry in target._schema.arguments), positional, strict=False)) | keywords
             taken = {entry.name for entry in schema.arguments}.difference(PLACEMENT_ARGUMENTS)

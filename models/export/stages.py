@@ -1,8 +1,7 @@
 """Writes the program and the weights of each stage."""
 
 from collections import Counter
-from itertools import pairwise
-from os.path import commonprefix
+from itertools import pairwise, takewhile
 
 from ...base.errors import InputError
 from ..engines.torch_rehearsal import rehearse
@@ -92,7 +91,7 @@ def _names(stages: list[list[Node]]) -> list[str]:
     names = []
     seen: Counter[str] = Counter()
     for index, own in enumerate(paths):
-        shared = list(commonprefix(own))
+        shared = [parts[0] for parts in takewhile(lambda parts: len(set(parts)) == 1, zip(*own, strict=False))]
         others = [path for other in (*paths[:index], *paths[index + 1 :]) for path in other]
         name = ".".join(shared)
         if own and own[0] != own[-1] and (not shared or any(path[: len(shared)] == shared for path in others)):

@@ -13,11 +13,10 @@ from ..inputs import random_array, synthetic_pixels
 from ..preprocessing import Preprocessing
 from ..specs import TensorSpec
 from ..splitting import SplitModel, split
+from .recipe import OWN_NAMES, Recipe
 
 if TYPE_CHECKING:
     from torch import nn
-
-    from .recipe import Recipe
 
 # One shape, or for each of several inputs a shape or a spec.
 InputShape = Sequence[int] | Sequence[Sequence[int] | TensorSpec]
@@ -60,7 +59,7 @@ def load_model(
     from .factories import factory_recipe
 
     specs = _input_specs(input_shape)
-    is_factory = name.endswith(".py") or (":" in name and name.partition(":")[0].lower() not in ("timm", "mlp"))
+    is_factory = _is_factory(name)
     recipe = factory_recipe(name) if is_factory else named_recipe(name, specs[0].shape if specs else None)
     untrained = weights == "random" or (weights == "default" and recipe.published is None)
     with torch.random.fork_rng(devices=[]):
@@ -86,7 +85,16 @@ def load_model(
     return LoadedModel(module.eval(), example, os.path.basename(name), untrained, preprocessing, labels)
 
 
-def _trained(recipe: "Recipe", name: str, weights: PathLike) -> tuple["nn.Module", tuple[str, ...]]:
+def needs_download(name: str) -> bool:
+    """Whether the model's default weights come over the network."""
+    return not _is_factory(name) and name.partition(":")[0].lower().replace("_", "-") not in OWN_NAMES
+
+
+def _is_factory(name: str) -> bool:
+    return name.endswith(".py") or (":" in name and name.partition(":")[0].lower() not in ("timm", "mlp"))
+
+
+def _trained(recipe: Recipe, name: str, weights: PathLike) -> tuple["nn.Module", tuple[str, ...]]:
     from .checkpoints import load_checkpoint
 
     if weights == "default" and recipe.published:

@@ -19,9 +19,8 @@ from ..engines.torch_rehearsal import first_line
 from ..manifest import MAX_STAGES
 from ..preprocessing import Preprocessing
 from . import paper
-from .recipe import Recipe
+from .recipe import OWN_NAMES, Recipe
 
-_OWN_NAMES = ("alexnet-paper", "autoencoder", "mlp", "efficientnet-lite0")
 _MAX_MLP_WEIGHTS = 2**29
 _DOWNLOAD_TIMEOUT_S = 10
 
@@ -74,8 +73,8 @@ def _torchvision(given: str, size: tuple[int, ...] | None) -> Recipe:
         )
     if name is None:
         raise InputError(
-            f"There is no model {given!r}. {suggest(given, [*known, *_OWN_NAMES])} Give a torchvision classifier or "
-            f"segmentation model, {', '.join(_OWN_NAMES)}, timm:NAME or file.py:factory.".replace("  ", " ")
+            f"There is no model {given!r}. {suggest(given, [*known, *OWN_NAMES])} Give a torchvision classifier or "
+            f"segmentation model, {', '.join(OWN_NAMES)}, timm:NAME or file.py:factory.".replace("  ", " ")
         )
     weights = models.get_model_weights(name).DEFAULT
     transform = weights.transforms()

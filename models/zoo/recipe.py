@@ -10,6 +10,9 @@ if TYPE_CHECKING:
     import torch
     from torch import nn
 
+# The models that come from neither torchvision nor timm.
+OWN_NAMES = ("alexnet-paper", "autoencoder", "mlp", "efficientnet-lite0")
+
 
 @dataclass(frozen=True)
 class Recipe:
