@@ -36,6 +36,7 @@ def _parse_uses(context: click.Context, parameter: click.Parameter, text: str) -
 @click.option("--uses", default="1000", callback=_parse_uses, metavar="K|inf|auto", help="Inferences between updates.")
 @engine_options
 @click.option("--workers", type=_COUNT, default=1, metavar="N", help="Inferences computed at once.")
+@click.option("--replicas", type=_COUNT, metavar="N", help="Run this many copies on Ray Serve (extra `ray`).")
 @click.option("--torch-device", default="cpu", help="Where the torch engine computes. cuda is untested.")
 @click.option("--calibration", metavar="FILE", help="From `splitwire calibrate`: lets devices use lossy codecs.")
 @click.option("--profile", metavar="FILE", help="From `splitwire profile`: saves timing the stages now.")
@@ -54,6 +55,7 @@ def command(
     input_shape: Any,
     seed: int,
     watch: bool,
+    replicas: int | None,
     max_message_mb: int | None,
     security: Security,
     stop_with_stdin: bool,
@@ -65,13 +67,15 @@ def command(
     splitwire edge --model alexnet --weights random
     splitwire edge --model resnet18 --weights mine.pt --watch
     """
-    from ..edge import EdgeServer, Limits
+    from ..edge import EdgeServer, Limits, RayEdge
     from ..edge import watch as watching
     from ..models import LoadedModel, load_model
     from ..protos.channels import check_listen
 
     if watch and weights in ("default", "random"):
         raise InputError("--watch needs a file to watch. Give --weights FILE.")
+    if replicas and any([options.pop("results"), options.pop("metrics")]):
+        raise InputError("Replicas on Ray have no --results or --metrics. Run plain edges behind nginx for those.")
     check_listen(options["listen"], security)
     limits = {name: value for name in ("queue_length", "calls", "devices") if (value := options.pop(name))}
     stop = threading.Event()
@@ -86,11 +90,13 @@ def command(
 
     stamp = watching.stamp(weights)
     message_bytes = max_message_mb and max_message_mb << 20
-    with EdgeServer(load(), security=security, limits=Limits(message_bytes=message_bytes, **limits), **options) as edge:
+    options |= {"security": security, "limits": Limits(message_bytes=message_bytes, **limits)}
+    edge = RayEdge(load(), replicas=replicas, **options) if replicas else EdgeServer(load(), **options)
+    with edge:
         for number in (signal.SIGTERM, signal.SIGINT):
             signal.signal(number, lambda *_: stop.set())
         click.echo(f"Serving {model} ({edge.stage_count} stages, version {edge.version}), listening on {edge.address}")
-        if edge.metrics_address:
+        if isinstance(edge, EdgeServer) and edge.metrics_address:
             _log.info("Serving metrics", extra={"url": f"http://{edge.metrics_address}/metrics"})
         if watch:
             watching.watch(weights, stamp, lambda: edge.publish(load()), stop)

@@ -2,7 +2,8 @@
 
 from ..protos.security import Security
 from .limits import Limits
+from .ray_edge import RayEdge
 from .results import EdgeResult
 from .server import EdgeServer
 
-__all__ = ["EdgeResult", "EdgeServer", "Limits", "Security"]
+__all__ = ["EdgeResult", "EdgeServer", "Limits", "RayEdge", "Security"]

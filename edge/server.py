@@ -1,33 +1,30 @@
 """The edge server."""
 
-import logging
 import threading
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from typing import TYPE_CHECKING, Any, Self
 
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection
 
-from ..base.errors import InputError
 from ..base.stored import PathLike
+from ..models.calibration import CALIBRATION
 from ..models.timing import MACHINE_PROFILE
 from ..protos import edge_pb2, edge_pb2_grpc
 from ..protos.channels import bind_server, check_listen
 from ..protos.security import Security
+from .cutter import Cutter
 from .limits import Limits
 from .metrics import MetricsServer
-from .publisher import Publisher
+from .replica import Replica, ReplicaSettings
 from .results import EdgeResult, Results
-from .service import DEFAULT_USES, Service, Uses
-from .servicer import Servicer
+from .service import DEFAULT_USES, Uses
 
 if TYPE_CHECKING:
     from torch import nn
 
     from ..models.zoo import LoadedModel
-
-_log = logging.getLogger(__name__)
 
 _SERVICE = edge_pb2.DESCRIPTOR.services_by_name["Edge"].full_name
 
@@ -78,37 +75,41 @@ class EdgeServer:
         metrics: str | None = None,
     ) -> None:
         security, limits = security or Security(), limits or Limits()
-        if uses != "auto" and not (isinstance(uses, int | float) and uses >= 1):
-            raise InputError(f"uses is {uses!r}. Give a number of at least 1, math.inf or 'auto'.")
-        if workers < 1:
-            raise InputError(f"workers is {workers}. Give at least 1.")
+        settings = ReplicaSettings(
+            uses=uses,
+            engine=engine,
+            threads=threads,
+            workers=workers,
+            torch_device=torch_device,
+            profile=None if profile is None else MACHINE_PROFILE.load(profile),
+            limits=limits,
+            token=security.token,
+        )
         check_listen(listen, security)
         if metrics is not None:
             check_listen(metrics, Security(insecure=security.insecure), flag="--metrics")
-        machine = None if profile is None else MACHINE_PROFILE.load(profile)
-        self._publisher = Publisher(engine, threads, torch_device, limits.message_bytes, machine)
-        first = self._publisher.prepare(model, example_input, calibration)
+        calibrated = None if calibration is None else CALIBRATION.load(calibration)
+        self._cutter = Cutter(limits.message_bytes)
         self._publishing = threading.Lock()
-        self._closed = threading.Event()
 
         with ExitStack() as undo:
-            self._service = Service(first, engine, uses, workers, limits, Results(results, on_result))
-            undo.callback(self._service.close)
+            sink = undo.enter_context(closing(Results(results, on_result)))
+            split, message_bytes = self._cutter.cut(model, example_input), self._cutter.message_bytes
+            self._replica = undo.enter_context(closing(Replica(settings, split, calibrated, message_bytes, sink)))
+            self._service = self._replica.service
             self._metrics = None
             if metrics is not None:
                 self._metrics = MetricsServer(metrics, self._service.tally, self._service.status)
                 undo.callback(self._metrics.close)
-            message_bytes = self._publisher.message_bytes
             self._server, self._address = bind_server(listen, security, message_bytes, limits.calls)
             self._undo = undo.pop_all()
 
-        edge_pb2_grpc.add_EdgeServicer_to_server(Servicer(self._service, security.token, message_bytes), self._server)
+        edge_pb2_grpc.add_EdgeServicer_to_server(self._replica.servicer, self._server)
         self._health = health.HealthServicer()
         self._health.set(_SERVICE, health_pb2.HealthCheckResponse.SERVING)
         health_pb2_grpc.add_HealthServicer_to_server(self._health, self._server)
         reflection.enable_server_reflection([_SERVICE, health.SERVICE_NAME, reflection.SERVICE_NAME], self._server)
         self._server.start()
-        threading.Thread(target=self._free_old_versions, name="splitwire-versions", daemon=True).start()
 
     @property
     def address(self) -> str:
@@ -137,17 +138,13 @@ class EdgeServer:
 
         If it raises, the old version goes on serving. A calibration holds for one version, so give the new one's.
         """
+        calibrated = None if calibration is None else CALIBRATION.load(calibration)
         with self._publishing:
-            version = self._publisher.prepare(model, example_input, calibration)
-            # The same weights again must not cost the version its calibration.
-            if version.name != self.version or calibration is not None:
-                self._service.switch(version)
-                _log.info("Serving a new version", extra={"version": version.name})
-            return version.name
+            self._replica.switch(self._cutter.cut(model, example_input), calibrated)
+            return self.version
 
     def close(self, grace_s: float = 5.0) -> None:
         """Refuse new calls, give those in progress `grace_s` to finish, and stop."""
-        self._closed.set()
         self._health.enter_graceful_shutdown()
         self._server.stop(grace_s).wait()
         self._undo.close()
@@ -157,7 +154,3 @@ class EdgeServer:
 
     def __exit__(self, *_: object) -> None:
         self.close()
-
-    def _free_old_versions(self) -> None:
-        while not self._closed.wait(0.5):
-            self._service.versions.free_old()

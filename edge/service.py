@@ -141,9 +141,8 @@ class Service:
         return status
 
     def close(self) -> None:
-        """Finish the queued work, and close the results."""
+        """Finish the queued work."""
         self._queue.close()
-        self._results.close()
 
     def _hear(self, caller: pb.Caller) -> None:
         self._devices.hear(caller.device_id, caller.inferences)

@@ -22,6 +22,16 @@ from ..protos.offer import OFFER, Offer, StageFiles
 from .limits import Limits, Refusal
 
 
+def check_calibration(calibration: Calibration, model: SplitModel) -> None:
+    """Refuse a calibration that was made for other weights."""
+    manifest = model.manifest
+    if (calibration.version, len(calibration.cuts)) != (manifest.version, len(manifest.cuts)):
+        raise InputError(
+            f"The calibration is for model version {calibration.version:.16}, and does not fit {manifest.version}. "
+            "Run `splitwire calibrate` with these weights."
+        )
+
+
 class Version:
     """One set of weights, ready to finish inferences and to be fetched."""
 
@@ -31,11 +41,7 @@ class Version:
         self.manifest = model.manifest
         self.name = self.revision = model.manifest.version
         if calibration is not None:
-            if calibration.version != self.name:
-                raise InputError(
-                    f"The calibration is for model version {calibration.version}, and this is {self.name}. "
-                    "Run `splitwire calibrate` with these weights."
-                )
+            check_calibration(calibration, model)
             self.revision += "-" + hashlib.sha256(CALIBRATION.dumps(calibration)).hexdigest()[:8]
         self._model = model
         self._calibration = calibration

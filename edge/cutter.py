@@ -1,65 +1,39 @@
-"""Turns a user's model into a version that can be served."""
+"""Cuts each model that a user publishes into stages."""
 
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from ..base.errors import InputError
-from ..base.stored import PathLike
-from ..models.calibration import CALIBRATION
-from ..models.engines import engine_named
+from ..models import LoadedModel, SplitModel
 from ..models.manifest import Manifest
-from ..models.timing import MachineProfile, architecture_of
-from .versions import Version
 
 if TYPE_CHECKING:
     from torch import nn
-
-    from ..models.zoo import LoadedModel
 
 _LEAST_MESSAGE_BYTES = 16 << 20
 _HEADER_BYTES = 1 << 10
 _GRPC_MAX_BYTES = (1 << 31) - 1
 
 
-class Publisher:
-    """Remembers what carries over from one version to the next: the example input, the labels and the stage times."""
+class Cutter:
+    """Remembers what carries over from one version to the next: the example input, the labels and the message limit."""
 
-    def __init__(
-        self,
-        engine: str,
-        threads: int | None,
-        torch_device: str,
-        message_bytes: int | None,
-        profile: MachineProfile | None,
-    ) -> None:
-        self._engine = engine_named(engine, threads=threads, torch_device=torch_device)
+    def __init__(self, message_bytes: int | None) -> None:
         self.message_bytes = message_bytes or 0
-        self._profile = profile
-        self._timed: tuple[str, tuple[float, ...]] | None = None
         self._last: LoadedModel | None = None
 
-    def prepare(self, model: "nn.Module | LoadedModel", example_input: Any, calibration: PathLike | None) -> Version:
-        """Export, load and time a model."""
+    def cut(self, model: "nn.Module | LoadedModel", example_input: Any) -> SplitModel:
+        """Export a snapshot of a model."""
         from torch import nn
 
-        calibrated = None if calibration is None else CALIBRATION.load(calibration)
         loaded = self._complete(model, example_input)
         split = loaded.split()
         self._fit_messages(split.manifest)
-        architecture = architecture_of(split.manifest)
-        if self._profile is not None and self._timed is None:
-            self._profile.check_fits(split.manifest, self._engine.name)
-            self._timed = (architecture, tuple(stage.mean_s for stage in self._profile.stages))
-        known_s = self._timed[1] if self._timed and self._timed[0] == architecture else None
-        version = Version(split, self._engine, calibrated, known_s)
-        self._timed = (architecture, version.profiled_s)
         self._last = replace(loaded, module=nn.Identity())  # holding the module would double the memory
-        return version
+        return split
 
-    def _complete(self, model: "nn.Module | LoadedModel", example_input: Any) -> "LoadedModel":
+    def _complete(self, model: "nn.Module | LoadedModel", example_input: Any) -> LoadedModel:
         from torch import nn
-
-        from ..models.zoo import LoadedModel
 
         if isinstance(model, LoadedModel):
             return model if example_input is None else replace(model, example_input=example_input)

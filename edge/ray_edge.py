@@ -1,0 +1,185 @@
+"""Several replicas of the edge behind Ray Serve's gRPC ingress."""
+
+import importlib.util
+import os
+import socket
+import sys
+import threading
+from contextlib import ExitStack
+from typing import TYPE_CHECKING, Any, Self
+
+from ..base.errors import InputError
+from ..base.stored import PathLike
+from ..models.calibration import CALIBRATION
+from ..models.engines import engine_named
+from ..models.timing import MACHINE_PROFILE
+from ..protos import edge_pb2_grpc
+from ..protos.channels import check_listen
+from ..protos.security import Security, split_address
+from .cutter import Cutter
+from .limits import Limits
+from .ray_local import local_ray
+from .replica import ReplicaSettings
+from .service import DEFAULT_USES, Uses
+from .versions import check_calibration
+
+if TYPE_CHECKING:
+    from torch import nn
+
+    from ..models import LoadedModel, SplitModel
+    from ..models.calibration import Calibration
+
+
+class RayEdge:
+    """Serves like EdgeServer, whose arguments it shares, but from `replicas` processes that Ray keeps alive.
+
+    It starts a private Ray on loopback. If this process has already joined a cluster, or RAY_ADDRESS is set, it
+    deploys there instead; that cluster's ingress listens on every interface, so it needs `Security(insecure=True)`.
+    """
+
+    def __init__(
+        self,
+        model: "nn.Module | LoadedModel",
+        example_input: Any = None,
+        *,
+        replicas: int = 2,
+        listen: str = "127.0.0.1:0",
+        uses: Uses = DEFAULT_USES,
+        engine: str = "torch",
+        threads: int | None = None,
+        workers: int = 1,
+        torch_device: str = "cpu",
+        calibration: PathLike | None = None,
+        profile: PathLike | None = None,
+        security: Security | None = None,
+        limits: Limits | None = None,
+    ) -> None:
+        security, limits = security or Security(), limits or Limits()
+        machine = None if profile is None else MACHINE_PROFILE.load(profile)
+        settings = ReplicaSettings(
+            uses=uses,
+            engine=engine,
+            threads=threads or 1,
+            workers=workers,
+            torch_device=torch_device,
+            profile=machine,
+            limits=limits,
+            token=security.token,
+        )
+        joined = _check(replicas, listen, security)
+        engine_named(engine)  # a replica would report a missing extra only as a failed deployment
+        host, port = split_address(listen)
+        self._address = f"{listen.rpartition(':')[0]}:{port or _free_port(host)}"
+        self._cutter = Cutter(limits.message_bytes)
+        self._publishing = threading.Lock()
+        self._published = 0
+        split, calibrated = self._cut(model, example_input, calibration)
+        if machine:
+            machine.check_fits(split.manifest, engine)
+        self._manifest = split.manifest
+        with ExitStack() as undo:
+            if not joined:
+                undo.enter_context(local_ray(self._address, self._cutter.message_bytes))
+            # A private Ray is told of no CPU needs, so that it starts as many replicas as were asked for.
+            self._deploy(undo, settings, split, calibrated, replicas, (threads or 1) * workers if joined else 0)
+            self._undo = undo.pop_all()
+
+    @property
+    def address(self) -> str:
+        """HOST:PORT of the ingress."""
+        return self._address
+
+    @property
+    def version(self) -> str:
+        """The name of the version last published."""
+        return self._manifest.version
+
+    @property
+    def stage_count(self) -> int:
+        """The number of stages of that version."""
+        return self._manifest.stage_count
+
+    def publish(
+        self, model: "nn.Module | LoadedModel", example_input: Any = None, *, calibration: PathLike | None = None
+    ) -> str:
+        """Hand every replica a new version, and return its name. Each switches as soon as it has loaded it."""
+        import ray
+
+        from .ray_replica import Release
+
+        with self._publishing:
+            split, calibrated = self._cut(model, example_input, calibration)
+            self._published += 1
+            ray.get(self._shelf.put.remote(Release.of(self._published, split, calibrated)))
+            self._manifest = split.manifest
+            return self.version
+
+    def close(self) -> None:
+        """Stop the replicas, and the private Ray."""
+        self._undo.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _cut(
+        self, model: "nn.Module | LoadedModel", example_input: Any, calibration: PathLike | None
+    ) -> "tuple[SplitModel, Calibration | None]":
+        calibrated = None if calibration is None else CALIBRATION.load(calibration)
+        split = self._cutter.cut(model, example_input)
+        if calibrated:
+            check_calibration(calibrated, split)
+        return split, calibrated
+
+    def _deploy(
+        self,
+        undo: ExitStack,
+        settings: ReplicaSettings,
+        split: "SplitModel",
+        calibration: "Calibration | None",
+        replicas: int,
+        cpus: int,
+    ) -> None:
+        import ray
+        from ray import serve
+
+        from .ray_replica import RayReplica, Release, Shelf
+
+        self._shelf: Any = ray.remote(Shelf).options(num_cpus=0).remote(Release.of(0, split, calibration))
+        servicer = f"{edge_pb2_grpc.__name__}.add_EdgeServicer_to_server"
+        serve.start(
+            http_options={"host": "127.0.0.1", "port": _free_port("127.0.0.1")},  # unused, but Ray insists on one
+            grpc_options={"port": split_address(self._address)[1], "grpc_servicer_functions": [servicer]},
+        )
+        undo.callback(serve.delete, "splitwire")
+        deployment: Any = serve.deployment(
+            num_replicas=replicas,
+            max_ongoing_requests=settings.limits.calls,
+            max_queued_requests=settings.limits.calls,
+            graceful_shutdown_wait_loop_s=0.2,
+            ray_actor_options={"num_cpus": cpus},
+            logging_config={"enable_access_log": False},
+        )(RayReplica)
+        serve.run(deployment.bind(settings, self._cutter.message_bytes, self._shelf), name="splitwire")
+
+
+def _check(replicas: int, listen: str, security: Security) -> bool:
+    """Refuse what Ray cannot do, and say whether there is a cluster to join."""
+    if importlib.util.find_spec("ray") is None:
+        raise InputError("Replicas need Ray Serve. Install splitwire's `ray` extra: pip install '.[ray]'")
+    if replicas < 1:
+        raise InputError(f"replicas is {replicas}. Give at least 1.")
+    if security.uses_tls:
+        raise InputError("Ray's gRPC ingress has no TLS. Listen on loopback, and end TLS in a proxy such as nginx.")
+    check_listen(listen, security)
+    joined = bool(os.environ.get("RAY_ADDRESS")) or ("ray" in sys.modules and sys.modules["ray"].is_initialized())
+    if joined and not security.insecure:
+        raise InputError("A Ray cluster's ingress serves every interface in plain text. Pass --insecure to allow it.")
+    return joined
+
+
+def _free_port(host: str) -> int:
+    with socket.create_server((host, 0), family=socket.AF_INET6 if ":" in host else socket.AF_INET) as server:
+        return int(server.getsockname()[1])

@@ -1,0 +1,114 @@
+"""Any replica can serve any request: through Ray Serve, and through nginx."""
+
+import ipaddress
+import shutil
+import socket
+import subprocess
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+
+import psutil
+import pytest
+import runtime_cases
+import torch
+from conftest import ROOT
+from runtime_cases import STAGES, free_address, small_input, small_model, status, until
+from safetensors.torch import save_file
+
+from splitwire.device import Device, EdgeError, Security
+from splitwire.lab.edge_process import EdgeProcess
+
+MODEL = ("--model", f"{runtime_cases.__file__}:small_model", "--input-shape", "1x256", "--threads", 1)
+# With a stage missing, a device cannot hide a lost call by finishing alone.
+DEVICE = {"link": "fixed:mbps=1,down_mbps=1000", "placed": STAGES - 1, "slowdown": 20}
+
+
+def exercise(address, weights, kill_one, security=None):
+    """Infer through an update and the death of a replica, with one plain device and one that races."""
+
+    def check(device, model, count=12):
+        for number in range(count):
+            x = small_input(number)
+            result = device.infer(x, cut=None if device is racer else number % STAGES)
+            assert torch.equal(result.output, model(x)) and not result.local
+
+    def versions():
+        return {status(address, security).conditions.version for _ in range(12)}
+
+    options = {**DEVICE, "security": security}
+    with Device(address, **options) as plain, Device(address, policy="race", **options) as racer:
+        for device in (plain, racer):
+            check(device, small_model(0))
+        old, models = plain.version, (small_model(0), small_model(1))
+        save_file(models[1].state_dict(), weights)
+
+        def both_have_switched():
+            results = [device.infer(small_input()) for device in (plain, racer)]
+            assert all(torch.equal(one.output, models[one.version != old](small_input())) for one in results)
+            return old not in {one.version for one in results} | versions()
+
+        until(both_have_switched, 60)
+        with ThreadPoolExecutor() as pool:
+            running = [pool.submit(check, device, models[1], 150) for device in (plain, racer)]
+            served = sum(status(address, security).cut_counts)
+            until(lambda: sum(status(address, security).cut_counts) > served + 5)
+            kill_one()
+            assert not all(task.done() for task in running)
+            for task in running:
+                task.result()
+        return plain.version
+
+
+@pytest.fixture
+def weights(tmp_path):
+    save_file(small_model(0).state_dict(), tmp_path / "weights.safetensors")
+    return tmp_path / "weights.safetensors"
+
+
+def test_through_ray_serve(weights, monkeypatch):
+    pytest.importorskip("ray")
+    monkeypatch.setenv("SPLITWIRE_TOKEN", "secret")
+    security = Security(token="secret")
+    with EdgeProcess(*MODEL, "--weights", weights, "--watch", "--replicas", 2) as edge:
+        address, parent = edge.address, psutil.Process(edge.process.pid)
+
+        def replicas():
+            return [one for one in parent.children(recursive=True) if "ServeReplica" in " ".join(one.cmdline()[:1])]
+
+        assert len(replicas()) == 2
+        sockets = [one for process in (parent, *parent.children(recursive=True)) for one in process.net_connections()]
+        hosts = {ipaddress.ip_address(one.laddr.ip.removeprefix("::ffff:")) for one in sockets}
+        assert hosts and all(host.is_loopback for host in hosts)
+        with pytest.raises(EdgeError, match="needs a token"):
+            status(address)
+
+        version = exercise(address, weights, lambda: replicas()[0].kill(), security)
+        # The replica that Ray starts in its place has never held the first version.
+        until(lambda: list(status(address, security).versions) == [version], 90)
+        family = parent.children(recursive=True)
+    assert edge.process.returncode == 0
+    until(lambda: not any(one.is_running() and one.status() != psutil.STATUS_ZOMBIE for one in family))
+
+
+@pytest.mark.skipif(not shutil.which("nginx"), reason="nginx is not installed")
+def test_through_nginx(weights, tmp_path):
+    with ExitStack() as stack:
+        edges = [stack.enter_context(EdgeProcess(*MODEL, "--weights", weights, "--watch")) for _ in range(2)]
+        address, conf = free_address(), (ROOT / "examples" / "nginx.conf").read_text()
+        for port, actual in zip((50051, 50061, 50062), (address, *(edge.address for edge in edges)), strict=True):
+            conf = conf.replace(f"127.0.0.1:{port}", actual)
+        (tmp_path / "nginx.conf").write_text(conf)
+        nginx = stack.enter_context(subprocess.Popen(["nginx", "-p", tmp_path, "-c", "nginx.conf", "-e", "errors"]))
+        stack.callback(nginx.terminate)
+
+        def listening():
+            with socket.socket() as probe:
+                return probe.connect_ex(("127.0.0.1", int(address.split(":")[1]))) == 0
+
+        def kill_one():
+            assert all(sum(status(edge.address).cut_counts) > 0 for edge in edges)
+            assert len({status(edge.address).conditions.version for edge in edges}) == 1
+            edges[0].process.kill()
+
+        until(listening)
+        exercise(address, weights, kill_one)
