@@ -76,9 +76,7 @@ def read_results(path: Path) -> dict[str, Result]:
 
 def print_table(results: list[Result]) -> None:
     """One Markdown row for each model, then the counts."""
-    print(
-        "| model | stages | most tensors at a cut | largest error | input's effect | result |\n|---|--:|--:|--:|--:|---|"
-    )
+    print("| model | stages | most tensors | largest error | input's effect | result |\n|---|--:|--:|--:|--:|---|")
     for result in results:
         figures = [f"{result[key]:.3g}" if key in result else "" for key in _COLUMNS]
         verdict = result["failure"] or ("bit-equal but for fused attention" if result["max_error"] else "bit-equal")

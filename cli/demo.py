@@ -71,4 +71,8 @@ def command(
         console.print(f"Edge at {address}. The device ({speed}) is on {link}.\n", soft_wrap=True)
         options |= {"slowdown": slowdown, "engine": edge.engine, "threads": edge.threads}
         Demo(link, seed, count, paths, policy, cache, out, options).run(console, address)
-    console.print(f"\nSummary: {out / 'summary.json'}", soft_wrap=True)
+    from ..lab.report.page import write_report
+    from ..lab.report.reading import read_run
+
+    report = write_report(read_run(out))
+    console.print(f"\nSummary: {out / 'summary.json'}\nReport: {report.page}", soft_wrap=True)

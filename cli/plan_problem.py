@@ -10,12 +10,14 @@ import click
 from ..base.errors import InputError
 from ..link import parse_link
 from ..link.interface import NOMINAL_RADIO
-from ..policy import Channel, LayerTable, Objective, PaperScenario, PathLoss, Problem, Radio
+from ..policy import Channel, LayerTable, Objective, PaperScenario, PathLoss, Problem, Profile, Radio
 from ..policy.architectures import builtin_table
 from ..policy.distributions import Discrete
+from ..policy.problem import objective_for
 from ..policy.scenario import paper_channel
 from .scenario_options import USES, given_flags, paper_options
 
+_MEASURED_FLAGS = ("device_profile", "edge_profile", "slowdown", "device_power_w")
 _TABLE_FLAGS = ("input_values", "encoding", "decimal")
 
 
@@ -25,8 +27,14 @@ def _number(flag: str, name: str, default: float, text: str) -> Any:
 
 _OPTIONS = (
     click.option(
-        "--scenario", type=click.Choice(["paper"]), default="paper", help="Where stage times and sizes come from."
+        "--scenario",
+        type=click.Choice(["paper", "measured"]),
+        help="Where stage times and sizes come from. [default: paper, unless --device-profile is given]",
     ),
+    click.option("--device-profile", metavar="FILE", help="Measured: from `splitwire profile` on the device."),
+    click.option("--edge-profile", metavar="FILE", help="Measured: the same on the edge. [default: the device's]"),
+    _number("--slowdown", "slowdown", 1, "Measured: the device is this many times slower than its profile."),
+    _number("--device-power-w", "device_power_w", 2, "Measured: assumed power while computing."),
     click.option(
         "--model",
         default="alexnet-paper",
@@ -40,8 +48,8 @@ _OPTIONS = (
     click.option("--encoding", metavar="NAME", help="The table's text encoding, if the guess is wrong."),
     click.option("--decimal", type=click.Choice([".", ","]), help="The table's decimal mark, if it is in doubt."),
     click.option("--uses", type=USES, default="inf", help="Inferences between two model updates."),
-    _number("--time-weight", "time_weight", Objective.time_weight, "Cost of a second (beta_t)."),
-    _number("--energy-weight", "energy_weight", Objective.energy_weight, "Cost of a joule on the device (beta_e)."),
+    click.option("--time-weight", type=float, metavar="X", help="Cost of a second. [default: 0.5; measured: 1]"),
+    click.option("--energy-weight", type=float, metavar="X", help="Cost of a joule. [default: 0.5; measured: 0]"),
     click.option(
         "--result-at",
         type=click.Choice(["edge", "device"]),
@@ -77,13 +85,13 @@ def problem_options(command: Callable[..., Any]) -> Callable[..., Any]:
 
 def build_problem(
     *,
-    scenario: str,
+    scenario: str | None,
     paper: PaperScenario,
     model: str,
     table: Path | None,
     uses: float,
-    time_weight: float,
-    energy_weight: float,
+    time_weight: float | None,
+    energy_weight: float | None,
     transmit_power_w: float,
     result_at: str,
     links: Sequence[str],
@@ -98,8 +106,16 @@ def build_problem(
         transmit_power_w = transmit_power_w if given_flags(["transmit_power_w"]) else link_power_w
     else:
         channel = _paper_channel(transmit_power_w, **options)
-    objective = Objective(time_weight, energy_weight, uses, transmit_power_w)
-    profile = paper.profile(_layers(model, table, paper, table_options))
+    measured = {name: options.pop(name) for name in _MEASURED_FLAGS}
+    is_paper = scenario == "paper" or not (scenario or measured["device_profile"])
+    counted = ("model", "table", *_TABLE_FLAGS, *(field.name for field in dataclasses.fields(PaperScenario)))
+    if flags := given_flags(measured if is_paper else counted):
+        raise InputError(f"{flags} belongs to --scenario {'measured' if is_paper else 'paper'}. Drop it, or use that.")
+    objective = dataclasses.replace(objective_for(is_paper, time_weight, energy_weight, transmit_power_w), uses=uses)
+    if is_paper:
+        profile = paper.profile(_layers(model, table, paper, table_options))
+    else:
+        profile = _measured_profile(channel, links[0] if links else "rayleigh:distance=50", result_at, **measured)
     if result_at == "device":
         profile = dataclasses.replace(profile, payload_bytes=(*profile.payload_bytes[:-1], 0))
     cuts = profile.stage_count + 1
@@ -111,6 +127,25 @@ def build_problem(
 def shows_rates(channel: Channel) -> bool:
     """Whether a channel knows only rates, so that its SNRs are nominal and mean nothing to a reader."""
     return channel.radio.bandwidth_hz == NOMINAL_RADIO.bandwidth_hz and isinstance(channel.snr[0], Discrete)
+
+
+def _measured_profile(
+    channel: Channel, link: str, result_at: str, *, device_profile: str | None, edge_profile: str | None, **device: Any
+) -> Profile:
+    """The profile that a live device would report. `link` only lends its round trip."""
+    from ..device.costs import Costs
+    from ..device.settings import Settings
+    from ..link import parse_link
+    from ..models.timing import MACHINE_PROFILE
+
+    if device_profile is None:
+        raise InputError("The measured scenario needs --device-profile FILE. Make one with `splitwire profile`.")
+    machine, edge = (MACHINE_PROFILE.load(path) for path in (device_profile, edge_profile or device_profile))
+    if (edge.architecture, len(edge.stages)) != (machine.architecture, len(machine.stages)):
+        raise InputError(f"{device_profile} and {edge_profile} are of different models. Profile one on both ends.")
+    settings = Settings(result_at=result_at, **device)
+    costs = Costs(machine, [stage.mean_s for stage in edge.stages], settings, parse_link(link))
+    return costs.profile(machine.weights_bytes, channel)
 
 
 def _layers(model: str, table: Path | None, paper: PaperScenario, table_options: dict[str, Any]) -> LayerTable:

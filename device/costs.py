@@ -1,14 +1,15 @@
 """What the device expects each part of an inference to cost: a profile at first, then what it has measured."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+
+import numpy as np
 
 from ..base.drift import Drift
 from ..link import Link
 from ..models.calibration import CodecChoice
 from ..models.timing import CallCost, MachineProfile
-from ..policy import Profile
-from ..protos.offer import Offer
+from ..policy import Channel, Profile
 from .records import Parts
 from .settings import Settings
 
@@ -18,28 +19,35 @@ _BOOKKEEPING_S = 1e-4  # a first guess, which the first inference replaces
 class Costs:
     """Estimates for one model architecture. Predictions never see the inference that they predict."""
 
-    def __init__(self, offer: Offer, machine: MachineProfile, settings: Settings, link: Link) -> None:
-        manifest, slowdown = offer.manifest, settings.slowdown
+    def __init__(
+        self,
+        machine: MachineProfile,
+        edge_s: Sequence[float],
+        settings: Settings,
+        link: Link,
+        calibrated: Sequence[Sequence[CodecChoice]] = (),
+        paper: Profile | None = None,
+    ) -> None:
+        slowdown = settings.slowdown
         self.machine = machine
+        self.paper = paper
         self._settings = settings
         self._link = link
-        self._last = manifest.stage_count
-        self._output_bytes = manifest.cut_bytes(-1)
-        self.paper = settings.scenario.profile(manifest.layer_table()) if settings.scenario else None
+        self._last = len(machine.stages)
 
         profiled = [
             (CodecChoice(machine.codec, cut.size_bytes, cut.encode.mean_s, cut.decode.mean_s),) for cut in machine.cuts
         ]
         choices = {
-            (cut, choice.codec): choice for cut, options in enumerate(offer.choices or profiled) for choice in options
+            (cut, choice.codec): choice for cut, options in enumerate(calibrated or profiled) for choice in options
         }
-        self._codecs = [[choice.codec for choice in options] for options in offer.choices or profiled]
+        self._codecs = [[choice.codec for choice in options] for options in calibrated or profiled]
         self._size_bytes = {key: Drift({0: choice.size_bytes}) for key, choice in choices.items()}
         self._encode_s = Drift({key: choice.encode_s * slowdown for key, choice in choices.items()})
         self._decode_s = Drift({key: choice.decode_s for key, choice in choices.items()})
 
         stage_s = self.paper.device_s if self.paper else [stage.mean_s * slowdown for stage in machine.stages]
-        edge_s = self.paper.edge_s if self.paper else offer.edge_s
+        edge_s = self.paper.edge_s if self.paper else edge_s
         self._stage_s = Drift(dict(enumerate(stage_s)))
         self._edge_s = Drift({cut: sum(edge_s[cut:]) for cut in range(self._last)})
         self._preprocess_s = Drift({0: machine.preprocess.mean_s * slowdown})
@@ -116,8 +124,9 @@ class Costs:
         power_w = paper.capacitance * paper.device_hz**3 if paper else self._settings.device_power_w
         return power_w * (sum(stage_s.values()) + unfinished_s) + self._settings.objective.transmit_power_w * on_air_s
 
-    def profile(self, weights_bytes: tuple[float, ...], rate_bps: float, downlink_bps: float) -> Profile:
-        """The profile to plan from, with each cut's best codec at a typical rate."""
+    def profile(self, weights_bytes: tuple[float, ...], channel: Channel) -> Profile:
+        """The profile to plan from, with each cut's best codec at the channel's typical rate."""
+        rate_bps, downlink_bps = typical_rate_bps(channel), channel.downlink_bps
         if self.paper:
             last_bytes = self.paper.payload_bytes[-1] if self.sends(self._last) else 0.0
             return replace(self.paper, payload_bytes=(*self.paper.payload_bytes[:-1], last_bytes))
@@ -149,7 +158,13 @@ class Costs:
         return latencies_s
 
     def _reply_bytes(self, cut: int) -> int:
-        return self._output_bytes if cut < self._last else 0
+        return self.machine.output_bytes if cut < self._last else 0
 
     def _crossing_s(self, key: tuple[int, str], rate_bps: float) -> float:
         return self._encode_s[key] + 8 * self._size_bytes[key][0] / rate_bps + self._decode_s[key]
+
+
+def typical_rate_bps(channel: Channel) -> float:
+    """The channel's median rate."""
+    snrs = channel.snr_at(0).sample(np.random.default_rng(0), 255)
+    return channel.radio.rate_bps(float(np.median(snrs)))

@@ -26,7 +26,6 @@ from .uplink import Uplink
 _log = logging.getLogger(__name__)
 
 _POLL_S = 5.0
-_DESCRIBE_S = 300.0  # the edge may first have to convert the model for this device's engine
 # A download longer than this is worth a plan for the stages that are already here.
 _INTERIM_S = 0.2
 
@@ -184,10 +183,7 @@ class Keeper:
 
     def _describe(self) -> Offer:
         rig = self._rig
-        timeout_s = rig.timeout_s if rig.engine.name == "torch" else max(rig.timeout_s, _DESCRIBE_S)
-        document = rig.client.retry(lambda: rig.client.describe(rig.variant(), timeout_s), rig.timeout_s)
-        offer = OFFER.loads(document, "The edge's offer")
-        rig.client.expect_replies_of(offer.manifest.cut_bytes(-1))
+        offer = rig.describe()
         if rig.cache.load(OFFER, self._offer_key()) != offer:
             rig.cache.store(OFFER, self._offer_key(), offer)
         return offer
@@ -222,8 +218,11 @@ class Keeper:
             return before.costs
         if self._given_profile is not None and before is None:
             self._given_profile.check_fits(offer.manifest, rig.engine.name, rig.settings.codec or "raw")
-            return Costs(offer, self._given_profile, rig.settings, rig.link)
-        return Costs(offer, machine_profile(rig, self.fetcher, offer, example), rig.settings, rig.link)
+            machine = self._given_profile
+        else:
+            machine = machine_profile(rig, self.fetcher, offer, example)
+        paper = rig.settings.scenario.profile(offer.manifest.layer_table()) if rig.settings.scenario else None
+        return Costs(machine, offer.edge_s, rig.settings, rig.link, offer.choices, paper)
 
     def _aim_at(self, offer: Offer, before: Target | None, example: Any) -> Target:
         costs = self._costs_for(offer, before, example)

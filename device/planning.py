@@ -11,12 +11,12 @@ import numpy as np
 
 from ..link import RealLink
 from ..models.manifest import Blob
-from ..policy import Channel, Plan, Problem
+from ..policy import Plan, Problem
 from ..policy.strategies import Policy, policy_named
 from ..protos import edge_pb2 as pb
 from ..protos.documents import PLAN, PROBLEM, SavedPlan
 from ..protos.offer import Offer
-from .costs import Costs
+from .costs import Costs, typical_rate_bps
 from .errors import EdgeError
 from .rig import Rig
 
@@ -72,7 +72,7 @@ class Planning:
         rig = self._rig
         channel = rig.link.channel()
         weights_bytes = tuple(0.0 if files.weights in held else files.weights.size_bytes for files in offer.files)
-        profile = costs.profile(weights_bytes, _typical_rate_bps(channel), channel.downlink_bps)
+        profile = costs.profile(weights_bytes, channel)
         request = pb.PlanRequest(
             version=offer.manifest.version,
             policy=self._policy_name,
@@ -130,14 +130,9 @@ class Planning:
         return isinstance(link, RealLink) and link.shifted_from(target.problem.channel)
 
     def _target(self, offer: Offer, costs: Costs, problem: Problem, plan: Plan) -> Target:
-        rate_bps = _typical_rate_bps(problem.channel)
+        rate_bps = typical_rate_bps(problem.channel)
         latencies_s = costs.latency_by_cut_s(rate_bps, self._rig.client.conditions.queue_delay_s)
         return Target(offer, costs, problem, plan, rate_bps, latencies_s)
 
     def _record_key(self, offer: Offer, costs: Costs, placed: int | None) -> str:
         return repr((self._key, offer.revision, costs.machine, placed))
-
-
-def _typical_rate_bps(channel: Channel) -> float:
-    snrs = channel.snr_at(0).sample(np.random.default_rng(0), 255)
-    return channel.radio.rate_bps(float(np.median(snrs)))

@@ -1,10 +1,15 @@
 """Times a model on this device, and the calls to its edge."""
 
 import statistics
+import threading
+from contextlib import closing
 from dataclasses import replace
 from typing import Any
 
 from ..base.errors import InputError
+from ..base.stored import PathLike
+from ..link import RealLink
+from ..models.engines import engine_named
 from ..models.inputs import read_sample, synthetic_sample
 from ..models.timing import (
     MACHINE_PROFILE,
@@ -15,10 +20,14 @@ from ..models.timing import (
     profile_machine,
 )
 from ..protos.offer import Offer
+from ..protos.security import Security
+from .cache import StageCache
 from .client import EdgeClient
 from .fetcher import Fetcher
 from .rig import Rig
+from .settings import Settings
 
+_REPEATS = 5
 _SLOW_PROBE_S = 0.02
 _PROBE_SIZES_BYTES = (16 << 10, 64 << 10, 256 << 10)
 
@@ -31,19 +40,48 @@ def machine_profile(rig: Rig, fetcher: Fetcher, offer: Offer, example: Any) -> M
     if (stored := rig.cache.load(MACHINE_PROFILE, key)) is not None:
         return stored
     try:
-        read_sample(source := example, manifest)
+        read_sample(example, manifest)
     except InputError:  # none was given, or it is bad and will be reported when it is run
-        source = synthetic_sample(manifest, 0)
-    stages = (fetcher.stand_in(offer, index) for index in range(manifest.stage_count))
-    profile = profile_machine(
-        manifest, stages, lambda: read_sample(source, manifest), engine=settings.engine, codec=codec
-    )
-    profile = replace(profile, call=time_calls(rig.client, rig.timeout_s))
+        example = None
+    profile = _measure(rig, fetcher, offer, example, _REPEATS)
     rig.cache.store(MACHINE_PROFILE, key, profile)
     return profile
 
 
-def time_calls(client: EdgeClient, timeout_s: float, repeats: int = 5) -> CallCost:
+def profile_against(
+    edge: str,
+    cache: PathLike,
+    *,
+    example: Any,
+    engine: str,
+    threads: int | None,
+    codec: str,
+    repeats: int,
+    security: Security,
+) -> MachineProfile:
+    """Time an edge's model on this machine, without becoming one of its devices."""
+    settings = Settings(codec=codec, engine=engine, threads=threads)
+    with closing(EdgeClient(edge, security)) as client:
+        client.connect()
+        rig = Rig(settings, client, RealLink(), StageCache(cache), engine_named(engine, threads=threads))
+        return _measure(rig, Fetcher(rig, threading.Event()), rig.describe(), example, repeats)
+
+
+def _measure(rig: Rig, fetcher: Fetcher, offer: Offer, example: Any, repeats: int) -> MachineProfile:
+    manifest, settings = offer.manifest, rig.settings
+    source = synthetic_sample(manifest, 0) if example is None else example
+    profile = profile_machine(
+        manifest,
+        (fetcher.stand_in(offer, index) for index in range(manifest.stage_count)),
+        lambda: read_sample(source, manifest),
+        engine=settings.engine,
+        codec=settings.codec or "raw",
+        repeats=repeats,
+    )
+    return replace(profile, call=_time_calls(rig.client, rig.timeout_s, repeats))
+
+
+def _time_calls(client: EdgeClient, timeout_s: float, repeats: int) -> CallCost:
     """An empty call's time, and the extra for each byte. Probes grow only while the network is quick."""
 
     def median_s(size_bytes: int) -> float:

@@ -21,8 +21,8 @@ from ..policy import Plan, Problem, Reading
 from .live_view import DownloadBar
 from .plan_view import printable, show_plan, size_text
 from .preload import preloaded_device
+from .report.reading import LOG_NAME
 
-LOG_NAME = "run.jsonl"
 # The rivals are slow, and the latency of device-only hardly depends on the channel.
 _RIVAL_COUNTS = {"edge-only": 20, "device-only": 8}
 _MADE_UP_INPUTS = 32

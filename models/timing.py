@@ -69,6 +69,7 @@ class MachineProfile:
     weights_bytes: tuple[int, ...]
     stages: tuple[Timing, ...]
     cuts: tuple[CutTiming, ...]
+    output_bytes: int
     call: CallCost | None = None
 
     def __post_init__(self) -> None:
@@ -176,4 +177,5 @@ def profile_machine(
         weights_bytes=tuple(stage.weights.size_bytes for stage in manifest.stages),
         stages=(first, *rest),
         cuts=tuple(cuts),
+        output_bytes=manifest.cut_bytes(-1),
     )

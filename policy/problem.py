@@ -51,3 +51,15 @@ class Problem:
         given, cuts = len(self.channel.snr), self.profile.stage_count + 1
         if given not in (1, cuts):
             raise InputError(f"channel.snr has {given} distributions for {cuts} cuts. Give one, or one for each cut.")
+
+
+def objective_for(
+    paper: bool, time_weight: float | None, energy_weight: float | None, transmit_power_w: float
+) -> Objective:
+    """The paper weighs time and energy alike. Measured runs count time alone, since their energy is only modelled."""
+    time_default, energy_default = (0.5, 0.5) if paper else (1.0, 0.0)
+    return Objective(
+        time_weight=time_default if time_weight is None else time_weight,
+        energy_weight=energy_default if energy_weight is None else energy_weight,
+        transmit_power_w=transmit_power_w,
+    )

@@ -1,0 +1,56 @@
+"""`splitwire profile`: time a model on this machine."""
+
+import dataclasses
+import tempfile
+from contextlib import ExitStack
+from typing import Any
+
+import click
+
+from ..base.errors import InputError
+from .device_options import engine_options
+from .model_options import input_shape_option
+from .network_options import security_options
+from .output import console, notes, print_json
+from .own_edge import OwnEdge
+
+
+@click.command()
+@click.argument("example", required=False, metavar="[INPUT]")
+@click.option("--model", help="Any model that `splitwire edge` can serve. An edge is started for it on loopback.")
+@input_shape_option
+@click.option("--edge", "address", metavar="HOST:PORT", help="Or time this edge's model, and the calls to it.")
+@engine_options
+@click.option("--codec", default="raw", metavar="NAME", help="The codec to time.")
+@click.option("--repeats", type=click.IntRange(2, 10_000), default=15, metavar="N", help="Runs after a warm-up.")
+@click.option("--out", type=click.Path(dir_okay=False), help="Write the profile, for edge, device and plan.")
+@click.option("--json", "as_json", is_flag=True, help="Print only JSON.")
+@security_options(server=False)
+def command(
+    model: str | None, input_shape: Any, address: str | None, out: str | None, as_json: bool, **how: Any
+) -> None:
+    """Time each stage here, the coding of each cut, and a call to the edge. No weights are downloaded.
+
+    INPUT is a picture or .npy file on which to time preprocessing.
+
+    \b
+    splitwire profile --model resnet18 --out laptop.json
+    splitwire profile photo.jpg --edge 192.0.2.7:50051 --out phone.json
+    """
+    from ..device.profiling import profile_against
+    from ..lab.profile_view import show_profile
+    from ..models.timing import MACHINE_PROFILE
+
+    if bool(model) == bool(address):
+        raise InputError("Say what to time: give either --model or --edge.")
+    edge = OwnEdge(address, model or "", "random", input_shape, 1.0, None, how["engine"], 1)
+    with ExitStack() as stack:
+        scratch = stack.enter_context(tempfile.TemporaryDirectory(prefix="splitwire-profile-"))
+        profile = profile_against(edge.start(stack), scratch, **how)
+    if out:
+        MACHINE_PROFILE.save(out, profile)
+        notes.print(f"Wrote {out}")
+    if as_json:
+        print_json(dataclasses.asdict(profile))
+    else:
+        show_profile(console, profile)

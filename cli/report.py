@@ -1,0 +1,34 @@
+"""`splitwire report`: hold a run's latencies against its predictions."""
+
+import dataclasses
+from pathlib import Path
+
+import click
+
+from .output import console, notes, print_json
+
+
+@click.command()
+@click.argument("source", metavar="RUN")
+@click.option("--out", type=click.Path(dir_okay=False, path_type=Path), help="The page. [default: next to the log]")
+@click.option("--json", "as_json", is_flag=True, help="Print only JSON.")
+def command(source: str, out: Path | None, as_json: bool) -> None:
+    """Write one self-contained HTML page, and CSV. RUN is a log from `device --log`, or a demo's folder."""
+    from ..lab.plan_view import printable
+    from ..lab.report.page import write_report
+    from ..lab.report.reading import read_run
+
+    run = read_run(source)
+    for note in run.skipped:
+        notes.print(printable(f"Skipped: {note}"))
+    report = write_report(run, out)
+    ours = report.profile_model
+    if as_json:
+        files = {"page": str(report.page), "csv": str(report.table), "skipped": run.skipped}
+        print_json({**dataclasses.asdict(ours), "cycle_model": dataclasses.asdict(report.cycle_model), **files})
+        return
+    console.print(
+        f"{ours.count} inferences: measured {ours.measured_mean_s * 1e3:.1f} ms, predicted "
+        f"{ours.predicted_mean_s * 1e3:.1f} ms ({ours.mean_error:+.1%}), median error {ours.median_error:.1%}"
+    )
+    console.print(f"CSV: {report.table}\nReport: {report.page}", soft_wrap=True)

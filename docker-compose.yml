@@ -1,0 +1,55 @@
+# docker compose up --build --exit-code-from device
+#
+# An edge, and a device under a real CPU limit. The report lands in runs/compose. See docs/docker.md.
+
+x-image: &image
+  build:
+    context: .
+    args:
+      BASE_IMAGE: ${BASE_IMAGE:-python:3.11-slim}
+      TORCH_INDEX_URL: ${TORCH_INDEX_URL-https://download.pytorch.org/whl/cpu}
+  init: true
+
+services:
+  edge:
+    <<: *image
+    # --insecure: plain text, on this project's private network alone. No port is published.
+    command:
+      - edge
+      - --model=${MODEL:-alexnet}
+      - --weights=${WEIGHTS:-random}
+      - --uses=${USES:-200}
+      - --threads=1
+      - --listen=0.0.0.0:50051
+      - --insecure
+    healthcheck:
+      test: [CMD, splitwire, status, --edge=127.0.0.1:50051]
+      interval: 10s
+      timeout: 15s
+      retries: 30
+
+  device:
+    <<: *image
+    command:
+      - demo
+      - --edge=edge:50051
+      - --link=${LINK:-rayleigh:snr_db=0,bandwidth_mhz=5}
+      - --count=${COUNT:-30}
+      - --slowdown=1
+      - --cache=/cache
+      - --out=/out/compose
+    cpus: ${CPUS:-0.25}
+    # The owner of the checkout, so that the device can write its report there.
+    user: ${HOST_USER:-1000:1000}
+    environment:
+      HOME: /tmp
+      USER: splitwire
+    volumes:
+      - stages:/cache
+      - ./runs:/out
+    depends_on:
+      edge:
+        condition: service_healthy
+
+volumes:
+  stages:

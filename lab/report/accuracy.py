@@ -1,0 +1,78 @@
+"""How well the predictions held."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import stats
+
+from ...device.records import Record
+from ...policy.checks import Floats
+
+Interval = tuple[float, float]
+
+_BATCHES = 10
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """Errors are predicted less measured, as a share of the measured. Each `_ci` is a 95% interval, if there is one."""
+
+    count: int
+    measured_mean_s: float
+    measured_mean_s_ci: Interval | None
+    predicted_mean_s: float
+    expected_mean_s: float
+    mean_error: float
+    mean_error_ci: Interval | None
+    median_error: float
+    median_error_s: float
+    emulated_share: float
+
+    @property
+    def expectation_holds(self) -> bool:
+        """Whether the plan's expectation lies within the measured mean's interval."""
+        low, high = self.measured_mean_s_ci or (np.inf, 0)
+        return bool(low <= self.expected_mean_s <= high)
+
+
+def accuracy(records: Sequence[Record], predicted_s: Floats | None = None) -> Accuracy:
+    """The accuracy of the logged predictions, or of others given for the same inferences."""
+    measured_s = np.array([record.latency_s for record in records])
+    if predicted_s is None:
+        predicted_s = np.array([record.predicted_s for record in records])
+    errors_s, mean_s = predicted_s - measured_s, float(measured_s.mean())
+    return Accuracy(
+        count=len(records),
+        measured_mean_s=mean_s,
+        measured_mean_s_ci=_mean_interval(measured_s),
+        predicted_mean_s=float(predicted_s.mean()),
+        expected_mean_s=float(np.mean([record.expected_s for record in records])),
+        mean_error=float(errors_s.mean() / mean_s),
+        mean_error_ci=_mean_interval(errors_s / mean_s),
+        median_error=float(np.median(np.abs(errors_s) / measured_s)),
+        median_error_s=float(np.median(np.abs(errors_s))),
+        emulated_share=float(np.mean([record.emulated_s for record in records]) / mean_s),
+    )
+
+
+def cycle_model_s(records: Sequence[Record], multiply_adds: Sequence[int]) -> Floats:
+    """Each latency by the paper's model: work over a speed at each end, plus the upload, and nothing else.
+
+    The two speeds are fitted by least squares to this very run, which favours the model. It gets the real bytes.
+    """
+    done = np.cumsum([0.0, *multiply_adds])[[record.cut for record in records]]
+    total_s = np.array([record.predicted.upload_s for record in records])
+    for work, part in ((done, "device_s"), (sum(multiply_adds) - done, "edge_s")):
+        if work.any():
+            total_s = total_s + work * (work @ [getattr(record.measured, part) for record in records]) / (work @ work)
+    return total_s
+
+
+def _mean_interval(values: Floats) -> Interval | None:
+    """Student's interval. Neighbours may be correlated, so that of batch means is used where it is wider."""
+    if len(values) < 2:
+        return None
+    batches = np.array([batch.mean() for batch in np.array_split(values, min(_BATCHES, len(values)))])
+    half = max(stats.t.ppf(0.975, len(one) - 1) * one.std(ddof=1) / np.sqrt(len(one)) for one in (values, batches))
+    return float(values.mean() - half), float(values.mean() + half)

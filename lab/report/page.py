@@ -1,0 +1,86 @@
+"""Writes a run's report: one self-contained page, and CSV."""
+
+import base64
+from dataclasses import dataclass
+from importlib import resources
+from pathlib import Path
+
+import jinja2
+import numpy as np
+
+from ...base.csv_writer import write_csv
+from ...base.errors import InputError
+from ...base.stored import write_atomic
+from ...policy.checks import Floats
+from .accuracy import Accuracy, accuracy, cycle_model_s
+from .charts import PARTS, draw_charts, mean_parts_s
+from .reading import LOG_NAME, Run
+
+_MISSES_LISTED = 10
+_COLUMNS = "id input version cut placed codec payload_bytes abandoned_bytes latency_s predicted_s expected_s emulated_s"
+_MORE_COLUMNS = "modelled_energy_j top1 label local"
+
+
+@dataclass(frozen=True)
+class Report:
+    """The files written, and the accuracy of our prediction and of the paper's model."""
+
+    page: Path
+    table: Path
+    profile_model: Accuracy
+    cycle_model: Accuracy
+
+
+def write_report(run: Run, page: Path | None = None) -> Report:
+    """Write the page and, beside it, a CSV with a row for each inference. By default both go next to the log."""
+    page = page or run.path.with_name("report.html" if run.path.name == LOG_NAME else f"{run.path.stem}-report.html")
+    table = page.with_suffix(".csv")
+    if page == table or run.path.resolve() in (page.resolve(), table.resolve()):
+        raise InputError(f"A report at {page} would replace the log or its own CSV. Give --out a new .html name.")
+    cycles_s = cycle_model_s(run.records, run.plan.multiply_adds)
+    report = Report(page, table, accuracy(run.records), accuracy(run.records, cycles_s))
+    write_atomic(page, _page(run, report, cycles_s).encode(errors="backslashreplace"))
+
+    columns, sides = f"{_COLUMNS} {_MORE_COLUMNS}".split(), ("measured", "predicted")
+    rows = (
+        [
+            *(getattr(record, name) for name in columns),
+            cycle_s,
+            *(getattr(getattr(record, side), part) for side in sides for part in PARTS),
+        ]
+        for record, cycle_s in zip(run.records, cycles_s.tolist(), strict=True)
+    )
+    write_csv(table, [*columns, "cycle_model_s", *(f"{side}_{part}" for side in sides for part in PARTS)], rows)
+    return report
+
+
+def _page(run: Run, report: Report, cycles_s: Floats) -> str:
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
+    environment.filters |= {
+        "ms": lambda time_s: f"{time_s * 1e3:.{2 if abs(time_s) < 0.01 else 1}f}",
+        "signed": lambda share: f"{share:+.1%}",
+        "share": lambda share: f"{share:.1%}",
+        "base64": lambda data: base64.b64encode(data).decode(),
+    }
+    misses = []
+    for number, record in sorted(
+        enumerate(run.records, 1), key=lambda row: -abs(row[1].predicted_s - row[1].latency_s)
+    ):
+        part = max(PARTS, key=lambda name: abs(getattr(record.predicted, name) - getattr(record.measured, name)))
+        misses.append((number, record, PARTS[part], getattr(record.predicted, part) - getattr(record.measured, part)))
+        if len(misses) == _MISSES_LISTED:
+            break
+    parts = list(zip(PARTS.values(), mean_parts_s(run, "measured"), mean_parts_s(run, "predicted"), strict=True))
+    return environment.from_string((resources.files(__package__) / "page.html").read_text("utf-8")).render(
+        run=run,
+        plan=run.plan,
+        ours=report.profile_model,
+        cycles=report.cycle_model,
+        charts=draw_charts(run, cycles_s),
+        parts=parts,
+        worst=max(parts, key=lambda row: abs(row[2] - row[1])),
+        misses=misses,
+        plan_count=len({record.plan_id for record in run.records}),
+        energy_j=np.mean([record.modelled_energy_j for record in run.records]),
+        alone=sum(record.local for record in run.records),
+    )

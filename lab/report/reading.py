@@ -1,0 +1,78 @@
+"""Reads a run log, whatever a crash or an editor has done to some of its lines."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+from ...base.errors import InputError
+from ...base.stored import PathLike, read_bytes
+from ...device.records import INFERENCE_LINE, PLAN_LINE, PlanRecord, Record
+
+LOG_NAME = "run.jsonl"
+_SKIPS_NAMED = 10
+
+
+@dataclass(frozen=True)
+class Run:
+    """A log's inferences in order, the plans that they followed, and a note for each thing left out."""
+
+    path: Path
+    records: list[Record]
+    plans: dict[str, PlanRecord]
+    skipped: list[str]
+
+    @property
+    def plan(self) -> PlanRecord:
+        """The plan that the last inference followed."""
+        return self.plans[self.records[-1].plan_id]
+
+
+def read_run(source: PathLike) -> Run:
+    """The run in a log file or a demo's folder. Of several appended runs, those in the last one's setting."""
+    path = Path(source, LOG_NAME) if Path(source).is_dir() else Path(source)
+    data = read_bytes(path)
+    text = data.decode("utf-16" if data.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8-sig", errors="replace")
+    records, plans, skipped = [], {}, []
+    for number, line in enumerate(re.split(r"\r\n?|\n", text), 1):
+        if not line.strip():
+            continue
+        try:
+            if f'"splitwire.{PLAN_LINE.name}"' in line:
+                plan = PLAN_LINE.loads(line, f"line {number}")
+                plans[plan.plan_id] = plan
+            else:
+                records.append(_checked(INFERENCE_LINE.loads(line, f"line {number}"), plans, number))
+        except InputError as error:
+            skipped.append(str(error) if line.rstrip().endswith("}") else f"line {number} is cut off.")
+    if not records:
+        why = f" ({skipped[0]})" if skipped else ""
+        raise InputError(f"{path} holds no inference{why}. Give a log from `splitwire demo` or `device --log`.")
+    if len(skipped) > _SKIPS_NAMED:
+        skipped[_SKIPS_NAMED:] = [f"{len(skipped) - _SKIPS_NAMED} more lines are damaged."]
+
+    setting = _setting(plans[records[-1].plan_id])
+    alike = [record for record in records if _setting(plans[record.plan_id]) == setting]
+    if others := len(records) - len(alike):
+        skipped.append(f"{others} inferences are of another model, link, policy or device than the last.")
+    return Run(path, alike, plans, skipped)
+
+
+def _checked(record: Record, plans: dict[str, PlanRecord], number: int) -> Record:
+    if record.plan_id not in plans:
+        raise InputError(f"line {number} follows a plan whose own line is missing.")
+    times_s = [record.latency_s, record.predicted_s, record.expected_s, record.emulated_s, record.start_s]
+    times_s += [*vars(record.measured).values(), *vars(record.predicted).values()]
+    readings = len(record.rates_bps)
+    if not (
+        all(abs(time_s) < 1e9 for time_s in times_s)
+        and record.latency_s > 0
+        and 0 <= record.cut <= len(plans[record.plan_id].multiply_adds)
+        and 0 < readings == len(record.read_at_s)
+        and len(record.snr_db) == readings * plans[record.plan_id].reports_snr
+    ):
+        raise InputError(f"line {number} holds impossible values.")
+    return record
+
+
+def _setting(plan: PlanRecord) -> tuple[object, ...]:
+    return plan.model, plan.multiply_adds, plan.link, plan.policy, plan.slowdown, plan.scenario, plan.machine
