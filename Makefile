@@ -3,10 +3,14 @@ BIN := .venv/bin
 SOURCES := base policy link models protos edge device lab cli
 P ?= splitwire
 
-.PHONY: demo test lint typecheck protos check-protos
+.PHONY: demo compose test lint typecheck protos check-protos
 
 demo: .venv/.installed
 	$(BIN)/splitwire demo $(ARGS)
+
+COMPOSE ?= docker compose
+compose:
+	$(COMPOSE) up --build --exit-code-from device
 
 test: .venv/.installed-dev
 	$(BIN)/pytest $(ARGS)

@@ -1,6 +1,6 @@
 # docker compose up --build --exit-code-from device
 #
-# An edge, and a device under a real CPU limit. The report lands in runs/compose. See docs/docker.md.
+# An edge, and a device under a real CPU limit. The report lands in compose-report/. See docs/docker.md.
 
 x-image: &image
   build:
@@ -37,16 +37,20 @@ services:
       - --count=${COUNT:-30}
       - --slowdown=1
       - --cache=/cache
-      - --out=/out/compose
+      - --out=/out
     cpus: ${CPUS:-0.25}
-    # The owner of the checkout, so that the device can write its report there.
-    user: ${HOST_USER:-1000:1000}
+    # Docker makes a missing host folder as root. So hand it to the image's user, and become that user.
+    user: root
+    entrypoint:
+      - sh
+      - -c
+      - chown splitwire /out && exec setpriv --reuid=splitwire --regid=splitwire --clear-groups splitwire "$$@"
+      - splitwire
     environment:
-      HOME: /tmp
-      USER: splitwire
+      HOME: /home/splitwire
     volumes:
       - stages:/cache
-      - ./runs:/out
+      - ./compose-report:/out
     depends_on:
       edge:
         condition: service_healthy

@@ -98,6 +98,11 @@ def build_problem(
     **options: Any,
 ) -> Problem:
     """The problem that the flags describe."""
+    measured = {name: options.pop(name) for name in _MEASURED_FLAGS}
+    is_paper = scenario == "paper" or not (scenario or measured["device_profile"])
+    counted = ("model", "table", *_TABLE_FLAGS, *(field.name for field in dataclasses.fields(PaperScenario)))
+    if flags := given_flags(measured if is_paper else counted):
+        raise InputError(f"{flags} belongs to --scenario {'measured' if is_paper else 'paper'}. Drop it, or use that.")
     table_options = {name: options.pop(name) for name in _TABLE_FLAGS}
     if links and (flags := given_flags(options)):
         raise InputError(f"--link replaces the channel that {flags} describes. Set that in the link, or drop --link.")
@@ -106,11 +111,6 @@ def build_problem(
         transmit_power_w = transmit_power_w if given_flags(["transmit_power_w"]) else link_power_w
     else:
         channel = _paper_channel(transmit_power_w, **options)
-    measured = {name: options.pop(name) for name in _MEASURED_FLAGS}
-    is_paper = scenario == "paper" or not (scenario or measured["device_profile"])
-    counted = ("model", "table", *_TABLE_FLAGS, *(field.name for field in dataclasses.fields(PaperScenario)))
-    if flags := given_flags(measured if is_paper else counted):
-        raise InputError(f"{flags} belongs to --scenario {'measured' if is_paper else 'paper'}. Drop it, or use that.")
     objective = dataclasses.replace(objective_for(is_paper, time_weight, energy_weight, transmit_power_w), uses=uses)
     if is_paper:
         profile = paper.profile(_layers(model, table, paper, table_options))
