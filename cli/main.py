@@ -20,7 +20,6 @@ _COMMANDS = (
     "report",
     "trace",
     "compare",
-    "calibrate",
     "paper",
 )
 _INTERRUPTED = 130

@@ -1,7 +1,6 @@
 """The device."""
 
 import math
-import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -64,9 +63,8 @@ class Device:
         time_weight: Cost of a second. The default is 1, or the paper's 0.5 with `scenario`.
         energy_weight: Cost of a modelled joule. The default is 0, or the paper's 0.5 with `scenario`.
         device_power_w: Assumed power while computing.
-        engine: "torch" (bit-exact) or "onnx" (needs no torch).
+        engine: What runs the stages: "torch".
         threads: Threads for each stage. None leaves the engine's default.
-        codec: One codec for every cut. The default is raw, or what the edge's calibration allows.
         example: An input like the real ones, on which to time preprocessing.
         profile: A file from `splitwire profile`, used instead of timing the stages now.
         follow_drift: Plan again when measured times or the edge's load move.
@@ -93,7 +91,6 @@ class Device:
         device_power_w: float = DEVICE_POWER_W,
         engine: str = "torch",
         threads: int | None = None,
-        codec: str | None = None,
         example: Any = None,
         profile: PathLike | None = None,
         follow_drift: bool = True,
@@ -111,7 +108,6 @@ class Device:
             result_at=result_at,
             objective=objective_for(scenario is not None, time_weight, energy_weight, link.transmit_power_w),
             device_power_w=device_power_w,
-            codec=codec,
             engine=engine,
             threads=threads,
         )
@@ -255,7 +251,7 @@ class Device:
             rig, self._uplink, self._background, walk, f"{rig.client.device_id}-{rig.client.inferences}"
         )
         answer = inference.run(rule)
-        output = walk.manifest.build_output(self._leaves(answer.outputs if answer else walk.tensors, source))
+        output = walk.manifest.build_output(_tensors(answer.outputs if answer else walk.tensors))
         latency_s = time.perf_counter() - began
 
         inference.troubled |= redone
@@ -277,21 +273,12 @@ class Device:
             self._log.write(INFERENCE_LINE.dumps(result))
         return result
 
-    def _leaves(self, arrays: list[Array], source: Any) -> list[Any]:
-        """Torch tensors where the engine or the caller uses torch, and NumPy arrays on a device without it."""
-        arrays = [array if array.flags.writeable else array.copy() for array in arrays]
-        if self._rig.engine.name != "torch" and not _holds_torch(source):
-            return arrays
-        import torch
-
-        return [torch.from_numpy(array) for array in arrays]
-
 
 def _stop_at(cut: int, placed: int) -> ThresholdRule:
     return ThresholdRule(tuple(math.inf if index < cut else 0.0 for index in range(placed)))
 
 
-def _holds_torch(value: Any) -> bool:
-    if isinstance(value, dict | list | tuple):
-        return any(map(_holds_torch, value.values() if isinstance(value, dict) else value))
-    return "torch" in sys.modules and isinstance(value, sys.modules["torch"].Tensor)
+def _tensors(arrays: list[Array]) -> list[Any]:
+    import torch
+
+    return [torch.from_numpy(array if array.flags.writeable else array.copy()) for array in arrays]

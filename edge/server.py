@@ -9,7 +9,6 @@ from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection
 
 from ..base.stored import PathLike
-from ..models.calibration import CALIBRATION
 from ..models.timing import MACHINE_PROFILE
 from ..protos import edge_pb2, edge_pb2_grpc
 from ..protos.channels import bind_server, check_listen
@@ -44,11 +43,10 @@ class EdgeServer:
         example_input: A tensor, or a tuple of the module's arguments. It fixes the shapes that are served.
         listen: HOST:PORT. Port 0 picks a free one; see `address`.
         uses: Inferences per device between two updates (K), `math.inf`, or "auto" to learn it.
-        engine: "torch" (bit-exact) or "onnx".
+        engine: What runs the stages: "torch".
         threads: Threads for each inference. None leaves the engine's default.
         workers: Inferences computed at once.
         torch_device: Where the torch engine computes.
-        calibration: A file from `splitwire calibrate`, which lets devices use lossy codecs.
         profile: A file from `splitwire profile`, used instead of timing the stages now.
         results: A JSON-lines file that gets each result.
         on_result: Called with each result, from several threads, before the device is answered.
@@ -66,7 +64,6 @@ class EdgeServer:
         threads: int | None = None,
         workers: int = 1,
         torch_device: str = "cpu",
-        calibration: PathLike | None = None,
         profile: PathLike | None = None,
         security: Security | None = None,
         limits: Limits | None = None,
@@ -88,14 +85,13 @@ class EdgeServer:
         check_listen(listen, security)
         if metrics is not None:
             check_listen(metrics, Security(insecure=security.insecure), flag="--metrics")
-        calibrated = None if calibration is None else CALIBRATION.load(calibration)
         self._cutter = Cutter(limits.message_bytes)
         self._publishing = threading.Lock()
 
         with ExitStack() as undo:
             sink = undo.enter_context(closing(Results(results, on_result)))
             split, message_bytes = self._cutter.cut(model, example_input), self._cutter.message_bytes
-            self._replica = undo.enter_context(closing(Replica(settings, split, calibrated, message_bytes, sink)))
+            self._replica = undo.enter_context(closing(Replica(settings, split, message_bytes, sink)))
             self._service = self._replica.service
             self._metrics = None
             if metrics is not None:
@@ -131,16 +127,13 @@ class EdgeServer:
         """The number of stages of the current version."""
         return self._service.versions.current.manifest.stage_count
 
-    def publish(
-        self, model: "nn.Module | LoadedModel", example_input: Any = None, *, calibration: PathLike | None = None
-    ) -> str:
+    def publish(self, model: "nn.Module | LoadedModel", example_input: Any = None) -> str:
         """Serve new weights or a new model without a pause, and return its version. Devices follow by themselves.
 
-        If it raises, the old version goes on serving. A calibration holds for one version, so give the new one's.
+        If it raises, the old version goes on serving.
         """
-        calibrated = None if calibration is None else CALIBRATION.load(calibration)
         with self._publishing:
-            self._replica.switch(self._cutter.cut(model, example_input), calibrated)
+            self._replica.switch(self._cutter.cut(model, example_input))
             return self.version
 
     def close(self, grace_s: float = 5.0) -> None:

@@ -48,7 +48,7 @@ class RealLink(Link):
 
     @property
     def default_policy(self) -> str:
-        """Not `race`: bytes that the kernel has buffered cannot be taken back, so a switch would wait behind them."""
+        """Not `race`, which would keep the processor busy even on a fast network."""
         return "markov"
 
     def channel(self) -> Channel:

@@ -128,7 +128,7 @@ def draw_charts(run: Run, cycle_model_s: Floats) -> list[Chart]:
         chart("Planned and observed cuts", "A cut is the number of stages that the device ran before it sent.", cuts),
         chart(
             "The channel and the decisions",
-            f"The first {_TIMELINE_INFERENCES} inferences at most. Digits are cuts.",
+            f"The first {_TIMELINE_INFERENCES} inferences at most. In a short run, digits mark the cuts.",
             timeline,
         ),
         chart(

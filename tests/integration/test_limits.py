@@ -78,12 +78,10 @@ def test_a_bad_inference_is_refused_before_any_compute(edge, computed, changes, 
 
 
 def test_other_bad_calls_get_their_status(edge):
-    calls, caller, variant = stub(edge.address), pb.Caller(device_id="test"), pb.Variant(engine="torch")
+    calls, caller = stub(edge.address), pb.Caller(device_id="test")
     assert refusal(calls.Infer, infer_request("0" * 16, X))[0] == Code.FAILED_PRECONDITION
-    assert (
-        refusal(calls.Fetch, pb.FetchRequest(version=edge.version, variant=variant, digest="../x"))[0] == Code.NOT_FOUND
-    )
-    assert refusal(calls.Describe, pb.DescribeRequest(caller=caller))[0] == Code.INVALID_ARGUMENT
+    assert refusal(calls.Fetch, pb.FetchRequest(version=edge.version, digest="../x"))[0] == Code.NOT_FOUND
+    assert refusal(calls.Describe, pb.DescribeRequest())[0] == Code.INVALID_ARGUMENT
     assert refusal(calls.Upload, (pb.UploadPiece(data=bytes(4 << 20)) for _ in range(5)))[0] == Code.RESOURCE_EXHAUSTED
     assert refusal(calls.Upload, iter([pb.UploadPiece(data=b"\xff", last=True)]))[0] == Code.INVALID_ARGUMENT
 

@@ -1,0 +1,92 @@
+"""`splitwire report` and `splitwire profile`, on a real run."""
+
+import csv
+import json
+import os
+import shutil
+import subprocess
+from urllib.parse import unquote
+
+import numpy as np
+import pytest
+from runtime_cases import small_input, small_model
+
+from splitwire.device import Device
+from splitwire.edge import EdgeServer
+from splitwire.lab.report.page import write_report
+from splitwire.lab.report.reading import read_run
+from splitwire.models.inputs import Sample
+
+NAME = '=1+1 <img src=x onerror="document.title=1"><script>document.title=1</script> $x^$' + "long" * 30
+
+
+@pytest.fixture(scope="module")
+def edge():
+    with EdgeServer(small_model(), small_input()) as server:
+        yield server
+
+
+@pytest.fixture(scope="module")
+def log(edge, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("run")
+    for link in ("fixed:mbps=50", "rayleigh:snr_db=10"):
+        with Device(edge.address, link=link, cache=folder, log=folder / "run.jsonl") as device:
+            for _ in range(12):
+                device.infer(Sample(NAME, arrays=[small_input().numpy()]))
+    return folder / "run.jsonl"
+
+
+def test_a_cut_off_log_opens_and_says_what_it_skipped(splitwire, log, tmp_path):
+    (tmp_path / "cut.jsonl").write_bytes(log.read_bytes()[:-200])
+    found = json.loads(splitwire("report", "cut.jsonl", "--json").stdout)
+    logged = [json.loads(line) for line in log.read_text().splitlines() if '"latency_s"' in line][12:-1]
+    assert found["count"] == 11 and "is cut off" in found["skipped"][0] and "12 inferences" in found["skipped"][1]
+    assert found["measured_mean_s"] == pytest.approx(np.mean([line["latency_s"] for line in logged]))
+    assert found["mean_error_ci"][0] < found["mean_error"] < found["mean_error_ci"][1]
+    assert "is cut off" in (tmp_path / found["page"]).read_text()
+    with (tmp_path / found["csv"]).open() as file:
+        assert [row["input"] for row in csv.DictReader(file)] == ["'" + NAME] * 11
+    (tmp_path / "empty.jsonl").touch()
+    assert "holds no inference" in splitwire("report", "empty.jsonl", ok=False).stderr
+    assert "would replace the log" in splitwire("report", "cut.jsonl", "--out", "cut.jsonl", ok=False).stderr
+
+
+def test_one_inference_on_a_link_without_snr_makes_a_report(log, tmp_path):
+    (tmp_path / "one.jsonl").write_text("\r\n".join(log.read_text().splitlines()[:2]), encoding="utf-16")
+    run = read_run(tmp_path / "one.jsonl")
+    report = write_report(run)
+    assert (run.skipped, report.profile_model.count, report.profile_model.mean_error_ci) == ([], 1, None)
+
+
+@pytest.mark.skipif(not shutil.which("chromium"), reason="Chromium is not installed")
+@pytest.mark.parametrize("width", [360, 1400])
+def test_the_page_fits_and_names_stay_text(log, tmp_path, width):
+    write_report(read_run(log), tmp_path / "page.html")
+    look = """const page = this.contentDocument; document.body.textContent = JSON.stringify({
+        overflow: page.documentElement.scrollWidth - page.documentElement.clientWidth, scripts: page.scripts.length,
+        drawn: [...page.images].map(image => image.naturalWidth > 0 && image.src.startsWith('data:')),
+        name: encodeURIComponent(page.querySelector('.name').textContent)})"""
+    (tmp_path / "frame.html").write_text(f'<iframe src="page.html" width="{width}" onload="{look}"></iframe>')
+    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking disable-component-update"
+    flags += " disable-sync allow-file-access-from-files dump-dom" + " no-sandbox" * (os.geteuid() == 0)
+    command = ["chromium", *(f"--{flag}" for flag in flags.split()), f"--user-data-dir={tmp_path / 'browser'}"]
+    dom = subprocess.run([*command, (tmp_path / "frame.html").as_uri()], capture_output=True, text=True).stdout
+    seen = json.loads(dom.partition("<body>")[2].partition("</body>")[0])
+    assert unquote(seen.pop("name")) == NAME
+    assert seen == {"overflow": 0, "scripts": 0, "drawn": [True] * 7}
+
+
+def test_a_profile_serves_the_planner_the_device_and_the_edge(splitwire, edge, tmp_path):
+    measured = json.loads(splitwire("profile", "--edge", edge.address, "--out", "p.json", "--json").stdout)
+    stage_s = [stage["mean_s"] for stage in measured["stages"]]
+    assert len(stage_s) == 4 and min(stage_s) > 0 and measured["call"]["fixed_s"] > 0
+    arguments = ("--device-profile", "p.json", "--slowdown", 3, "--link", "fixed:mbps=1", "--placed", 0, "--json")
+    planned = json.loads(splitwire("plan", *arguments).stdout)
+    profile = tmp_path / "p.json"
+    with (
+        EdgeServer(small_model(), small_input(), profile=profile) as server,
+        Device(server.address, link="fixed:mbps=1", slowdown=3, placed=0, profile=profile) as device,
+    ):
+        assert device.problem.profile.device_s == pytest.approx([3 * time_s for time_s in stage_s])
+        assert device.plan.latency_s == pytest.approx(planned["latency_s"])
+    assert "needs --device-profile" in splitwire("plan", "--scenario", "measured", ok=False).stderr
