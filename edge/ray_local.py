@@ -1,5 +1,6 @@
 """A private Ray on this machine that keeps to itself. Ray has no options for what is overridden here."""
 
+import logging
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -29,7 +30,7 @@ def local_ray(listen: str, message_bytes: int) -> Iterator[None]:
                 address="local",
                 include_dashboard=False,
                 log_to_driver=False,
-                logging_level="warning",
+                logging_level=logging.WARNING,
                 runtime_env={"worker_process_setup_hook": _binding_hook(listen)},
             )
         try:

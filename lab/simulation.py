@@ -7,6 +7,8 @@ from ..policy import Plan, Problem
 from ..policy.costs import CostModel
 from ..policy.strategies import RacingRule, Upload
 
+__all__ = ["Simulated", "Simulator"]
+
 
 @dataclass(frozen=True)
 class Simulated:

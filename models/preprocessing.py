@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import Literal
 
 import numpy as np
-from PIL import ExifTags, Image, ImageOps
+from PIL import ExifTags, Image, ImageOps, UnidentifiedImageError
 
 from ..base.errors import InputError
 from .specs import Array, TensorSpec, aligned_array, check_arrays
@@ -94,7 +94,7 @@ def open_image(data: bytes) -> Image.Image:
         return _plain(image)
     except Image.DecompressionBombError:
         raise InputError(f"The picture has over {MAX_IMAGE_PIXELS:,} pixels. Scale it down.") from None
-    except Image.UnidentifiedImageError:
+    except UnidentifiedImageError:
         raise InputError("This is not a picture in a known format. Save it as JPEG, PNG or WebP.") from None
     except Exception as error:  # Pillow's decoders raise many types on a damaged file
         raise InputError(f"The picture is damaged ({error!s:.100}). Copy or save it again.") from None

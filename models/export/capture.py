@@ -4,7 +4,7 @@ import contextlib
 import logging
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -30,7 +30,7 @@ class _Flat(nn.Module):
         self.model = model
         # The exporter undoes changes to attributes, so what is learnt here leaves through a function.
         learnt = [input_structure]
-        self.structures = lambda: learnt
+        self.structures: Callable[[], list[Structure]] = lambda: learnt
 
     def forward(self, *tensors: torch.Tensor) -> tuple[torch.Tensor, ...]:
         structures = self.structures()
