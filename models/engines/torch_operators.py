@@ -12,7 +12,8 @@ import torch
 from ...base.errors import InputError
 
 _LAYERS = """
-    linear bilinear matmul mm bmm mv dot vdot addmm addmv baddbmm einsum tensordot outer scaled_dot_product_attention
+    linear bilinear matmul mm bmm mv dot vdot addmm addmv baddbmm einsum tensordot outer
+    scaled_dot_product_attention
     conv1d conv2d conv3d convolution conv_transpose1d conv_transpose2d conv_transpose3d
     lstm gru rnn_tanh rnn_relu lstm_cell gru_cell rnn_tanh_cell rnn_relu_cell embedding embedding_bag
     batch_norm instance_norm group_norm layer_norm rms_norm _weight_norm
