@@ -75,7 +75,8 @@ class Demo:
         console.print(_comparison(runs))
         console.print(
             "predicted: for the cut and channel that each inference met. expected: the\n"
-            "plan's mean over all channels. emulated: waiting for the link and the slow CPU."
+            "plan's mean over all channels, with rare deep fades that a short run may miss.\n"
+            "emulated: waiting for the link and the slow CPU."
         )
 
     def _sources(self, device: Device, count: int) -> list[Any]:

@@ -60,7 +60,7 @@ def _rehearse_step(step: Step, values: list[Any]) -> tuple[Sequence[torch.Tensor
     try:
         if _repeats(step.name, arguments) > MAX_LIST_LENGTH:
             raise ValueError(f"over {MAX_LIST_LENGTH} pieces or steps")
-        with _SizeGuard():
+        with _SizeGuard():  # type: ignore[no-untyped-call]
             result = _shape_only(step, positional, keywords)
         # Arithmetic on plain numbers gives a real tensor, from which a real and huge one could be made.
         results = [tensor.to(_META) for tensor in (result if step.returns_many else [result])]

@@ -1,0 +1,167 @@
+"""Seeded fuzzing under a memory cap. Anything but a clean refusal ends it with a traceback.
+
+python tests/fuzz.py [ROUNDS [SEED]]
+"""
+
+import json
+import logging
+import random
+import resource
+import sys
+import tempfile
+from collections import Counter
+from pathlib import Path
+
+import grpc
+import psutil
+import torch
+from runtime_cases import FAST, infer_request, small_input, small_model
+from torch import nn
+
+from splitwire.base import InputError
+from splitwire.device import Device
+from splitwire.edge import EdgeServer
+from splitwire.models import payload, split
+from splitwire.models.engines import engine_named
+from splitwire.models.weights import read_weights, stand_in_tensors
+from splitwire.policy.strategies import POLICY_NAMES
+from splitwire.protos import edge_pb2 as pb
+from splitwire.protos.documents import PLAN, PROBLEM
+from splitwire.protos.offer import OFFER
+from splitwire.protos.tensors import payload_from_request
+
+ODD = [0, -1, 1, 2, 7, 2**31, 2**63, -(2**63), 10**30, 1e-300, 1e300, "Infinity", "NaN", "", "../x", None, True, [], {}]
+ODD += [[2**20, 2**20], {"value": 10**6}, "from_file.default", "empty.memory_format", "float64"]
+CLEAN = {"OK", "INVALID_ARGUMENT", "FAILED_PRECONDITION", "NOT_FOUND", "OUT_OF_RANGE", "RESOURCE_EXHAUSTED"}
+HEADROOM_BYTES = 2 << 30
+
+
+def scramble(rng, data, within=300):
+    """Change, drop or insert a few bytes near the start, where the headers are."""
+    data = bytearray(data)
+    for _ in range(rng.randint(1, 3)):
+        at = rng.randrange(min(len(data), within) or 1)
+        data[at : at + rng.choice([0, 1, 1, 1, 9])] = rng.randbytes(rng.choice([0, 1, 1, 1, 5]))
+    return bytes(data)
+
+
+def twist(rng, document):
+    """A JSON document with one or two values replaced by odd ones."""
+    root = json.loads(bytes(document))
+    for _ in range(rng.randint(1, 2)):
+        places, pending = [], [root]
+        for node in pending:
+            for key in node if isinstance(node, dict) else range(min(len(node), 6)):
+                places.append((node, key))
+                pending += [node[key]] if isinstance(node[key], dict | list) else []
+        node, key = rng.choice(places)
+        node[key] = json.loads(json.dumps(rng.choice(ODD)))
+    return json.dumps(root).encode()
+
+
+def outcome(work, *arguments):
+    try:
+        work(*arguments)
+    except InputError:
+        return "refused"
+    return "accepted"
+
+
+def fuzz_stages(rng, rounds, seen):
+    layers = (nn.Conv2d(3, 4, 3), nn.BatchNorm2d(4), nn.Upsample(scale_factor=2), nn.MaxPool2d(3), nn.Flatten())
+    model = split(nn.Sequential(*layers, nn.Linear(64, 5), nn.Softmax(1)), torch.rand(1, 3, 8, 8))
+    manifest, engine = model.manifest, engine_named("torch")
+
+    def run(index, program, weights):
+        stage = engine.load(manifest, index, program, read_weights(weights, manifest.stages[index]))
+        stage(stand_in_tensors(manifest.cuts[index]))
+
+    for _ in range(rounds):
+        index = rng.randrange(manifest.stage_count)
+        program, weights = (
+            model.blob(blob.digest) for blob in (manifest.stages[index].program, manifest.stages[index].weights)
+        )
+        seen["program", outcome(run, index, twist(rng, program), weights)] += 1
+        seen["weights", outcome(run, index, program, scramble(rng, weights))] += 1
+
+
+def fuzz_tensors(rng, rounds, seen):
+    manifest = split(small_model(), small_input()).manifest
+
+    def decode(request):
+        sent = payload_from_request(request)
+        payload.check(manifest, request.cut, sent)
+        payload.unpack(manifest, sent)
+
+    for _ in range(rounds):
+        request = infer_request("", small_input(), cut=rng.choice([0, 0, 0, 1, 99]))
+        header = request.tensors[0]
+        header.shape[rng.randrange(2)] = rng.choice([0, 1, 256, 256, 2**31, 2**63])
+        header.dtype = rng.choice(["float32"] * 4 + ["O", "bool", "V1024"])
+        header.size_bytes = rng.choice([1024] * 4 + [0, 2**63])
+        seen["tensors", outcome(decode, request)] += 1
+
+
+def fuzz_calls(rng, rounds, seen, edge, device):
+    caller, channel = pb.Caller(device_id="fuzz"), grpc.insecure_channel(edge.address)
+    offer = edge._service.versions.current.offer
+    problem, digest = PROBLEM.dumps(device.problem), OFFER.loads(offer).manifest.stages[0].weights.digest
+    infer = infer_request(edge.version, small_input())
+    valid = {
+        "Describe": pb.DescribeRequest(caller=caller),
+        "Plan": pb.PlanRequest(caller=caller, version=edge.version, policy="optimal", problem=problem),
+        "Fetch": pb.FetchRequest(version=edge.version, digest=digest, offset=5, size_bytes=99),
+        "Infer": infer,
+        "Upload": pb.UploadPiece(data=infer.SerializeToString(), last=True),
+        "Probe": pb.ProbeRequest(caller=caller),
+        "Status": pb.StatusRequest(),
+    }
+    assert valid.keys() == set(pb.DESCRIPTOR.services_by_name["Edge"].methods_by_name)
+
+    def call(name, data):
+        path = f"/splitwire.v1.Edge/{name}"
+        try:
+            if name == "Upload":
+                list(channel.stream_stream(path)(iter([data]), timeout=60))
+            else:
+                channel.unary_unary(path)(data, timeout=60)
+        except grpc.RpcError as error:
+            # gRPC itself turns away what is not a message at all.
+            assert error.code().name in CLEAN or "deserializing" in error.details(), (name, error, data)
+            return "refused"
+        return "accepted"
+
+    plan = channel.unary_unary("/splitwire.v1.Edge/Plan", None, pb.PlanReply.FromString)
+    planned = plan(valid["Plan"].SerializeToString()).plan
+    for _ in range(rounds):
+        for name, request in valid.items():
+            seen[name, call(name, scramble(rng, request.SerializeToString(), 120))] += 1
+        policy = rng.choice(POLICY_NAMES)
+        odd = pb.PlanRequest(caller=caller, version=edge.version, policy=policy, problem=twist(rng, problem))
+        seen["Plan", call("Plan", odd.SerializeToString())] += 1
+        seen["offer", outcome(OFFER.loads, twist(rng, offer))] += 1
+        seen["plan", outcome(PLAN.loads, twist(rng, planned))] += 1
+
+
+def fuzz_cache(rng, rounds, seen, edge, cache):
+    for _ in range(rounds):
+        for path in rng.sample(sorted(path for path in Path(cache).rglob("*") if path.is_file()), 3):
+            path.write_bytes(rng.choice([scramble(rng, path.read_bytes(), 10**9), b"", rng.randbytes(99)]))
+        with Device(edge.address, link=FAST, placed=4, cache=cache) as device:
+            assert torch.equal(device.infer(small_input(), cut=4).output, small_model()(small_input()))
+            seen["cache", "refused" if device.downloaded_bytes else "accepted"] += 1
+
+
+if __name__ == "__main__":
+    rounds, seed = (*map(int, sys.argv[1:]), *(2000, 0)[len(sys.argv) - 1 :])
+    rng, seen = random.Random(seed), Counter()
+    logging.getLogger("splitwire").setLevel(logging.ERROR)
+    with tempfile.TemporaryDirectory() as cache, EdgeServer(small_model(), small_input(), threads=1) as edge:
+        with Device(edge.address, link="rayleigh:snr_db=20,down_mbps=999", placed=4, cache=cache) as device:
+            cap_bytes = psutil.Process().memory_info().data + HEADROOM_BYTES
+            resource.setrlimit(resource.RLIMIT_DATA, (cap_bytes, cap_bytes))
+            fuzz_stages(rng, rounds, seen)
+            fuzz_tensors(rng, rounds, seen)
+            fuzz_calls(rng, rounds, seen, edge, device)
+        fuzz_cache(rng, rounds // 20, seen, edge, cache)  # this also shows that the edge still serves
+    print(json.dumps({" ".join(key): count for key, count in sorted(seen.items())}))
