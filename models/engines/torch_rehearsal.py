@@ -16,6 +16,7 @@ from .torch_layout import Placer
 from .torch_work import RECURRENT, multiply_adds
 
 MAX_WORKING_BYTES = 2**32
+_MAX_CONVOLUTION_STRIDE = 4096
 _META = torch.device("meta")
 
 
@@ -60,6 +61,7 @@ def _rehearse_step(step: Step, values: list[Any]) -> tuple[Sequence[torch.Tensor
     try:
         if _repeats(step.name, arguments) > MAX_LIST_LENGTH:
             raise ValueError(f"over {MAX_LIST_LENGTH} pieces or steps")
+        _check_kernel_assumptions(step.name, arguments)
         with _SizeGuard():  # type: ignore[no-untyped-call]
             result = _shape_only(step, positional, keywords)
         # Arithmetic on plain numbers gives a real tensor, from which a real and huge one could be made.
@@ -69,6 +71,16 @@ def _rehearse_step(step: Step, values: list[Any]) -> tuple[Sequence[torch.Tensor
         return results, multiply_adds(step.name, arguments, results[0])
     except Exception as error:  # torch raises many types for a bad call
         raise InputError(f"{step.name} fails ({first_line(error)}).") from None
+
+
+def _check_kernel_assumptions(operator: str, arguments: Mapping[str, Any]) -> None:
+    """Refuse calls that pass torch's own checks, and then crash its CPU kernels."""
+    if operator.startswith("conv") and torch.tensor(arguments.get("stride", 1)).gt(_MAX_CONVOLUTION_STRIDE).any():
+        raise ValueError(f"a stride of over {_MAX_CONVOLUTION_STRIDE}")
+    if operator.startswith("_weight_norm."):
+        direction, length, dim = arguments["v"], arguments["g"], arguments.get("dim", 0)
+        if not direction.numel() or length.numel() != (1 if dim == -1 else direction.shape[dim]):
+            raise ValueError("not one length for each direction")
 
 
 def _shape_only(step: Step, positional: list[Any], keywords: dict[str, Any]) -> Any:

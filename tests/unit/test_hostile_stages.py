@@ -82,6 +82,8 @@ NEXT = {"value": "previous"}
         ([("zeros.default", BIG)] * 5 + [("cat.default", {"tensors": "all"})], "over 4 GiB at once"),
         ([("zeros.default", BIG), *[("mm.default", {"self": NEXT, "mat2": NEXT})] * 3], "multiply-adds"),
         ([("zeros.default", {"size": [2**28]}), ("unbind.int", {"self": NEXT})], "pieces"),
+        ([("conv_transpose2d.input", {"input": X, "weight": W, "stride": [1, 2**16]})], "a stride of over"),
+        ([("zeros.default", {"size": [4, 1, 0, 1]}), ("_weight_norm.default", {"v": W, "g": NEXT})], "one length"),
         (
             [
                 ("zeros.default", {"size": [1, 2**18, 1]}),
