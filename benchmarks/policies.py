@@ -47,8 +47,9 @@ def energy_row(problem, trace):
 def live_rows(address, trace, count, options):
     """Live means beside simulated ones, from the same starts."""
     link = parse_link(f"trace:{trace}")
-    simulated = simulate(measured_problem(address, link, options), link, POLICY_NAMES, count)
     for name in POLICY_NAMES:
+        # Timed anew just before each run, because a shared machine's speed wanders.
+        simulated = simulate(measured_problem(address, link, options), link, [name], count)
         live_s, simulated_s = run_live(address, link, name, count, [], options).mean_s, simulated[name].mean_s
         gap, above = live_s / simulated_s - 1, live_s / simulated[CLAIRVOYANT].mean_s - 1
         yield [

@@ -1,5 +1,6 @@
 """Runs policies on the same channel samples and start times, live or in simulation."""
 
+import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import cycle
@@ -23,6 +24,8 @@ Interval = tuple[float, float]
 _BLOCKS = 20
 _RESAMPLES = 400
 _MADE_UP_INPUTS = 3
+_REHEARSALS = 10
+_REHEARSAL_S = 5.0
 
 
 @dataclass(frozen=True)
@@ -73,8 +76,20 @@ def score(problem: Problem, placed: int, runs: Sequence[Simulated]) -> Score:
 
 
 def measured_problem(edge: str, link: Link, options: dict[str, Any]) -> Problem:
-    """The problem of a device on this link: both ends' stage times, the real sizes and the call's cost."""
-    with Device(edge, link=link, policy="edge-only", placed=0, **options) as device:
+    """The problem of a device on this link: both ends' stage times, the real sizes and the call's cost.
+
+    A stage that follows a wait runs slower than in a profile's tight loop, so the times come from real inferences.
+    """
+    if options.get("scenario"):
+        with Device(edge, link=link, policy="edge-only", **options) as device:
+            return device.problem
+    with preloaded_device(edge, link, policy="device-only", **options) as device:
+        source, stop_at = options.get("example") or device.synthetic_input(), time.monotonic() + _REHEARSAL_S
+        for start_s in link.start_times(_REHEARSALS):
+            device.infer(source, start_s=start_s)
+            if time.monotonic() > stop_at:
+                break
+        device.place(device.stage_count)  # plans again, from what was just measured
         return device.problem
 
 
