@@ -10,7 +10,6 @@ from grpc_reflection.v1alpha import reflection
 
 from ..base.stored import PathLike
 from ..models.timing import MACHINE_PROFILE
-from ..protos import edge_pb2, edge_pb2_grpc
 from ..protos.channels import bind_server, check_listen
 from ..protos.security import Security
 from .cutter import Cutter
@@ -19,13 +18,12 @@ from .metrics import MetricsServer
 from .replica import Replica, ReplicaSettings
 from .results import EdgeResult, Results
 from .service import DEFAULT_USES, Uses
+from .servicer import SERVICE_NAME
 
 if TYPE_CHECKING:
     from torch import nn
 
     from ..models.zoo import LoadedModel
-
-_SERVICE = edge_pb2.DESCRIPTOR.services_by_name["Edge"].full_name
 
 
 class EdgeServer:
@@ -100,11 +98,11 @@ class EdgeServer:
             self._server, self._address = bind_server(listen, security, message_bytes, limits.calls)
             self._undo = undo.pop_all()
 
-        edge_pb2_grpc.add_EdgeServicer_to_server(self._replica.servicer, self._server)
+        self._replica.servicer.add_to(self._server)
         self._health = health.HealthServicer()
-        self._health.set(_SERVICE, health_pb2.HealthCheckResponse.SERVING)
+        self._health.set(SERVICE_NAME, health_pb2.HealthCheckResponse.SERVING)
         health_pb2_grpc.add_HealthServicer_to_server(self._health, self._server)
-        reflection.enable_server_reflection([_SERVICE, health.SERVICE_NAME, reflection.SERVICE_NAME], self._server)
+        reflection.enable_server_reflection([SERVICE_NAME, health.SERVICE_NAME, reflection.SERVICE_NAME], self._server)
         self._server.start()
 
     @property
@@ -139,7 +137,7 @@ class EdgeServer:
     def close(self, grace_s: float = 5.0) -> None:
         """Refuse new calls, give those in progress `grace_s` to finish, and stop."""
         self._health.enter_graceful_shutdown()
-        self._server.stop(grace_s).wait()
+        self._server.stop(grace_s).wait(grace_s + 1)
         self._undo.close()
 
     def __enter__(self) -> Self:

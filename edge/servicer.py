@@ -10,7 +10,7 @@ from google.protobuf.message import DecodeError
 
 from ..base.errors import InputError
 from ..protos import edge_pb2 as pb
-from ..protos.edge_pb2_grpc import EdgeServicer
+from ..protos.edge_pb2_grpc import EdgeServicer, add_EdgeServicer_to_server
 from .limits import Refusal
 from .service import Service
 
@@ -18,6 +18,7 @@ _log = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
+SERVICE_NAME = pb.DESCRIPTOR.services_by_name["Edge"].full_name
 _MAX_DETAIL_LENGTH = 600  # details travel in a header, whose size is limited
 
 
@@ -28,6 +29,15 @@ class Servicer(EdgeServicer):
         self._service = service
         self._authorization = None if token is None else f"Bearer {token}".encode()
         self._message_bytes = message_bytes
+
+    def add_to(self, server: grpc.Server) -> None:
+        """Serve these methods on a server."""
+        add_EdgeServicer_to_server(self, server)
+        # When a streamed message does not parse, grpcio leaks the call and its server never stops. So we refuse it.
+        upload: Any = grpc.stream_stream_rpc_method_handler(
+            self.Upload, _read_piece, pb.UploadProgress.SerializeToString
+        )
+        server.add_registered_method_handlers(SERVICE_NAME, {"Upload": upload})
 
     def Describe(self, request: pb.DescribeRequest, context: Any) -> pb.Description:
         return self._answer(context, self._service.describe, request)
@@ -58,7 +68,9 @@ class Servicer(EdgeServicer):
                 yield pb.UploadProgress(received_bytes=len(received), reply=self.Infer(request, context))
                 return
 
-    def _append(self, received: bytearray, piece: pb.UploadPiece) -> None:
+    def _append(self, received: bytearray, piece: pb.UploadPiece | DecodeError) -> None:
+        if isinstance(piece, DecodeError):
+            raise piece
         received += piece.data
         if len(received) > self._message_bytes:
             raise Refusal(
@@ -91,3 +103,10 @@ class Servicer(EdgeServicer):
             )
         if not hmac.compare_digest(offered.encode(), self._authorization):
             raise Refusal(grpc.StatusCode.UNAUTHENTICATED, "The token is wrong. Use the one that the edge was given.")
+
+
+def _read_piece(data: bytes) -> pb.UploadPiece | DecodeError:
+    try:
+        return pb.UploadPiece.FromString(data)
+    except DecodeError as error:
+        return error

@@ -1,3 +1,8 @@
+import json
+import subprocess
+import sys
+
+from conftest import ROOT
 from soak import check, soak
 
 
@@ -5,3 +10,12 @@ def test_a_short_soak(tmp_path):
     figures = soak(tmp_path, devices=4, updates=4, per_update=20, seed=1)
     check(figures)
     assert figures["versions_answered"] >= 3 and len(figures["faults"]) == 3
+
+
+def test_fuzzing_gives_only_clean_refusals():
+    done = subprocess.run([sys.executable, ROOT / "tests" / "fuzz.py", "200"], capture_output=True, text=True)
+    assert done.returncode == 0 and "Traceback" not in done.stderr, done.stderr
+    seen = json.loads(done.stdout)
+    for target in ("program", "weights", "tensors", "cache", "Describe", "Plan", "Fetch", "Infer", "Upload", "Probe"):
+        assert seen[f"{target} refused"] > 0
+    assert seen["program accepted"] > 0 and seen["Plan accepted"] > 0
