@@ -1,6 +1,6 @@
 # docker compose up --build --exit-code-from device
 #
-# An edge, and a device under a real CPU limit. The report lands in compose-report/. See docs/docker.md.
+# An edge, and a device under a real CPU limit. The report lands in compose-report/. See docs/deployment.md.
 
 x-image: &image
   build:

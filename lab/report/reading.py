@@ -34,11 +34,12 @@ def read_run(source: PathLike) -> Run:
     text = data.decode("utf-16" if data.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8-sig", errors="replace")
     records, plans, skipped = [], {}, []
     for number, line in enumerate(re.split(r"\r\n?|\n", text), 1):
+        line = line.lstrip("\ufeff")  # files joined end to end keep their byte-order marks
         if not line.strip():
             continue
         try:
             if f'"splitwire.{PLAN_LINE.name}"' in line:
-                plan = PLAN_LINE.loads(line, f"line {number}")
+                plan = _checked_plan(PLAN_LINE.loads(line, f"line {number}"), number)
                 plans[plan.plan_id] = plan
             else:
                 records.append(_checked(INFERENCE_LINE.loads(line, f"line {number}"), plans, number))
@@ -50,11 +51,22 @@ def read_run(source: PathLike) -> Run:
     if len(skipped) > _SKIPS_NAMED:
         skipped[_SKIPS_NAMED:] = [f"{len(skipped) - _SKIPS_NAMED} more lines are damaged."]
 
+    # Copies would narrow the confidence intervals without adding evidence.
+    distinct = list(dict.fromkeys(records))
+    if copies := len(records) - len(distinct):
+        skipped.append(f"{copies} inferences are copies of earlier lines.")
+
     setting = _setting(plans[records[-1].plan_id])
-    alike = [record for record in records if _setting(plans[record.plan_id]) == setting]
-    if others := len(records) - len(alike):
+    alike = [record for record in distinct if _setting(plans[record.plan_id]) == setting]
+    if others := len(distinct) - len(alike):
         skipped.append(f"{others} inferences are of another model, link, policy or device than the last.")
     return Run(path, alike, plans, skipped)
+
+
+def _checked_plan(plan: PlanRecord, number: int) -> PlanRecord:
+    if not 0 <= plan.placed < len(plan.cost_by_placed):
+        raise InputError(f"line {number} holds an impossible plan.")
+    return plan
 
 
 def _checked(record: Record, plans: dict[str, PlanRecord], number: int) -> Record:

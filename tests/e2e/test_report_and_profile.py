@@ -51,6 +51,22 @@ def test_a_cut_off_log_opens_and_says_what_it_skipped(splitwire, log, tmp_path):
     assert "would replace the log" in splitwire("report", "cut.jsonl", "--out", "cut.jsonl", ok=False).stderr
 
 
+def test_a_log_joined_to_itself_counts_each_inference_once(log, tmp_path):
+    (tmp_path / "twice.jsonl").write_bytes(log.read_text().encode("utf-8-sig") * 2)
+    run = read_run(tmp_path / "twice.jsonl")
+    assert run.records == read_run(log).records
+    assert run.skipped == ["24 inferences are copies of earlier lines.", *read_run(log).skipped]
+
+
+@pytest.mark.parametrize("damage", [{"placed": 99}, {"cost_by_placed": []}])
+def test_an_impossible_plan_is_skipped_with_its_inferences(log, tmp_path, damage):
+    plan, inference = map(json.loads, log.read_text().splitlines()[:2])
+    added = [plan | damage | {"plan_id": "damaged"}, inference | {"plan_id": "damaged"}]
+    (tmp_path / "bad.jsonl").write_text(log.read_text() + "\n".join(map(json.dumps, added)))
+    run = read_run(tmp_path / "bad.jsonl")
+    assert run.records == read_run(log).records and "impossible plan" in run.skipped[0]
+
+
 def test_one_inference_on_a_link_without_snr_makes_a_report(log, tmp_path):
     (tmp_path / "one.jsonl").write_text("\r\n".join(log.read_text().splitlines()[:2]), encoding="utf-16")
     run = read_run(tmp_path / "one.jsonl")
