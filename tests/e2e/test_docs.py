@@ -18,7 +18,7 @@ def test_the_readmes_commands(splitwire, tmp_path):
     with EdgeProcess(*serve[1:]) as edge:
         for command in others:
             assert splitwire(*command, *(["--edge", edge.address] if command[0] == "device" else [])).stdout
-    assert (tmp_path / "run-report.html").exists()
+    assert (tmp_path / "report.html").exists()
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/api.md", "docs/policies.md"])
