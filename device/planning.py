@@ -8,6 +8,7 @@ from collections.abc import Collection
 from dataclasses import dataclass, field
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..link import RealLink
 from ..models.manifest import Blob
@@ -26,6 +27,8 @@ _CUT_DRIFT = 0.25
 _USES_FACTOR = 1.5
 # Download more stages only for this much gain, so that noise in the estimates never causes a download.
 _WORTH_DOWNLOADING = 0.1
+# The edge is busy when its queue is this share of the latency. Joining or leaving it must then gain as much.
+_BUSY = 0.1
 _REVIEW_S = (1.0, 3.0)
 _EARLY_REVIEWS = (2, 4, 8, 16, 32)
 
@@ -39,6 +42,7 @@ class Target:
     problem: Problem
     plan: Plan
     rate_bps: float
+    queue_s: float
     latency_by_cut_s: list[float]
     plan_id: str = field(default_factory=lambda: uuid.uuid4().hex[:8])
 
@@ -94,9 +98,12 @@ class Planning:
         offer, costs = target.offer, target.costs
         kept = self.fresh(offer, costs, target.plan.placed)
         more = kept.plan.cost_by_placed[kept.plan.placed :]
-        if pinned or min(more) >= (1 - _WORTH_DOWNLOADING) * kept.plan.cost:
-            return kept
-        return self.fresh(offer, costs, kept.plan.placed + more.index(min(more)))
+        best = kept
+        if not pinned and min(more) < (1 - _WORTH_DOWNLOADING) * kept.plan.cost:
+            best = self.fresh(offer, costs, kept.plan.placed + more.index(min(more)))
+        if not self._holds_back(target, best):
+            return best
+        return target if best is kept or self._holds_back(target, kept) else kept
 
     def review_due(self, target: Target) -> bool:
         """Whether to ask `is_stale` now. Cheap enough to ask after each inference.
@@ -111,21 +118,43 @@ class Planning:
     def is_stale(self, target: Target) -> bool:
         """Whether the link, the edge or this machine has moved enough to plan again."""
         self._review_at = time.monotonic() + random.uniform(*_REVIEW_S)
+        idle = self._reviewed_after == self._rig.client.inferences
         self._reviewed_after = self._rig.client.inferences
         if self.uses_changed(target) or self._link_shifted(target):
             return True
-        if not self._follow_drift:
+        if idle or not self._follow_drift:  # or each swing of the queue would have a whole idle fleet ask for plans
             return False
-        then = np.array(target.latency_by_cut_s)
-        moved = target.costs.latency_by_cut_s(target.rate_bps, self._rig.client.conditions.queue_delay_s) - then
-        chances = target.plan.cut_probabilities
-        mean_moved = abs(np.dot(chances, moved[: len(chances)])) > _MEAN_DRIFT * target.plan.latency_s
-        return bool(mean_moved or np.any(np.abs(moved) > _CUT_DRIFT * then))
+        mean_s, by_cut_s = self._moved_s(target)
+        limits_s = _CUT_DRIFT * np.array(target.latency_by_cut_s)
+        return bool(abs(mean_s) > _MEAN_DRIFT * target.plan.latency_s or np.any(np.abs(by_cut_s) > limits_s))
 
     def uses_changed(self, target: Target) -> bool:
         """Whether the edge now expects quite another number of inferences between updates."""
         then, now = target.problem.objective.uses, self._rig.client.conditions.uses
         return bool(now) and then != now and abs(math.log(then) - math.log(now)) > math.log(_USES_FACTOR)
+
+    def _moved_s(self, target: Target) -> tuple[float, NDArray[np.float64]]:
+        """How far the expected latency has moved since the plan was made, and that of each cut."""
+        now_s = target.costs.latency_by_cut_s(target.rate_bps, self._rig.client.conditions.queue_delay_s)
+        by_cut_s, chances = np.subtract(now_s, target.latency_by_cut_s), target.plan.cut_probabilities
+        return float(np.dot(chances, by_cut_s[: len(chances)])), by_cut_s
+
+    def _holds_back(self, old: Target, new: Target) -> bool:
+        """Whether to put off a plan that joins or leaves a busy edge's queue.
+
+        Every device hears the same delay, a little late. If all took the better plan they would overshoot and swing
+        back. So each moves with a chance equal to its relative gain, which shrinks as the fleet nears its balance.
+        """
+        busy = max(old.queue_s, new.queue_s) > _BUSY * new.plan.latency_s
+        if not busy or abs(_queued_share(new) - _queued_share(old)) < _BUSY:
+            return False
+        if self.uses_changed(old) or self._link_shifted(old):
+            return False
+        weights = new.problem.objective
+        staying = weights.time_weight * (old.plan.latency_s + self._moved_s(old)[0])
+        staying += weights.energy_weight * old.plan.energy_j
+        moving = weights.time_weight * new.plan.latency_s + weights.energy_weight * new.plan.energy_j
+        return staying - moving <= max(_BUSY, random.random()) * staying
 
     def _link_shifted(self, target: Target) -> bool:
         link = self._rig.link
@@ -133,8 +162,13 @@ class Planning:
 
     def _target(self, offer: Offer, costs: Costs, problem: Problem, plan: Plan) -> Target:
         rate_bps = typical_rate_bps(problem.channel)
-        latencies_s = costs.latency_by_cut_s(rate_bps, self._rig.client.conditions.queue_delay_s)
-        return Target(offer, costs, problem, plan, rate_bps, latencies_s)
+        queue_s = self._rig.client.conditions.queue_delay_s
+        return Target(offer, costs, problem, plan, rate_bps, queue_s, costs.latency_by_cut_s(rate_bps, queue_s))
 
     def _record_key(self, offer: Offer, costs: Costs, placed: int | None) -> str:
         return repr((self._key, offer.version, costs.machine, placed))
+
+
+def _queued_share(target: Target) -> float:
+    """The share of inferences that wait in the edge's queue: all but those at the last cut."""
+    return sum(target.plan.cut_probabilities[: target.offer.manifest.stage_count])

@@ -1,8 +1,10 @@
 """Plans for devices, shared among those that are alike."""
 
+import math
 import threading
 from collections import OrderedDict, deque
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 import grpc
@@ -36,33 +38,53 @@ def add_edge(problem: Problem, version: Version, uses: float, queue_delay_s: flo
 
 
 class Planner:
-    """Solves one problem at a time, so that planning never takes more than a core from inference."""
+    """Solves one problem at a time, so that planning never takes more than a core from inference.
 
-    def __init__(self) -> None:
+    At most `places` calls solve or wait to, so that a fleet that starts at once cannot take every call thread.
+    """
+
+    def __init__(self, places: int) -> None:
         self._plans: OrderedDict[Hashable, deque[tuple[NDArray[np.float64], bytes]]] = OrderedDict()
         self._lock = threading.Lock()
+        self._solving = threading.Lock()
+        self._places = threading.Semaphore(places)
 
     def plan(self, problem: Problem, policy_name: str, placed: int | None, exact: bool) -> bytes:
         """The plan document for a problem, or unless `exact` for one that is nearly the same."""
         policy = policy_named(policy_name)
-        kind = (policy.name, placed, problem.channel, problem.objective, problem.profile.stage_count)
+        # A learned `uses` creeps with each inference, so it counts among the figures.
+        objective = replace(problem.objective, uses=math.inf)
+        kind = (policy.name, placed, problem.channel, objective, problem.profile.stage_count)
         figures = _figures(problem)
-        if not self._lock.acquire(timeout=_WAIT_S):
-            raise Refusal(grpc.StatusCode.RESOURCE_EXHAUSTED, "The edge is busy planning. Try again shortly.")
-        try:
-            alike = self._plans.get(kind) or deque(maxlen=_PLANS_PER_KIND)
-            tolerance = (0.0 if exact else _ALIKE) * figures
-            document = next((made for theirs, made in alike if np.all(np.abs(theirs - figures) <= tolerance)), None)
-            if document is None:
-                document = PLAN.dumps(SavedPlan(problem, policy.plan(problem, placed)))
-                alike.appendleft((figures, document))
-            self._plans[kind] = alike
-            self._plans.move_to_end(kind)
-            if len(self._plans) > _KINDS:
-                self._plans.popitem(last=False)
+        tolerance = (0.0 if exact else _ALIKE) * figures
+        if document := self._find(kind, figures, tolerance):
             return document
-        finally:
-            self._lock.release()
+        with _held(self._places, 0.0), _held(self._solving, _WAIT_S):
+            if document := self._find(kind, figures, tolerance):  # solved while this call waited
+                return document
+            document = PLAN.dumps(SavedPlan(problem, policy.plan(problem, placed)))
+            with self._lock:
+                self._plans.setdefault(kind, deque(maxlen=_PLANS_PER_KIND)).appendleft((figures, document))
+                if len(self._plans) > _KINDS:
+                    self._plans.popitem(last=False)
+            return document
+
+    def _find(self, kind: Hashable, figures: NDArray[np.float64], tolerance: NDArray[np.float64]) -> bytes | None:
+        with self._lock:
+            if (alike := self._plans.get(kind)) is None:
+                return None
+            self._plans.move_to_end(kind)
+            return next((made for theirs, made in alike if np.all(np.abs(theirs - figures) <= tolerance)), None)
+
+
+@contextmanager
+def _held(lock: "threading.Lock | threading.Semaphore", wait_s: float) -> Iterator[None]:
+    if not lock.acquire(timeout=wait_s):
+        raise Refusal(grpc.StatusCode.RESOURCE_EXHAUSTED, "The edge is busy planning. Try again shortly.")
+    try:
+        yield
+    finally:
+        lock.release()
 
 
 def _figures(problem: Problem) -> NDArray[np.float64]:
@@ -72,4 +94,5 @@ def _figures(problem: Problem) -> NDArray[np.float64]:
     edge_s = np.cumsum([0.0, *reversed(profile.edge_s)])[::-1]
     fixed_s = device_s + edge_s + np.asarray(profile.overhead_s or 0.0)
     energy_j = np.cumsum(profile.device_energy_j)
-    return np.concatenate([fixed_s, device_s, energy_j, profile.payload_bytes, profile.weights_bytes])
+    per_use = [1 / problem.objective.uses]
+    return np.concatenate([fixed_s, device_s, energy_j, profile.payload_bytes, profile.weights_bytes, per_use])

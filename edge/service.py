@@ -43,7 +43,7 @@ class Service:
         self._uses = uses
         self._results = results
         self._devices = Devices(limits)
-        self._planner = Planner()
+        self._planner = Planner(max(limits.calls // 4, 1))
         self._queue: ComputeQueue[_Computed] = ComputeQueue(workers, limits.queue_length)
         self._started_at = time.monotonic()
 

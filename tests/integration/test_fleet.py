@@ -1,0 +1,175 @@
+"""Many devices on one edge: they share plans, and its load moves their cut."""
+
+import math
+import random
+import statistics
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from itertools import pairwise
+from types import SimpleNamespace
+
+import grpc
+import pytest
+import torch
+from runtime_cases import FAST, STAGES, infer_request, small_input, small_model, stub, until
+
+from splitwire.device import Device
+from splitwire.device.planning import Planning
+from splitwire.edge import EdgeServer, Limits
+from splitwire.edge.planner import Planner
+from splitwire.edge.queue import ComputeQueue
+from splitwire.edge.versions import Version
+from splitwire.link import parse_link
+from splitwire.policy import Objective, Problem, Profile
+from splitwire.policy.strategies import policy_named
+from splitwire.protos import edge_pb2 as pb
+from splitwire.protos.documents import PLAN, PROBLEM
+
+X = small_input()
+# So slow that it sends at once to an idle edge, however this machine's timings wander.
+SLOW = {"link": FAST, "slowdown": 300, "placed": STAGES}
+
+
+def problem(stage_s=0.01, link="rayleigh:snr_db=10", uses=math.inf):
+    ones = (1.0,) * STAGES
+    profile = Profile((stage_s,) * STAGES, (1e-4,) * STAGES, ones, ones, (1e5, 1e4, 1e3, 1e2, 10.0))
+    return Problem(profile, parse_link(link).channel(), Objective(uses=uses))
+
+
+def ask(edge, asked):
+    caller, document = pb.Caller(device_id="test"), PROBLEM.dumps(asked)
+    request = pb.PlanRequest(caller=caller, version=edge.version, policy="optimal", problem=document)
+    return stub(edge.address).Plan.future(request, timeout=60)
+
+
+@pytest.fixture
+def solved(monkeypatch):
+    """The problems that reach the solver, which waits while `go_on` is clear."""
+    kind = type(policy_named("optimal"))
+    seen, plan = SimpleNamespace(problems=[], go_on=threading.Event()), kind.plan
+
+    def held(policy, asked, placed=None):
+        seen.problems.append(asked)
+        seen.go_on.wait(60)
+        return plan(policy, asked, placed)
+
+    monkeypatch.setattr(kind, "plan", held)
+    seen.go_on.set()
+    yield seen
+    seen.go_on.set()
+
+
+def test_like_devices_share_a_plan_and_others_get_their_own(solved):
+    with EdgeServer(small_model(), X) as edge:
+        alike = [ask(edge, problem(0.01 * (1 + number / 2000))) for number in range(20)]
+        assert len({call.result().plan for call in alike}) == len(solved.problems) == 1
+        for other in (problem(0.011), problem(link="rayleigh:snr_db=11")):
+            made_for = PLAN.loads(ask(edge, other).result().plan, "The plan").problem
+            assert (made_for.profile.device_s, made_for.channel) == (other.profile.device_s, other.channel)
+        assert len(solved.problems) == 3
+
+
+def test_sharing_allows_for_a_creeping_uses_but_never_changes_an_exact_problem():
+    planner = Planner(1)
+    first = planner.plan(problem(uses=1000), "optimal", None, exact=False)
+    assert planner.plan(problem(uses=1001), "optimal", None, exact=False) == first
+    assert planner.plan(problem(uses=1100), "optimal", None, exact=False) != first
+    assert planner.plan(problem(uses=1001), "optimal", None, exact=True) != first
+
+
+def test_a_rush_for_plans_holds_up_neither_inferences_nor_shared_plans(solved):
+    with EdgeServer(small_model(), X, limits=Limits(calls=8)) as edge:
+        known = ask(edge, problem()).result().plan
+        solved.go_on.clear()
+        rush = []
+        for number in range(8):
+            rush.append(ask(edge, problem(number + 1.0)))
+            until(lambda: sum(not call.done() for call in rush) <= 2)
+        assert ask(edge, problem()).result().plan == known
+        assert stub(edge.address).Infer(infer_request(edge.version, X), timeout=30).data
+        assert sum(not call.done() for call in rush) == 2
+        solved.go_on.set()
+        refused = [call for call in rush if call.code() != grpc.StatusCode.OK]
+        assert len(refused) == 6 and all("busy planning" in call.details() for call in refused)
+
+
+def test_load_moves_the_cut_there_and_back(monkeypatch):
+    monkeypatch.setattr("splitwire.device.planning._REVIEW_S", (0.05, 0.1))
+    calm, finish = threading.Event(), Version.finish
+
+    def slow_for_zeros(version, cut, arrays):
+        if not arrays[0].any():
+            calm.wait(0.2)
+        return finish(version, cut, arrays)
+
+    monkeypatch.setattr(Version, "finish", slow_for_zeros)
+    model = small_model()
+    with (
+        EdgeServer(model, X) as edge,
+        Device(edge.address, **SLOW) as aware,
+        Device(edge.address, follow_drift=False, **SLOW) as blind,
+        ThreadPoolExecutor(8) as pool,
+    ):
+
+        def cut(device):
+            result = device.infer(X)
+            assert torch.equal(result.output, model(X))
+            return result.cut
+
+        def crowd(name):
+            infer = stub(edge.address).Infer
+            while not calm.is_set():
+                infer(infer_request(edge.version, X * 0, device_id=name), timeout=60)
+
+        assert cut(aware) < STAGES
+        try:
+            others = pool.map(crowd, "abcdefgh")
+            until(lambda: cut(aware) == STAGES, 60)
+            assert max(cut(blind), cut(blind)) < STAGES
+        finally:
+            calm.set()
+        list(others)
+        until(lambda: cut(aware) < STAGES, 60)
+
+
+@pytest.fixture
+def planning(monkeypatch):
+    """A device's planning without its background thread, on a real edge whose reported delay the test sets."""
+    queue = SimpleNamespace(delay_s=0.0)
+    monkeypatch.setattr(ComputeQueue, "delay_s", property(lambda _: queue.delay_s))
+    monkeypatch.setattr("splitwire.device.keeper.Keeper._run", lambda _: None)
+    monkeypatch.setattr("splitwire.device.planning.random", random.Random(0))
+    with EdgeServer(small_model(), X) as edge, Device(edge.address, **SLOW) as device:
+        client, target = device._rig.client, device._keeper.deployment.target
+
+        def report(delay_s):
+            queue.delay_s = delay_s
+            client.probe(0, 30)
+
+        yield Planning(device._rig, "optimal", True), target, client, report
+
+
+def test_a_fleet_settles_where_the_queue_is_as_slow_as_a_device(planning):
+    plans, first, client, report = planning
+    # A model of the queue: each device in it adds a tenth of what finishing alone costs, heard late and with noise.
+    each_s = (first.latency_by_cut_s[-1] - first.latency_by_cut_s[0]) / 10
+    fleet, rng, delay_s, counts = [first] * 30, random.Random(0), 0.0, []
+    for _ in range(600):
+        counts.append(sum(target.plan.cut_probabilities[-1] < 0.5 for target in fleet))
+        delay_s += (counts[-1] * each_s - delay_s) * 2 / len(fleet)
+        report(delay_s * rng.gauss(1, 0.2))
+        client.inferences += 1
+        index = rng.randrange(len(fleet))
+        if plans.is_stale(fleet[index]):
+            fleet[index] = plans.revised(fleet[index], pinned=True)
+    settled = counts[300:]
+    assert counts[0] == 30 and 8 <= statistics.fmean(settled) <= 13
+    assert sum(before != after for before, after in pairwise(settled)) < 45  # about 100 if each took any gain
+
+
+def test_an_idle_device_asks_for_no_plan_when_the_load_moves(planning):
+    plans, target, client, report = planning
+    report(10.0)
+    assert not plans.is_stale(target)
+    client.inferences += 1
+    assert plans.is_stale(target)
