@@ -5,7 +5,7 @@ import shutil
 import socket
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 
 import psutil
 import pytest
@@ -16,6 +16,7 @@ from runtime_cases import STAGES, free_address, small_input, small_model, status
 from safetensors.torch import save_file
 
 from splitwire.device import Device, EdgeError, Security
+from splitwire.edge import EdgeServer
 from splitwire.lab.edge_process import EdgeProcess
 
 MODEL = ("--model", f"{runtime_cases.__file__}:small_model", "--input-shape", "1x256", "--threads", 1)
@@ -90,25 +91,57 @@ def test_through_ray_serve(weights, monkeypatch):
     until(lambda: not any(one.is_running() and one.status() != psutil.STATUS_ZOMBIE for one in family))
 
 
-@pytest.mark.skipif(not shutil.which("nginx"), reason="nginx is not installed")
+@contextmanager
+def nginx(folder, edges):
+    """The address of the example's proxy in front of these edges."""
+    address, conf = free_address(), (ROOT / "examples" / "nginx.conf").read_text()
+    for port, actual in zip((50051, 50061, 50062), (address, *(edge.address for edge in edges)), strict=True):
+        conf = conf.replace(f"127.0.0.1:{port}", actual)
+    (folder / "nginx.conf").write_text(conf)
+
+    def listening():
+        with socket.socket() as probe:
+            return probe.connect_ex(("127.0.0.1", int(address.split(":")[1]))) == 0
+
+    with subprocess.Popen(["nginx", "-p", folder, "-c", "nginx.conf", "-e", "errors"]) as process:
+        try:
+            until(listening)
+            yield address
+        finally:
+            process.terminate()
+
+
+needs_nginx = pytest.mark.skipif(not shutil.which("nginx"), reason="nginx is not installed")
+
+
+@needs_nginx
 def test_through_nginx(weights, tmp_path):
     with ExitStack() as stack:
         edges = [stack.enter_context(EdgeProcess(*MODEL, "--weights", weights, "--watch")) for _ in range(2)]
-        address, conf = free_address(), (ROOT / "examples" / "nginx.conf").read_text()
-        for port, actual in zip((50051, 50061, 50062), (address, *(edge.address for edge in edges)), strict=True):
-            conf = conf.replace(f"127.0.0.1:{port}", actual)
-        (tmp_path / "nginx.conf").write_text(conf)
-        nginx = stack.enter_context(subprocess.Popen(["nginx", "-p", tmp_path, "-c", "nginx.conf", "-e", "errors"]))
-        stack.callback(nginx.terminate)
-
-        def listening():
-            with socket.socket() as probe:
-                return probe.connect_ex(("127.0.0.1", int(address.split(":")[1]))) == 0
 
         def kill_one():
             assert all(sum(status(edge.address).cut_counts) > 0 for edge in edges)
             assert len({status(edge.address).conditions.version for edge in edges}) == 1
             edges[0].process.kill()
 
-        until(listening)
-        exercise(address, weights, kill_one)
+        exercise(stack.enter_context(nginx(tmp_path, edges)), weights, kill_one)
+
+
+@needs_nginx
+def test_replicas_on_different_versions_lose_and_mix_nothing(tmp_path):
+    with ExitStack() as stack:
+        edges = [stack.enter_context(EdgeServer(small_model(0), small_input())) for _ in range(2)]
+        device = stack.enter_context(Device(stack.enter_context(nginx(tmp_path, edges)), **DEVICE))
+        old, new = edges[0].version, edges[0].publish(small_model(1))
+        models = {old: small_model(0), new: small_model(1)}
+
+        def version_of(number):
+            result = device.infer(small_input(number), cut=number % STAGES)
+            assert torch.equal(result.output, models[result.version](small_input(number)))
+            return result.version
+
+        for number in range(40):
+            version_of(number)
+        assert all(sum(status(edge.address).cut_counts) > 0 for edge in edges)
+        edges[1].publish(models[new])
+        until(lambda: version_of(0) == new)
