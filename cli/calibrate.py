@@ -1,0 +1,105 @@
+"""`splitwire calibrate`: find the codecs that keep a model's output within a budget."""
+
+import contextlib
+import json
+import os
+import sys
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ..base.errors import InputError
+from .device_options import engine_options
+from .model_options import input_shape_option, weights_option
+from .output import console, notes, print_json
+
+_SHOWN_SKIPS = 10
+
+
+@click.command()
+@click.argument("inputs", nargs=-1, required=True, metavar="FOLDER...", type=click.Path(exists=True))
+@click.option("--model", required=True, help="A torchvision name, timm:NAME, file.py:factory, autoencoder, and so on.")
+@weights_option
+@input_shape_option
+@click.option("--agreement", type=float, default=0.98, metavar="SHARE", help="The least agreement with the model.")
+@click.option("--out", required=True, type=click.Path(dir_okay=False, path_type=Path), help="For edge --calibration.")
+@click.option("--metric", type=click.Choice(["top1", "pixels", "values"]), help="[default: from the output's shape]")
+@click.option("--exact-weights", is_flag=True, help="Never send weights in half precision.")
+@click.option("--max-inputs", type=click.IntRange(10), default=400, metavar="N", help="Draw this many at most.")
+@click.option("--seed", type=int, default=0, help="Seeds random weights, and which inputs are held out.")
+@engine_options
+@click.option("--json", "as_json", is_flag=True, help="Print only JSON.")
+def command(
+    inputs: tuple[str, ...],
+    model: str,
+    weights: str,
+    input_shape: Any,
+    agreement: float,
+    out: Path,
+    max_inputs: int,
+    seed: int,
+    engine: str,
+    threads: int | None,
+    as_json: bool,
+    **search: Any,
+) -> None:
+    """Find each cut's smallest codecs that keep the output within a budget, on your pictures or .npy files.
+
+    Codecs are chosen on half of the inputs and judged on the other half.
+
+    \b
+    splitwire calibrate --model resnet18 photos/ --agreement 0.98 --out resnet18.json
+    splitwire edge --model resnet18 --calibration resnet18.json
+    """
+    from rich.progress import Progress
+
+    from ..lab.calibration_search import calibrate
+    from ..lab.calibration_trials import read_inputs
+    from ..lab.calibration_view import caveat, show_calibration
+    from ..models import load_model
+    from ..models.calibration import CALIBRATION
+    from ..models.engines import engine_named
+    from ..models.inputs import find_inputs
+
+    if not 0 < agreement <= 1:
+        raise InputError(f"--agreement is a share above 0 and at most 1, not {agreement:g}. For 98%, give 0.98.")
+    _check_out(out, [weights, model.rpartition(":")[0], *inputs])
+    paths = find_inputs(inputs)
+    with contextlib.redirect_stdout(sys.stderr):  # a model's own code may print
+        split = load_model(model, weights, input_shape, seed).split()
+    if split.manifest.untrained:
+        notes.print(f"{split.manifest.name} is untrained, and its calibration says nothing of trained weights.")
+    skipped: list[str] = []
+    samples = read_inputs(paths, split.manifest, max_inputs, seed, skipped.append)
+    for reason in sorted(skipped)[:_SHOWN_SKIPS]:
+        notes.print(f"Skipped {reason}")
+    if len(skipped) > _SHOWN_SKIPS:
+        notes.print(f"Skipped {len(skipped) - _SHOWN_SKIPS} more. --json lists them all.")
+
+    with Progress(console=notes, transient=True, disable=not notes.is_terminal) as bar:
+        task = bar.add_task("")
+
+        def progress(doing: str, done: int, total: int) -> None:
+            bar.update(task, description=doing, completed=done, total=total)
+            if not notes.is_terminal and done % max(total // 4, 1) == 0:
+                notes.print(f"{doing}: {done} of {total}")
+
+        runner = engine_named(engine, threads=threads)
+        calibration = calibrate(split, runner, samples, agreement, progress=progress, **search)
+    CALIBRATION.save(out, calibration)
+    if as_json:
+        print_json(json.loads(CALIBRATION.dumps(calibration)) | {"skipped": sorted(skipped)})
+    else:
+        show_calibration(console, calibration, split)
+    notes.print(caveat(calibration))
+    notes.print(f"Wrote {out}. Give it to `splitwire edge --calibration`, with the same model and weights.")
+
+
+def _check_out(out: Path, sources: list[str]) -> None:
+    """Fail now rather than after minutes of work."""
+    if out.exists() and any(os.path.isfile(source) and out.samefile(source) for source in sources):
+        raise InputError(f"--out would overwrite {out}, which this command reads. Choose another path.")
+    folder = next(parent for parent in out.absolute().parents if parent.exists())
+    if not (folder.is_dir() and os.access(folder, os.W_OK)):
+        raise InputError(f"Cannot write {out}: {folder} is not a writable folder. Choose another path.")

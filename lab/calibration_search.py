@@ -1,0 +1,152 @@
+"""Finds, for each cut, the codecs that keep a model's output within an agreement budget."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from ..base.errors import InputError
+from ..models.calibration import Calibration, CodecChoice, Metric
+from ..models.codecs import PICTURE_LADDERS, TENSOR_LADDERS, Ladder, codec_named
+from ..models.delivery import pack_weights, received_weights, stage_programs
+from ..models.engines import Engine, Stage
+from ..models.inputs import Sample
+from ..models.manifest import Manifest
+from ..models.splitting import SplitModel
+from .calibration_agreement import Judge, essence, metric_for
+from .calibration_trials import Trials
+
+LEAST_INPUTS = 10
+_MEASURED_INPUTS = 40
+# A cut with this many times the values of an earlier one is seldom worth sending, and is slow to search.
+_WIDE = 1.5
+
+Progress = Callable[[str, int, int], None]  # what is being done, and how much of how much
+
+
+@dataclass(frozen=True)
+class _Goal:
+    budget: float
+    choosing: range
+    held_out: range
+
+
+def calibrate(
+    model: SplitModel,
+    engine: Engine,
+    samples: Sequence[Sample],
+    budget: float,
+    *,
+    metric: Metric | None = None,
+    exact_weights: bool = False,
+    progress: Progress = lambda *_: None,
+) -> Calibration:
+    """Choose on the first half of `samples`, and offer only what also holds on the second half."""
+    manifest, count = model.manifest, len(samples)
+    if count < LEAST_INPUTS:
+        raise InputError(f"Only {count} different inputs could be read. Give at least {LEAST_INPUTS}; 200 is better.")
+    metric = metric_for(manifest, metric)
+    goal = _Goal(budget, range(count // 2), range(count // 2, count))
+    edge = engine.serve(model)
+    references = []
+    for index, sample in enumerate(samples):
+        progress("Running the unsplit model", index, count)
+        references.append(essence(metric, edge.run(0, sample.model_input(manifest))))
+    judge = Judge(metric, references, len(goal.choosing))
+
+    device, floors = edge.stages, None
+    if not exact_weights:
+        rounded = _rounded_stages(model, engine)
+        if floors := _check_weights(Trials(manifest, samples, rounded, edge, judge), manifest, goal, progress):
+            device = rounded
+
+    trials, cuts = Trials(manifest, samples, device, edge, judge), []
+    pictures = any(sample.pixels is not None for sample in samples)
+    measured = goal.held_out[:_MEASURED_INPUTS]
+    for cut in range(len(manifest.cuts)):
+        progress("Choosing codecs", cut, len(manifest.cuts))
+        trials.move_to(cut)
+        exact = ["raw", "lossless", "png"] if pictures and cut == 0 else ["raw", "lossless"]
+        agreements = dict.fromkeys(exact, floors[cut] if floors else 1.0)
+        for ladder in _ladders(manifest, cut, pictures):
+            agreements |= _climb(trials, ladder, goal)
+        cuts.append(pareto([trials.measure(codec, measured, value) for codec, value in agreements.items()]))
+    return Calibration(
+        model=manifest.name,
+        version=manifest.version,
+        engine=engine.name,
+        metric=metric,
+        budget=budget,
+        choosing_count=len(goal.choosing),
+        held_out_count=len(goal.held_out),
+        weights="float16" if floors else "lossless",
+        cuts=tuple(cuts),
+    )
+
+
+def pareto(choices: Sequence[CodecChoice]) -> tuple[CodecChoice, ...]:
+    """Raw, and each choice that no other beats at every rate and on every slower device, largest first."""
+    kept: list[CodecChoice] = []
+    for choice in sorted(choices, key=lambda choice: (choice.size_bytes, choice.encode_s + choice.decode_s)):
+        total_s = choice.encode_s + choice.decode_s
+        beaten = any(one.encode_s <= choice.encode_s and one.encode_s + one.decode_s <= total_s for one in kept)
+        if choice.codec == "raw" or not beaten:
+            kept.append(choice)
+    return tuple(reversed(kept))
+
+
+def _rounded_stages(model: SplitModel, engine: Engine) -> list[Stage]:
+    """The stages as a device would load them from half-precision files."""
+    manifest, stages = model.manifest, []
+    for index, (_, program) in enumerate(stage_programs(model, engine.name)):
+        weights = received_weights(pack_weights(model.weights(index), "float16"), manifest.stages[index])
+        stages.append(engine.load(manifest, index, program, weights))
+    return stages
+
+
+def _check_weights(trials: Trials, manifest: Manifest, goal: _Goal, progress: Progress) -> list[float] | None:
+    """Each cut's held-out agreement with rounded weights alone, or None if any cut misses the budget."""
+    agreements = [1.0]
+    for cut in range(1, len(manifest.cuts)):
+        progress("Trying half-precision weights", cut - 1, manifest.stage_count)
+        trials.move_to(cut)
+        if trials.agreement("raw", goal.choosing, goal.budget, wary=True) is None:
+            return None
+        if (agreement := trials.agreement("raw", goal.held_out, goal.budget)) is None:
+            return None
+        agreements.append(agreement)
+    return agreements
+
+
+def _ladders(manifest: Manifest, cut: int, pictures: bool) -> tuple[Ladder, ...]:
+    if cut == 0 and pictures:
+        return PICTURE_LADDERS
+    if cut == manifest.stage_count or not any("float" in spec.dtype for spec in manifest.cuts[cut]):
+        return ()
+    values = [sum(spec.value_count for spec in specs) for specs in manifest.cuts[: cut + 1]]
+    return ((codec_named("q8"),),) if values[-1] >= _WIDE * min(values) else TENSOR_LADDERS
+
+
+def _climb(trials: Trials, ladder: Ladder, goal: _Goal) -> dict[str, float]:
+    """The boldest codec of a family that holds, with its held-out agreement, or nothing."""
+
+    def holds(rung: int) -> bool:
+        return trials.agreement(ladder[rung].name, goal.choosing, goal.budget, wary=True) is not None
+
+    good, bad = -1, len(ladder)
+    passed = []
+    while bad - good > 1:
+        rung = (good + bad) // 2
+        if holds(rung):
+            passed.append(good := rung)
+        else:
+            bad = rung
+    # The boldest rung may have been lucky, so it gets a gentler one to fall back on.
+    if len(passed) == 1 and good > 0 and holds(gentler := max(good - 2, 0)):
+        passed.insert(0, gentler)
+
+    # In a fixed order, ending at the first failure. Trying until one passes would be choosing on the held-out inputs.
+    best: dict[str, float] = {}
+    for rung in passed:
+        if (agreement := trials.agreement(ladder[rung].name, goal.held_out, goal.budget)) is None:
+            break
+        best = {ladder[rung].name: agreement}
+    return best

@@ -1,0 +1,65 @@
+"""The files that an edge sends for each stage."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from ..base.errors import InputError
+from .calibration import Calibration, WeightsForm
+from .codecs import codec_named
+from .codecs.base import Bytes
+from .engines import ENGINE_NAMES
+from .manifest import Blob, StageInfo
+from .specs import Array
+from .splitting import SplitModel
+from .weights import read_weights
+
+File = tuple[Blob, Bytes]
+
+# Read as the header length of a safetensors file this is impossibly large, so the two cannot be confused.
+_MAGIC = b"splitw\x00\x01"  # the last byte is the format's version
+
+
+def stage_files(model: SplitModel, engine: str, calibration: Calibration | None) -> Iterator[tuple[File, File]]:
+    """Each stage's program and weights, for a device with this engine. A calibration makes the weights smaller."""
+    if calibration is not None:
+        calibration.check_fits(model.manifest)
+    for index, (stage, program) in enumerate(zip(model.manifest.stages, stage_programs(model, engine), strict=True)):
+        weights: File = (stage.weights, model.blob(stage.weights.digest))
+        if calibration is not None:
+            packed = pack_weights(model.weights(index), calibration.weights)
+            weights = (Blob.of(packed), packed)
+        yield program, weights
+
+
+def pack_weights(arrays: Mapping[str, Array], form: WeightsForm) -> bytes:
+    """A compressed weights file: the magic, each tensor's length as 32 bits, then the tensors, in order of name."""
+    # Biases and norm statistics are few, and a rounded variance would scale a whole channel.
+    parts = [codec_named(form if array.ndim > 1 else "lossless").encode(array) for _, array in sorted(arrays.items())]
+    return b"".join([_MAGIC, np.array([len(part) for part in parts], "<u4").tobytes(), *parts])
+
+
+def received_weights(data: bytes, stage: StageInfo) -> dict[str, Array]:
+    """The tensors in a weights file from `stage_files`, which must be those that the manifest lists."""
+    if not data.startswith(_MAGIC):
+        return read_weights(data, stage)
+    count, view, arrays = len(stage.weight_specs), memoryview(data), {}
+    start = len(_MAGIC) + 4 * count
+    try:
+        lengths = np.frombuffer(data, "<u4", count, len(_MAGIC)).tolist()
+        if start + sum(lengths) != len(data):
+            raise ValueError("the lengths do not add up")
+        for (name, spec), length in zip(sorted(stage.weight_specs.items()), lengths, strict=True):
+            arrays[name] = codec_named("float16").decode(view[start : start + length], spec)  # reads lossless too
+            start += length
+    except ValueError as error:
+        reason = str(error).partition(". ")[0]
+        raise InputError(f"The weights of stage {stage.name} are damaged ({reason}). Download them again.") from None
+    return arrays
+
+
+def stage_programs(model: SplitModel, engine: str) -> list[File]:
+    """Each stage's program, in the form that this engine loads."""
+    if engine not in ENGINE_NAMES:
+        raise InputError(f"Unknown engine {engine!r:.20}. Choose from: {', '.join(ENGINE_NAMES)}.")
+    return [(stage.program, model.blob(stage.program.digest)) for stage in model.manifest.stages]

@@ -1,0 +1,29 @@
+"""A small picture classifier and pictures for it."""
+
+import io
+
+import numpy as np
+import torch
+from PIL import Image
+from torch import nn
+
+from splitwire.models import Preprocessing
+from splitwire.models.inputs import synthetic_pixels
+from splitwire.models.specs import TensorSpec
+
+EXAMPLE = torch.zeros(1, 3, 64, 64)
+
+
+def classifier():
+    torch.manual_seed(0)
+    layers = [part for pair in ((3, 12), (12, 24)) for part in (nn.Conv2d(*pair, 3, 2, 1), nn.ReLU())]
+    model = nn.Sequential(*layers, nn.Flatten(), nn.Linear(24 * 16 * 16, 5))
+    model.preprocessing = Preprocessing(64, 64, resize=72)
+    return model.eval().requires_grad_(False)
+
+
+def picture_file(seed, size=(96, 80), image_format="PNG", **options):
+    file = io.BytesIO()
+    pixels = synthetic_pixels(TensorSpec("uint8", (*size[::-1], 3)), np.random.default_rng(seed))
+    Image.fromarray(pixels).save(file, image_format, **options)
+    return file.getvalue()

@@ -1,0 +1,200 @@
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from calibration_cases import EXAMPLE, classifier, picture_file
+from torch import nn
+
+from splitwire.base.errors import InputError
+from splitwire.lab.calibration_agreement import Judge, essence, metric_for
+from splitwire.lab.calibration_search import calibrate, pareto
+from splitwire.lab.calibration_trials import Trials
+from splitwire.lab.calibration_view import lower_bound
+from splitwire.models import payload, split
+from splitwire.models.calibration import CALIBRATION, CodecChoice
+from splitwire.models.codecs import codec_named
+from splitwire.models.delivery import pack_weights, received_weights, stage_files
+from splitwire.models.engines import engine_named
+from splitwire.models.inputs import Sample, read_sample, synthetic_sample
+
+ENGINE = engine_named("torch")
+
+
+@pytest.fixture(scope="module")
+def model():
+    return split(classifier(), EXAMPLE)
+
+
+@pytest.fixture(scope="module")
+def samples(model):
+    return [synthetic_sample(model.manifest, seed) for seed in range(60)]
+
+
+@pytest.fixture(scope="module")
+def calibration(model, samples):
+    return calibrate(model, ENGINE, samples, 0.9)
+
+
+def lossy(choices):
+    return [choice.codec for choice in choices if not codec_named(choice.codec).exact]
+
+
+def test_stored_agreement_is_what_a_device_and_an_edge_would_get(model, samples, calibration):
+    manifest, edge = model.manifest, ENGINE.serve(model)
+    device = [
+        ENGINE.load(manifest, index, program, received_weights(weights, manifest.stages[index]))
+        for index, ((_, program), (_, weights)) in enumerate(stage_files(model, "torch", calibration))
+    ]
+    assert calibration.weights == "float16"
+    assert all(map(lossy, calibration.cuts[:-1])) and not lossy(calibration.cuts[-1])
+    for cut, choices in enumerate(calibration.cuts):
+        for choice in choices:
+            same, sizes_bytes = [], []
+            for sample in samples[30:]:
+                arrays = sample.model_input(manifest)
+                truth = manifest.top1(edge.run(0, arrays))
+                for stage in device[:cut]:
+                    arrays = stage(arrays)
+                sent = payload.pack(manifest, cut, arrays, choice.codec)
+                sent = sent if cut else payload.pack_input(manifest, sample, choice.codec)
+                same.append(manifest.top1(edge.run(cut, payload.unpack(manifest, sent))) == truth)
+                sizes_bytes.append(sent.size_bytes)
+            assert (choice.agreement, choice.size_bytes) == pytest.approx((np.mean(same), np.mean(sizes_bytes)))
+
+
+class FirstTwo(nn.Module):
+    """Its class is whichever of two inputs is larger."""
+
+    def forward(self, x):
+        return x[:, :2] * 2
+
+
+def rows(leads):
+    values = np.random.default_rng(0).uniform(-1, 1, (len(leads), 1, 400)).astype(np.float32)
+    values[:, 0, 1] = values[:, 0, 0] + leads
+    return [Sample("row", arrays=[row]) for row in values]
+
+
+def test_a_choice_that_fails_on_held_out_inputs_is_not_offered():
+    model = split(FirstTwo(), torch.zeros(1, 400))
+    assert lossy(calibrate(model, ENGINE, rows([3] * 40), 0.9).cuts[0])
+    assert not lossy(calibrate(model, ENGINE, rows([3] * 20 + [1e-6] * 20), 0.9).cuts[0])
+
+
+def test_a_codec_that_passes_only_for_want_of_near_ties_is_not_chosen():
+    model, inputs = split(FirstTwo(), torch.zeros(1, 400)), rows([0.2] * 20)
+    edge = ENGINE.serve(model)
+    judge = Judge("top1", [essence("top1", edge.run(0, sample.arrays)) for sample in inputs], 20)
+    trials = Trials(model.manifest, inputs, edge.stages, edge, judge)
+    assert trials.agreement("q4", range(20), 0.99) == 1
+    assert trials.agreement("q4", range(20), 0.99, wary=True) is None
+    assert trials.agreement("q8", range(20), 0.99, wary=True) == 1
+
+
+def test_weights_stay_exact_where_rounding_breaks_the_model():
+    layer = nn.Linear(400, 2, bias=False).requires_grad_(False)
+    layer.weight[:] = 1 + 1e-4 * torch.rand(2, 400, generator=torch.Generator().manual_seed(0))
+    assert calibrate(split(layer, torch.zeros(1, 400)), ENGINE, rows([0] * 20), 0.9).weights == "lossless"
+
+
+def test_tensors_that_do_not_fit_in_memory_are_recomputed(model, samples, monkeypatch):
+    def agreements():
+        edge = ENGINE.serve(model)
+        truths = [essence("values", edge.run(0, sample.model_input(model.manifest))) for sample in samples]
+        trials = Trials(model.manifest, samples, edge.stages, edge, Judge("values", truths, 30))
+        return [trials.move_to(cut) or trials.agreement("q4", range(5), 0.01) for cut in (1, 2, 3)]
+
+    kept = agreements()
+    monkeypatch.setattr("splitwire.lab.calibration_trials._MAX_KEPT_BYTES", 0)
+    assert agreements() == pytest.approx(kept) and 0 < kept[0] < 1
+
+
+@pytest.mark.parametrize(("channels", "metric"), [(7, "pixels"), (3, "values")])
+def test_models_that_are_not_classifiers(channels, metric):
+    torch.manual_seed(0)
+    model = split(nn.Sequential(nn.Conv2d(3, 4, 3), nn.ReLU(), nn.Conv2d(4, channels, 3)), torch.zeros(1, 3, 20, 20))
+    inputs = [synthetic_sample(model.manifest, seed) for seed in range(12)]
+    loose, tight = (calibrate(model, ENGINE, inputs, budget) for budget in (0.8, 0.99))
+    assert loose.metric == metric and loose.cuts[1][-1].size_bytes < tight.cuts[1][-1].size_bytes
+
+
+def test_values_are_judged_against_their_variation_and_not_their_offset():
+    judge = Judge("values", [[np.array([1001.0, np.inf])], [np.array([999.0, np.inf])]], 2)
+    assert judge.score(0, [np.array([1001.25, np.inf])]) == pytest.approx(0.75)
+    assert judge.score(0, [np.array([1001.0, 0])]) == judge.score(0, [np.array([np.nan, np.inf])]) == 0
+
+
+def test_refusals(model, samples, calibration):
+    with pytest.raises(InputError, match="at least 10"):
+        calibrate(model, ENGINE, samples[:9], 0.9)
+    with pytest.raises(InputError, match="--metric values"):
+        metric_for(model.manifest, "pixels")
+    for other in (replace(calibration, version="0" * 16), replace(calibration, cuts=calibration.cuts[1:])):
+        with pytest.raises(InputError, match="does not fit"):
+            list(stage_files(model, "torch", other))
+
+
+def test_the_pareto_set_keeps_what_suits_a_slow_device():
+    costs = {"raw": (100, 2, 2), "lossless": (90, 1, 1), "q8": (50, 2, 9), "q4": (40, 3, 1), "q5": (45, 4, 1)}
+    kept = pareto([CodecChoice(name, *cost) for name, cost in costs.items()])
+    assert [choice.codec for choice in kept] == ["raw", "lossless", "q8", "q4"]
+
+
+def test_the_confidence_bound_matches_its_closed_form():
+    assert lower_bound(1.0, 77) == pytest.approx(0.05 ** (1 / 77))
+
+
+@pytest.mark.parametrize(
+    "spoil",
+    [
+        lambda cuts: cuts[0][0].update(codec="pickle"),
+        lambda cuts: cuts[0][0].update(size_bytes="NaN"),
+        lambda cuts: cuts[0][0].update(encode_s="Infinity"),
+        lambda cuts: cuts[0][0].update(decode_s=-1),
+        lambda cuts: cuts[0][0].update(agreement=0.5),
+        lambda cuts: cuts[0].append(cuts[0][0]),
+        lambda cuts: cuts[0].clear(),
+        lambda cuts: cuts[-1].append(cuts[0][0] | {"codec": "q2"}),
+        lambda cuts: cuts.extend(cuts * 100),
+    ],
+)
+def test_a_spoilt_file_is_refused(calibration, spoil):
+    document = json.loads(CALIBRATION.dumps(calibration))
+    assert CALIBRATION.loads(json.dumps(document)) == calibration
+    spoil(document["cuts"])
+    with pytest.raises(InputError):
+        CALIBRATION.loads(json.dumps(document))
+
+
+def test_weights_files(model):
+    stage, weights = model.manifest.stages[-1], model.weights(-1)
+    exact, half = pack_weights(weights, "lossless"), pack_weights(weights, "float16")
+    assert len(half) < 0.5 * stage.weights.size_bytes < len(exact) < stage.weights.size_bytes
+    for name, array in weights.items():
+        assert np.array_equal(received_weights(exact, stage)[name], array)
+        rounded = array.astype(np.float16) if array.ndim > 1 else array
+        assert np.array_equal(received_weights(half, stage)[name], rounded)
+    for bad in (half[:10], half[:-1], half + b"\0", pack_weights(model.weights(0), "float16")):
+        with pytest.raises(InputError, match="damaged"):
+            received_weights(bad, stage)
+
+
+def test_a_small_original_file_travels_as_it_is(model, tmp_path):
+    manifest, path = model.manifest, tmp_path / "small.jpg"
+    path.write_bytes(picture_file(0, image_format="JPEG"))
+    sample = read_sample(path, manifest)
+    sent = payload.pack_input(manifest, sample, "lossless")
+    payload.check(manifest, 0, sent)
+    assert (sent.form, sent.parts) == ("file", (sample.file,))
+    assert np.array_equal(payload.unpack(manifest, sent), sample.model_input(manifest))
+    assert [payload.pack_input(manifest, sample, codec).form for codec in ("raw", "jpeg40")] == ["pixels"] * 2
+    with pytest.raises(InputError, match="cannot be sent"):
+        payload.check(manifest, 1, sent)
+
+    large, strip = (picture_file(0, size, "JPEG", quality=1) for size in ((400, 400), (300, 2)))
+    for file in (large, strip, sample.file + b"more", picture_file(0, (20, 20), "GIF"), picture_file(0, (99, 99))):
+        assert payload.pack_input(manifest, replace(sample, file=file), "lossless").form == "pixels"
+        with pytest.raises(InputError):
+            payload.unpack(manifest, replace(sent, parts=(file,)))
