@@ -33,6 +33,7 @@ _SYNTHETIC_COUNT = 10
 @click.option("--cache", metavar="DIR", help="For stages and plans. [default: $SPLITWIRE_CACHE, or the user's cache]")
 @click.option("--cache-mb", type=click.IntRange(0), default=4096, metavar="MB", help="The cache's size limit.")
 @engine_options
+@click.option("--codec", metavar="NAME", help="One codec for every cut. [default: raw, or the edge's calibration]")
 @objective_options
 @click.option("--profile", metavar="FILE", help="From `splitwire profile`: saves timing the stages now.")
 @click.option("--follow-drift/--no-follow-drift", default=True, help="Plan again when times or the edge's load move.")

@@ -38,6 +38,7 @@ def _parse_uses(context: click.Context, parameter: click.Parameter, text: str) -
 @click.option("--workers", type=_COUNT, default=1, metavar="N", help="Inferences computed at once.")
 @click.option("--replicas", type=_COUNT, metavar="N", help="Run this many copies on Ray Serve (extra `ray`).")
 @click.option("--torch-device", default="cpu", help="Where the torch engine computes. cuda is untested.")
+@click.option("--calibration", metavar="FILE", help="From `splitwire calibrate`: lets devices use lossy codecs.")
 @click.option("--profile", metavar="FILE", help="From `splitwire profile`: saves timing the stages now.")
 @click.option("--results", metavar="FILE", help="Append each result to this JSON-lines file.")
 @click.option("--metrics", metavar="HOST:PORT", help="Serve Prometheus metrics.")

@@ -20,6 +20,7 @@ _COMMANDS = (
     "report",
     "trace",
     "compare",
+    "calibrate",
     "paper",
 )
 _INTERRUPTED = 130

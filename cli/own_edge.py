@@ -30,6 +30,7 @@ class OwnEdge:
     weights: str | None
     input_shape: "tuple[TensorSpec, ...] | None"
     uses: float
+    calibration: str | None
     engine: str
     threads: int
 
@@ -44,6 +45,8 @@ class OwnEdge:
         arguments += ["--threads", str(self.threads), "--uses", "inf" if math.isinf(self.uses) else str(self.uses)]
         for spec in self.input_shape or ():
             arguments += ["--input-shape", f"{'x'.join(map(str, spec.shape))}:{spec.dtype}"]
+        if self.calibration:
+            arguments += ["--calibration", self.calibration]
         process = stack.enter_context(EdgeProcess(*arguments))
         if self.engine == "torch":
             importlib.import_module("torch")  # takes seconds, which the edge's own start hides
@@ -67,6 +70,7 @@ def own_edge_options(*, uses: str) -> Decorator:
         ),
         input_shape_option,
         click.option("--uses", type=USES, default=uses, help="Inferences between two model updates."),
+        click.option("--calibration", metavar="FILE", help="From `splitwire calibrate`: allows lossy codecs."),
         click.option("--edge", "address", metavar="HOST:PORT", help="Use this edge instead of starting one."),
         click.option("--engine", type=click.Choice(ENGINE_NAMES), default="torch", help="What runs the stages."),
         click.option("--threads", type=click.IntRange(1), default=1, metavar="N", help="Threads at each end."),
@@ -76,7 +80,7 @@ def own_edge_options(*, uses: str) -> Decorator:
         @functools.wraps(command)
         def with_edge(**options: Any) -> Any:
             edge = OwnEdge(**{field.name: options.pop(field.name) for field in fields(OwnEdge)})
-            if edge.address and (given := given_flags(["model", "weights", "input_shape", "uses"])):
+            if edge.address and (given := given_flags(["model", "weights", "input_shape", "uses", "calibration"])):
                 raise InputError(f"With --edge, that edge decides {given}. Give it there instead.")
             return command(edge=edge, **options)
 

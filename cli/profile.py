@@ -21,6 +21,7 @@ from .own_edge import OwnEdge
 @input_shape_option
 @click.option("--edge", "address", metavar="HOST:PORT", help="Or time this edge's model, and the calls to it.")
 @engine_options
+@click.option("--codec", default="raw", metavar="NAME", help="The codec to time.")
 @click.option("--repeats", type=click.IntRange(2, 10_000), default=15, metavar="N", help="Runs after a warm-up.")
 @click.option("--out", type=click.Path(dir_okay=False), help="Write the profile, for edge, device and plan.")
 @click.option("--json", "as_json", is_flag=True, help="Print only JSON.")
@@ -42,7 +43,7 @@ def command(
 
     if bool(model) == bool(address):
         raise InputError("Say what to time: give either --model or --edge.")
-    edge = OwnEdge(address, model or "", "random", input_shape, 1.0, how["engine"], 1)
+    edge = OwnEdge(address, model or "", "random", input_shape, 1.0, None, how["engine"], 1)
     with ExitStack() as stack:
         scratch = stack.enter_context(tempfile.TemporaryDirectory(prefix="splitwire-profile-"))
         profile = profile_against(edge.start(stack), scratch, **how)

@@ -38,10 +38,10 @@ def account(
 
     # Predict first and learn afterwards, so that the prediction owes nothing to this inference's times.
     if answer and parcel:
-        predicted = costs.predict(cut, True, parcel.expected_upload_s, queue_s, answer.reply_hold_s)
-        costs.observe_call(cut, parcel.payload_bytes, measured, answer.reply_hold_s)
+        predicted = costs.predict(cut, parcel.codec, parcel.expected_upload_s, queue_s, answer.reply_hold_s)
+        costs.observe_call(cut, parcel.codec, parcel.payload_bytes, measured, answer.reply_hold_s)
     else:
-        predicted = costs.predict(cut, False, 0.0, 0.0, 0.0)
+        predicted = costs.predict(cut, None, 0.0, 0.0, 0.0)
     costs.observe_device(cut, measured, stage_s, inference.troubled)
 
     on_air_s = measured.upload_s + sum(upload.elapsed_s for upload in inference.abandoned)

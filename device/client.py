@@ -70,9 +70,9 @@ class EdgeClient:
                     raise EdgeUnavailable(message) from None
             time.sleep(wait_s)
 
-    def describe(self, timeout_s: float) -> bytes:
+    def describe(self, variant: pb.Variant, timeout_s: float) -> bytes:
         """The offer document of the current version."""
-        request = pb.DescribeRequest(caller=self.caller())
+        request = pb.DescribeRequest(caller=self.caller(), variant=variant)
         return bytes(self._call(self._stub.Describe, request, timeout_s).offer)
 
     def plan(self, request: pb.PlanRequest, timeout_s: float) -> bytes:

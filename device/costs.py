@@ -7,6 +7,7 @@ import numpy as np
 
 from ..base.drift import Drift
 from ..link import Link
+from ..models.calibration import CodecChoice
 from ..models.timing import CallCost, MachineProfile
 from ..policy import Channel, Profile
 from .records import Parts
@@ -24,6 +25,7 @@ class Costs:
         edge_s: Sequence[float],
         settings: Settings,
         link: Link,
+        calibrated: Sequence[Sequence[CodecChoice]] = (),
         paper: Profile | None = None,
     ) -> None:
         slowdown = settings.slowdown
@@ -33,9 +35,16 @@ class Costs:
         self._link = link
         self._last = len(machine.stages)
 
-        self._size_bytes = [Drift({0: cut.size_bytes}) for cut in machine.cuts]
-        self._encode_s = Drift({index: cut.encode.mean_s * slowdown for index, cut in enumerate(machine.cuts)})
-        self._decode_s = Drift({index: cut.decode.mean_s for index, cut in enumerate(machine.cuts)})
+        profiled = [
+            (CodecChoice(machine.codec, cut.size_bytes, cut.encode.mean_s, cut.decode.mean_s),) for cut in machine.cuts
+        ]
+        choices = {
+            (cut, choice.codec): choice for cut, options in enumerate(calibrated or profiled) for choice in options
+        }
+        self._codecs = [[choice.codec for choice in options] for options in calibrated or profiled]
+        self._size_bytes = {key: Drift({0: choice.size_bytes}) for key, choice in choices.items()}
+        self._encode_s = Drift({key: choice.encode_s * slowdown for key, choice in choices.items()})
+        self._decode_s = Drift({key: choice.decode_s for key, choice in choices.items()})
 
         stage_s = self.paper.device_s if self.paper else [stage.mean_s * slowdown for stage in machine.stages]
         edge_s = self.paper.edge_s if self.paper else edge_s
@@ -46,12 +55,22 @@ class Costs:
 
         call = machine.call or CallCost(0.0, 0.0)
         per_byte_s = call.per_byte_s if link.emulated else 0.0  # a real link's measured rate includes it
-        crossing = (cut.size_bytes + self._reply_bytes(index) for index, cut in enumerate(machine.cuts))
-        self._call_s = Drift({index: call.fixed_s + per_byte_s * size for index, size in enumerate(crossing)})
+        self._call_s = Drift(
+            {
+                key: call.fixed_s + per_byte_s * (choice.size_bytes + self._reply_bytes(key[0]))
+                for key, choice in choices.items()
+            }
+        )
 
     def sends(self, cut: int) -> bool:
         """Whether anything goes to the edge at this cut."""
         return cut < self._last or self._settings.result_at == "edge"
+
+    def codec(self, cut: int, rate_bps: float) -> str:
+        """The allowed codec that gets this cut across soonest at this rate."""
+        if len(self._codecs[cut]) == 1:
+            return self._codecs[cut][0]
+        return min(self._codecs[cut], key=lambda codec: self._crossing_s((cut, codec), rate_bps))
 
     def edge_s(self, cut: int) -> float:
         """The edge's time to finish from this cut."""
@@ -63,23 +82,23 @@ class Costs:
             return 0.0
         return self._link.round_trip_s + (0.0 if self.paper else download_s(self._reply_bytes(cut)))
 
-    def predict(self, cut: int, sent: bool, upload_s: float, queue_s: float, reply_hold_s: float) -> Parts:
-        """The parts of an inference that ends at `cut`."""
+    def predict(self, cut: int, codec: str | None, upload_s: float, queue_s: float, reply_hold_s: float) -> Parts:
+        """The parts of an inference that ends at `cut`. With no codec, nothing is sent."""
         alone = Parts(
             preprocess_s=self._preprocess_s[0],
             device_s=sum(self._stage_s[index] for index in range(cut)),
             other_s=self._other_s[cut],
         )
-        if not sent:
+        if codec is None:
             return alone
         return replace(
             alone,
-            encode_s=self._encode_s[cut],
+            encode_s=self._encode_s[cut, codec],
             upload_s=upload_s,
             queue_s=queue_s if cut < self._last else 0.0,
-            decode_s=self._decode_s[cut],
+            decode_s=self._decode_s[cut, codec],
             edge_s=self.edge_s(cut),
-            reply_s=self._call_s[cut] + reply_hold_s,
+            reply_s=self._call_s[cut, codec] + reply_hold_s,
         )
 
     def observe_device(self, cut: int, measured: Parts, stage_s: Mapping[int, float], troubled: bool) -> None:
@@ -89,12 +108,13 @@ class Costs:
         if not troubled:
             self._other_s.observe({cut: measured.other_s})
 
-    def observe_call(self, cut: int, size_bytes: int, measured: Parts, reply_hold_s: float) -> None:
+    def observe_call(self, cut: int, codec: str, size_bytes: int, measured: Parts, reply_hold_s: float) -> None:
         """Learn from the rest of it."""
-        self._size_bytes[cut].observe({0: size_bytes})
-        self._encode_s.observe({cut: measured.encode_s})
-        self._decode_s.observe({cut: measured.decode_s})
-        self._call_s.observe({cut: measured.reply_s - reply_hold_s})
+        key = (cut, codec)
+        self._size_bytes[key].observe({0: size_bytes})
+        self._encode_s.observe({key: measured.encode_s})
+        self._decode_s.observe({key: measured.decode_s})
+        self._call_s.observe({key: measured.reply_s - reply_hold_s})
         if cut < self._last:
             self._edge_s.observe({cut: measured.edge_s})
 
@@ -105,16 +125,16 @@ class Costs:
         return power_w * (sum(stage_s.values()) + unfinished_s) + self._settings.objective.transmit_power_w * on_air_s
 
     def profile(self, weights_bytes: tuple[float, ...], channel: Channel) -> Profile:
-        """The profile to plan from."""
-        downlink_bps = channel.downlink_bps
+        """The profile to plan from, with each cut's best codec at the channel's typical rate."""
+        rate_bps, downlink_bps = typical_rate_bps(channel), channel.downlink_bps
         if self.paper:
             last_bytes = self.paper.payload_bytes[-1] if self.sends(self._last) else 0.0
             return replace(self.paper, payload_bytes=(*self.paper.payload_bytes[:-1], last_bytes))
         payload_bytes, overhead_s = [], []
         for cut in range(self._last + 1):
-            sent = self.sends(cut)
-            parts = self.predict(cut, sent, 0.0, 0.0, self.reply_hold_s(cut, lambda size: 8 * size / downlink_bps))
-            payload_bytes.append(self._size_bytes[cut][0] if sent else 0.0)
+            codec = self.codec(cut, rate_bps) if self.sends(cut) else None
+            parts = self.predict(cut, codec, 0.0, 0.0, self.reply_hold_s(cut, lambda size: 8 * size / downlink_bps))
+            payload_bytes.append(self._size_bytes[cut, codec][0] if codec else 0.0)
             overhead_s.append(max(parts.total_s - parts.device_s - parts.edge_s, 0.0))
         device_s = tuple(self._stage_s[index] for index in range(self._last))
         tails_s = [self.edge_s(cut) for cut in range(self._last + 1)]
@@ -132,13 +152,16 @@ class Costs:
         """Each cut's latency at one rate. A plan is stale when these have moved."""
         latencies_s = []
         for cut in range(self._last + 1):
-            sent = self.sends(cut)
-            upload_s = 8 * self._size_bytes[cut][0] / rate_bps if sent else 0.0
-            latencies_s.append(self.predict(cut, sent, upload_s, queue_s, 0.0).total_s)
+            codec = self.codec(cut, rate_bps) if self.sends(cut) else None
+            upload_s = 8 * self._size_bytes[cut, codec][0] / rate_bps if codec else 0.0
+            latencies_s.append(self.predict(cut, codec, upload_s, queue_s, 0.0).total_s)
         return latencies_s
 
     def _reply_bytes(self, cut: int) -> int:
         return self.machine.output_bytes if cut < self._last else 0
+
+    def _crossing_s(self, key: tuple[int, str], rate_bps: float) -> float:
+        return self._encode_s[key] + 8 * self._size_bytes[key][0] / rate_bps + self._decode_s[key]
 
 
 def typical_rate_bps(channel: Channel) -> float:

@@ -65,6 +65,7 @@ class Device:
         device_power_w: Assumed power while computing.
         engine: What runs the stages: "torch".
         threads: Threads for each stage. None leaves the engine's default.
+        codec: One codec for every cut. The default is raw, or what the edge's calibration allows.
         example: An input like the real ones, on which to time preprocessing.
         profile: A file from `splitwire profile`, used instead of timing the stages now.
         follow_drift: Plan again when measured times or the edge's load move.
@@ -91,6 +92,7 @@ class Device:
         device_power_w: float = DEVICE_POWER_W,
         engine: str = "torch",
         threads: int | None = None,
+        codec: str | None = None,
         example: Any = None,
         profile: PathLike | None = None,
         follow_drift: bool = True,
@@ -108,6 +110,7 @@ class Device:
             result_at=result_at,
             objective=objective_for(scenario is not None, time_weight, energy_weight, link.transmit_power_w),
             device_power_w=device_power_w,
+            codec=codec,
             engine=engine,
             threads=threads,
         )

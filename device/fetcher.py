@@ -8,9 +8,10 @@ from functools import partial
 
 from ..link import RealLink
 from ..link.pacing import sleep_until
+from ..models.delivery import received_weights
 from ..models.engines import Stage
 from ..models.manifest import Blob
-from ..models.weights import read_weights, stand_in_tensors, stand_in_weights
+from ..models.weights import stand_in_tensors, stand_in_weights
 from ..protos import edge_pb2 as pb
 from ..protos.offer import MAX_CHUNK_BYTES, Offer
 from .cache import Download
@@ -31,16 +32,16 @@ class Fetcher:
 
     def stage(self, offer: Offer, index: int, charge: float, progress: Callable[[int], None]) -> Stage:
         """A stage, ready to run. An emulated link counts each byte of its weights `charge` times."""
-        manifest, info = offer.manifest, offer.manifest.stages[index]
-        program = self._file(offer, info.program)
-        weights = read_weights(self._file(offer, info.weights, charge, progress), info)
+        manifest, files = offer.manifest, offer.files[index]
+        program = self._file(offer, files.program)
+        weights = received_weights(self._file(offer, files.weights, charge, progress), manifest.stages[index])
         stage = self._rig.engine.load(manifest, index, program, weights)
         stage(stand_in_tensors(manifest.cuts[index]))  # a first run is slow, and no inference should pay for it
         return stage
 
     def stand_in(self, offer: Offer, index: int) -> Stage:
         """A stage with made-up weights, which takes as long as the real one and needs only its small program."""
-        program = self._file(offer, offer.manifest.stages[index].program)
+        program = self._file(offer, offer.files[index].program)
         return self._rig.engine.load(offer.manifest, index, program, stand_in_weights(offer.manifest.stages[index]))
 
     def _file(
@@ -64,7 +65,7 @@ class Fetcher:
         self, offer: Offer, blob: Blob, download: Download, charge: float, progress: Callable[[int], None]
     ) -> None:
         rig, link = self._rig, self._rig.link
-        request = pb.FetchRequest(version=offer.manifest.version, digest=blob.digest)
+        request = pb.FetchRequest(version=offer.manifest.version, variant=rig.variant(), digest=blob.digest)
         size_bytes = 4 * _LEAST_CHUNK_BYTES
         due_at = time.perf_counter()
         while len(download.data) < blob.size_bytes:

@@ -12,9 +12,8 @@ from typing import Any
 
 from ..base.errors import InputError, SplitwireError
 from ..models.engines import Stage
-from ..models.manifest import Blob
 from ..models.timing import MachineProfile, architecture_of
-from ..protos.offer import OFFER, Offer
+from ..protos.offer import OFFER, Offer, StageFiles
 from .client import backoff
 from .costs import Costs
 from .errors import EdgeUnavailable, Interrupted, VersionGone
@@ -29,8 +28,6 @@ _log = logging.getLogger(__name__)
 _POLL_S = 5.0
 # A download longer than this is worth a plan for the stages that are already here.
 _INTERIM_S = 0.2
-
-_StageKey = tuple[int, Blob, Blob]  # its index, program and weights
 
 
 @dataclass(frozen=True)
@@ -52,7 +49,7 @@ class Keeper:
         self._uplink = uplink
         self._given_profile = profile
         self._pinned: int | None = None
-        self._loaded: dict[_StageKey, Stage] = {}
+        self._loaded: dict[tuple[int, StageFiles], Stage] = {}
         self._turn = threading.Lock()  # among callers
         self._work = threading.Lock()  # between a caller and the background
         self._interrupt = threading.Event()
@@ -104,7 +101,7 @@ class Keeper:
         if (
             self.deployment.target is not target
             or not client.reachable
-            or client.conditions.version != target.offer.version
+            or client.conditions.revision != target.offer.revision
             or self._uplink.wants_probe()
             or self._planning.review_due(target)
         ):
@@ -147,7 +144,7 @@ class Keeper:
         if not client.reachable or time.monotonic() - client.heard_at > _POLL_S / 2:
             self._uplink.ping()
         self._uplink.probe()
-        if client.conditions.version != self._target.offer.version:
+        if client.conditions.revision != self._target.offer.revision:
             self._follow()
         elif self._planning.review_due(self._target) and self._planning.is_stale(self._target):
             self._adopt(self._planning.revised(self._target, self._pinned is not None))
@@ -173,8 +170,8 @@ class Keeper:
         try:
             rig.client.connect()
         except EdgeUnavailable as error:
-            offer = rig.cache.load(OFFER, rig.client.address)
-            if offer is None or not all(rig.cache.has(info.weights) for info in offer.manifest.stages):
+            offer = rig.cache.load(OFFER, self._offer_key())
+            if offer is None or not all(rig.cache.has(files.weights) for files in offer.files):
                 raise
             target = self._planning.stored(offer, self._costs_for(offer, None, None), self._pinned)
             if target is None or target.plan.placed < offer.manifest.stage_count:
@@ -187,13 +184,16 @@ class Keeper:
     def _describe(self) -> Offer:
         rig = self._rig
         offer = rig.describe()
-        if rig.cache.load(OFFER, rig.client.address) != offer:
-            rig.cache.store(OFFER, rig.client.address, offer)
+        if rig.cache.load(OFFER, self._offer_key()) != offer:
+            rig.cache.store(OFFER, self._offer_key(), offer)
         return offer
+
+    def _offer_key(self) -> str:
+        return f"{self._rig.client.address} {self._rig.variant().SerializeToString().hex()}"
 
     def _follow(self, example: Any = None) -> None:
         offer, before = self._describe(), getattr(self, "_target", None)
-        if before is None or offer.version != before.offer.version:
+        if before is None or offer.revision != before.offer.revision:
             self._target = self._aim_at(offer, before, example)
 
     def _follow_now(self, patience_s: float, example: Any = None) -> None:
@@ -211,22 +211,25 @@ class Keeper:
 
     def _costs_for(self, offer: Offer, before: Target | None, example: Any) -> Costs:
         rig = self._rig
-        if before and before.costs.machine.architecture == architecture_of(offer.manifest):
+        if before and (before.costs.machine.architecture, before.offer.choices) == (
+            architecture_of(offer.manifest),
+            offer.choices,
+        ):
             return before.costs
         if self._given_profile is not None and before is None:
-            self._given_profile.check_fits(offer.manifest, rig.engine.name)
+            self._given_profile.check_fits(offer.manifest, rig.engine.name, rig.settings.codec or "raw")
             machine = self._given_profile
         else:
             machine = machine_profile(rig, self.fetcher, offer, example)
         paper = rig.settings.scenario.profile(offer.manifest.layer_table()) if rig.settings.scenario else None
-        return Costs(machine, offer.edge_s, rig.settings, rig.link, paper)
+        return Costs(machine, offer.edge_s, rig.settings, rig.link, offer.choices, paper)
 
     def _aim_at(self, offer: Offer, before: Target | None, example: Any) -> Target:
         costs = self._costs_for(offer, before, example)
         target = self._planning.stored(offer, costs, self._pinned) if before is None else None
         if target is None or self._planning.uses_changed(target):
             placed = None if self._pinned is None else min(self._pinned, offer.manifest.stage_count)
-            target = self._planning.fresh(offer, costs, placed, {weights for _, _, weights in self._loaded})
+            target = self._planning.fresh(offer, costs, placed, {files.weights for _, files in self._loaded})
             self._planning.store(target, self._pinned)
         self._rig.observer.planned(target.problem, target.plan)
         return target
@@ -246,14 +249,13 @@ class Keeper:
         if not replace_now and self.deployment.target is target:
             return
         offer, paper = target.offer, target.costs.paper
-        placed = offer.manifest.stages[: target.plan.placed]
-        wanted = [(index, info.program, info.weights) for index, info in enumerate(placed)]
+        wanted = list(enumerate(offer.files[: target.plan.placed]))
         self._loaded = {key: self._loaded[key] for key in wanted if key in self._loaded}
-        charged = paper.weights_bytes if paper else [info.weights.size_bytes for info in offer.manifest.stages]
+        charged = paper.weights_bytes if paper else [files.weights.size_bytes for files in offer.files]
         missing = {
-            index: weights.size_bytes
-            for index, program, weights in wanted
-            if (index, program, weights) not in self._loaded and not rig.cache.has(weights)
+            index: files.weights.size_bytes
+            for index, files in wanted
+            if (index, files) not in self._loaded and not rig.cache.has(files.weights)
         }
         per_byte_s = 8 / target.problem.channel.downlink_bps
         patient = per_byte_s * sum(charged[index] for index in missing) <= patience_s
@@ -262,21 +264,21 @@ class Keeper:
         def progress(size_bytes: int) -> None:
             rig.observer.downloading(done_bytes + size_bytes, max(total_bytes, done_bytes + size_bytes))
 
-        for index, program, weights in wanted:
+        for index, files in wanted:
             if index in missing and not patient:
                 self._deploy(self._planning.fresh(offer, target.costs, index), wanted)
                 return
             if index in missing and not replace_now and per_byte_s * charged[index] > _INTERIM_S:
                 current = self.deployment
-                if current.target.offer.version == offer.version and len(current.stages) < index:
+                if current.target.offer.revision == offer.revision and len(current.stages) < index:
                     self._deploy(self._planning.fresh(offer, target.costs, index), wanted)
-            if (index, program, weights) not in self._loaded:
-                charge = charged[index] / max(weights.size_bytes, 1)
-                self._loaded[index, program, weights] = self.fetcher.stage(offer, index, charge, progress)
+            if (index, files) not in self._loaded:
+                charge = charged[index] / max(files.weights.size_bytes, 1)
+                self._loaded[index, files] = self.fetcher.stage(offer, index, charge, progress)
                 done_bytes += missing.get(index, 0)
         self._deploy(target, wanted)
 
-    def _deploy(self, target: Target, wanted: list[_StageKey]) -> None:
+    def _deploy(self, target: Target, wanted: list[tuple[int, StageFiles]]) -> None:
         self.deployment = Deployment(target, tuple(self._loaded[key] for key in wanted[: target.plan.placed]))
 
 

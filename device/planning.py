@@ -71,9 +71,7 @@ class Planning:
         """A new plan, for exactly `placed` stages if given. Weights that are `held` cost nothing to place."""
         rig = self._rig
         channel = rig.link.channel()
-        weights_bytes = tuple(
-            0.0 if info.weights in held else info.weights.size_bytes for info in offer.manifest.stages
-        )
+        weights_bytes = tuple(0.0 if files.weights in held else files.weights.size_bytes for files in offer.files)
         profile = costs.profile(weights_bytes, channel)
         request = pb.PlanRequest(
             version=offer.manifest.version,
@@ -137,4 +135,4 @@ class Planning:
         return Target(offer, costs, problem, plan, rate_bps, latencies_s)
 
     def _record_key(self, offer: Offer, costs: Costs, placed: int | None) -> str:
-        return repr((self._key, offer.version, costs.machine, placed))
+        return repr((self._key, offer.revision, costs.machine, placed))

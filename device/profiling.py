@@ -35,7 +35,8 @@ _PROBE_SIZES_BYTES = (16 << 10, 64 << 10, 256 << 10)
 def machine_profile(rig: Rig, fetcher: Fetcher, offer: Offer, example: Any) -> MachineProfile:
     """The stored profile of this architecture on this machine, or else a new one."""
     manifest, settings = offer.manifest, rig.settings
-    key = repr((architecture_of(manifest), describe_machine(), settings.engine, settings.threads))
+    codec = settings.codec or "raw"
+    key = repr((architecture_of(manifest), describe_machine(), settings.engine, settings.threads, codec))
     if (stored := rig.cache.load(MACHINE_PROFILE, key)) is not None:
         return stored
     try:
@@ -54,11 +55,12 @@ def profile_against(
     example: Any,
     engine: str,
     threads: int | None,
+    codec: str,
     repeats: int,
     security: Security,
 ) -> MachineProfile:
     """Time an edge's model on this machine, without becoming one of its devices."""
-    settings = Settings(engine=engine, threads=threads)
+    settings = Settings(codec=codec, engine=engine, threads=threads)
     with closing(EdgeClient(edge, security)) as client:
         client.connect()
         rig = Rig(settings, client, RealLink(), StageCache(cache), engine_named(engine, threads=threads))
@@ -73,6 +75,7 @@ def _measure(rig: Rig, fetcher: Fetcher, offer: Offer, example: Any, repeats: in
         (fetcher.stand_in(offer, index) for index in range(manifest.stage_count)),
         lambda: read_sample(source, manifest),
         engine=settings.engine,
+        codec=settings.codec or "raw",
         repeats=repeats,
     )
     return replace(profile, call=_time_calls(rig.client, rig.timeout_s, repeats))

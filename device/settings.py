@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 from ..base.errors import InputError
+from ..models.codecs import codec_named
 from ..policy import Objective, PaperScenario
 from ..policy.checks import check_number
 
@@ -18,6 +19,7 @@ class Settings:
     result_at: str = "edge"
     objective: Objective = field(default_factory=Objective)
     device_power_w: float = DEVICE_POWER_W
+    codec: str | None = None
     engine: str = "torch"
     threads: int | None = None
 
@@ -26,5 +28,7 @@ class Settings:
         check_number(self, "device_power_w")
         if self.result_at not in ("edge", "device"):
             raise InputError(f"result_at is {self.result_at!r}. Give 'edge' or 'device'.")
-        if self.scenario is not None and self.slowdown != 1:
-            raise InputError("The paper's scenario sets the device's speed. Drop --slowdown.")
+        if self.scenario is not None and (self.slowdown != 1 or self.codec not in (None, "raw")):
+            raise InputError("The paper's scenario sets the device's speed and sizes. Drop --slowdown and --codec.")
+        if self.codec is not None:
+            codec_named(self.codec)

@@ -64,9 +64,9 @@ class Walk:
             self.tensors, self.cut = tensors, index + 1
 
     def payload(self) -> Payload:
-        """The current cut, encoded."""
+        """The current cut, in the codec that suits the rate just read."""
         start = time.perf_counter()
-        codec = self.costs.machine.codec
+        codec = self.costs.codec(self.cut, self.readings[-1].rate_bps)
         if self.cut:
             payload = pack(self.manifest, self.cut, self.tensors, codec)
         else:

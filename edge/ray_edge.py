@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 from ..base.errors import InputError
 from ..base.stored import PathLike
+from ..models.calibration import CALIBRATION
 from ..models.timing import MACHINE_PROFILE
 from ..protos import edge_pb2_grpc
 from ..protos.channels import check_listen
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
     from torch import nn
 
     from ..models import LoadedModel, SplitModel
+    from ..models.calibration import Calibration
 
 
 class RayEdge:
@@ -45,6 +47,7 @@ class RayEdge:
         threads: int | None = None,
         workers: int = 1,
         torch_device: str = "cpu",
+        calibration: PathLike | None = None,
         profile: PathLike | None = None,
         security: Security | None = None,
         limits: Limits | None = None,
@@ -67,7 +70,7 @@ class RayEdge:
         self._cutter = Cutter(limits.message_bytes)
         self._publishing = threading.Lock()
         self._published = 0
-        split = self._cutter.cut(model, example_input)
+        split, calibrated = self._cut(model, example_input, calibration)
         if machine:
             machine.check_fits(split.manifest, engine)
         self._manifest = split.manifest
@@ -75,7 +78,7 @@ class RayEdge:
             if not joined:
                 undo.enter_context(local_ray(self._address, self._cutter.message_bytes))
             # A private Ray is told of no CPU needs, so that it starts as many replicas as were asked for.
-            self._deploy(undo, settings, split, replicas, (threads or 1) * workers if joined else 0)
+            self._deploy(undo, settings, split, calibrated, replicas, (threads or 1) * workers if joined else 0)
             self._undo = undo.pop_all()
 
     @property
@@ -93,16 +96,18 @@ class RayEdge:
         """The number of stages of that version."""
         return self._manifest.stage_count
 
-    def publish(self, model: "nn.Module | LoadedModel", example_input: Any = None) -> str:
+    def publish(
+        self, model: "nn.Module | LoadedModel", example_input: Any = None, *, calibration: PathLike | None = None
+    ) -> str:
         """Hand every replica a new version, and return its name. Each switches as soon as it has loaded it."""
         import ray
 
         from .ray_replica import Release
 
         with self._publishing:
-            split = self._cutter.cut(model, example_input)
+            split, calibrated = self._cut(model, example_input, calibration)
             self._published += 1
-            ray.get(self._shelf.put.remote(Release.of(self._published, split)))
+            ray.get(self._shelf.put.remote(Release.of(self._published, split, calibrated)))
             self._manifest = split.manifest
             return self.version
 
@@ -116,11 +121,21 @@ class RayEdge:
     def __exit__(self, *_: object) -> None:
         self.close()
 
+    def _cut(
+        self, model: "nn.Module | LoadedModel", example_input: Any, calibration: PathLike | None
+    ) -> "tuple[SplitModel, Calibration | None]":
+        calibrated = None if calibration is None else CALIBRATION.load(calibration)
+        split = self._cutter.cut(model, example_input)
+        if calibrated:
+            calibrated.check_fits(split.manifest)
+        return split, calibrated
+
     def _deploy(
         self,
         undo: ExitStack,
         settings: ReplicaSettings,
         split: "SplitModel",
+        calibration: "Calibration | None",
         replicas: int,
         cpus: int,
     ) -> None:
@@ -129,7 +144,7 @@ class RayEdge:
 
         from .ray_replica import RayReplica, Release, Shelf
 
-        self._shelf: Any = ray.remote(Shelf).options(num_cpus=0).remote(Release.of(0, split))
+        self._shelf: Any = ray.remote(Shelf).options(num_cpus=0).remote(Release.of(0, split, calibration))
         servicer = f"{edge_pb2_grpc.__name__}.add_EdgeServicer_to_server"
         serve.start(
             http_options={"host": "127.0.0.1", "port": _free_port("127.0.0.1")},  # unused, but Ray insists on one

@@ -13,6 +13,7 @@ import grpc
 import ray
 
 from ..models import SplitModel
+from ..models.calibration import Calibration
 from ..models.manifest import Manifest
 from ..protos import edge_pb2 as pb
 from .replica import Replica, ReplicaSettings
@@ -30,12 +31,13 @@ class Release:
     number: int
     manifest: Manifest
     blobs: dict[str, bytes]
+    calibration: Calibration | None
 
     @classmethod
-    def of(cls, number: int, model: SplitModel) -> "Release":
+    def of(cls, number: int, model: SplitModel, calibration: Calibration | None) -> "Release":
         """The release of a model."""
         digests = {blob.digest for stage in model.manifest.stages for blob in (stage.program, stage.weights)}
-        return cls(number, model.manifest, {digest: bytes(model.blob(digest)) for digest in digests})
+        return cls(number, model.manifest, {digest: bytes(model.blob(digest)) for digest in digests}, calibration)
 
     def model(self) -> SplitModel:
         """The model in it."""
@@ -83,7 +85,7 @@ class RayReplica:
 
     def __init__(self, settings: ReplicaSettings, message_bytes: int, shelf: Any) -> None:
         release: Release = ray.get(shelf.newer_than.remote(-1))
-        self._replica = Replica(settings, release.model(), message_bytes, Results(None, None))
+        self._replica = Replica(settings, release.model(), release.calibration, message_bytes, Results(None, None))
         self._servicer = self._replica.servicer
         self._threads = ThreadPoolExecutor(settings.limits.calls, "splitwire-call")
         threading.Thread(target=self._follow, args=(shelf, release.number), daemon=True).start()
@@ -140,7 +142,7 @@ class RayReplica:
             try:
                 if release := ray.get(shelf.newer_than.remote(number)):
                     number = release.number
-                    self._replica.switch(release.model())
+                    self._replica.switch(release.model(), release.calibration)
             except ray.exceptions.RayActorError:
                 return  # the publisher has gone; go on serving what is here
             except Exception:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 from ..base.errors import InputError
 from ..models import SplitModel
+from ..models.calibration import Calibration
 from ..models.engines import engine_named
 from ..models.timing import MachineProfile, architecture_of
 from .limits import Limits
@@ -44,6 +45,7 @@ class Replica:
         self,
         settings: ReplicaSettings,
         model: SplitModel,
+        calibration: Calibration | None,
         message_bytes: int,
         results: Results,
     ) -> None:
@@ -52,16 +54,16 @@ class Replica:
         if profile := settings.profile:
             profile.check_fits(model.manifest, settings.engine)
             self._timed = (profile.architecture, tuple(stage.mean_s for stage in profile.stages))
-        first = self._load(model)
+        first = self._load(model, calibration)
         self.service = Service(first, settings.engine, settings.uses, settings.workers, settings.limits, results)
         self.servicer = Servicer(self.service, settings.token, message_bytes)
         self._closed = threading.Event()
         threading.Thread(target=self._free_old_versions, name="splitwire-versions", daemon=True).start()
 
-    def switch(self, model: SplitModel) -> None:
-        """Serve this version from now on."""
-        if model.manifest.version != self.service.versions.current.name:
-            self.service.switch(self._load(model))
+    def switch(self, model: SplitModel, calibration: Calibration | None) -> None:
+        """Serve this version from now on. The same weights again keep their calibration."""
+        if model.manifest.version != self.service.versions.current.name or calibration is not None:
+            self.service.switch(self._load(model, calibration))
             _log.info("Serving a new version", extra={"version": model.manifest.version})
 
     def close(self) -> None:
@@ -69,10 +71,10 @@ class Replica:
         self._closed.set()
         self.service.close()
 
-    def _load(self, model: SplitModel) -> Version:
+    def _load(self, model: SplitModel, calibration: Calibration | None) -> Version:
         # New weights take as long as the old, so only a new architecture is timed.
         architecture = architecture_of(model.manifest)
-        version = Version(model, self._engine, self._timed[1] if self._timed[0] == architecture else None)
+        version = Version(model, self._engine, calibration, self._timed[1] if self._timed[0] == architecture else None)
         self._timed = (architecture, version.profiled_s)
         return version
 

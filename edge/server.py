@@ -9,6 +9,7 @@ from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection
 
 from ..base.stored import PathLike
+from ..models.calibration import CALIBRATION
 from ..models.timing import MACHINE_PROFILE
 from ..protos.channels import bind_server, check_listen
 from ..protos.security import Security
@@ -45,6 +46,7 @@ class EdgeServer:
         threads: Threads for each inference. None leaves the engine's default.
         workers: Inferences computed at once.
         torch_device: Where the torch engine computes.
+        calibration: A file from `splitwire calibrate`, which lets devices use lossy codecs.
         profile: A file from `splitwire profile`, used instead of timing the stages now.
         results: A JSON-lines file that gets each result.
         on_result: Called with each result, from several threads, before the device is answered.
@@ -62,6 +64,7 @@ class EdgeServer:
         threads: int | None = None,
         workers: int = 1,
         torch_device: str = "cpu",
+        calibration: PathLike | None = None,
         profile: PathLike | None = None,
         security: Security | None = None,
         limits: Limits | None = None,
@@ -83,13 +86,14 @@ class EdgeServer:
         check_listen(listen, security)
         if metrics is not None:
             check_listen(metrics, Security(insecure=security.insecure), flag="--metrics")
+        calibrated = None if calibration is None else CALIBRATION.load(calibration)
         self._cutter = Cutter(limits.message_bytes)
         self._publishing = threading.Lock()
 
         with ExitStack() as undo:
             sink = undo.enter_context(closing(Results(results, on_result)))
             split, message_bytes = self._cutter.cut(model, example_input), self._cutter.message_bytes
-            self._replica = undo.enter_context(closing(Replica(settings, split, message_bytes, sink)))
+            self._replica = undo.enter_context(closing(Replica(settings, split, calibrated, message_bytes, sink)))
             self._service = self._replica.service
             self._metrics = None
             if metrics is not None:
@@ -125,13 +129,16 @@ class EdgeServer:
         """The number of stages of the current version."""
         return self._service.versions.current.manifest.stage_count
 
-    def publish(self, model: "nn.Module | LoadedModel", example_input: Any = None) -> str:
+    def publish(
+        self, model: "nn.Module | LoadedModel", example_input: Any = None, *, calibration: PathLike | None = None
+    ) -> str:
         """Serve new weights or a new model without a pause, and return its version. Devices follow by themselves.
 
-        If it raises, the old version goes on serving.
+        If it raises, the old version goes on serving. A calibration holds for one version, so give the new one's.
         """
+        calibrated = None if calibration is None else CALIBRATION.load(calibration)
         with self._publishing:
-            self._replica.switch(self._cutter.cut(model, example_input))
+            self._replica.switch(self._cutter.cut(model, example_input), calibrated)
             return self.version
 
     def close(self, grace_s: float = 5.0) -> None:

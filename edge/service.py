@@ -54,9 +54,10 @@ class Service:
         self.versions.switch(version)
 
     def describe(self, request: pb.DescribeRequest) -> pb.Description:
-        """The current version."""
+        """The current version, in the form that the device asks for."""
         self._hear(request.caller)
-        return pb.Description(conditions=self._conditions(), offer=self.versions.current.offer)
+        offer, _ = self.versions.current.offer(request.variant.engine, request.variant.exact)
+        return pb.Description(conditions=self._conditions(), offer=offer)
 
     def plan(self, request: pb.PlanRequest) -> pb.PlanReply:
         """A plan for the profile and link that the device reports."""
@@ -75,10 +76,10 @@ class Service:
 
     def fetch(self, request: pb.FetchRequest) -> pb.Chunk:
         """One chunk of a file that `describe` listed."""
-        try:
-            content = memoryview(self.versions.named(request.version).model.blob(request.digest))
-        except KeyError:
-            raise Refusal(grpc.StatusCode.NOT_FOUND, "This version has no such file. Describe it again.") from None
+        _, files = self.versions.named(request.version).offer(request.variant.engine, request.variant.exact)
+        if request.digest not in files:
+            raise Refusal(grpc.StatusCode.NOT_FOUND, "This version has no such file. Describe the model again.")
+        content = memoryview(files[request.digest])
         if request.offset > len(content):
             raise Refusal(grpc.StatusCode.OUT_OF_RANGE, f"The file ends at byte {len(content)}. Ask for less.")
         data = bytes(content[request.offset :][: min(request.size_bytes or MAX_CHUNK_BYTES, MAX_CHUNK_BYTES)])
@@ -149,4 +150,6 @@ class Service:
     def _conditions(self) -> pb.Conditions:
         current = self.versions.current
         uses = self._devices.learned_uses(DEFAULT_USES) if self._uses == "auto" else self._uses
-        return pb.Conditions(version=current.name, uses=uses, queue_delay_s=self._queue.delay_s)
+        return pb.Conditions(
+            version=current.name, revision=current.revision, uses=uses, queue_delay_s=self._queue.delay_s
+        )

@@ -1,5 +1,6 @@
 """The model versions that an edge holds."""
 
+import hashlib
 import threading
 import time
 from collections.abc import Sequence
@@ -8,25 +9,36 @@ from itertools import accumulate, pairwise
 import grpc
 
 from ..base.drift import Drift
+from ..models.calibration import CALIBRATION, Calibration
+from ..models.codecs.base import Bytes
+from ..models.delivery import stage_files
 from ..models.engines import Engine
+from ..models.manifest import Blob
 from ..models.specs import Array
 from ..models.splitting import SplitModel
 from ..models.timing import time_stages
-from ..protos.offer import OFFER, Offer
+from ..protos.offer import OFFER, Offer, StageFiles
 from .limits import Limits, Refusal
 
 
 class Version:
     """One set of weights, ready to finish inferences and to be fetched."""
 
-    def __init__(self, model: SplitModel, engine: Engine, stage_s: Sequence[float] | None) -> None:
+    def __init__(
+        self, model: SplitModel, engine: Engine, calibration: Calibration | None, stage_s: Sequence[float] | None
+    ) -> None:
         self.manifest = model.manifest
-        self.name = model.manifest.version
-        self.model = model
+        self.name = self.revision = model.manifest.version
+        if calibration is not None:
+            calibration.check_fits(model.manifest)
+            self.revision += "-" + hashlib.sha256(CALIBRATION.dumps(calibration)).hexdigest()[:8]
+        self._model = model
+        self._calibration = calibration
         self._runner = engine.serve(model)
         self.profiled_s = tuple(stage_s or (time.mean_s for time in time_stages(self.manifest, self._runner.stages)))
         self._tail_s = Drift(dict(enumerate(reversed(list(accumulate(reversed(self.profiled_s)))))))
-        self.offer = OFFER.dumps(Offer(self.manifest, self.profiled_s))
+        self._offers: dict[tuple[str, bool], tuple[bytes, dict[str, Bytes]]] = {}
+        self._offering = threading.Lock()
 
     def finish(self, cut: int, arrays: Sequence[Array]) -> tuple[list[Array], float]:
         """The model's outputs from the tensors at a cut before the last, and the time that took."""
@@ -40,6 +52,30 @@ class Version:
         """The time of each stage as the edge runs now."""
         tails = accumulate((self._tail_s[cut] for cut in reversed(range(len(self.profiled_s)))), max, initial=0.0)
         return tuple(reversed([longer - shorter for shorter, longer in pairwise(tails)]))
+
+    def offer(self, engine: str, exact: bool) -> tuple[bytes, dict[str, Bytes]]:
+        """The offer document for one kind of device, and its files by digest. All such devices share them."""
+        engine = engine or "torch"
+        key = (engine, exact or self._calibration is None)
+        if key not in self._offers:
+            with self._offering:
+                if key not in self._offers:
+                    self._offers[key] = self._make_offer(engine, None if exact else self._calibration)
+        return self._offers[key]
+
+    def _make_offer(self, engine: str, calibration: Calibration | None) -> tuple[bytes, dict[str, Bytes]]:
+        contents: dict[str, Bytes] = {}
+
+        def keep(blob: Blob, data: Bytes) -> Blob:
+            contents[blob.digest] = data
+            return blob
+
+        files = tuple(
+            StageFiles(keep(*program), keep(*weights))
+            for program, weights in stage_files(self._model, engine, calibration)
+        )
+        choices = calibration.cuts if calibration else ()
+        return OFFER.dumps(Offer(self.revision, self.manifest, files, self.profiled_s, choices)), contents
 
 
 class Versions:

@@ -76,12 +76,12 @@ class MachineProfile:
         if not len(self.stages) == len(self.stage_names) == len(self.weights_bytes) == len(self.cuts) - 1:
             raise InputError("A profile needs a name, a size and a time for each stage, and one more cut than stages.")
 
-    def check_fits(self, manifest: Manifest, engine: str) -> None:
-        """Refuse a profile of another model or engine."""
+    def check_fits(self, manifest: Manifest, engine: str, codec: str | None = None) -> None:
+        """Refuse a profile of another model, engine or codec."""
         same_model = self.architecture == architecture_of(manifest) and len(self.stages) == manifest.stage_count
-        if not same_model or self.engine != engine:
+        if not same_model or self.engine != engine or codec not in (None, self.codec):
             raise InputError(
-                f"The profile is of {self.model} ({self.engine} engine), and does not fit "
+                f"The profile is of {self.model} ({self.engine} engine, {self.codec} codec), and does not fit "
                 f"{manifest.name} as it runs here. Make a new one with `splitwire profile`."
             )
 

@@ -24,7 +24,7 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1bsplitwire/protos/edge.proto\x12\x0csplitwire.v1\"/\n\x06\x43\x61ller\x12\x11\n\tdevice_id\x18\x01 \x01(\t\x12\x12\n\ninferences\x18\x02 \x01(\x04\"B\n\nConditions\x12\x0f\n\x07version\x18\x01 \x01(\t\x12\x0c\n\x04uses\x18\x03 \x01(\x01\x12\x15\n\rqueue_delay_s\x18\x04 \x01(\x01\"7\n\x0f\x44\x65scribeRequest\x12$\n\x06\x63\x61ller\x18\x01 \x01(\x0b\x32\x14.splitwire.v1.Caller\"J\n\x0b\x44\x65scription\x12,\n\nconditions\x18\x01 \x01(\x0b\x32\x18.splitwire.v1.Conditions\x12\r\n\x05offer\x18\x02 \x01(\x0c\"\x97\x01\n\x0bPlanRequest\x12$\n\x06\x63\x61ller\x18\x01 \x01(\x0b\x32\x14.splitwire.v1.Caller\x12\x0f\n\x07version\x18\x02 \x01(\t\x12\x0e\n\x06policy\x18\x03 \x01(\t\x12\x13\n\x06placed\x18\x04 \x01(\rH\x00\x88\x01\x01\x12\x0f\n\x07problem\x18\x05 \x01(\x0c\x12\x10\n\x08modelled\x18\x06 \x01(\x08\x42\t\n\x07_placed\"G\n\tPlanReply\x12,\n\nconditions\x18\x01 \x01(\x0b\x32\x18.splitwire.v1.Conditions\x12\x0c\n\x04plan\x18\x02 \x01(\x0c\"S\n\x0c\x46\x65tchRequest\x12\x0f\n\x07version\x18\x01 \x01(\t\x12\x0e\n\x06\x64igest\x18\x03 \x01(\t\x12\x0e\n\x06offset\x18\x04 \x01(\x04\x12\x12\n\nsize_bytes\x18\x05 \x01(\r\"$\n\x05\x43hunk\x12\x0c\n\x04\x64\x61ta\x18\x01 \x01(\x0c\x12\r\n\x05\x63rc32\x18\x02 \x01(\x07\"@\n\x0cTensorHeader\x12\r\n\x05\x64type\x18\x01 \x01(\t\x12\r\n\x05shape\x18\x02 \x03(\x04\x12\x12\n\nsize_bytes\x18\x03 \x01(\x04\"\xc0\x01\n\x0cInferRequest\x12$\n\x06\x63\x61ller\x18\x01 \x01(\x0b\x32\x14.splitwire.v1.Caller\x12\x14\n\x0cinference_id\x18\x02 \x01(\t\x12\x0f\n\x07version\x18\x03 \x01(\t\x12\x0b\n\x03\x63ut\x18\x04 \x01(\r\x12\r\n\x05\x63odec\x18\x05 \x01(\t\x12\x0c\n\x04\x66orm\x18\x06 \x01(\t\x12+\n\x07tensors\x18\x07 \x03(\x0b\x32\x1a.splitwire.v1.TensorHeader\x12\x0c\n\x04\x64\x61ta\x18\x0f \x01(\x0c\"\xab\x01\n\nInferReply\x12,\n\nconditions\x18\x01 \x01(\x0b\x32\x18.splitwire.v1.Conditions\x12\x0f\n\x07queue_s\x18\x02 \x01(\x01\x12\x10\n\x08\x64\x65\x63ode_s\x18\x03 \x01(\x01\x12\x11\n\tcompute_s\x18\x04 \x01(\x01\x12+\n\x07tensors\x18\x07 \x03(\x0b\x32\x1a.splitwire.v1.TensorHeader\x12\x0c\n\x04\x64\x61ta\x18\x0f \x01(\x0c\")\n\x0bUploadPiece\x12\x0c\n\x04\x64\x61ta\x18\x01 \x01(\x0c\x12\x0c\n\x04last\x18\x02 \x01(\x08\"Q\n\x0eUploadProgress\x12\x16\n\x0ereceived_bytes\x18\x01 \x01(\x04\x12\'\n\x05reply\x18\x02 \x01(\x0b\x32\x18.splitwire.v1.InferReply\"E\n\x0cProbeRequest\x12$\n\x06\x63\x61ller\x18\x01 \x01(\x0b\x32\x14.splitwire.v1.Caller\x12\x0f\n\x07padding\x18\x02 \x01(\x0c\":\n\nProbeReply\x12,\n\nconditions\x18\x01 \x01(\x0b\x32\x18.splitwire.v1.Conditions\"\x0f\n\rStatusRequest\"\xfb\x02\n\x0bStatusReply\x12,\n\nconditions\x18\x01 \x01(\x0b\x32\x18.splitwire.v1.Conditions\x12\r\n\x05model\x18\x02 \x01(\t\x12\x11\n\tuntrained\x18\x03 \x01(\x08\x12\x13\n\x0bstage_count\x18\x04 \x01(\r\x12\x0e\n\x06\x65ngine\x18\x05 \x01(\t\x12\x10\n\x08uptime_s\x18\x06 \x01(\x01\x12\x10\n\x08versions\x18\x07 \x03(\t\x12\x0f\n\x07\x64\x65vices\x18\x08 \x01(\r\x12\x14\n\x0cqueue_length\x18\t \x01(\r\x12\x12\n\ncut_counts\x18\n \x03(\x04\x12\x16\n\x0ereceived_bytes\x18\x0b \x01(\x04\x12\x14\n\x0cpushed_bytes\x18\x0c \x01(\x04\x12\x39\n\x08refusals\x18\r \x03(\x0b\x32\'.splitwire.v1.StatusReply.RefusalsEntry\x1a/\n\rRefusalsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x04:\x02\x38\x01\x32\xc9\x03\n\x04\x45\x64ge\x12\x44\n\x08\x44\x65scribe\x12\x1d.splitwire.v1.DescribeRequest\x1a\x19.splitwire.v1.Description\x12:\n\x04Plan\x12\x19.splitwire.v1.PlanRequest\x1a\x17.splitwire.v1.PlanReply\x12\x38\n\x05\x46\x65tch\x12\x1a.splitwire.v1.FetchRequest\x1a\x13.splitwire.v1.Chunk\x12=\n\x05Infer\x12\x1a.splitwire.v1.InferRequest\x1a\x18.splitwire.v1.InferReply\x12\x45\n\x06Upload\x12\x19.splitwire.v1.UploadPiece\x1a\x1c.splitwire.v1.UploadProgress(\x01\x30\x01\x12=\n\x05Probe\x12\x1a.splitwire.v1.ProbeRequest\x1a\x18.splitwire.v1.ProbeReply\x12@\n\x06Status\x12\x1b.splitwire.v1.StatusRequest\x1a\x19.splitwire.v1.StatusReplyb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1bsplitwire/protos/edge.proto\x12\x0csplitwire.v1\"/\n\x06\x43\x61ller\x12\x11\n\tdevice_id\x18\x01 \x01(\t\x12\x12\n\ninferences\x18\x02 \x01(\x04\"T\n\nConditions\x12\x0f\n\x07version\x18\x01 \x01(\t\x12\x10\n\x08revision\x18\x02 \x01(\t\x12\x0c\n\x04uses\x18\x03 \x01(\x01\x12\x15\n\rqueue_delay_s\x18\x04 \x01(\x01\"(\n\x07Variant\x12\x0e\n\x06\x65ngine\x18\x01 \x01(\t\x12\r\n\x05\x65xact\x18\x02 \x01(\x08\"_\n\x0f\x44\x65scribeRequest\x12$\n\x06\x63\x61ller\x18\x01 \x01(\x0b\x32\x14.splitwire.v1.Caller\x12&\n\x07variant\x18\x02 \x01(\x0b\x32\x15.splitwire.v1.Variant\"J\n\x0b\x44\x65scription\x12,\n\nconditions\x18\x01 \x01(\x0b\x32\x18.splitwire.v1.Conditions\x12\r\n\x05offer\x18\x02 \x01(\x0c\"\x97\x01\n\x0bPlanRequest\x12$\n\x06\x63\x61ller\x18\x01 \x01(\x0b\x32\x14.splitwire.v1.Caller\x12\x0f\n\x07version\x18\x02 \x01(\t\x12\x0e\n\x06policy\x18\x03 \x01(\t\x12\x13\n\x06placed\x18\x04 \x01(\rH\x00\x88\x01\x01\x12\x0f\n\x07problem\x18\x05 \x01(\x0c\x12\x10\n\x08modelled\x18\x06 \x01(\x08\x42\t\n\x07_placed\"G\n\tPlanReply\x12,\n\nconditions\x18\x01 \x01(\x0b\x32\x18.splitwire.v1.Conditions\x12\x0c\n\x04plan\x18\x02 \x01(\x0c\"{\n\x0c\x46\x65tchRequest\x12\x0f\n\x07version\x18\x01 \x01(\t\x12&\n\x07variant\x18\x02 \x01(\x0b\x32\x15.splitwire.v1.Variant\x12\x0e\n\x06\x64igest\x18\x03 \x01(\t\x12\x0e\n\x06offset\x18\x04 \x01(\x04\x12\x12\n\nsize_bytes\x18\x05 \x01(\r\"$\n\x05\x43hunk\x12\x0c\n\x04\x64\x61ta\x18\x01 \x01(\x0c\x12\r\n\x05\x63rc32\x18\x02 \x01(\x07\"@\n\x0cTensorHeader\x12\r\n\x05\x64type\x18\x01 \x01(\t\x12\r\n\x05shape\x18\x02 \x03(\x04\x12\x12\n\nsize_bytes\x18\x03 \x01(\x04\"\xc0\x01\n\x0cInferRequest\x12$\n\x06\x63\x61ller\x18\x01 \x01(\x0b\x32\x14.splitwire.v1.Caller\x12\x14\n\x0cinference_id\x18\x02 \x01(\t\x12\x0f\n\x07version\x18\x03 \x01(\t\x12\x0b\n\x03\x63ut\x18\x04 \x01(\r\x12\r\n\x05\x63odec\x18\x05 \x01(\t\x12\x0c\n\x04\x66orm\x18\x06 \x01(\t\x12+\n\x07tensors\x18\x07 \x03(\x0b\x32\x1a.splitwire.v1.TensorHeader\x12\x0c\n\x04\x64\x61ta\x18\x0f \x01(\x0c\"\xab\x01\n\nInferReply\x12,\n\nconditions\x18\x01 \x01(\x0b\x32\x18.splitwire.v1.Conditions\x12\x0f\n\x07queue_s\x18\x02 \x01(\x01\x12\x10\n\x08\x64\x65\x63ode_s\x18\x03 \x01(\x01\x12\x11\n\tcompute_s\x18\x04 \x01(\x01\x12+\n\x07tensors\x18\x07 \x03(\x0b\x32\x1a.splitwire.v1.TensorHeader\x12\x0c\n\x04\x64\x61ta\x18\x0f \x01(\x0c\")\n\x0bUploadPiece\x12\x0c\n\x04\x64\x61ta\x18\x01 \x01(\x0c\x12\x0c\n\x04last\x18\x02 \x01(\x08\"Q\n\x0eUploadProgress\x12\x16\n\x0ereceived_bytes\x18\x01 \x01(\x04\x12\'\n\x05reply\x18\x02 \x01(\x0b\x32\x18.splitwire.v1.InferReply\"E\n\x0cProbeRequest\x12$\n\x06\x63\x61ller\x18\x01 \x01(\x0b\x32\x14.splitwire.v1.Caller\x12\x0f\n\x07padding\x18\x02 \x01(\x0c\":\n\nProbeReply\x12,\n\nconditions\x18\x01 \x01(\x0b\x32\x18.splitwire.v1.Conditions\"\x0f\n\rStatusRequest\"\xfb\x02\n\x0bStatusReply\x12,\n\nconditions\x18\x01 \x01(\x0b\x32\x18.splitwire.v1.Conditions\x12\r\n\x05model\x18\x02 \x01(\t\x12\x11\n\tuntrained\x18\x03 \x01(\x08\x12\x13\n\x0bstage_count\x18\x04 \x01(\r\x12\x0e\n\x06\x65ngine\x18\x05 \x01(\t\x12\x10\n\x08uptime_s\x18\x06 \x01(\x01\x12\x10\n\x08versions\x18\x07 \x03(\t\x12\x0f\n\x07\x64\x65vices\x18\x08 \x01(\r\x12\x14\n\x0cqueue_length\x18\t \x01(\r\x12\x12\n\ncut_counts\x18\n \x03(\x04\x12\x16\n\x0ereceived_bytes\x18\x0b \x01(\x04\x12\x14\n\x0cpushed_bytes\x18\x0c \x01(\x04\x12\x39\n\x08refusals\x18\r \x03(\x0b\x32\'.splitwire.v1.StatusReply.RefusalsEntry\x1a/\n\rRefusalsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x04:\x02\x38\x01\x32\xc9\x03\n\x04\x45\x64ge\x12\x44\n\x08\x44\x65scribe\x12\x1d.splitwire.v1.DescribeRequest\x1a\x19.splitwire.v1.Description\x12:\n\x04Plan\x12\x19.splitwire.v1.PlanRequest\x1a\x17.splitwire.v1.PlanReply\x12\x38\n\x05\x46\x65tch\x12\x1a.splitwire.v1.FetchRequest\x1a\x13.splitwire.v1.Chunk\x12=\n\x05Infer\x12\x1a.splitwire.v1.InferRequest\x1a\x18.splitwire.v1.InferReply\x12\x45\n\x06Upload\x12\x19.splitwire.v1.UploadPiece\x1a\x1c.splitwire.v1.UploadProgress(\x01\x30\x01\x12=\n\x05Probe\x12\x1a.splitwire.v1.ProbeRequest\x1a\x18.splitwire.v1.ProbeReply\x12@\n\x06Status\x12\x1b.splitwire.v1.StatusRequest\x1a\x19.splitwire.v1.StatusReplyb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -36,39 +36,41 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_CALLER']._serialized_start=45
   _globals['_CALLER']._serialized_end=92
   _globals['_CONDITIONS']._serialized_start=94
-  _globals['_CONDITIONS']._serialized_end=160
-  _globals['_DESCRIBEREQUEST']._serialized_start=162
-  _globals['_DESCRIBEREQUEST']._serialized_end=217
-  _globals['_DESCRIPTION']._serialized_start=219
-  _globals['_DESCRIPTION']._serialized_end=293
-  _globals['_PLANREQUEST']._serialized_start=296
-  _globals['_PLANREQUEST']._serialized_end=447
-  _globals['_PLANREPLY']._serialized_start=449
-  _globals['_PLANREPLY']._serialized_end=520
-  _globals['_FETCHREQUEST']._serialized_start=522
-  _globals['_FETCHREQUEST']._serialized_end=605
-  _globals['_CHUNK']._serialized_start=607
-  _globals['_CHUNK']._serialized_end=643
-  _globals['_TENSORHEADER']._serialized_start=645
-  _globals['_TENSORHEADER']._serialized_end=709
-  _globals['_INFERREQUEST']._serialized_start=712
-  _globals['_INFERREQUEST']._serialized_end=904
-  _globals['_INFERREPLY']._serialized_start=907
-  _globals['_INFERREPLY']._serialized_end=1078
-  _globals['_UPLOADPIECE']._serialized_start=1080
-  _globals['_UPLOADPIECE']._serialized_end=1121
-  _globals['_UPLOADPROGRESS']._serialized_start=1123
-  _globals['_UPLOADPROGRESS']._serialized_end=1204
-  _globals['_PROBEREQUEST']._serialized_start=1206
-  _globals['_PROBEREQUEST']._serialized_end=1275
-  _globals['_PROBEREPLY']._serialized_start=1277
-  _globals['_PROBEREPLY']._serialized_end=1335
-  _globals['_STATUSREQUEST']._serialized_start=1337
-  _globals['_STATUSREQUEST']._serialized_end=1352
-  _globals['_STATUSREPLY']._serialized_start=1355
-  _globals['_STATUSREPLY']._serialized_end=1734
-  _globals['_STATUSREPLY_REFUSALSENTRY']._serialized_start=1687
-  _globals['_STATUSREPLY_REFUSALSENTRY']._serialized_end=1734
-  _globals['_EDGE']._serialized_start=1737
-  _globals['_EDGE']._serialized_end=2194
+  _globals['_CONDITIONS']._serialized_end=178
+  _globals['_VARIANT']._serialized_start=180
+  _globals['_VARIANT']._serialized_end=220
+  _globals['_DESCRIBEREQUEST']._serialized_start=222
+  _globals['_DESCRIBEREQUEST']._serialized_end=317
+  _globals['_DESCRIPTION']._serialized_start=319
+  _globals['_DESCRIPTION']._serialized_end=393
+  _globals['_PLANREQUEST']._serialized_start=396
+  _globals['_PLANREQUEST']._serialized_end=547
+  _globals['_PLANREPLY']._serialized_start=549
+  _globals['_PLANREPLY']._serialized_end=620
+  _globals['_FETCHREQUEST']._serialized_start=622
+  _globals['_FETCHREQUEST']._serialized_end=745
+  _globals['_CHUNK']._serialized_start=747
+  _globals['_CHUNK']._serialized_end=783
+  _globals['_TENSORHEADER']._serialized_start=785
+  _globals['_TENSORHEADER']._serialized_end=849
+  _globals['_INFERREQUEST']._serialized_start=852
+  _globals['_INFERREQUEST']._serialized_end=1044
+  _globals['_INFERREPLY']._serialized_start=1047
+  _globals['_INFERREPLY']._serialized_end=1218
+  _globals['_UPLOADPIECE']._serialized_start=1220
+  _globals['_UPLOADPIECE']._serialized_end=1261
+  _globals['_UPLOADPROGRESS']._serialized_start=1263
+  _globals['_UPLOADPROGRESS']._serialized_end=1344
+  _globals['_PROBEREQUEST']._serialized_start=1346
+  _globals['_PROBEREQUEST']._serialized_end=1415
+  _globals['_PROBEREPLY']._serialized_start=1417
+  _globals['_PROBEREPLY']._serialized_end=1475
+  _globals['_STATUSREQUEST']._serialized_start=1477
+  _globals['_STATUSREQUEST']._serialized_end=1492
+  _globals['_STATUSREPLY']._serialized_start=1495
+  _globals['_STATUSREPLY']._serialized_end=1874
+  _globals['_STATUSREPLY_REFUSALSENTRY']._serialized_start=1827
+  _globals['_STATUSREPLY_REFUSALSENTRY']._serialized_end=1874
+  _globals['_EDGE']._serialized_start=1877
+  _globals['_EDGE']._serialized_end=2334
 # @@protoc_insertion_point(module_scope)

@@ -5,27 +5,49 @@ from dataclasses import dataclass
 
 from ..base.errors import InputError
 from ..base.stored import Format
-from ..models.manifest import Manifest
+from ..models.calibration import CodecChoice, check_choices
+from ..models.manifest import MAX_PROGRAM_BYTES, MAX_WEIGHTS_BYTES, Blob, Manifest
 
 MAX_CHUNK_BYTES = 1 << 20
 
 
 @dataclass(frozen=True)
-class Offer:
-    """A model version, ready to fetch, and the edge's profiled time for each of its stages."""
+class StageFiles:
+    """The two files of a stage, in the form that the device asked for."""
 
+    program: Blob
+    weights: Blob
+
+    def __post_init__(self) -> None:
+        if self.program.size_bytes > MAX_PROGRAM_BYTES or self.weights.size_bytes > MAX_WEIGHTS_BYTES:
+            raise InputError("A stage's files are larger than any stage may be. Check the edge.")
+
+
+@dataclass(frozen=True)
+class Offer:
+    """A model version, ready to fetch.
+
+    Attributes:
+        edge_s: The edge's profiled time for each stage.
+        choices: For each cut, the codecs that the edge's calibration allows. Empty without one.
+    """
+
+    revision: str
     manifest: Manifest
+    files: tuple[StageFiles, ...]
     edge_s: tuple[float, ...]
+    choices: tuple[tuple[CodecChoice, ...], ...] = ()
 
     def __post_init__(self) -> None:
         count = self.manifest.stage_count
-        if len(self.edge_s) != count or not all(0 <= time_s < math.inf for time_s in self.edge_s):
-            raise InputError(f"An offer needs a finite time for each of its {count} stages.")
-
-    @property
-    def version(self) -> str:
-        """The name of the version."""
-        return self.manifest.version
+        if len(self.files) != count or len(self.edge_s) != count:
+            raise InputError(f"An offer needs files and a time for each of its {count} stages.")
+        if not all(0 <= time_s < math.inf for time_s in self.edge_s):
+            raise InputError("An offer's times must be finite and not negative.")
+        if self.choices:
+            if len(self.choices) != count + 1:
+                raise InputError(f"An offer needs a codec for each of its {count + 1} cuts.")
+            check_choices(self.choices)
 
 
 OFFER = Format("offer", 1, Offer)

@@ -104,7 +104,7 @@ def fuzz_tensors(rng, rounds, seen):
 
 def fuzz_calls(rng, rounds, seen, edge, device):
     caller, channel = pb.Caller(device_id="fuzz"), grpc.insecure_channel(edge.address)
-    offer = edge._service.versions.current.offer
+    offer = edge._service.versions.current.offer("torch", True)[0]
     problem, digest = PROBLEM.dumps(device.problem), OFFER.loads(offer).manifest.stages[0].weights.digest
     infer = infer_request(edge.version, small_input())
     valid = {

@@ -1,0 +1,68 @@
+"""From a folder of pictures to devices that use the calibration, over gRPC."""
+
+import json
+
+import calibration_cases
+import pytest
+import torch
+from calibration_cases import classifier, picture_file
+from PIL import Image
+
+from splitwire.device import Device
+from splitwire.lab.edge_process import EdgeProcess
+from splitwire.models.calibration import CALIBRATION
+
+MODEL = ("--model", f"{calibration_cases.__file__}:classifier")
+
+
+def test_devices_use_a_calibration(splitwire, tmp_path):
+    folder, out = tmp_path / "photos", tmp_path / "calibration.json"
+    folder.mkdir()
+    for seed in range(40):
+        (folder / f"{seed}.png").write_bytes(picture_file(seed))
+    (folder / "[red]broken.jpg").write_text("no picture")
+    (folder / "copy.png").write_bytes(picture_file(0))
+    done = splitwire("calibrate", *MODEL, folder, "--agreement", 0.9, "--out", out, "--json")
+    assert len(json.loads(done.stdout)["skipped"]) == 2
+    assert "[red]broken.jpg" in done.stderr and "20 held-out inputs promise little" in done.stderr
+    choices, photo = CALIBRATION.load(out).cuts[1], folder / "1.png"
+
+    with EdgeProcess(*MODEL, "--calibration", str(out)) as edge:
+
+        def run(mbps, **options):
+            cache = tmp_path / f"cache-{mbps}"
+            with Device(edge.address, link=f"fixed:mbps={mbps}", cache=cache, **options) as device:
+                planned = device.problem.profile
+                device.place(1)
+                result = device.infer(photo, cut=1)
+            return planned, result, [file.stat().st_size for file in (cache / "v1" / "files").iterdir()]
+
+        (slow_plan, slow, file_sizes), (fast_plan, fast, _) = run(0.5), run(500_000)
+        exact_plan, exact, _ = run(100, codec="lossless")
+
+    assert (slow.codec, fast.codec, exact.codec) == (choices[-1].codec, "raw", "lossless")
+    assert (slow_plan.payload_bytes[1], fast_plan.payload_bytes[1]) == (choices[-1].size_bytes, fast.payload_bytes)
+    assert slow.payload_bytes == pytest.approx(choices[-1].size_bytes, rel=0.3)
+    assert slow_plan.weights_bytes[0] in file_sizes
+    assert sum(slow_plan.weights_bytes) < 0.5 * sum(exact_plan.weights_bytes)
+
+    model = classifier()
+    truth = model(torch.from_numpy(model.preprocessing.normalise(model.preprocessing.pixels(Image.open(photo)))))
+    assert torch.equal(exact.output, truth)
+    assert not torch.equal(fast.output, truth) and torch.allclose(fast.output, truth, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "hint"),
+    [
+        (("--agreement", 98, "--out", "out.json"), "give 0.98"),
+        (("--agreement", "nan", "--out", "out.json"), "give 0.98"),
+        (("--weights", "mine.pt", "--out", "mine.pt"), "overwrite"),
+        (("--out", "mine.pt/out.json"), "Cannot write"),
+        (("--out", "out.json"), "holds no pictures"),
+    ],
+)
+def test_mistakes_are_refused_before_any_work(splitwire, tmp_path, arguments, hint):
+    (tmp_path / "mine.pt").write_text("weights")
+    assert hint in splitwire("calibrate", *MODEL, ".", *arguments, ok=False).stderr
+    assert (tmp_path / "mine.pt").read_text() == "weights"
