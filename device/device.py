@@ -63,7 +63,7 @@ class Device:
         time_weight: Cost of a second. The default is 1, or the paper's 0.5 with `scenario`.
         energy_weight: Cost of a modelled joule. The default is 0, or the paper's 0.5 with `scenario`.
         device_power_w: Assumed power while computing.
-        engine: What runs the stages: "torch".
+        engine: "torch" (bit-exact), or "onnx", which imports no torch and returns NumPy arrays.
         threads: Threads for each stage. None leaves the engine's default.
         codec: One codec for every cut. The default is raw, or what the edge's calibration allows.
         example: An input like the real ones, on which to time preprocessing.
@@ -254,7 +254,7 @@ class Device:
             rig, self._uplink, self._background, walk, f"{rig.client.device_id}-{rig.client.inferences}"
         )
         answer = inference.run(rule)
-        output = walk.manifest.build_output(_tensors(answer.outputs if answer else walk.tensors))
+        output = walk.manifest.build_output(_tensors(answer.outputs if answer else walk.tensors, rig.engine.name))
         latency_s = time.perf_counter() - began
 
         inference.troubled |= redone
@@ -281,7 +281,11 @@ def _stop_at(cut: int, placed: int) -> ThresholdRule:
     return ThresholdRule(tuple(math.inf if index < cut else 0.0 for index in range(placed)))
 
 
-def _tensors(arrays: list[Array]) -> list[Any]:
+def _tensors(arrays: list[Array], engine: str) -> list[Any]:
+    """Writable outputs: torch tensors from the torch engine, and arrays from one that must not import torch."""
+    arrays = [array if array.flags.writeable else array.copy() for array in arrays]
+    if engine != "torch":
+        return arrays
     import torch
 
-    return [torch.from_numpy(array if array.flags.writeable else array.copy()) for array in arrays]
+    return [torch.from_numpy(array) for array in arrays]

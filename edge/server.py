@@ -42,7 +42,7 @@ class EdgeServer:
         example_input: A tensor, or a tuple of the module's arguments. It fixes the shapes that are served.
         listen: HOST:PORT. Port 0 picks a free one; see `address`.
         uses: Inferences per device between two updates (K), `math.inf`, or "auto" to learn it.
-        engine: What runs the stages: "torch".
+        engine: "torch" (bit-exact) or "onnx".
         threads: Threads for each inference. None leaves the engine's default.
         workers: Inferences computed at once.
         torch_device: Where the torch engine computes.

@@ -62,4 +62,8 @@ def stage_programs(model: SplitModel, engine: str) -> list[File]:
     """Each stage's program, in the form that this engine loads."""
     if engine not in ENGINE_NAMES:
         raise InputError(f"Unknown engine {engine!r:.20}. Choose from: {', '.join(ENGINE_NAMES)}.")
+    if engine == "onnx":
+        from .onnx import stage_graphs
+
+        return [(Blob.of(graph), graph) for graph in stage_graphs(model)]
     return [(stage.program, model.blob(stage.program.digest)) for stage in model.manifest.stages]

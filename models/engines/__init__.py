@@ -12,7 +12,7 @@ from ..splitting import SplitModel
 # need not be contiguous. It may be called from several threads at once.
 Stage = Callable[[Sequence[Array]], list[Array]]
 
-ENGINE_NAMES = ("torch",)
+ENGINE_NAMES = ("torch", "onnx")
 
 
 class Runner:
@@ -52,4 +52,8 @@ def engine_named(name: str, *, threads: int | None = None, torch_device: str = "
         from .torch_engine import TorchEngine
 
         return TorchEngine(threads, torch_device)
+    if name == "onnx":
+        from ..onnx import onnx_engine
+
+        return onnx_engine(threads, torch_device)
     raise InputError(f"There is no engine {name!r}. Choose from: {', '.join(ENGINE_NAMES)}.")
