@@ -1,113 +1,95 @@
-"""Bytes and top-1 agreement of each codec, on EfficientNet-Lite0's 80x14x14 feature and on its input.
+"""Bytes and top-1 agreement of each codec, on EfficientNet-Lite0's 80x14x14 feature or on its input.
 
-    python benchmarks/compression.py PHOTOS [--cut 16] [--quick]
+python benchmarks/compression.py PHOTOS [--cut 0]
 
-Sorted by name and counted from 0, the even-numbered photographs choose a codec and the odd-numbered ones judge it.
+The photographs are sorted by name and dealt into two halves. Each half is scored with the basis fitted on the other,
+so every photograph is held out once.
 """
 
 import argparse
 import statistics
 import time
-from collections.abc import Sequence
-from dataclasses import dataclass
 
 from measuring import mark, print_table
 
-from splitwire.lab.calibration_agreement import Judge, essence
-from splitwire.lab.calibration_trials import RISK_SHARE
+from splitwire.lab.calibration_fitting import fit_cut, worth_fitting
 from splitwire.lab.calibration_view import lower_bound
 from splitwire.models import load_model
-from splitwire.models.codecs import PICTURE_LADDERS, TENSOR_LADDERS
+from splitwire.models.codecs import FITTED, PICTURE_LADDERS, QUANTISERS, TRANSFORMS
+from splitwire.models.codecs.basis import Basis
 from splitwire.models.engines import engine_named
 from splitwire.models.inputs import find_inputs, read_sample
 from splitwire.models.payload import pack, pack_input, unpack
 
-BUDGET = 0.98
-TARGET_RATIO = 12
+AGREEMENT = 0.98
+RATIOS = (12, 20)
 
 
-@dataclass(frozen=True)
-class Row:
-    """One codec's results. Size and time are those on the held-out photographs."""
+class Trial:
+    """The photographs at one cut."""
 
-    size_bytes: float
-    coding_s: float
-    risk: float
-    choosing: float
-    held_out: float
+    def __init__(self, photos, cut):
+        model = load_model("efficientnet-lite0").split()
+        self.manifest = manifest = model.manifest
+        shapes = [specs[0].shape for specs in manifest.cuts]
+        self.cut = max(index for index, shape in enumerate(shapes) if shape == (1, 80, 14, 14)) if cut is None else cut
+        self.runner = engine_named("torch", threads=1).serve(model)
+        self.samples = [read_sample(path, manifest) for path in photos]
+        self.tensors = []
+        for sample in self.samples:
+            arrays = sample.model_input(manifest)
+            for stage in self.runner.stages[: self.cut]:
+                arrays = stage(arrays)
+            self.tensors.append(arrays)
+        self.truths = [manifest.top1(self.runner.run(self.cut, arrays)) for arrays in self.tensors]
+        self.bases = [None, None]
+        if self.cut and worth_fitting(specs := manifest.cuts[self.cut]):
+            others = ([arrays[0] for arrays in self.tensors[half::2]] for half in (1, 0))
+            self.bases = [Basis(fit_cut(self.runner, self.cut, other, "top1"), specs) for other in others]
 
-
-def main() -> None:
-    """Print one table, and for the feature whether the target is met."""
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("photos", help="a folder of photographs")
-    parser.add_argument("--cut", type=int, help="default: the last cut that is 80x14x14; 0 compares image formats")
-    parser.add_argument("--quick", action="store_true", help="8 photographs, to see that it runs")
-    options = parser.parse_args()
-
-    model = load_model("efficientnet-lite0").split()
-    manifest, runner = model.manifest, engine_named("torch", threads=1).serve(model)
-    features = [cut for cut, specs in enumerate(manifest.cuts) if [spec.shape for spec in specs] == [(1, 80, 14, 14)]]
-    cut = features[-1] if options.cut is None else options.cut
-    samples = [read_sample(path, manifest) for path in find_inputs([options.photos])[: 8 if options.quick else None]]
-    tensors = [sample.model_input(manifest) for sample in samples]
-    for stage in runner.stages[:cut]:
-        tensors = [stage(arrays) for arrays in tensors]
-    order = [*range(0, len(samples), 2), *range(1, len(samples), 2)]
-    half = (len(samples) + 1) // 2
-    judge = Judge("top1", [essence("top1", runner.run(cut, tensors[index])) for index in order], half)
-
-    def measure(codec: str) -> Row:
-        sizes, times, same, risks = [], [], [], []
-        for place, index in enumerate(order):
-            sample, arrays = samples[index], tensors[index]
-            start = time.perf_counter()
-            payload = pack(manifest, cut, arrays, codec) if cut else pack_input(manifest, sample, codec)
-            received = unpack(manifest, payload)
-            times.append(time.perf_counter() - start)
-            sizes.append(payload.size_bytes)
-            outputs = runner.run(cut, received)
-            same.append(judge.score(place, outputs))
-            risks.append(judge.risk(place, outputs))
-        mean = statistics.fmean
-        shares = mean(risks[:half]), mean(same[:half]), mean(same[half:])
-        return Row(mean(sizes[half:]), statistics.median(times[half:]), *shares)
-
-    ladders = [[codec.name for codec in ladder] for ladder in (TENSOR_LADDERS if cut else PICTURE_LADDERS)]
-    exact = ["raw", "lossless"] if cut else ["raw", "lossless", "png"]
-    rows = {codec: measure(codec) for names in (exact, *ladders) for codec in names}
-    ratios = {codec: rows["raw"].size_bytes / row.size_bytes for codec, row in rows.items()}
-    held_out_count = len(samples) // 2
-    print(f"Cut {cut}: {len(samples) - held_out_count} photographs to choose on, {held_out_count} held out")
-    print_table(
-        ["codec", "bytes", "ratio", "coding, ms", "agreement, choosing", "agreement, held out"],
-        (
-            [f"`{codec}`", f"{row.size_bytes:,.0f}", f"{ratios[codec]:.1f}", f"{row.coding_s * 1e3:.2f}", *shares]
-            for codec, row in rows.items()
-            for shares in [(f"{row.choosing:.1%}", f"{row.held_out:.1%}")]
-        ),
-    )
-    chosen = max((choose(names, rows) for names in ladders), key=ratios.__getitem__)
-    agreement = rows[chosen].held_out
-    print(
-        f"\nChosen without the held-out photographs: {chosen}, {ratios[chosen]:.1f}x smaller, {agreement:.1%} "
-        f"agreement on them (at least {lower_bound(agreement, held_out_count):.1%} at 95% confidence)."
-    )
-    if cut in features:
-        print(
-            f"Target, {TARGET_RATIO}x at {BUDGET:.0%}: {mark(ratios[chosen] >= TARGET_RATIO and agreement >= BUDGET)}"
-        )
+    def measure(self, codec):
+        """The mean size, the median time to encode and decode, and whether each photograph kept its class."""
+        manifest, cut, sizes_bytes, times_s, same = self.manifest, self.cut, [], [], []
+        for index, (sample, arrays) in enumerate(zip(self.samples, self.tensors, strict=True)):
+            basis, start = self.bases[index % 2], time.perf_counter()
+            payload = pack(manifest, cut, arrays, codec, basis) if cut else pack_input(manifest, sample, codec)
+            received = unpack(manifest, payload, basis)
+            times_s.append(time.perf_counter() - start)
+            sizes_bytes.append(payload.size_bytes)
+            same.append(manifest.top1(self.runner.run(cut, received)) == self.truths[index])
+        return statistics.fmean(sizes_bytes), statistics.median(times_s), same
 
 
-def choose(ladder: Sequence[str], rows: dict[str, Row]) -> str:
-    """The last codec before the first that `splitwire calibrate` would refuse on the choosing photographs."""
-    chosen = "lossless"
-    for codec in ladder:
-        if rows[codec].choosing < BUDGET or rows[codec].risk > RISK_SHARE * (1 - BUDGET):
-            break
-        chosen = codec
-    return chosen
+def rows(trial, codecs, found):
+    """A row for each codec. `found` gets its ratio and agreement."""
+    raw_bytes = None
+    for codec in codecs:
+        size_bytes, coding_s, same = trial.measure(codec)
+        raw_bytes = raw_bytes or size_bytes
+        ratio, agreement = found[codec] = raw_bytes / size_bytes, statistics.fmean(same)
+        changed = " + ".join(str(same[half::2].count(False)) for half in (0, 1))
+        yield [f"`{codec}`", f"{size_bytes:,.0f}", f"{ratio:.1f}", f"{coding_s * 1e3:.2f}", f"{agreement:.1%}", changed]
 
 
 if __name__ == "__main__":
-    main()
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("photos", help="a folder of photographs")
+    parser.add_argument("--cut", type=int, help="default: the last cut that is 80x14x14; 0 compares image formats")
+    parser.add_argument("--codecs", nargs="+", help="default: all that suit the cut")
+    parser.add_argument("--quick", action="store_true", help="8 photographs, to see that it runs")
+    given = parser.parse_args()
+    trial, found = Trial(find_inputs([given.photos])[: 8 if given.quick else None], given.cut), {}
+    ladders = (QUANTISERS, TRANSFORMS, FITTED if trial.bases[0] else ()) if trial.cut else PICTURE_LADDERS
+    codecs = given.codecs or ["lossless", *(codec.name for ladder in ladders for codec in ladder)]
+    print(f"Cut {trial.cut}, {len(trial.samples)} photographs")
+    header = ["codec", "bytes", "ratio", "coding, ms", "agreement", "changed, in each half"]
+    print_table(header, rows(trial, ["raw", *codecs], found))
+
+    # The size alone picks the codec, so agreement is never chosen on.
+    for target in RATIOS:
+        if enough := [(*pair, codec) for codec, pair in found.items() if codec.startswith("fit") and pair[0] >= target]:
+            ratio, agreement, codec = min(enough)
+            print(
+                f"\n{target}x at {AGREEMENT:.0%}: {mark(agreement >= AGREEMENT)}. {codec} is {ratio:.1f}x smaller at "
+                f"{agreement:.1%} (at least {lower_bound(agreement, len(trial.samples)):.1%} at 95% confidence)."
+            )

@@ -4,7 +4,6 @@ python benchmarks/engines.py [--quick] [--threads N]
 """
 
 import argparse
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -13,7 +12,7 @@ from functools import partial
 from pathlib import Path
 
 import torch
-from measuring import mark, print_table, spread, timed
+from measuring import compared, interleaved, print_table, timed
 
 from splitwire.lab.edge_process import EdgeProcess
 from splitwire.models import load_model
@@ -24,22 +23,6 @@ TARGETS = [
     *(("onnx", name, 0.6) for name in ("mobilenet_v2", "efficientnet_b0")),
 ]
 LIGHT_TARGET = 0.25
-
-
-def interleaved(works: list, rounds: int) -> list[list]:
-    """Each one's results, after a warm-up, with the order reversed in every other round."""
-    results = [[] for _ in works]
-    for number in range(rounds + 1):
-        for work, own in list(zip(works, results, strict=True))[:: -1 if number % 2 else 1]:
-            own.append(work())
-    return [own[1:] for own in results]
-
-
-def compared(what: str, ours: list[float], theirs: list[float], scale: float, target: float | None) -> list[str]:
-    """A row, judged on the median of the ratios within each round."""
-    ratios = [one / other for one, other in zip(ours, theirs, strict=True)]
-    verdict = "" if target is None else f"<= {target}: {mark(statistics.median(ratios) <= target)}"
-    return [what, spread(ours, scale, 1), spread(theirs, scale, 1), spread(ratios), verdict]
 
 
 def runner_rows(engine: str, name: str, target: float, threads: int, rounds: int) -> list[list[str]]:

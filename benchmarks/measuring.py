@@ -24,6 +24,23 @@ def timed(work: Callable[[], object]) -> float:
     return time.perf_counter() - start
 
 
+def interleaved(works: Sequence[Callable[[], object]], rounds: int) -> list[list]:
+    """Each one's results, after a warm-up, with the order reversed in every other round."""
+    results = [[] for _ in works]
+    for number in range(rounds + 1):
+        for work, own in list(zip(works, results, strict=True))[:: -1 if number % 2 else 1]:
+            own.append(work())
+    return [own[1:] for own in results]
+
+
+def compared(what: str, ours: list[float], theirs: list[float], scale: float, target: float | None) -> list[str]:
+    """A row, judged on the median of the ratios within each round."""
+    ratios = [one / other for one, other in zip(ours, theirs, strict=True)]
+    verdict = "" if target is None else f"<= {target}: {mark(statistics.median(ratios) <= target)}"
+    digits = 2 if scale * max(ours) < 10 else 1
+    return [what, spread(ours, scale, digits), spread(theirs, scale, digits), spread(ratios), verdict]
+
+
 def spread(values: Sequence[float], scale: float = 1.0, digits: int = 2) -> str:
     """The median, and the quartiles in brackets."""
     low, middle, high = (f"{value * scale:.{digits}f}" for value in statistics.quantiles(values))

@@ -144,7 +144,8 @@ class EdgeClient:
             return EdgeUnavailable(message)
         if code == _Code.UNIMPLEMENTED:
             return EdgeError(f"{self.address} is a gRPC server but not a splitwire edge. Check --edge.")
-        return VersionGone(message) if code == _Code.FAILED_PRECONDITION else EdgeError(message)
+        # A file goes missing when the edge gets another calibration.
+        return VersionGone(message) if code in (_Code.FAILED_PRECONDITION, _Code.NOT_FOUND) else EdgeError(message)
 
     def close(self) -> None:
         """End the connection, and every call on it."""

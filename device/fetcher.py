@@ -4,10 +4,12 @@ import threading
 import time
 import zlib
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 
 from ..link import RealLink
 from ..link.pacing import sleep_until
+from ..models.codecs.basis import Basis
 from ..models.delivery import received_weights
 from ..models.engines import Stage
 from ..models.manifest import Blob
@@ -22,6 +24,14 @@ _CHUNK_S = 0.25
 _LEAST_CHUNK_BYTES = 16 << 10
 
 
+@dataclass(frozen=True)
+class HeldStage:
+    """A stage on the device, and the basis in which a calibration lets it code its output."""
+
+    run: Stage
+    basis: Basis | None
+
+
 class Fetcher:
     """Downloads in checksummed chunks, and gives way as soon as `interrupt` is set."""
 
@@ -30,14 +40,14 @@ class Fetcher:
         self._interrupt = interrupt
         self.downloaded_bytes = 0
 
-    def stage(self, offer: Offer, index: int, charge: float, progress: Callable[[int], None]) -> Stage:
+    def stage(self, offer: Offer, index: int, charge: float, progress: Callable[[int], None]) -> HeldStage:
         """A stage, ready to run. An emulated link counts each byte of its weights `charge` times."""
         manifest, files = offer.manifest, offer.files[index]
         program = self._file(offer, files.program)
-        weights = received_weights(self._file(offer, files.weights, charge, progress), manifest.stages[index])
+        weights, basis = received_weights(self._file(offer, files.weights, charge, progress), manifest, index)
         stage = self._rig.engine.load(manifest, index, program, weights)
         stage(stand_in_tensors(manifest.cuts[index]))  # a first run is slow, and no inference should pay for it
-        return stage
+        return HeldStage(stage, basis)
 
     def stand_in(self, offer: Offer, index: int) -> Stage:
         """A stage with made-up weights, which takes as long as the real one and needs only its small program."""

@@ -11,13 +11,12 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..base.errors import InputError, SplitwireError
-from ..models.engines import Stage
 from ..models.timing import MachineProfile, architecture_of
 from ..protos.offer import OFFER, Offer, StageFiles
 from .client import backoff
 from .costs import Costs
 from .errors import EdgeUnavailable, Interrupted, VersionGone
-from .fetcher import Fetcher
+from .fetcher import Fetcher, HeldStage
 from .planning import Planning, Target
 from .profiling import machine_profile
 from .rig import Rig
@@ -35,7 +34,7 @@ class Deployment:
     """A plan and exactly the stages that it places. An inference takes one and keeps it, so versions never mix."""
 
     target: Target
-    stages: tuple[Stage, ...]
+    stages: tuple[HeldStage, ...]
 
 
 class Keeper:
@@ -49,7 +48,7 @@ class Keeper:
         self._uplink = uplink
         self._given_profile = profile
         self._pinned: int | None = None
-        self._loaded: dict[tuple[int, StageFiles], Stage] = {}
+        self._loaded: dict[tuple[int, StageFiles], HeldStage] = {}
         self._turn = threading.Lock()  # among callers
         self._work = threading.Lock()  # between a caller and the background
         self._interrupt = threading.Event()

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from ..base.errors import InputError
-from ..models.codecs import codec_named
+from ..models.codecs import codec_named, needs_basis
 from ..policy import Objective, PaperScenario
 from ..policy.checks import check_number
 
@@ -32,3 +32,5 @@ class Settings:
             raise InputError("The paper's scenario sets the device's speed and sizes. Drop --slowdown and --codec.")
         if self.codec is not None:
             codec_named(self.codec)
+            if needs_basis(self.codec):
+                raise InputError(f"{self.codec} comes with a calibration. Give the edge one, and drop --codec.")

@@ -63,7 +63,11 @@ class Uplink:
         payload = walk.payload()
         left_s, charged_bytes = walk.elapsed_s(), walk.charged_bytes(payload)
         header = pb.InferRequest(
-            caller=self._rig.client.caller(), inference_id=inference_id, version=walk.manifest.version, cut=walk.cut
+            caller=self._rig.client.caller(),
+            inference_id=inference_id,
+            version=walk.manifest.version,
+            revision=walk.revision,
+            cut=walk.cut,
         )
         return Parcel(
             cut=walk.cut,

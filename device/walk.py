@@ -5,11 +5,11 @@ import time
 from typing import Any
 
 from ..link.pacing import sleep_until
-from ..models.engines import Stage
 from ..models.inputs import read_sample
 from ..models.payload import Payload, pack, pack_input
 from ..models.specs import Array
 from ..policy import Reading
+from .fetcher import HeldStage
 from .planning import Target
 from .rig import Rig
 
@@ -20,11 +20,12 @@ class Walk:
     An emulated slower CPU does each piece of work at full speed, and then waits out the difference.
     """
 
-    def __init__(self, rig: Rig, target: Target, stages: tuple[Stage, ...], source: Any, start_s: float) -> None:
+    def __init__(self, rig: Rig, target: Target, stages: tuple[HeldStage, ...], source: Any, start_s: float) -> None:
         self.began_at = time.perf_counter()
         self._rig = rig
         self._stages = stages
         self.manifest = target.offer.manifest
+        self.revision = target.offer.revision
         self.costs = target.costs
         self.start_s = start_s
         self.passage = rig.link.begin(rig.client.inferences, start_s)
@@ -55,7 +56,7 @@ class Walk:
     def step(self, cancel: threading.Event | None = None) -> None:
         """Run the next stage."""
         start, index = time.perf_counter(), self.cut
-        tensors = self._stages[index](self.tensors if index else self.sample.model_input(self.manifest))
+        tensors = self._stages[index].run(self.tensors if index else self.sample.model_input(self.manifest))
         paper = self.costs.paper
         time_s, waited_s = self._slow_down(start, paper.device_s[index] if paper else None, cancel)
         if cancel is None or not cancel.is_set():
@@ -68,7 +69,7 @@ class Walk:
         start = time.perf_counter()
         codec = self.costs.codec(self.cut, self.readings[-1].rate_bps)
         if self.cut:
-            payload = pack(self.manifest, self.cut, self.tensors, codec)
+            payload = pack(self.manifest, self.cut, self.tensors, codec, self._stages[self.cut - 1].basis)
         else:
             payload = pack_input(self.manifest, self.sample, codec)
         self.encode_s, waited_s = self._slow_down(start)

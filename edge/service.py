@@ -94,10 +94,11 @@ class Service:
         version = self.versions.named(request.version)
         manifest, cut, payload = version.manifest, request.cut, payload_from_request(request)
         payloads.check(manifest, cut, payload)
+        basis = version.basis(cut, payload.codec, request.revision)
 
         def compute() -> _Computed:
             start = time.perf_counter()
-            arrays = payloads.unpack(manifest, payload)
+            arrays = payloads.unpack(manifest, payload, basis)
             decode_s = time.perf_counter() - start
             outputs, compute_s = version.finish(cut, arrays) if cut < manifest.stage_count else (arrays, 0.0)
             return outputs, decode_s, compute_s

@@ -10,7 +10,9 @@ import grpc
 
 from ..base.drift import Drift
 from ..models.calibration import CALIBRATION, Calibration
+from ..models.codecs import needs_basis
 from ..models.codecs.base import Bytes
+from ..models.codecs.basis import Basis
 from ..models.delivery import stage_files
 from ..models.engines import Engine
 from ..models.manifest import Blob
@@ -29,8 +31,10 @@ class Version:
     ) -> None:
         self.manifest = model.manifest
         self.name = self.revision = model.manifest.version
+        self._bases: dict[int, Basis] = {}
         if calibration is not None:
             calibration.check_fits(model.manifest)
+            self._bases = calibration.read_bases(model.manifest)
             self.revision += "-" + hashlib.sha256(CALIBRATION.dumps(calibration)).hexdigest()[:8]
         self._model = model
         self._calibration = calibration
@@ -39,6 +43,15 @@ class Version:
         self._tail_s = Drift(dict(enumerate(reversed(list(accumulate(reversed(self.profiled_s)))))))
         self._offers: dict[tuple[str, bool], tuple[bytes, dict[str, Bytes]]] = {}
         self._offering = threading.Lock()
+
+    def basis(self, cut: int, codec: str, revision: str) -> Basis | None:
+        """The basis that decodes this codec, or a refusal if the device's came with another calibration."""
+        if needs_basis(codec) and revision != self.revision:
+            raise Refusal(
+                grpc.StatusCode.FAILED_PRECONDITION,
+                f"Revision {revision!r:.40} is not served here. Fetch revision {self.revision}.",
+            )
+        return self._bases.get(cut)
 
     def finish(self, cut: int, arrays: Sequence[Array]) -> tuple[list[Array], float]:
         """The model's outputs from the tensors at a cut before the last, and the time that took."""

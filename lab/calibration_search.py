@@ -1,21 +1,26 @@
 """Finds, for each cut, the codecs that keep a model's output within an agreement budget."""
 
+import base64
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from ..base.errors import InputError
 from ..models.calibration import Calibration, CodecChoice, Metric
-from ..models.codecs import PICTURE_LADDERS, TENSOR_LADDERS, Ladder, codec_named
+from ..models.codecs import FITTED, PICTURE_LADDERS, QUANTISERS, TRANSFORMS, Ladder, codec_named, needs_basis
+from ..models.codecs.basis import Basis
 from ..models.delivery import pack_weights, received_weights, stage_programs
 from ..models.engines import Engine, Stage
+from ..models.engines.torch_engine import TorchEngine
 from ..models.inputs import Sample
 from ..models.manifest import Manifest
 from ..models.splitting import SplitModel
 from .calibration_agreement import Judge, essence, metric_for
+from .calibration_fitting import fit_cut, worth_fitting
 from .calibration_trials import Trials
 
 LEAST_INPUTS = 10
 _MEASURED_INPUTS = 40
+_FITTED_INPUTS = 80
 # A cut with this many times the values of an earlier one is seldom worth sending, and is slow to search.
 _WIDE = 1.5
 
@@ -60,15 +65,22 @@ def calibrate(
 
     trials, cuts = Trials(manifest, samples, device, edge, judge), []
     pictures = any(sample.pixels is not None for sample in samples)
-    measured = goal.held_out[:_MEASURED_INPUTS]
+    measured, differentiable, bases = goal.held_out[:_MEASURED_INPUTS], TorchEngine(None, "cpu").serve(model), {}
     for cut in range(len(manifest.cuts)):
         progress("Choosing codecs", cut, len(manifest.cuts))
         trials.move_to(cut)
         exact = ["raw", "lossless", "png"] if pictures and cut == 0 else ["raw", "lossless"]
         agreements = dict.fromkeys(exact, floors[cut] if floors else 1.0)
-        for ladder in _ladders(manifest, cut, pictures):
+        ladders, basis = _ladders(manifest, cut, pictures), None
+        if cut and TRANSFORMS in ladders and worth_fitting(manifest.cuts[cut]):
+            tensors = [trials.tensors(index)[0] for index in goal.choosing[:_FITTED_INPUTS]]
+            if basis := fit_cut(differentiable, cut, tensors, metric):
+                trials.basis, ladders = Basis(basis, manifest.cuts[cut]), (QUANTISERS, FITTED)
+        for ladder in ladders:
             agreements |= _climb(trials, ladder, goal)
         cuts.append(pareto([trials.measure(codec, measured, value) for codec, value in agreements.items()]))
+        if basis and any(needs_basis(choice.codec) for choice in cuts[-1]):
+            bases[cut] = base64.b64encode(basis).decode()
     return Calibration(
         model=manifest.name,
         version=manifest.version,
@@ -79,6 +91,7 @@ def calibrate(
         held_out_count=len(goal.held_out),
         weights="float16" if floors else "lossless",
         cuts=tuple(cuts),
+        bases=bases,
     )
 
 
@@ -97,7 +110,7 @@ def _rounded_stages(model: SplitModel, engine: Engine) -> list[Stage]:
     """The stages as a device would load them from half-precision files."""
     manifest, stages = model.manifest, []
     for index, (_, program) in enumerate(stage_programs(model, engine.name)):
-        weights = received_weights(pack_weights(model.weights(index), "float16"), manifest.stages[index])
+        weights, _ = received_weights(pack_weights(model.weights(index), "float16"), manifest, index)
         stages.append(engine.load(manifest, index, program, weights))
     return stages
 
@@ -122,7 +135,7 @@ def _ladders(manifest: Manifest, cut: int, pictures: bool) -> tuple[Ladder, ...]
     if cut == manifest.stage_count or not any("float" in spec.dtype for spec in manifest.cuts[cut]):
         return ()
     values = [sum(spec.value_count for spec in specs) for specs in manifest.cuts[: cut + 1]]
-    return ((codec_named("q8"),),) if values[-1] >= _WIDE * min(values) else TENSOR_LADDERS
+    return ((codec_named("q8"),),) if values[-1] >= _WIDE * min(values) else (QUANTISERS, TRANSFORMS)
 
 
 def _climb(trials: Trials, ladder: Ladder, goal: _Goal) -> dict[str, float]:

@@ -10,6 +10,7 @@ from pathlib import Path
 
 from ..base.errors import InputError
 from ..models.calibration import CodecChoice
+from ..models.codecs.basis import Basis
 from ..models.engines import Runner, Stage
 from ..models.inputs import Sample, read_sample
 from ..models.manifest import Manifest
@@ -54,6 +55,7 @@ class Trials:
         self, manifest: Manifest, samples: Sequence[Sample], device: Sequence[Stage], edge: Runner, judge: Judge
     ) -> None:
         self.cut = 0
+        self.basis: Basis | None = None
         self._manifest = manifest
         self._samples = samples
         self._device = device
@@ -65,9 +67,9 @@ class Trials:
 
     def move_to(self, cut: int) -> None:
         """Go on to a later cut. Its tensors are kept if they fit in memory, and otherwise computed at each use."""
-        self.cut = cut
+        self.cut, self.basis = cut, None
         if cut and self._manifest.cut_bytes(cut) * len(self._samples) <= _MAX_KEPT_BYTES:
-            self._kept, self._kept_cut = [self._tensors(index) for index in range(len(self._samples))], cut
+            self._kept, self._kept_cut = [self.tensors(index) for index in range(len(self._samples))], cut
 
     def agreement(self, codec: str, indices: range, budget: float, *, wary: bool = False) -> float | None:
         """The mean agreement on these inputs, or None as soon as it cannot reach the budget.
@@ -77,7 +79,7 @@ class Trials:
         lost, risked, allowed = 0.0, 0.0, (1 - budget) * len(indices) + _ROUNDING
         # Inputs that went wrong before go first, so a codec that fails usually does so within a few runs.
         for index in sorted(indices, key=lambda index: -self._losses[index]):
-            arrays = unpack(self._manifest, self._packer(codec, index)())
+            arrays = unpack(self._manifest, self._packer(codec, index)(), self.basis)
             outputs = self._edge.run(self.cut, arrays)
             loss = 1 - self._judge.score(index, outputs)
             self._losses[index] += loss
@@ -95,7 +97,7 @@ class Trials:
             start = time.perf_counter()
             payload = packer()
             packed = time.perf_counter()
-            unpack(self._manifest, payload)
+            unpack(self._manifest, payload, self.basis)
             decode_s.append(time.perf_counter() - packed)
             encode_s.append(packed - start)
             sizes_bytes.append(payload.size_bytes)
@@ -105,10 +107,11 @@ class Trials:
     def _packer(self, codec: str, index: int) -> Callable[[], Payload]:
         if self.cut == 0:
             return lambda: pack_input(self._manifest, self._samples[index], codec)
-        arrays = self._tensors(index)
-        return lambda: pack(self._manifest, self.cut, arrays, codec)
+        arrays = self.tensors(index)
+        return lambda: pack(self._manifest, self.cut, arrays, codec, self.basis)
 
-    def _tensors(self, index: int) -> list[Array]:
+    def tensors(self, index: int) -> list[Array]:
+        """One input's tensors at the cut."""
         arrays = self._kept[index] if self._kept_cut else self._samples[index].model_input(self._manifest)
         for stage in self._device[self._kept_cut : self.cut]:
             arrays = stage(arrays)

@@ -7,7 +7,7 @@ from rich.table import Table
 from scipy.stats import beta
 
 from ..models.calibration import Calibration
-from ..models.delivery import pack_weights
+from ..models.delivery import stage_files
 from ..models.splitting import SplitModel
 from .calibration_agreement import MEANINGS
 
@@ -52,8 +52,7 @@ def show_calibration(console: Console, calibration: Calibration, model: SplitMod
             " ".join(choice.codec for choice in reversed(others)),
         )
     console.print(table)
-    stages = model.manifest.stages
-    whole_bytes = sum(stage.weights.size_bytes for stage in stages)
-    sent_bytes = sum(len(pack_weights(model.weights(index), calibration.weights)) for index in range(len(stages)))
+    whole_bytes = sum(stage.weights.size_bytes for stage in model.manifest.stages)
+    sent_bytes = sum(blob.size_bytes for _, (blob, _) in stage_files(model, "torch", calibration))
     console.print(f"Agreement ({calibration.metric}) is {MEANINGS[calibration.metric]}.")
     console.print(f"Weights travel as {calibration.weights}: {sent_bytes / 1e6:,.2f} of {whole_bytes / 1e6:,.2f} MB.")

@@ -1,13 +1,15 @@
 """Which codecs keep a model's output within an agreement budget, and what each one costs."""
 
+import base64
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 from ..base.errors import InputError
 from ..base.stored import Format
-from .codecs import codec_named
+from .codecs import codec_named, needs_basis
+from .codecs.basis import Basis
 from .manifest import MAX_STAGES, Manifest
 
 Metric = Literal["top1", "pixels", "values"]
@@ -30,9 +32,9 @@ class CodecChoice:
     def __post_init__(self) -> None:
         codec_named(self.codec)
         limits = {"size_bytes": _MAX_SIZE_BYTES, "encode_s": _MAX_TIME_S, "decode_s": _MAX_TIME_S, "agreement": 1}
-        for field, limit in limits.items():
-            if not 0 <= getattr(self, field) <= limit:
-                raise InputError(f"{field} of {self.codec} must be from 0 to {limit:,}. Calibrate again.")
+        for name, limit in limits.items():
+            if not 0 <= getattr(self, name) <= limit:
+                raise InputError(f"{name} of {self.codec} must be from 0 to {limit:,}. Calibrate again.")
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,7 @@ class Calibration:
         weights: How weights travel. Every agreement was measured with the stages before the cut on those weights.
         choosing_count: The inputs on which codecs were chosen.
         held_out_count: The other inputs, on which they were judged.
+        bases: For each cut that has a `fit` codec, its basis in base64.
     """
 
     model: str
@@ -55,6 +58,7 @@ class Calibration:
     held_out_count: int
     weights: WeightsForm
     cuts: tuple[tuple[CodecChoice, ...], ...]
+    bases: dict[int, str] = field(default_factory=dict, repr=False)
 
     def __post_init__(self) -> None:
         if not re.fullmatch("[0-9a-f]{16}", self.version):
@@ -64,6 +68,19 @@ class Calibration:
         check_choices(self.cuts)
         if any(choice.agreement < self.budget for choices in self.cuts for choice in choices):
             raise InputError("A codec's agreement is below the budget. Calibrate again.")
+        fitted = {cut for cut, choices in enumerate(self.cuts) if any(needs_basis(one.codec) for one in choices)}
+        if fitted != self.bases.keys() or 0 in fitted:
+            raise InputError("Each `fit` codec needs a basis and a stage before it. Calibrate again.")
+        for cut in fitted:
+            self.basis_file(cut)
+
+    def basis_file(self, cut: int) -> bytes:
+        """A cut's basis as it travels. Empty if it has none."""
+        return base64.b64decode(self.bases.get(cut, ""), validate=True)
+
+    def read_bases(self, manifest: Manifest) -> dict[int, Basis]:
+        """The bases by cut, of a calibration that fits `manifest`."""
+        return {cut: Basis(self.basis_file(cut), manifest.cuts[cut]) for cut in self.bases}
 
     def check_fits(self, manifest: Manifest) -> None:
         """Refuse a calibration that was made for other weights or other cuts."""

@@ -8,8 +8,9 @@ from ..base.errors import InputError
 from .calibration import Calibration, WeightsForm
 from .codecs import codec_named
 from .codecs.base import Bytes
+from .codecs.basis import Basis
 from .engines import ENGINE_NAMES
-from .manifest import Blob, StageInfo
+from .manifest import Blob, Manifest
 from .specs import Array
 from .splitting import SplitModel
 from .weights import read_weights
@@ -27,35 +28,40 @@ def stage_files(model: SplitModel, engine: str, calibration: Calibration | None)
     for index, (stage, program) in enumerate(zip(model.manifest.stages, stage_programs(model, engine), strict=True)):
         weights: File = (stage.weights, model.blob(stage.weights.digest))
         if calibration is not None:
-            packed = pack_weights(model.weights(index), calibration.weights)
+            packed = pack_weights(model.weights(index), calibration.weights, calibration.basis_file(index + 1))
             weights = (Blob.of(packed), packed)
         yield program, weights
 
 
-def pack_weights(arrays: Mapping[str, Array], form: WeightsForm) -> bytes:
-    """A compressed weights file: the magic, each tensor's length as 32 bits, then the tensors, in order of name."""
+def pack_weights(arrays: Mapping[str, Array], form: WeightsForm, basis: bytes = b"") -> bytes:
+    """A compressed weights file: the magic, each part's length as 32 bits, then the parts.
+
+    They are the tensors in order of name, and last the basis of the cut after the stage, which may be empty.
+    """
     # Biases and norm statistics are few, and a rounded variance would scale a whole channel.
     parts = [codec_named(form if array.ndim > 1 else "lossless").encode(array) for _, array in sorted(arrays.items())]
+    parts.append(basis)
     return b"".join([_MAGIC, np.array([len(part) for part in parts], "<u4").tobytes(), *parts])
 
 
-def received_weights(data: bytes, stage: StageInfo) -> dict[str, Array]:
-    """The tensors in a weights file from `stage_files`, which must be those that the manifest lists."""
+def received_weights(data: bytes, manifest: Manifest, index: int) -> tuple[dict[str, Array], Basis | None]:
+    """The tensors in a weights file from `stage_files`, which must be those that the manifest lists, and its basis."""
+    stage = manifest.stages[index]
     if not data.startswith(_MAGIC):
-        return read_weights(data, stage)
-    count, view, arrays = len(stage.weight_specs), memoryview(data), {}
+        return read_weights(data, stage), None
+    count, view, arrays = len(stage.weight_specs) + 1, memoryview(data), {}
     start = len(_MAGIC) + 4 * count
     try:
         lengths = np.frombuffer(data, "<u4", count, len(_MAGIC)).tolist()
         if start + sum(lengths) != len(data):
             raise ValueError("the lengths do not add up")
-        for (name, spec), length in zip(sorted(stage.weight_specs.items()), lengths, strict=True):
+        for (name, spec), length in zip(sorted(stage.weight_specs.items()), lengths[:-1], strict=True):
             arrays[name] = codec_named("float16").decode(view[start : start + length], spec)  # reads lossless too
             start += length
+        return arrays, Basis(view[start:], manifest.cuts[index + 1]) if lengths[-1] else None
     except ValueError as error:
         reason = str(error).partition(". ")[0]
         raise InputError(f"The weights of stage {stage.name} are damaged ({reason}). Download them again.") from None
-    return arrays
 
 
 def stage_programs(model: SplitModel, engine: str) -> list[File]:

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from ..base.errors import InputError
 from .codecs import codec_named
 from .codecs.base import Bytes
-from .codecs.picture import peek
+from .codecs.basis import Basis
+from .codecs.picture import bare_file, peek
 from .inputs import Sample
 from .manifest import Manifest
 from .preprocessing import Preprocessing, open_image
@@ -36,9 +37,11 @@ class Payload:
         return sum(len(part) for part in self.parts)
 
 
-def pack(manifest: Manifest, cut: int, arrays: Sequence[Array], codec: str = "raw") -> Payload:
+def pack(
+    manifest: Manifest, cut: int, arrays: Sequence[Array], codec: str = "raw", basis: Basis | None = None
+) -> Payload:
     """Encode the tensors at a cut."""
-    encode = codec_named(codec).encode
+    encode = codec_named(codec, basis).encode
     return Payload(codec, TENSORS, manifest.cuts[cut], tuple(encode(array) for array in arrays))
 
 
@@ -51,10 +54,10 @@ def pack_input(manifest: Manifest, sample: Sample, codec: str = "raw") -> Payloa
     if sample.pixels is None or preprocessing is None:
         return pack(manifest, 0, sample.model_input(manifest), codec)
     specs, data = (preprocessing.pixel_spec,), codec_named(codec).encode_pixels(sample.pixels)
-    if codec != "raw" and sample.file and len(sample.file) < len(data):
+    if codec != "raw" and sample.file and (file := bare_file(sample.file, len(data))):
         with suppress(InputError):
-            _check_file(sample.file, preprocessing)
-            return Payload(codec, FILE, specs, (sample.file,))
+            _check_file(file, preprocessing)
+            return Payload(codec, FILE, specs, (file,))
     return Payload(codec, PIXELS, specs, (data,))
 
 
@@ -73,12 +76,12 @@ def check(manifest: Manifest, cut: int, payload: Payload) -> None:
         raise InputError(f"Cut {cut} carries {_listed(expected)}, not {_listed(payload.specs)}.")
 
 
-def unpack(manifest: Manifest, payload: Payload) -> list[Array]:
+def unpack(manifest: Manifest, payload: Payload, basis: Basis | None = None) -> list[Array]:
     """The tensors in a payload that passed `check`, ready for the next stage."""
     if payload.form == FILE and (preprocessing := manifest.preprocessing) is not None:
         _check_file(payload.parts[0], preprocessing)
         return [preprocessing.normalise(preprocessing.pixels(open_image(bytes(payload.parts[0]))))]
-    decode = codec_named(payload.codec).decode
+    decode = codec_named(payload.codec, basis).decode
     arrays = [decode(part, spec) for part, spec in zip(payload.parts, payload.specs, strict=True)]
     if payload.form == PIXELS and manifest.preprocessing is not None:
         return [manifest.preprocessing.normalise(arrays[0])]

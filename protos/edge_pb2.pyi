@@ -303,6 +303,7 @@ class InferRequest(_message.Message):
     CODEC_FIELD_NUMBER: _builtins.int
     FORM_FIELD_NUMBER: _builtins.int
     TENSORS_FIELD_NUMBER: _builtins.int
+    REVISION_FIELD_NUMBER: _builtins.int
     DATA_FIELD_NUMBER: _builtins.int
     inference_id: _builtins.str
     """The same on every retry, so that the edge records the result once."""
@@ -311,6 +312,8 @@ class InferRequest(_message.Message):
     codec: _builtins.str
     form: _builtins.str
     """"tensors"; at cut 0 also "pixels" (the resized 8-bit image) or "file" (an image file as it is)."""
+    revision: _builtins.str
+    """The offer's revision. A `fit` codec is refused under any other, since its basis came with that calibration."""
     data: _builtins.bytes
     """The encoded tensors, back to back."""
     @_builtins.property
@@ -327,11 +330,12 @@ class InferRequest(_message.Message):
         codec: _builtins.str = ...,
         form: _builtins.str = ...,
         tensors: _abc.Iterable[Global___TensorHeader] | None = ...,
+        revision: _builtins.str = ...,
         data: _builtins.bytes = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["caller", b"caller"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["caller", b"caller", "codec", b"codec", "cut", b"cut", "data", b"data", "form", b"form", "inference_id", b"inference_id", "tensors", b"tensors", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["caller", b"caller", "codec", b"codec", "cut", b"cut", "data", b"data", "form", b"form", "inference_id", b"inference_id", "revision", b"revision", "tensors", b"tensors", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

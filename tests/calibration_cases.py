@@ -17,7 +17,7 @@ EXAMPLE = torch.zeros(1, 3, 64, 64)
 def classifier():
     torch.manual_seed(0)
     layers = [part for pair in ((3, 12), (12, 24)) for part in (nn.Conv2d(*pair, 3, 2, 1), nn.ReLU())]
-    model = nn.Sequential(*layers, nn.Flatten(), nn.Linear(24 * 16 * 16, 5))
+    model = nn.Sequential(*layers, nn.AvgPool2d(4), nn.Flatten(), nn.Linear(24 * 4 * 4, 40))
     model.preprocessing = Preprocessing(64, 64, resize=72)
     return model.eval().requires_grad_(False)
 

@@ -2,6 +2,8 @@
 
 from ...base.errors import InputError, suggest
 from .base import Codec
+from .basis import Basis
+from .fitted import Fitted
 from .half import Half
 from .lossless import Lossless
 from .picture import Picture
@@ -23,17 +25,23 @@ PICTURE_LADDERS: tuple[Ladder, ...] = (
     ),
     tuple(Picture(f"webp{quality}", "WEBP", quality=quality, method=2) for quality in _QUALITIES),
 )
-TENSOR_LADDERS: tuple[Ladder, ...] = (
-    (Half(), *(Quantiser(bits) for bits in range(8, 1, -1))),
-    tuple(Transform(snr_db) for snr_db in (30, 26, 22, 20, 18, 16, 14, 12, 10, 8, 6)),
-)
+QUANTISERS: Ladder = (Half(), *(Quantiser(bits) for bits in range(8, 1, -1)))
+TRANSFORMS: Ladder = tuple(Transform(snr_db) for snr_db in (30, 26, 22, 20, 18, 16, 14, 12, 10, 8, 6))
+FITTED: Ladder = tuple(Fitted(ratio) for ratio in (6, 8, 10, 11, 12, 13, 14, 16, 18, 20, 24, 28, 32, 48, 64))
 
 _EXACT = (Raw(), Lossless(), Picture("png", "PNG", compress_level=1))
-CODECS = {codec.name: codec for ladder in (_EXACT, *TENSOR_LADDERS, *PICTURE_LADDERS) for codec in ladder}
+_LADDERS = (_EXACT, QUANTISERS, TRANSFORMS, FITTED, *PICTURE_LADDERS)
+CODECS = {codec.name: codec for ladder in _LADDERS for codec in ladder}
 
 
-def codec_named(name: str) -> Codec:
-    """The codec with this name."""
+def needs_basis(name: str) -> bool:
+    """Whether this codec works only at a cut that a calibration has fitted."""
+    return isinstance(CODECS.get(name), Fitted)
+
+
+def codec_named(name: str, basis: Basis | None = None) -> Codec:
+    """The codec with this name, for a cut with this basis."""
     if name not in CODECS:
         raise InputError(f"Unknown codec {name!r:.40}. {suggest(name, CODECS) or 'Choose from ' + ', '.join(CODECS)}")
-    return CODECS[name]
+    codec = CODECS[name]
+    return codec.using(basis) if isinstance(codec, Fitted) else codec

@@ -1,18 +1,16 @@
 """Entropy coding of a matrix of small whole numbers whose spread depends on the row and on the column.
 
-Each row and column gets a level. Their sum puts a value in a context, and each context has its own histogram, under
-which an ANS coder spends a fraction of a bit where Huffman would spend one. Levels and histograms travel as whole
-numbers, so that the two ends agree on them whatever their processors.
+Each row and column gets a level. Their sum puts a value in a context, and each context has its own histogram. Levels
+and histograms travel as whole numbers, so that the two ends agree on them whatever their processors.
 """
 
 import struct
 from typing import Any
 
-import constriction
 import numpy as np
 
 from ..specs import Array
-from . import zstd
+from . import ans, zstd
 from .base import damaged
 from .lossless import split_header
 
@@ -24,8 +22,6 @@ _LEAST_VALUES_PER_LEVEL = 16  # with fewer, a level costs more than it saves
 _HEADER = struct.Struct("<I")  # the size of the compressed tables
 _RADII_BYTES = 2 * _CONTEXTS
 _WEIGHTS = np.array([0] + [(2 + code % 2) << code // 2 for code in range(63)], np.float64)  # 0, 2, 3, 4, 6, 8, 12...
-# The coder starts from this state and must return to it, which shows bytes that were lost, changed or added.
-_SEAL = np.array([0x5EA1], np.uint32)
 
 
 def encode_matrix(symbols: Array) -> bytes:
@@ -33,18 +29,16 @@ def encode_matrix(symbols: Array) -> bytes:
     rows, columns = _levels(np.abs(symbols))
     order, counts = _group(rows, columns)
     groups = np.split(symbols.astype(np.int32).reshape(-1)[order], np.cumsum(counts)[:-1])
-    coder = constriction.stream.stack.AnsCoder(_SEAL)
     radii = [int(np.abs(group).max(initial=0)) for group in groups]
-    histograms = []
-    for group, radius in zip(reversed(groups), reversed(radii), strict=True):  # ANS is a stack
+    histograms, coded = [], []
+    for group, radius in zip(groups, radii, strict=True):
         if radius:
             # Signs are taken to be even, which halves the histogram.
             seen = np.bincount(np.abs(group)) * np.r_[4, np.full(radius, 2)]
             histograms.append(np.searchsorted(_WEIGHTS, seen / 1.2).clip(max=len(_WEIGHTS) - 1).astype(np.uint8))
-            coder.encode_reverse(group + np.int32(radius), _model(histograms[-1]))
-    parts = [np.array(radii, "<u2"), rows, columns, *reversed(histograms)]
-    tables = zstd.compress(b"".join(part.tobytes() for part in parts))
-    return b"".join([_HEADER.pack(len(tables)), tables, coder.get_compressed().astype("<u4").tobytes()])
+            coded.append((group + np.int32(radius), _model(histograms[-1])))
+    tables = zstd.compress(b"".join(part.tobytes() for part in [np.array(radii, "<u2"), rows, columns, *histograms]))
+    return b"".join([_HEADER.pack(len(tables)), tables, ans.encode(coded)])
 
 
 def decode_matrix(data: memoryview, row_count: int, column_count: int) -> Array:
@@ -59,17 +53,16 @@ def decode_matrix(data: memoryview, row_count: int, column_count: int) -> Array:
     if len(codes) != sum(radius + 1 for radius in radii if radius) or codes.max(initial=0) >= len(_WEIGHTS):
         raise damaged("its histograms are not valid")
     order, counts = _group(rows, columns)
+    filled = [pair for pair in zip(np.split(order, np.cumsum(counts)[:-1]), radii, strict=True) if pair[1]]
+    groups = []
+    for places, radius in filled:
+        histogram, codes = np.split(codes, [radius + 1])
+        if not histogram.any():
+            raise damaged("a histogram is empty")
+        groups.append((len(places), _model(histogram)))
     symbols = np.zeros(row_count * column_count, np.float32)
-    try:
-        coder = constriction.stream.stack.AnsCoder(np.frombuffer(data[int(tables_bytes) :], "<u4").astype(np.uint32))
-        for places, radius in zip(np.split(order, np.cumsum(counts)[:-1]), radii, strict=True):
-            if radius:
-                histogram, codes = np.split(codes, [radius + 1])
-                symbols[places] = coder.decode(_model(histogram), len(places)) - radius
-    except ValueError as error:
-        raise damaged(f"{error!s:.100}") from None
-    if not np.array_equal(coder.get_compressed(), _SEAL):
-        raise damaged("its values do not end where they should")
+    for (places, radius), group in zip(filled, ans.decode(data[int(tables_bytes) :], groups), strict=True):
+        symbols[places] = group - radius
     return symbols.reshape(row_count, column_count)
 
 
@@ -100,4 +93,4 @@ def _group(rows: Array, columns: Array) -> tuple[Array, Array]:
 
 def _model(histogram: Array) -> Any:
     weights = _WEIGHTS[histogram]
-    return constriction.stream.model.Categorical(np.r_[weights[:0:-1], weights], perfect=False)
+    return ans.model(np.r_[weights[:0:-1], weights])

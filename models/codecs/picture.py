@@ -1,10 +1,11 @@
 """Image formats for a picture at cut 0, and the checks on an image file from the network."""
 
 import io
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from PIL import Image
+from PIL import ExifTags, Image
 
 from ..specs import Array, TensorSpec
 from .base import Bytes, damaged
@@ -16,6 +17,10 @@ FORMATS = ("JPEG", "PNG", "WEBP")
 _MAX_JPEG_SCANS = 32
 _INFLATING_CHUNKS = (b"iCCP", b"zTXt", b"iTXt")
 _MAX_INFLATING_CHUNKS = 2
+# Comments, and the application segments but JFIF's and Adobe's, which name the colour space.
+_JPEG_METADATA = {0xFE, *range(0xE1, 0xEE), 0xEF}
+_PNG_PIXEL_CHUNKS = (b"IHDR", b"PLTE", b"tRNS", b"IDAT", b"IEND")
+_JPEG, _PNG = b"\xff\xd8", b"\x89PNG\r\n\x1a\n"
 
 
 class Picture(Specialised):
@@ -64,18 +69,51 @@ def peek(data: Bytes, most_bytes: int, formats: tuple[str, ...] = FORMATS) -> Im
         raise damaged(f"it is not a picture in {' or '.join(formats)}") from None
 
 
+def bare_file(file: bytes, most_bytes: int) -> bytes | None:
+    """An upright picture's file without its metadata, such as where it was taken, if that is under `most_bytes`."""
+    if file.startswith(_JPEG):
+        segments = list(_jpeg_segments(file))
+        kept = [slice(2), *(part for marker, part in segments if marker not in _JPEG_METADATA)]
+        kept.append(slice(segments[-1][1].stop if segments else 2, len(file)))
+    elif file.startswith(_PNG):
+        kept = [slice(8), *(part for kind, part in _png_chunks(file) if kind in _PNG_PIXEL_CHUNKS)]
+    else:
+        kept = [slice(len(file))]  # `peek` takes only the kind of WebP that has no metadata
+    if sum(part.stop - (part.start or 0) for part in kept) >= most_bytes:
+        return None
+    try:
+        upright = Image.open(io.BytesIO(file), formats=FORMATS).getexif().get(ExifTags.Base.Orientation, 1) == 1
+    except Exception:  # Pillow's readers raise many types
+        return None
+    return b"".join(file[part] for part in kept) if upright else None
+
+
 def _is_plain(file: bytes) -> bool:
-    if file.startswith(b"\xff\xd8"):
-        scan = 2  # the segments before the first scan may hold a thumbnail, with an end marker of its own
-        while file[scan : scan + 1] == b"\xff" and file[scan + 1 : scan + 2] != b"\xda":
-            scan += 2 + int.from_bytes(file[scan + 2 : scan + 4], "big")
+    if file.startswith(_JPEG):
+        # The segments before the first scan may hold a thumbnail, with an end marker of its own.
+        scan = max((part.stop for _, part in _jpeg_segments(file)), default=2)
         return file.find(b"\xff\xd9", scan) == len(file) - 2 and file.count(b"\xff\xda") <= _MAX_JPEG_SCANS
     if file.startswith(b"RIFF"):
         # An extended file declares a canvas, which the decoder allocates before its size can be asked.
         return int.from_bytes(file[4:8], "little") == len(file) - 8 and file[12:16] in (b"VP8 ", b"VP8L")
-    kinds, end = [b""], 8
-    while end < len(file) and kinds[-1] != b"IEND":
-        kinds.append(file[end + 4 : end + 8])
-        end += 12 + int.from_bytes(file[end : end + 4], "big")
-    inflating = sum(kind in _INFLATING_CHUNKS for kind in kinds)
-    return (end, kinds[-1]) == (len(file), b"IEND") and b"acTL" not in kinds and inflating <= _MAX_INFLATING_CHUNKS
+    chunks = list(_png_chunks(file))
+    kinds = [kind for kind, _ in chunks]
+    whole = kinds[-1:] == [b"IEND"] and chunks[-1][1].stop == len(file)
+    return whole and b"acTL" not in kinds and sum(map(kinds.count, _INFLATING_CHUNKS)) <= _MAX_INFLATING_CHUNKS
+
+
+def _jpeg_segments(file: bytes) -> Iterator[tuple[int, slice]]:
+    """The marker and the place of each segment before the first scan."""
+    start = len(_JPEG)
+    while len(file) > start + 1 and file[start] == 0xFF and (marker := file[start + 1]) != 0xDA:
+        end = start + 2 + int.from_bytes(file[start + 2 : start + 4], "big")
+        yield marker, slice(start, end)
+        start = end
+
+
+def _png_chunks(file: bytes) -> Iterator[tuple[bytes, slice]]:
+    start, kind = len(_PNG), b""
+    while start < len(file) and kind != b"IEND":
+        kind, end = file[start + 4 : start + 8], start + 12 + int.from_bytes(file[start : start + 4], "big")
+        yield kind, slice(start, end)
+        start = end

@@ -1,4 +1,4 @@
-"""Transform coding of feature maps: the lossy family with the fewest bytes."""
+"""Transform coding of feature maps in a cosine basis, which needs no fitting."""
 
 import math
 import struct

@@ -1,6 +1,6 @@
 """The bit-exact engine: each stage makes the ATen calls that the unsplit model makes."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import torch
 
@@ -45,15 +45,41 @@ class TorchEngine(Engine):
                 "Check that the edge is yours, and that both ends run the same splitwire."
             ) from None
 
-    def serve(self, model: SplitModel) -> Runner:
+    def serve(self, model: SplitModel) -> "TorchRunner":
         """Every stage. The programs were rehearsed when the model was cut."""
         programs = [read_program(model.blob(stage.program.digest)) for stage in model.manifest.stages]
-        return Runner(
+        return TorchRunner(
             [
                 _TorchStage(model.manifest, index, program, model.weights(index), self._device)
                 for index, program in enumerate(programs)
             ]
         )
+
+
+class TorchRunner(Runner):
+    """All the stages, as functions that torch can also differentiate."""
+
+    stages: Sequence["_TorchStage"]
+
+    def gradient(self, cut: int, array: Array, weigh: Callable[[list[Array]], list[Array]]) -> Array | None:
+        """The gradient at a cut of one tensor, of the outputs summed with the weights that `weigh` gives for them.
+
+        None if torch cannot differentiate the stages that follow.
+        """
+        try:
+            with torch.enable_grad():
+                start = torch.tensor(array, requires_grad=True)
+                outputs = self._compute(cut, [start])
+                weights = weigh([output.numpy(force=True) for output in outputs])
+                terms = [(output * torch.tensor(weight)).sum() for output, weight in zip(outputs, weights, strict=True)]
+                return torch.autograd.grad([term for term in terms if term.requires_grad], start)[0].numpy()
+        except (RuntimeError, ValueError):
+            return None
+
+    def _compute(self, cut: int, tensors: list[torch.Tensor]) -> list[torch.Tensor]:
+        for stage in self.stages[cut:]:
+            tensors = stage.compute(tensors)
+        return tensors
 
 
 class _TorchStage:
@@ -72,6 +98,9 @@ class _TorchStage:
                 for name, layout in program.weights.items()
             ]
 
+    def compute(self, inputs: Sequence[torch.Tensor]) -> list[torch.Tensor]:
+        return self._interpreter(inputs, self._weights)
+
     def __call__(self, arrays: Sequence[Array]) -> list[Array]:
         check_arrays(arrays, self._specs, self._title)
         torch.get_num_threads()  # makes a new thread adopt the process's thread count before its first kernel
@@ -80,6 +109,6 @@ class _TorchStage:
                 inputs = [
                     placer.place(array, self._device) for placer, array in zip(self._placers, arrays, strict=True)
                 ]
-                return [tensor.numpy(force=True) for tensor in self._interpreter(inputs, self._weights)]
+                return [tensor.numpy(force=True) for tensor in self.compute(inputs)]
         except Exception as error:  # torch raises many types, for an index out of range or a failed allocation
             raise InputError(f"{self._title} failed on this input: {first_line(error)}. Check its values.") from None

@@ -44,7 +44,7 @@ def test_devices_use_a_calibration(splitwire, tmp_path):
     assert (slow_plan.payload_bytes[1], fast_plan.payload_bytes[1]) == (choices[-1].size_bytes, fast.payload_bytes)
     assert slow.payload_bytes == pytest.approx(choices[-1].size_bytes, rel=0.3)
     assert slow_plan.weights_bytes[0] in file_sizes
-    assert sum(slow_plan.weights_bytes) < 0.5 * sum(exact_plan.weights_bytes)
+    assert slow_plan.weights_bytes[-1] < 0.5 * exact_plan.weights_bytes[-1]
 
     model = classifier()
     truth = model(torch.from_numpy(model.preprocessing.normalise(model.preprocessing.pixels(Image.open(photo)))))

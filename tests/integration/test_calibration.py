@@ -1,13 +1,18 @@
 import json
+import re
 from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
 from calibration_cases import EXAMPLE, classifier, picture_file
+from PIL import ExifTags, Image
+from runtime_cases import status
 from torch import nn
 
 from splitwire.base.errors import InputError
+from splitwire.device import Device
+from splitwire.edge import EdgeServer
 from splitwire.lab.calibration_agreement import Judge, essence, metric_for
 from splitwire.lab.calibration_search import calibrate, pareto
 from splitwire.lab.calibration_trials import Trials
@@ -44,10 +49,11 @@ def lossy(choices):
 def test_stored_agreement_is_what_a_device_and_an_edge_would_get(model, samples, calibration):
     manifest, edge = model.manifest, ENGINE.serve(model)
     device = [
-        ENGINE.load(manifest, index, program, received_weights(weights, manifest.stages[index]))
+        ENGINE.load(manifest, index, program, received_weights(weights, manifest, index)[0])
         for index, ((_, program), (_, weights)) in enumerate(stage_files(model, "torch", calibration))
     ]
-    assert calibration.weights == "float16"
+    bases = calibration.read_bases(manifest)
+    assert calibration.weights == "float16" and bases
     assert all(map(lossy, calibration.cuts[:-1])) and not lossy(calibration.cuts[-1])
     for cut, choices in enumerate(calibration.cuts):
         for choice in choices:
@@ -57,9 +63,9 @@ def test_stored_agreement_is_what_a_device_and_an_edge_would_get(model, samples,
                 truth = manifest.top1(edge.run(0, arrays))
                 for stage in device[:cut]:
                     arrays = stage(arrays)
-                sent = payload.pack(manifest, cut, arrays, choice.codec)
+                sent = payload.pack(manifest, cut, arrays, choice.codec, bases.get(cut))
                 sent = sent if cut else payload.pack_input(manifest, sample, choice.codec)
-                same.append(manifest.top1(edge.run(cut, payload.unpack(manifest, sent))) == truth)
+                same.append(manifest.top1(edge.run(cut, payload.unpack(manifest, sent, bases.get(cut)))) == truth)
                 sizes_bytes.append(sent.size_bytes)
             assert (choice.agreement, choice.size_bytes) == pytest.approx((np.mean(same), np.mean(sizes_bytes)))
 
@@ -131,7 +137,10 @@ def test_refusals(model, samples, calibration):
         calibrate(model, ENGINE, samples[:9], 0.9)
     with pytest.raises(InputError, match="--metric values"):
         metric_for(model.manifest, "pixels")
-    for other in (replace(calibration, version="0" * 16), replace(calibration, cuts=calibration.cuts[1:])):
+    for other in (
+        replace(calibration, version="0" * 16),
+        replace(calibration, cuts=(*calibration.cuts, calibration.cuts[-1])),
+    ):
         with pytest.raises(InputError, match="does not fit"):
             list(stage_files(model, "torch", other))
 
@@ -168,17 +177,65 @@ def test_a_spoilt_file_is_refused(calibration, spoil):
         CALIBRATION.loads(json.dumps(document))
 
 
+@pytest.mark.parametrize("bases", [{}, {"1": "no base64"}, {"0": ""}])
+def test_spoilt_bases_are_refused(calibration, bases):
+    document = json.loads(CALIBRATION.dumps(calibration))
+    document["bases"] = document["bases"] | bases if bases else {}
+    with pytest.raises(InputError):
+        CALIBRATION.loads(json.dumps(document))
+
+
+def test_a_device_follows_a_new_calibration_of_the_same_weights(model, samples, calibration, tmp_path):
+    def only_fitted(name, found):
+        cuts = [[one for one in choices if not re.match("q|float", one.codec)] for choices in found.cuts]
+        CALIBRATION.save(tmp_path / name, replace(found, cuts=tuple(map(tuple, cuts))))
+        return tmp_path / name
+
+    other = calibrate(model, ENGINE, samples[::-1], 0.9)
+    cut = min(calibration.bases.keys() & other.bases.keys())
+    assert calibration.bases[cut] != other.bases[cut]
+    with EdgeServer(classifier(), EXAMPLE, calibration=only_fitted("first", calibration)) as edge:
+        with Device(edge.address, link="fixed:mbps=1,down_mbps=9999", placed=cut) as device:
+            truth = ENGINE.serve(model).run(0, samples[0].model_input(model.manifest))[0]
+            results = [device.infer(samples[0], cut=cut)]
+            edge.publish(classifier(), calibration=only_fitted("second", other))
+            results.append(device.infer(samples[0], cut=cut))
+        assert status(edge.address).refusals == {"FAILED_PRECONDITION": 1}
+    for result in results:
+        assert result.codec.startswith("fit") and 0 < np.abs(result.output.numpy() - truth).max() < 0.3 * np.ptp(truth)
+
+
+def test_a_fitted_codec_cannot_be_asked_for_by_name():
+    with pytest.raises(InputError, match="comes with a calibration"):
+        Device("127.0.0.1:1", codec="fit12")
+
+
+@pytest.mark.parametrize("image_format", ["JPEG", "PNG"])
+def test_an_original_file_leaves_its_metadata_behind(model, tmp_path, image_format):
+    manifest, path, exif = model.manifest, tmp_path / "picture", Image.Exif()
+    exif[ExifTags.Base.Artist] = "a secret"
+    for orientation, form in ((1, "file"), (6, "pixels")):
+        exif[ExifTags.Base.Orientation] = orientation
+        path.write_bytes(picture_file(0, (30, 24), image_format, exif=exif))
+        sample = read_sample(path, manifest)
+        sent = payload.pack_input(manifest, sample, "lossless")
+        assert sent.form == form and b"secret" in sample.file and b"secret" not in bytes(sent.parts[0])
+        assert np.array_equal(payload.unpack(manifest, sent), sample.model_input(manifest))
+
+
 def test_weights_files(model):
-    stage, weights = model.manifest.stages[-1], model.weights(-1)
+    manifest, last = model.manifest, model.manifest.stage_count - 1
+    stage, weights = manifest.stages[last], model.weights(last)
     exact, half = pack_weights(weights, "lossless"), pack_weights(weights, "float16")
     assert len(half) < 0.5 * stage.weights.size_bytes < len(exact) < stage.weights.size_bytes
     for name, array in weights.items():
-        assert np.array_equal(received_weights(exact, stage)[name], array)
+        assert np.array_equal(received_weights(exact, manifest, last)[0][name], array)
         rounded = array.astype(np.float16) if array.ndim > 1 else array
-        assert np.array_equal(received_weights(half, stage)[name], rounded)
-    for bad in (half[:10], half[:-1], half + b"\0", pack_weights(model.weights(0), "float16")):
+        assert np.array_equal(received_weights(half, manifest, last)[0][name], rounded)
+    no_basis = pack_weights(weights, "float16", bytes(99))
+    for bad in (half[:10], half[:-1], half + b"\0", pack_weights(model.weights(0), "float16"), no_basis):
         with pytest.raises(InputError, match="damaged"):
-            received_weights(bad, stage)
+            received_weights(bad, manifest, last)
 
 
 def test_a_small_original_file_travels_as_it_is(model, tmp_path):

@@ -12,7 +12,7 @@ import zstandard
 from PIL import Image
 
 from splitwire.base.errors import InputError
-from splitwire.models.codecs import CODECS, PICTURE_LADDERS, TENSOR_LADDERS, codec_named
+from splitwire.models.codecs import CODECS, PICTURE_LADDERS, TRANSFORMS, codec_named
 from splitwire.models.codecs.entropy import decode_matrix, encode_matrix
 from splitwire.models.inputs import synthetic_pixels
 from splitwire.models.specs import DTYPES, TensorSpec
@@ -90,7 +90,7 @@ def test_quantiser_bound(array, bits):
 @every_float
 def test_transform_bound_and_order(array):
     sizes_bytes = []
-    for codec in TENSOR_LADDERS[1]:
+    for codec in TRANSFORMS:
         decoded, size_bytes = round_trip(codec, array)
         assert 0 < rms(decoded - array) <= 1.1 * array.std() * 10 ** (-int(codec.name[3:]) / 20)
         sizes_bytes.append(size_bytes)
