@@ -31,7 +31,7 @@ from splitwire.models.engines import engine_named
 from splitwire.models.inputs import synthetic_sample
 from splitwire.protos import edge_pb2 as pb
 from splitwire.protos.channels import open_channel
-from splitwire.protos.tensors import serialise_request
+from splitwire.protos.tensors import serialise
 
 CLIENTS = 200
 MEAN_POLL_S = 3.75
@@ -99,7 +99,7 @@ class Work:
         self.cuts = manifest.stage_count
         self.output = b"".join(array.tobytes() for array in self._arrays[-1])
         self.requests = [
-            serialise_request(
+            serialise(
                 pb.InferRequest(version=manifest.version, cut=cut),
                 payloads.pack(manifest, cut, self._arrays[cut]) if cut else payloads.pack_input(manifest, sample),
             )

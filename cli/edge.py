@@ -36,6 +36,7 @@ def _parse_uses(context: click.Context, parameter: click.Parameter, text: str) -
 @click.option("--uses", default="1000", callback=_parse_uses, metavar="K|inf|auto", help="Inferences between updates.")
 @engine_options
 @click.option("--workers", type=_COUNT, default=1, metavar="N", help="Inferences computed at once.")
+@click.option("--batch", type=_COUNT, default=1, metavar="N", help="Batch up to N where that gains. Not bit-exact.")
 @click.option("--replicas", type=_COUNT, metavar="N", help="Run this many copies on Ray Serve (extra `ray`).")
 @click.option("--torch-device", default="cpu", help="Where the torch engine computes. cuda is untested.")
 @click.option("--calibration", metavar="FILE", help="From `splitwire calibrate`: lets devices use lossy codecs.")

@@ -6,6 +6,7 @@ import threading
 import time
 import uuid
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, TypeVar
 
 import grpc
@@ -14,6 +15,7 @@ from ..protos import edge_pb2 as pb
 from ..protos.channels import open_channel
 from ..protos.edge_pb2_grpc import EdgeStub
 from ..protos.security import Security
+from ..protos.tensors import Received, parse
 from .diagnosis import diagnose
 from .errors import EdgeError, EdgeUnavailable, Interrupted, VersionGone
 
@@ -85,9 +87,9 @@ class EdgeClient:
         chunk: pb.Chunk = self._call(self._stub.Fetch, request, timeout_s)
         return chunk
 
-    def infer(self, request: bytes, timeout_s: float) -> pb.InferReply:
+    def infer(self, request: bytes, timeout_s: float) -> Received[pb.InferReply]:
         """The answer to a serialised InferRequest."""
-        reply: pb.InferReply = self._call(self._infer, request, timeout_s)
+        reply: Received[pb.InferReply] = self._call(self._infer, request, timeout_s)
         return reply
 
     def upload(self, pieces: Iterator[pb.UploadPiece], timeout_s: float) -> Any:
@@ -161,14 +163,15 @@ class EdgeClient:
         except ValueError:  # another thread closed the channel first
             raise EdgeUnavailable(f"The connection to {self.address} was closed. Try again.") from None
         if not isinstance(reply, pb.Chunk):
-            self.hear(reply.conditions)
+            self.hear((reply.message if isinstance(reply, Received) else reply).conditions)
         return reply
 
     def _open(self) -> None:
         self._channel = open_channel(self.address, self._security, self._reply_bytes)
         self._stub = EdgeStub(self._channel)
-        self._infer: Any = self._channel.unary_unary(
-            "/splitwire.v1.Edge/Infer", response_deserializer=pb.InferReply.FromString
+        channel: Any = self._channel
+        self._infer = channel.unary_unary(
+            "/splitwire.v1.Edge/Infer", response_deserializer=partial(parse, pb.InferReply), _registered_method=True
         )
 
     def _reopen(self) -> None:

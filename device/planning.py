@@ -31,6 +31,8 @@ _WORTH_DOWNLOADING = 0.1
 _BUSY = 0.1
 _REVIEW_S = (1.0, 3.0)
 _EARLY_REVIEWS = (2, 4, 8, 16, 32)
+# On a very fast link each upload's time is mostly noise, and a plan for every shift would slow both ends.
+_LEAST_PLAN_AGE_S = 0.25
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,7 @@ class Planning:
         self._follow_drift = follow_drift and rig.settings.scenario is None
         self._review_at = 0.0
         self._reviewed_after = 0
+        self._revised_at = -math.inf
         channel = rig.link.channel() if rig.link.emulated else None
         self._key = repr((rig.settings, self._policy_name, rig.link.spec, channel))
 
@@ -93,7 +96,7 @@ class Planning:
 
     def revised(self, target: Target, pinned: bool) -> Target:
         """The plan for today's estimates. Stages that are placed stay: their download is already paid for."""
-        offer, costs = target.offer, target.costs
+        offer, costs, self._revised_at = target.offer, target.costs, time.monotonic()
         kept = self.fresh(offer, costs, target.plan.placed)
         more = kept.plan.cost_by_placed[kept.plan.placed :]
         best = kept
@@ -109,9 +112,10 @@ class Planning:
         The first reviews come early, while the profile's errors are being mended. Later ones come at random times,
         so that devices on a busy edge move one by one and not as a herd.
         """
-        count = self._rig.client.inferences
-        early = any(self._reviewed_after < step <= count for step in _EARLY_REVIEWS)
-        return early or time.monotonic() >= self._review_at or self._link_shifted(target)
+        count, now = self._rig.client.inferences, time.monotonic()
+        if now >= self._review_at or any(self._reviewed_after < step <= count for step in _EARLY_REVIEWS):
+            return True
+        return now >= self._revised_at + _LEAST_PLAN_AGE_S and self._link_shifted(target)
 
     def is_stale(self, target: Target) -> bool:
         """Whether the link, the edge or this machine has moved enough to plan again."""

@@ -11,6 +11,7 @@ import grpc
 from ..link.pacing import sleep_until
 from ..policy.strategies import Upload
 from ..protos import edge_pb2 as pb
+from ..protos.tensors import Received
 from .errors import EdgeError, EdgeUnavailable
 from .rig import Rig
 from .uplink import Parcel
@@ -31,7 +32,7 @@ class Stream:
 
     def __init__(self, rig: Rig, walk: Walk, parcel: Parcel, deadline_s: float) -> None:
         self.parcel = parcel
-        self.done: Future[tuple[pb.InferReply, float]] = Future()
+        self.done: Future[tuple[Received[pb.InferReply], float]] = Future()
         self._rig = rig
         self._walk = walk
         self._emulated = rig.link.emulated
@@ -90,7 +91,7 @@ class Stream:
                     self._progressed.notify()
                 if progress.HasField("reply"):
                     client.hear(progress.reply.conditions)
-                    self.done.set_result((progress.reply, time.perf_counter()))
+                    self.done.set_result((Received(progress.reply, progress.reply.data), time.perf_counter()))
                     return
             raise EdgeUnavailable(f"The edge at {client.address} ended an upload without a reply. Try again.")
         except grpc.RpcError as error:

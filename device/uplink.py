@@ -11,7 +11,7 @@ from ..link.pacing import sleep_until
 from ..models import payload as payloads
 from ..models.specs import Array
 from ..protos import edge_pb2 as pb
-from ..protos.tensors import payload_from_reply, serialise_request
+from ..protos.tensors import Received, serialise
 from .errors import EdgeError
 from .records import Parts
 from .rig import Rig
@@ -75,7 +75,7 @@ class Uplink:
             codec=payload.codec,
             payload_bytes=payload.size_bytes,
             charged_bytes=charged_bytes,
-            request=serialise_request(header, payload),
+            request=serialise(header, payload),
             encode_s=walk.encode_s,
             left_s=left_s,
             expected_upload_s=walk.passage.upload_s(walk.cut, left_s, charged_bytes),
@@ -103,16 +103,19 @@ class Uplink:
         slack_s = min(min(_FIRST_DEADLINE_S, timeout_s / 3) * 2.0 ** min(attempt, 8), timeout_s)
         return slack_s + min(_DEADLINE_FACTOR * expected_s, 10 * timeout_s)
 
-    def answer(self, walk: Walk, parcel: Parcel, reply: pb.InferReply, left_at: float, replied_at: float) -> Answer:
+    def answer(
+        self, walk: Walk, parcel: Parcel, received: Received[pb.InferReply], left_at: float, replied_at: float
+    ) -> Answer:
         """Check a reply, hold it back as the link would, and divide the time since the parcel left."""
         cut, manifest, paper, link = parcel.cut, walk.manifest, walk.costs.paper, self._rig.link
+        reply = received.message
         edge_times_s = (reply.queue_s, reply.decode_s, reply.compute_s)
         try:
             if not all(0 <= time_s < math.inf for time_s in edge_times_s):
                 raise InputError("Its times are impossible.")
             outputs = parcel.tensors
             if cut < manifest.stage_count:
-                payload = payload_from_reply(reply)
+                payload = received.payload()
                 payloads.check(manifest, manifest.stage_count, payload)
                 outputs = payloads.unpack(manifest, payload)
         except InputError as error:

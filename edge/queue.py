@@ -5,42 +5,42 @@ import threading
 import time
 from collections import OrderedDict, deque
 from collections.abc import Callable
-from typing import Generic, TypeVar
 
 import grpc
 
 from .limits import Refusal
-
-T = TypeVar("T")
+from .tasks import Task, compute
 
 _DELAY_MEMORY_S = 1.0
 
 
-class _Job(Generic[T]):
-    """Work, and the lock that its caller waits on. A bare lock wakes a thread sooner than a Future does."""
+class _Job:
+    """A task, and the lock that its caller waits on. A bare lock wakes a thread sooner than a Future does."""
 
-    result: T
-
-    def __init__(self, work: Callable[[], T], wanted: Callable[[], bool]) -> None:
-        self.work = work
+    def __init__(self, task: Task, wanted: Callable[[], bool]) -> None:
+        self.task = task
+        self.batch_key = task.batch_key
         self.wanted = wanted
         self.queued_at = time.perf_counter()
         self.waited_s = 0.0
-        self.error: Exception | None = None
         self.done = threading.Lock()
         self.done.acquire()
 
     def refuse(self, code: grpc.StatusCode, message: str) -> None:
-        self.error = Refusal(code, message)
+        self.task.error = Refusal(code, message)
         self.done.release()
 
 
-class ComputeQueue(Generic[T]):
-    """Runs work on a few threads, taking the devices in turn so that a busy one cannot starve the rest."""
+class ComputeQueue:
+    """Computes tasks on a few threads, taking the devices in turn so that a busy one cannot starve the rest.
 
-    def __init__(self, workers: int, length: int) -> None:
+    A task may take up to `batch` - 1 others with it that are already waiting. None waits for a batch to fill.
+    """
+
+    def __init__(self, workers: int, length: int, batch: int) -> None:
+        self._batch = batch
         self._limit = length
-        self._waiting: OrderedDict[str, deque[_Job[T]]] = OrderedDict()
+        self._waiting: OrderedDict[str, deque[_Job]] = OrderedDict()
         self._length = 0
         self._closed = False
         self._changed = threading.Condition(threading.Lock())
@@ -61,9 +61,9 @@ class ComputeQueue(Generic[T]):
         fade = math.exp((updated_at - time.perf_counter()) / _DELAY_MEMORY_S) if count else 0.0
         return total_s * fade / max(count * fade, 0.5)
 
-    def run(self, device_id: str, work: Callable[[], T], wanted: Callable[[], bool]) -> tuple[T, float]:
-        """The result of `work` and the time that it waited. It is dropped if no longer `wanted` at its turn."""
-        job = _Job(work, wanted)
+    def run(self, device_id: str, task: Task, wanted: Callable[[], bool]) -> float:
+        """Compute a task, and say how long it waited. It is dropped if no longer `wanted` at its turn."""
+        job = _Job(task, wanted)
         with self._changed:
             if self._closed:
                 raise Refusal(grpc.StatusCode.UNAVAILABLE, "The edge is stopping. Try again shortly.")
@@ -73,9 +73,7 @@ class ComputeQueue(Generic[T]):
             self._length += 1
             self._changed.notify()
         job.done.acquire()
-        if job.error is not None:
-            raise job.error
-        return job.result, job.waited_s
+        return job.waited_s
 
     def close(self) -> None:
         """Finish what is queued, and end the threads."""
@@ -94,33 +92,45 @@ class ComputeQueue(Generic[T]):
         longest.pop().refuse(grpc.StatusCode.RESOURCE_EXHAUSTED, message)
         self._length -= 1
 
-    def _next(self) -> _Job[T] | None:
+    def _next(self) -> list[_Job]:
         with self._changed:
             while not self._waiting:
                 if self._closed:
-                    return None
+                    return []
                 self._changed.wait()
-            device_id, jobs = self._waiting.popitem(last=False)
-            job = jobs.popleft()
-            if jobs:
-                self._waiting[device_id] = jobs
-            self._length -= 1
+            first = self._take(next(iter(self._waiting)))
+            if first.batch_key is None:
+                return [first]
+            alike = [device_id for device_id, jobs in self._waiting.items() if jobs[0].batch_key == first.batch_key]
+            return [first, *map(self._take, alike[: self._batch - 1])]
 
-            now = time.perf_counter()
-            job.waited_s = now - job.queued_at
-            total_s, count, updated_at = self._waits
-            fade = math.exp((updated_at - now) / _DELAY_MEMORY_S) if count else 0.0
-            self._waits = (total_s * fade + job.waited_s, count * fade + 1, now)
-            return job
+    def _take(self, device_id: str) -> _Job:
+        """A device's oldest job. That was its turn, so it goes to the back."""
+        jobs = self._waiting.pop(device_id)
+        job = jobs.popleft()
+        if jobs:
+            self._waiting[device_id] = jobs
+        self._length -= 1
+
+        now = time.perf_counter()
+        job.waited_s = now - job.queued_at
+        total_s, count, updated_at = self._waits
+        fade = math.exp((updated_at - now) / _DELAY_MEMORY_S) if count else 0.0
+        self._waits = (total_s * fade + job.waited_s, count * fade + 1, now)
+        return job
 
     def _serve(self) -> None:
-        while job := self._next():
+        while self._serve_batch(self._next()):  # a variable here would keep a replaced model alive
+            pass
+
+    def _serve_batch(self, jobs: list[_Job]) -> bool:
+        wanted = []
+        for job in jobs:
             if job.wanted():
-                try:
-                    job.result = job.work()
-                except Exception as error:  # raised again in the caller's thread
-                    job.error = error
-                job.done.release()
+                wanted.append(job)
             else:
                 job.refuse(grpc.StatusCode.CANCELLED, "The call expired or was cancelled while it waited.")
-            del job  # or an idle thread would keep a replaced model alive
+        compute([job.task for job in wanted])
+        for job in wanted:
+            job.done.release()
+        return bool(jobs)

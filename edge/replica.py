@@ -10,12 +10,15 @@ from ..models.calibration import Calibration
 from ..models.engines import engine_named
 from ..models.timing import MachineProfile, architecture_of
 from .limits import Limits
+from .queue import ComputeQueue
 from .results import Results
 from .service import Service, Uses
 from .servicer import Servicer
-from .versions import Version
+from .versions import Speeds, Version
 
 _log = logging.getLogger(__name__)
+
+MAX_BATCH = 64
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,6 +29,7 @@ class ReplicaSettings:
     engine: str
     threads: int | None
     workers: int
+    batch: int
     torch_device: str
     profile: MachineProfile | None
     limits: Limits
@@ -36,6 +40,10 @@ class ReplicaSettings:
             raise InputError(f"uses is {self.uses!r}. Give a number of at least 1, math.inf or 'auto'.")
         if self.workers < 1:
             raise InputError(f"workers is {self.workers}. Give at least 1.")
+        if not 1 <= self.batch <= MAX_BATCH:
+            raise InputError(f"batch is {self.batch}. Give 1 to {MAX_BATCH}.")
+        if self.batch > 1 and self.engine != "torch":
+            raise InputError("Only the torch engine can batch. Use --engine torch, or drop --batch.")
 
 
 class Replica:
@@ -50,12 +58,14 @@ class Replica:
         results: Results,
     ) -> None:
         self._engine = engine_named(settings.engine, threads=settings.threads, torch_device=settings.torch_device)
-        self._timed: tuple[str, tuple[float, ...]] = ("", ())
+        self._batch = settings.batch
+        self._speeds: dict[str, Speeds] = {}  # of the latest architecture
         if profile := settings.profile:
             profile.check_fits(model.manifest, settings.engine)
-            self._timed = (profile.architecture, tuple(stage.mean_s for stage in profile.stages))
+            self._speeds[profile.architecture] = Speeds(tuple(stage.mean_s for stage in profile.stages))
         first = self._load(model, calibration)
-        self.service = Service(first, settings.engine, settings.uses, settings.workers, settings.limits, results)
+        queue = ComputeQueue(settings.workers, settings.limits.queue_length, settings.batch)
+        self.service = Service(first, settings.engine, settings.uses, queue, settings.limits, results)
         self.servicer = Servicer(self.service, settings.token, message_bytes)
         self._closed = threading.Event()
         threading.Thread(target=self._free_old_versions, name="splitwire-versions", daemon=True).start()
@@ -72,10 +82,13 @@ class Replica:
         self.service.close()
 
     def _load(self, model: SplitModel, calibration: Calibration | None) -> Version:
-        # New weights take as long as the old, so only a new architecture is timed.
         architecture = architecture_of(model.manifest)
-        version = Version(model, self._engine, calibration, self._timed[1] if self._timed[0] == architecture else None)
-        self._timed = (architecture, version.profiled_s)
+        known = self._speeds.get(architecture, Speeds())
+        version = Version(model, self._engine, calibration, known, self._batch)
+        self._speeds = {architecture: Speeds(version.profiled_s, version.batching)}
+        if version.batching and not known.batching:
+            gains = ", ".join(f"{cut} ({version.batching.gains[cut]:.1f}x)" for cut in version.batching.cuts)
+            _log.info("%s", f"Batching at cuts {gains}" if gains else "Batching gains at no cut, and is not used")
         return version
 
     def _free_old_versions(self) -> None:

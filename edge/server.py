@@ -45,6 +45,8 @@ class EdgeServer:
         engine: "torch" (bit-exact) or "onnx".
         threads: Threads for each inference. None leaves the engine's default.
         workers: Inferences computed at once.
+        batch: Finish up to this many waiting inferences as one, at the cuts where a benchmark at start shows a gain.
+            Their outputs are then no longer bit-exact.
         torch_device: Where the torch engine computes.
         calibration: A file from `splitwire calibrate`, which lets devices use lossy codecs.
         profile: A file from `splitwire profile`, used instead of timing the stages now.
@@ -63,6 +65,7 @@ class EdgeServer:
         engine: str = "torch",
         threads: int | None = None,
         workers: int = 1,
+        batch: int = 1,
         torch_device: str = "cpu",
         calibration: PathLike | None = None,
         profile: PathLike | None = None,
@@ -78,6 +81,7 @@ class EdgeServer:
             engine=engine,
             threads=threads,
             workers=workers,
+            batch=batch,
             torch_device=torch_device,
             profile=None if profile is None else MACHINE_PROFILE.load(profile),
             limits=limits,

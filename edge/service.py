@@ -10,17 +10,17 @@ import grpc
 
 from ..base.errors import InputError
 from ..models import payload as payloads
-from ..models.specs import Array
 from ..protos import edge_pb2 as pb
 from ..protos.documents import PROBLEM
 from ..protos.offer import MAX_CHUNK_BYTES
-from ..protos.tensors import payload_from_request, payload_to_reply
+from ..protos.tensors import Received, serialise
 from .devices import Devices
 from .limits import Limits, Refusal
 from .metrics import Tally
 from .planner import Planner, add_edge
 from .queue import ComputeQueue
 from .results import Results
+from .tasks import Task, compute
 from .versions import Version, Versions
 
 _log = logging.getLogger(__name__)
@@ -30,13 +30,14 @@ Uses = float | Literal["auto"]
 
 _MAX_PROBLEM_BYTES = 4 << 20
 _MAX_ID_LENGTH = 128
-_Computed = tuple[list[Array], float, float]
 
 
 class Service:
     """The RPCs as plain methods. They raise Refusal, or InputError for a malformed request."""
 
-    def __init__(self, first: Version, engine: str, uses: Uses, workers: int, limits: Limits, results: Results) -> None:
+    def __init__(
+        self, first: Version, engine: str, uses: Uses, queue: ComputeQueue, limits: Limits, results: Results
+    ) -> None:
         self.versions = Versions(first, limits)
         self.tally = Tally()
         self._engine = engine
@@ -44,7 +45,7 @@ class Service:
         self._results = results
         self._devices = Devices(limits)
         self._planner = Planner(max(limits.calls // 4, 1))
-        self._queue: ComputeQueue[_Computed] = ComputeQueue(workers, limits.queue_length)
+        self._queue = queue
         self._started_at = time.monotonic()
 
     def switch(self, version: Version) -> None:
@@ -86,38 +87,33 @@ class Service:
         self.tally.pushed(len(data))
         return pb.Chunk(data=data, crc32=zlib.crc32(data))
 
-    def infer(self, request: pb.InferRequest, wanted: Callable[[], bool]) -> pb.InferReply:
-        """Finish an inference. `wanted` says whether the caller is still waiting."""
+    def infer(self, received: Received[pb.InferRequest], wanted: Callable[[], bool]) -> bytes:
+        """Finish an inference, and serialise the reply. `wanted` says whether the caller is still waiting."""
+        request = received.message
         self._hear(request.caller)
         if not 0 < len(request.inference_id) <= _MAX_ID_LENGTH:
             raise InputError(f"Send an inference id of 1 to {_MAX_ID_LENGTH} characters.")
         version = self.versions.named(request.version)
-        manifest, cut, payload = version.manifest, request.cut, payload_from_request(request)
+        manifest, cut, payload = version.manifest, request.cut, received.payload()
         payloads.check(manifest, cut, payload)
-        basis = version.basis(cut, payload.codec, request.revision)
-
-        def compute() -> _Computed:
-            start = time.perf_counter()
-            arrays = payloads.unpack(manifest, payload, basis)
-            decode_s = time.perf_counter() - start
-            outputs, compute_s = version.finish(cut, arrays) if cut < manifest.stage_count else (arrays, 0.0)
-            return outputs, decode_s, compute_s
-
-        reply = pb.InferReply()
-        if cut == manifest.stage_count:
-            outputs, reply.decode_s, _ = compute()
+        task = Task(version, cut, payload, version.basis(cut, payload.codec, request.revision))
+        queue_s, is_output = 0.0, cut == manifest.stage_count
+        if is_output:
+            compute([task])
         else:
-            computed, reply.queue_s = self._queue.run(request.caller.device_id, compute, wanted)
-            outputs, reply.decode_s, reply.compute_s = computed
-            payload_to_reply(reply, payloads.pack(manifest, manifest.stage_count, outputs))
+            queue_s = self._queue.run(request.caller.device_id, task, wanted)
+        if task.error is not None:
+            raise task.error
         try:
-            self._results.record(request.inference_id, request.caller.device_id, cut, manifest, outputs)
+            self._results.record(request.inference_id, request.caller.device_id, cut, manifest, task.arrays)
         except InputError as error:
             _log.error("%s", error)
             raise Refusal(grpc.StatusCode.UNAVAILABLE, "The edge cannot store results. See its log.") from None
+        reply = pb.InferReply(
+            conditions=self._conditions(), queue_s=queue_s, decode_s=task.decode_s, compute_s=task.compute_s
+        )
         self.tally.inference(cut, payload.size_bytes, reply)
-        reply.conditions.CopyFrom(self._conditions())
-        return reply
+        return serialise(reply, None if is_output else payloads.pack(manifest, manifest.stage_count, task.arrays))
 
     def probe(self, request: pb.ProbeRequest) -> pb.ProbeReply:
         """Answer at once, so that the device can time the link."""

@@ -11,6 +11,7 @@ from google.protobuf.message import DecodeError
 from ..base.errors import InputError
 from ..protos import edge_pb2 as pb
 from ..protos.edge_pb2_grpc import EdgeServicer, add_EdgeServicer_to_server
+from ..protos.tensors import Received, parse
 from .limits import Refusal
 from .service import Service
 
@@ -37,7 +38,8 @@ class Servicer(EdgeServicer):
         upload: Any = grpc.stream_stream_rpc_method_handler(
             self.Upload, _read_piece, pb.UploadProgress.SerializeToString
         )
-        server.add_registered_method_handlers(SERVICE_NAME, {"Upload": upload})
+        infer: Any = grpc.unary_unary_rpc_method_handler(self._infer_wire)
+        server.add_registered_method_handlers(SERVICE_NAME, {"Upload": upload, "Infer": infer})
 
     def Describe(self, request: pb.DescribeRequest, context: Any) -> pb.Description:
         return self._answer(context, self._service.describe, request)
@@ -49,7 +51,8 @@ class Servicer(EdgeServicer):
         return self._answer(context, self._service.fetch, request)
 
     def Infer(self, request: pb.InferRequest, context: Any) -> pb.InferReply:
-        return self._answer(context, self._service.infer, request, context.is_active)
+        received = Received(request, request.data)
+        return pb.InferReply.FromString(self._answer(context, self._service.infer, received, context.is_active))
 
     def Probe(self, request: pb.ProbeRequest, context: Any) -> pb.ProbeReply:
         return self._answer(context, self._service.probe, request)
@@ -64,9 +67,14 @@ class Servicer(EdgeServicer):
             self._answer(context, self._append, received, piece)
             yield pb.UploadProgress(received_bytes=len(received))
             if piece.last:
-                request = self._answer(context, pb.InferRequest.FromString, bytes(received))
-                yield pb.UploadProgress(received_bytes=len(received), reply=self.Infer(request, context))
+                last = pb.UploadProgress(received_bytes=len(received))
+                last.reply.ParseFromString(self._infer_wire(received, context))
+                yield last
                 return
+
+    def _infer_wire(self, wire: bytes | bytearray, context: Any) -> bytes:
+        """Infer, without the copies that whole messages cost."""
+        return self._answer(context, lambda: self._service.infer(parse(pb.InferRequest, wire), context.is_active))
 
     def _append(self, received: bytearray, piece: pb.UploadPiece | DecodeError) -> None:
         if isinstance(piece, DecodeError):

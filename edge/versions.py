@@ -4,6 +4,7 @@ import hashlib
 import threading
 import time
 from collections.abc import Sequence
+from dataclasses import dataclass
 from itertools import accumulate, pairwise
 
 import grpc
@@ -20,14 +21,23 @@ from ..models.specs import Array
 from ..models.splitting import SplitModel
 from ..models.timing import time_stages
 from ..protos.offer import OFFER, Offer, StageFiles
+from .batching import Batching, measure_batching
 from .limits import Limits, Refusal
 
 
+@dataclass(frozen=True)
+class Speeds:
+    """What has been measured of an architecture on this edge. New weights take as long as the old."""
+
+    stage_s: tuple[float, ...] | None = None
+    batching: Batching | None = None
+
+
 class Version:
-    """One set of weights, ready to finish inferences and to be fetched."""
+    """One set of weights, ready to finish inferences and to be fetched. It measures what `known` lacks."""
 
     def __init__(
-        self, model: SplitModel, engine: Engine, calibration: Calibration | None, stage_s: Sequence[float] | None
+        self, model: SplitModel, engine: Engine, calibration: Calibration | None, known: Speeds, batch: int
     ) -> None:
         self.manifest = model.manifest
         self.name = self.revision = model.manifest.version
@@ -39,7 +49,9 @@ class Version:
         self._model = model
         self._calibration = calibration
         self._runner = engine.serve(model)
-        self.profiled_s = tuple(stage_s or (time.mean_s for time in time_stages(self.manifest, self._runner.stages)))
+        self.profiled_s = known.stage_s or tuple(one.mean_s for one in time_stages(self.manifest, self._runner.stages))
+        self.batching = known.batching or (measure_batching(self.manifest, self._runner, batch) if batch > 1 else None)
+        self._batched_cuts = frozenset(self.batching.cuts if self.batching else ())
         self._tail_s = Drift(dict(enumerate(reversed(list(accumulate(reversed(self.profiled_s)))))))
         self._offers: dict[tuple[str, bool], tuple[bytes, dict[str, Bytes]]] = {}
         self._offering = threading.Lock()
@@ -53,13 +65,19 @@ class Version:
             )
         return self._bases.get(cut)
 
-    def finish(self, cut: int, arrays: Sequence[Array]) -> tuple[list[Array], float]:
-        """The model's outputs from the tensors at a cut before the last, and the time that took."""
+    def batches(self, cut: int) -> bool:
+        """Whether inferences from this cut are better finished together."""
+        return cut in self._batched_cuts
+
+    def finish(self, cut: int, batch: Sequence[Sequence[Array]]) -> list[list[Array]]:
+        """The model's outputs for each member's tensors at a cut before the last."""
         start = time.perf_counter()
-        outputs = self._runner.run(cut, arrays)
-        compute_s = time.perf_counter() - start
-        self._tail_s.observe({cut: compute_s})
-        return outputs, compute_s
+        if self.batching and len(batch) > 1:
+            outputs = self.batching.run(self._runner, cut, batch)
+        else:
+            outputs = [self._runner.run(cut, arrays) for arrays in batch]
+        self._tail_s.observe({cut: time.perf_counter() - start})
+        return outputs
 
     def stage_s(self) -> tuple[float, ...]:
         """The time of each stage as the edge runs now."""

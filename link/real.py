@@ -45,6 +45,7 @@ class RealLink(Link):
         self._recent_bps: deque[float] = deque(maxlen=_REMEMBERED)
         self._snrs: deque[float] = deque(maxlen=4 * _REMEMBERED)
         self._downloads: deque[tuple[float, float]] = deque(maxlen=_REMEMBERED)
+        self._planned: tuple[Channel | None, tuple[float, float, float]] = None, (0.0, 0.0, 0.0)
 
     @property
     def default_policy(self) -> str:
@@ -95,14 +96,16 @@ class RealLink(Link):
         """Whether the link has moved so far from `channel` that its plan should be made again."""
         if channel.history is None:
             return True
-        planned_bps = np.maximum(channel.history.rates_bps, 1.0)
+        if self._planned[0] is not channel:  # this is asked after every inference
+            logs = np.log(np.maximum(channel.history.rates_bps, 1.0))
+            self._planned = channel, (float(logs.min()), float(logs.mean()), float(logs.max()))
+        low, mean, high = self._planned[1]
         with self._lock:
-            rates_bps, downlink_bps = self._rates_bps(), self._downlink_bps() or channel.downlink_bps
-            latest_bps = rates_bps[-2:]
-        drift = abs(np.log(rates_bps).mean() - np.log(planned_bps).mean())
-        outside = latest_bps.max() * _SHIFT < planned_bps.min() or latest_bps.min() > planned_bps.max() * _SHIFT
+            now, downlink_bps = np.log(self._rates_bps()).tolist(), self._downlink_bps() or channel.downlink_bps
+        shift = math.log(_SHIFT)
+        outside = max(now[-2:]) + shift < low or min(now[-2:]) > high + shift
         downlink_drift = abs(math.log(downlink_bps / channel.downlink_bps))
-        return bool(outside or drift > math.log(_SHIFT) or downlink_drift > math.log(_STEP))
+        return bool(outside or abs(sum(now) / len(now) - mean) > shift or downlink_drift > math.log(_STEP))
 
     def _read(self) -> tuple[float, float]:
         snr_db = self._source() if self._source else math.nan  # the user's code runs outside the lock

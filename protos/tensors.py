@@ -1,59 +1,95 @@
-"""Payloads to and from messages."""
+"""Payloads to and from the wire.
+
+Protobuf would copy a tensor three times on its way out and twice on its way in. But a message is only a series of
+fields, so `data` is appended to the serialised rest, and read where it lies.
+"""
+
+from dataclasses import dataclass
+from typing import Generic, TypeVar
 
 from ..base.errors import InputError
+from ..models.codecs.base import Bytes
 from ..models.manifest import MAX_CUT_TENSORS
 from ..models.payload import TENSORS, Payload
 from ..models.specs import MAX_DIMENSIONS, TensorSpec
 from .edge_pb2 import InferReply, InferRequest
 
-_DATA_TAG = bytes([InferRequest.DATA_FIELD_NUMBER << 3 | 2])  # 2: a field with a length
+M = TypeVar("M", InferRequest, InferReply)
+
+_VARINT, _FIXED64, _SIZED = 0, 1, 2  # protobuf's wire types
+_DATA_TAG = InferRequest.DATA_FIELD_NUMBER << 3 | _SIZED  # the same in a reply
+_MOST_FIELDS = MAX_CUT_TENSORS + 16
+_LEAST_WALKED_BYTES = 16 << 10  # copying less is quicker than finding it
 
 
-def serialise_request(request: InferRequest, payload: Payload) -> bytes:
-    """The request with the payload in it, as wire bytes.
+@dataclass(frozen=True)
+class Received(Generic[M]):
+    """A message, and its `data` field apart from it."""
 
-    Protobuf lets a field be appended to a serialised message. That copies each tensor once, where
-    setting `data` and serialising copies it three times.
-    """
-    request.codec = payload.codec
-    request.form = payload.form
-    _describe(request, payload)
-    return b"".join([request.SerializeToString(), _DATA_TAG, _varint(payload.size_bytes), *payload.parts])
+    message: M
+    data: Bytes
 
-
-def payload_from_request(request: InferRequest) -> Payload:
-    """The payload that `serialise_request` put in."""
-    return _payload(request, request.codec, request.form)
-
-
-def payload_to_reply(reply: InferReply, payload: Payload) -> None:
-    """Put raw outputs in a reply."""
-    _describe(reply, payload)
-    reply.data = b"".join(payload.parts)
-
-
-def payload_from_reply(reply: InferReply) -> Payload:
-    """The outputs that `payload_to_reply` put in."""
-    return _payload(reply, "raw", TENSORS)
+    def payload(self) -> Payload:
+        """What `serialise` put in. A reply's tensors are raw."""
+        message, data = self.message, memoryview(self.data)
+        if len(message.tensors) > MAX_CUT_TENSORS or any(len(one.shape) > MAX_DIMENSIONS for one in message.tensors):
+            raise InputError(f"A message holds at most {MAX_CUT_TENSORS} tensors of {MAX_DIMENSIONS} dimensions.")
+        specs, parts, end = [], [], 0
+        for header in message.tensors:
+            specs.append(TensorSpec(header.dtype, tuple(header.shape)))
+            parts.append(data[end : end + header.size_bytes])
+            end += header.size_bytes
+        if end != len(data):
+            raise InputError(f"The tensor headers add up to {end} bytes, and the message holds {len(data)}.")
+        codec, form = (message.codec, message.form) if isinstance(message, InferRequest) else ("raw", TENSORS)
+        return Payload(codec, form, tuple(specs), tuple(parts))
 
 
-def _describe(message: InferRequest | InferReply, payload: Payload) -> None:
+def serialise(message: InferRequest | InferReply, payload: Payload | None) -> bytes:
+    """The message with the payload in it, as wire bytes."""
+    if payload is None:
+        return message.SerializeToString()
+    if isinstance(message, InferRequest):
+        message.codec, message.form = payload.codec, payload.form
     for spec, part in zip(payload.specs, payload.parts, strict=True):
         message.tensors.add(dtype=spec.dtype, shape=spec.shape, size_bytes=len(part))
+    return b"".join([message.SerializeToString(), _varint(_DATA_TAG), _varint(payload.size_bytes), *payload.parts])
 
 
-def _payload(message: InferRequest | InferReply, codec: str, form: str) -> Payload:
-    if len(message.tensors) > MAX_CUT_TENSORS or any(len(header.shape) > MAX_DIMENSIONS for header in message.tensors):
-        raise InputError(f"A message holds at most {MAX_CUT_TENSORS} tensors of {MAX_DIMENSIONS} dimensions.")
-    data = memoryview(message.data)
-    specs, parts, end = [], [], 0
-    for header in message.tensors:
-        specs.append(TensorSpec(header.dtype, tuple(header.shape)))
-        parts.append(data[end : end + header.size_bytes])
-        end += header.size_bytes
-    if end != len(data):
-        raise InputError(f"The tensor headers add up to {end} bytes, and the message holds {len(data)}.")
-    return Payload(codec, form, tuple(specs), tuple(parts))
+def parse(kind: type[M], wire: bytes | bytearray) -> Received[M]:
+    """The message in untrusted bytes. Raises protobuf's DecodeError."""
+    view = memoryview(wire)
+    if len(view) >= _LEAST_WALKED_BYTES and (found := _find_data(view)):
+        return Received(kind.FromString(bytes(view[: found[0]])), view[found[1] :])
+    message = kind.FromString(bytes(wire))
+    return Received(message, message.data)
+
+
+def _find_data(wire: memoryview) -> tuple[int, int] | None:
+    """Where the `data` field and its content begin, if it ends the message, as it does from any usual encoder."""
+    at = 0
+    try:
+        for _ in range(_MOST_FIELDS):
+            start, (tag, at) = at, _read_varint(wire, at)
+            if tag & 7 not in (_VARINT, _FIXED64, _SIZED):
+                break
+            value, at = (0, at + 8) if tag & 7 == _FIXED64 else _read_varint(wire, at)
+            if tag == _DATA_TAG and at + value == len(wire):
+                return start, at
+            at += value if tag & 7 == _SIZED else 0
+    except IndexError:
+        pass
+    return None
+
+
+def _read_varint(wire: memoryview, at: int) -> tuple[int, int]:
+    value = 0
+    for shift in range(0, 70, 7):
+        byte, at = wire[at], at + 1
+        value |= (byte & 0x7F) << shift
+        if byte < 0x80:
+            return value, at
+    raise IndexError
 
 
 def _varint(value: int) -> bytes:

@@ -28,7 +28,7 @@ from splitwire.policy.strategies import POLICY_NAMES
 from splitwire.protos import edge_pb2 as pb
 from splitwire.protos.documents import PLAN, PROBLEM
 from splitwire.protos.offer import OFFER
-from splitwire.protos.tensors import payload_from_request
+from splitwire.protos.tensors import parse
 
 ODD = [0, -1, 1, 2, 7, 2**31, 2**63, -(2**63), 10**30, 1e-300, 1e300, "Infinity", "NaN", "", "../x", None, True, [], {}]
 ODD += [[2**20, 2**20], {"value": 10**6}, "from_file.default", "empty.memory_format", "float64"]
@@ -89,7 +89,7 @@ def fuzz_tensors(rng, rounds, seen):
     manifest = split(small_model(), small_input()).manifest
 
     def decode(request):
-        sent = payload_from_request(request)
+        sent = parse(pb.InferRequest, request.SerializeToString()).payload()
         payload.check(manifest, request.cut, sent)
         payload.unpack(manifest, sent)
 

@@ -29,6 +29,10 @@ class Runner:
             arrays = stage(arrays)
         return list(arrays)
 
+    def run_together(self, index: int, batch: Sequence[Sequence[Array]]) -> list[list[Array]]:
+        """One stage on several inputs, as one computation if the engine can. That may round differently."""
+        return list(map(self.stages[index], batch))
+
 
 class Engine(ABC):
     """Turns programs and weights into stages that can be called."""

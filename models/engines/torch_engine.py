@@ -1,7 +1,8 @@
 """The bit-exact engine: each stage makes the ATen calls that the unsplit model makes."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
+import numpy as np
 import torch
 
 from ...base.errors import InputError
@@ -57,9 +58,13 @@ class TorchEngine(Engine):
 
 
 class TorchRunner(Runner):
-    """All the stages, as functions that torch can also differentiate."""
+    """All the stages, as functions that torch can also batch and differentiate."""
 
     stages: Sequence["_TorchStage"]
+
+    def run_together(self, index: int, batch: Sequence[Sequence[Array]]) -> list[list[Array]]:
+        """One stage on several inputs. Its program has fixed shapes, so `vmap` adds the dimension."""
+        return self.stages[index].together(batch)
 
     def gradient(self, cut: int, array: Array, weigh: Callable[[list[Array]], list[Array]]) -> Array | None:
         """The gradient at a cut of one tensor, of the outputs summed with the weights that `weigh` gives for them.
@@ -103,12 +108,20 @@ class _TorchStage:
 
     def __call__(self, arrays: Sequence[Array]) -> list[Array]:
         check_arrays(arrays, self._specs, self._title)
+        inputs = (placer.place(array, self._device) for placer, array in zip(self._placers, arrays, strict=True))
+        return self._run(self.compute, inputs)
+
+    def together(self, batch: Sequence[Sequence[Array]]) -> list[list[Array]]:
+        for arrays in batch:
+            check_arrays(arrays, self._specs, self._title)
+        inputs = (torch.from_numpy(np.stack(arrays)).to(self._device) for arrays in zip(*batch, strict=True))
+        outputs = self._run(torch.vmap(self.compute), inputs)
+        return [[output[member, ...] for output in outputs] for member in range(len(batch))]
+
+    def _run(self, function: Callable[..., list[torch.Tensor]], inputs: Iterable[torch.Tensor]) -> list[Array]:
         torch.get_num_threads()  # makes a new thread adopt the process's thread count before its first kernel
         try:
             with torch.no_grad():
-                inputs = [
-                    placer.place(array, self._device) for placer, array in zip(self._placers, arrays, strict=True)
-                ]
-                return [tensor.numpy(force=True) for tensor in self.compute(inputs)]
+                return [tensor.numpy(force=True) for tensor in function(list(inputs))]
         except Exception as error:  # torch raises many types, for an index out of range or a failed allocation
             raise InputError(f"{self._title} failed on this input: {first_line(error)}. Check its values.") from None

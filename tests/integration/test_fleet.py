@@ -98,7 +98,7 @@ def test_load_moves_the_cut_there_and_back(monkeypatch):
     calm, finish = threading.Event(), Version.finish
 
     def slow_for_zeros(version, cut, arrays):
-        if not arrays[0].any():
+        if not arrays[0][0].any():
             calm.wait(0.2)
         return finish(version, cut, arrays)
 

@@ -34,7 +34,7 @@ def computed(monkeypatch):
     seen, finish = Computed(), Version.finish
 
     def held(version, cut, arrays):
-        seen.append(round(float(arrays[0].flat[0])))
+        seen.append(round(float(arrays[0][0].flat[0])))
         seen.go_on.wait(60)
         return finish(version, cut, arrays)
 

@@ -1,0 +1,60 @@
+"""The edge's share of an inference, done alone or with others at the same cut."""
+
+import time
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field
+
+from ..models import payload as payloads
+from ..models.codecs.basis import Basis
+from ..models.specs import Array
+from .versions import Version
+
+
+@dataclass
+class Task:
+    """A payload that has been checked. `compute` fills in the rest."""
+
+    version: Version
+    cut: int
+    payload: payloads.Payload
+    basis: Basis | None
+    arrays: list[Array] = field(default_factory=list)
+    decode_s: float = 0.0
+    compute_s: float = 0.0
+    error: Exception | None = None
+
+    @property
+    def batch_key(self) -> Hashable:
+        """What the tasks of a batch share. None if this one is better done alone."""
+        return (self.version, self.cut) if self.version.batches(self.cut) else None
+
+
+def compute(tasks: Sequence[Task]) -> None:
+    """Give each task its outputs in `arrays`, or its `error`. One that fails takes no other with it."""
+    began_at = time.perf_counter()
+    for task in tasks:
+        start = time.perf_counter()
+        try:
+            task.arrays = payloads.unpack(task.version.manifest, task.payload, task.basis)
+        except Exception as error:  # raised again in the caller's thread
+            task.error = error
+        task.decode_s = time.perf_counter() - start
+    decoded = [task for task in tasks if task.error is None and task.cut < task.version.manifest.stage_count]
+    if decoded:
+        _finish(decoded)
+    for task in decoded:
+        task.compute_s = time.perf_counter() - began_at - task.decode_s
+
+
+def _finish(tasks: Sequence[Task]) -> None:
+    first, *others = tasks
+    try:
+        outputs = first.version.finish(first.cut, [task.arrays for task in tasks])
+    except Exception as error:
+        if not others:
+            first.error = error
+        for task in tasks if others else ():
+            _finish([task])
+        return
+    for task, arrays in zip(tasks, outputs, strict=True):
+        task.arrays = arrays
