@@ -29,12 +29,9 @@ def account(
     parcel = answer.parcel if answer else None
     cut = parcel.cut if parcel else walk.cut
     stage_s = dict(walk.stage_s)
-    measured = replace(
-        answer.parts if answer else Parts(),
-        preprocess_s=walk.preprocess_s,
-        device_s=sum(stage_s[index] for index in range(cut)),
-    )
-    measured = replace(measured, other_s=max(latency_s - measured.total_s, 0.0))
+    sending, device_s = answer.parts if answer else Parts(), sum(stage_s[index] for index in range(cut))
+    other_s = max(latency_s - walk.preprocess_s - device_s - sending.total_s, 0.0)
+    measured = replace(sending, preprocess_s=walk.preprocess_s, device_s=device_s, other_s=other_s)
 
     # Predict first and learn afterwards, so that the prediction owes nothing to this inference's times.
     if answer and parcel:

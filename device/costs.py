@@ -84,15 +84,14 @@ class Costs:
 
     def predict(self, cut: int, codec: str | None, upload_s: float, queue_s: float, reply_hold_s: float) -> Parts:
         """The parts of an inference that ends at `cut`. With no codec, nothing is sent."""
-        alone = Parts(
-            preprocess_s=self._preprocess_s[0],
-            device_s=sum(self._stage_s[index] for index in range(cut)),
-            other_s=self._other_s[cut],
-        )
+        preprocess_s, other_s = self._preprocess_s[0], self._other_s[cut]
+        device_s = sum(self._stage_s[index] for index in range(cut))
         if codec is None:
-            return alone
-        return replace(
-            alone,
+            return Parts(preprocess_s=preprocess_s, device_s=device_s, other_s=other_s)
+        return Parts(
+            preprocess_s=preprocess_s,
+            device_s=device_s,
+            other_s=other_s,
             encode_s=self._encode_s[cut, codec],
             upload_s=upload_s,
             queue_s=queue_s if cut < self._last else 0.0,

@@ -5,6 +5,7 @@ import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
+from functools import lru_cache
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -277,6 +278,7 @@ class Device:
         return result
 
 
+@lru_cache(maxsize=64)
 def _stop_at(cut: int, placed: int) -> ThresholdRule:
     return ThresholdRule(tuple(math.inf if index < cut else 0.0 for index in range(placed)))
 

@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 import grpc
 
+from .call_threads import may_compute
 from .limits import Refusal
 from .tasks import Task, compute
 
@@ -42,6 +43,7 @@ class ComputeQueue:
         self._limit = length
         self._waiting: OrderedDict[str, deque[_Job]] = OrderedDict()
         self._length = 0
+        self._free = workers  # how many more may compute now
         self._closed = False
         self._changed = threading.Condition(threading.Lock())
         self._waits = (0.0, 0.0, 0.0)  # decaying sum of waits, decaying count, and when they were last updated
@@ -67,11 +69,17 @@ class ComputeQueue:
         with self._changed:
             if self._closed:
                 raise Refusal(grpc.StatusCode.UNAVAILABLE, "The edge is stopping. Try again shortly.")
-            if self._length >= self._limit:
-                self._make_room(device_id)
-            self._waiting.setdefault(device_id, deque()).append(job)
-            self._length += 1
-            self._changed.notify()
+            if at_once := self._free > 0 and not self._waiting and may_compute():
+                self._free -= 1
+                self._note_wait(job)
+            else:
+                if self._length >= self._limit:
+                    self._make_room(device_id)
+                self._waiting.setdefault(device_id, deque()).append(job)
+                self._length += 1
+                self._changed.notify()
+        if at_once:
+            self._serve_batch([job])
         job.done.acquire()
         return job.waited_s
 
@@ -94,10 +102,11 @@ class ComputeQueue:
 
     def _next(self) -> list[_Job]:
         with self._changed:
-            while not self._waiting:
-                if self._closed:
+            while not (self._waiting and self._free):
+                if self._closed and not self._waiting:
                     return []
                 self._changed.wait()
+            self._free -= 1
             first = self._take(next(iter(self._waiting)))
             if first.batch_key is None:
                 return [first]
@@ -111,19 +120,22 @@ class ComputeQueue:
         if jobs:
             self._waiting[device_id] = jobs
         self._length -= 1
+        self._note_wait(job)
+        return job
 
+    def _note_wait(self, job: _Job) -> None:
         now = time.perf_counter()
         job.waited_s = now - job.queued_at
         total_s, count, updated_at = self._waits
         fade = math.exp((updated_at - now) / _DELAY_MEMORY_S) if count else 0.0
         self._waits = (total_s * fade + job.waited_s, count * fade + 1, now)
-        return job
 
     def _serve(self) -> None:
-        while self._serve_batch(self._next()):  # a variable here would keep a replaced model alive
-            pass
+        while jobs := self._next():
+            self._serve_batch(jobs)
+            del jobs  # or an idle thread would keep a replaced model alive
 
-    def _serve_batch(self, jobs: list[_Job]) -> bool:
+    def _serve_batch(self, jobs: list[_Job]) -> None:
         wanted = []
         for job in jobs:
             if job.wanted():
@@ -131,6 +143,11 @@ class ComputeQueue:
             else:
                 job.refuse(grpc.StatusCode.CANCELLED, "The call expired or was cancelled while it waited.")
         compute([job.task for job in wanted])
+        with self._changed:
+            self._free += 1
+            if self._closed:
+                self._changed.notify_all()
+            elif self._waiting:
+                self._changed.notify()
         for job in wanted:
             job.done.release()
-        return bool(jobs)

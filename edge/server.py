@@ -13,6 +13,7 @@ from ..models.calibration import CALIBRATION
 from ..models.timing import MACHINE_PROFILE
 from ..protos.channels import bind_server, check_listen
 from ..protos.security import Security
+from .call_threads import CallThreads
 from .cutter import Cutter
 from .limits import Limits
 from .metrics import MetricsServer
@@ -103,7 +104,8 @@ class EdgeServer:
             if metrics is not None:
                 self._metrics = MetricsServer(metrics, self._service.tally, self._service.status)
                 undo.callback(self._metrics.close)
-            self._server, self._address = bind_server(listen, security, message_bytes, limits.calls)
+            call_threads = CallThreads(limits.calls, workers)
+            self._server, self._address = bind_server(listen, security, message_bytes, limits.calls, call_threads)
             self._undo = undo.pop_all()
 
         self._replica.servicer.add_to(self._server)

@@ -47,14 +47,14 @@ def compute(tasks: Sequence[Task]) -> None:
 
 
 def _finish(tasks: Sequence[Task]) -> None:
-    first, *others = tasks
     try:
-        outputs = first.version.finish(first.cut, [task.arrays for task in tasks])
+        finished = list(zip(tasks, tasks[0].version.finish(tasks[0].cut, [one.arrays for one in tasks]), strict=True))
     except Exception as error:
-        if not others:
-            first.error = error
-        for task in tasks if others else ():
-            _finish([task])
+        if len(tasks) == 1:
+            tasks[0].error = error
+        else:
+            for task in tasks:
+                _finish([task])
         return
-    for task, arrays in zip(tasks, outputs, strict=True):
+    for task, arrays in finished:
         task.arrays = arrays

@@ -49,6 +49,8 @@ class Radio:
     def snr(self, rate_bps: Floats) -> Floats: ...
     def snr(self, rate_bps: float | Floats) -> float | Floats:
         """The linear SNR that gives a rate, ignoring the floor. It is inf where no float is large enough."""
+        if type(rate_bps) is float and rate_bps < 1000 * self.bandwidth_hz:  # each reading asks, and NumPy is slower
+            return math.expm1(rate_bps * (_LN2 / self.bandwidth_hz))
         with np.errstate(over="ignore"):
             snr: Floats = np.expm1(np.multiply(rate_bps, _LN2 / self.bandwidth_hz))
         return snr if snr.ndim else float(snr)

@@ -46,7 +46,9 @@ def open_channel(address: str, security: Security, reply_bytes: int) -> grpc.Cha
     return grpc.insecure_channel(address, options)
 
 
-def bind_server(listen: str, security: Security, request_bytes: int, calls: int) -> tuple[grpc.Server, str]:
+def bind_server(
+    listen: str, security: Security, request_bytes: int, calls: int, threads: ThreadPoolExecutor
+) -> tuple[grpc.Server, str]:
     """A server, bound and not yet started, and its address with the real port."""
     check_listen(listen, security)
     options = [
@@ -57,8 +59,7 @@ def bind_server(listen: str, security: Security, request_bytes: int, calls: int)
         # Otherwise two edges share a port in silence.
         ("grpc.so_reuseport", 0),
     ]
-    # A thread for each call: they only wait, for the network or for the compute queue.
-    server = grpc.server(ThreadPoolExecutor(calls, "splitwire-call"), options=options, maximum_concurrent_rpcs=calls)
+    server = grpc.server(threads, options=options, maximum_concurrent_rpcs=calls)
     try:
         if security.certificate is None or security.key is None:
             port = server.add_insecure_port(listen)

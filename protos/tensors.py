@@ -5,6 +5,7 @@ fields, so `data` is appended to the serialised rest, and read where it lies.
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Generic, TypeVar
 
 from ..base.errors import InputError
@@ -20,6 +21,7 @@ _VARINT, _FIXED64, _SIZED = 0, 1, 2  # protobuf's wire types
 _DATA_TAG = InferRequest.DATA_FIELD_NUMBER << 3 | _SIZED  # the same in a reply
 _MOST_FIELDS = MAX_CUT_TENSORS + 16
 _LEAST_WALKED_BYTES = 16 << 10  # copying less is quicker than finding it
+_spec = lru_cache(maxsize=256)(TensorSpec)  # the same few are checked on every call
 
 
 @dataclass(frozen=True)
@@ -36,7 +38,7 @@ class Received(Generic[M]):
             raise InputError(f"A message holds at most {MAX_CUT_TENSORS} tensors of {MAX_DIMENSIONS} dimensions.")
         specs, parts, end = [], [], 0
         for header in message.tensors:
-            specs.append(TensorSpec(header.dtype, tuple(header.shape)))
+            specs.append(_spec(header.dtype, tuple(header.shape)))
             parts.append(data[end : end + header.size_bytes])
             end += header.size_bytes
         if end != len(data):

@@ -207,9 +207,9 @@ def test_the_prediction_owes_nothing_to_its_own_measurement_and_drift_replans(ed
     with Device(edge.address, link=FAST, placed=STAGES, policy="edge-only") as device:
         first_plan = device.infer(small_input()).plan_id
         finish = Version.finish
-        monkeypatch.setattr(Version, "finish", lambda *args: (time.sleep(0.2) or finish(*args)[0], 0.2))
+        monkeypatch.setattr(Version, "finish", lambda *args: time.sleep(0.2) or finish(*args))
         surprised = device.infer(small_input())
-        assert surprised.measured.edge_s == 0.2 and surprised.predicted.edge_s < 0.1
+        assert surprised.measured.edge_s >= 0.2 and surprised.predicted.edge_s < 0.1
         assert until(lambda: device.infer(small_input()).predicted.edge_s > 0.15)
         assert until(lambda: device.infer(small_input()).plan_id != first_plan)
 

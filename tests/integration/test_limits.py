@@ -136,3 +136,21 @@ def test_a_stalled_upload_holds_no_compute_thread(edge):
     assert all(next(upload).received_bytes == 1 for upload in uploads)
     assert calls.Infer(infer_request(edge.version, X), timeout=30).data == small_model()(X).numpy().tobytes()
     release.set()
+
+
+def test_no_more_than_the_workers_compute_at_once_and_few_threads_ever_do(monkeypatch):
+    finish, running, seen = Version.finish, set(), []
+
+    def watched(*arguments):
+        running.add(thread := threading.current_thread())
+        seen.append((len(running), thread))
+        time.sleep(0.002)
+        running.remove(thread)
+        return finish(*arguments)
+
+    monkeypatch.setattr(Version, "finish", watched)
+    with EdgeServer(small_model(), X, workers=2) as edge:
+        infer, request = stub(edge.address).Infer, infer_request(edge.version, X)
+        for count in (1, 40, 3, 1, 40):
+            assert all(call.result().data for call in [infer.future(request, timeout=30) for _ in range(count)])
+    assert max(count for count, _ in seen) == 2 and len({thread for _, thread in seen}) <= 4
