@@ -3,7 +3,7 @@ BIN := .venv/bin
 SOURCES := base policy link models protos edge device lab cli
 P ?= splitwire
 
-.PHONY: demo compose test lint typecheck protos check-protos
+.PHONY: demo compose light bench test lint typecheck protos check-protos
 
 demo: .venv/.installed
 	$(BIN)/splitwire demo $(ARGS)
@@ -12,8 +12,29 @@ COMPOSE ?= docker compose
 compose:
 	$(COMPOSE) up --build --exit-code-from device
 
+# A device for --engine onnx, with every dependency but torch.
+light:
+	$(PYTHON) -m venv .venv-light
+	.venv-light/bin/python -c "import tomllib; project = tomllib.load(open('pyproject.toml', 'rb'))['project']; \
+		print(*project['dependencies'], *project['optional-dependencies']['onnx'], sep='\n')" \
+		| grep -v '^torch' >.venv-light/requirements.txt
+	.venv-light/bin/python -m pip install -r .venv-light/requirements.txt
+	.venv-light/bin/python -m pip install --no-deps .
+
+# Run it on an idle machine. PHOTOS is a folder of photographs, and TRACES are uplink traces.
+bench: export OMP_NUM_THREADS = 1
+bench: .venv/.installed-dev
+	$(BIN)/python benchmarks/engines.py
+	$(BIN)/python benchmarks/overhead.py
+ifdef PHOTOS
+	$(BIN)/python benchmarks/compression.py "$(PHOTOS)"
+	$(BIN)/python benchmarks/headline.py "$(PHOTOS)" $(TRACES)
+else
+	@echo "For compression and the headline table too: make bench PHOTOS=FOLDER TRACES='FILE...'"
+endif
+
 test: .venv/.installed-dev
-	$(BIN)/pytest $(ARGS)
+	$(BIN)/pytest --numprocesses 2 --dist loadfile $(ARGS)
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

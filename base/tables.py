@@ -1,6 +1,5 @@
 """The one reader of users' delimited text, as editors, loggers and spreadsheets save it."""
 
-import codecs
 import csv
 import io
 import itertools
@@ -13,16 +12,11 @@ from numpy.typing import NDArray
 
 from .errors import InputError
 from .number_text import parse_number, proven_decimal
-from .stored import PathLike, read_bytes
+from .stored import PathLike
 from .table_layout import find_header, find_separator, is_comment, split_rows
+from .text import read_text
 
 _SAMPLE_ROWS = 200
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 
 
 @dataclass(frozen=True)
@@ -107,21 +101,6 @@ def plain_name(name: str) -> str:
     return "".join(filter(str.isalnum, name.casefold()))
 
 
-def read_text(path: PathLike, encoding: str | None = None) -> str:
-    """A text file's content with plain line ends. Unicode is recognised; other code pages are a best guess."""
-    data = read_bytes(path)
-    encoding = encoding or _find_encoding(data)
-    try:
-        text = data.decode(encoding)
-    except LookupError:
-        raise InputError(f"Unknown encoding {encoding!r}. Use a name such as utf-8 or cp1252.") from None
-    except UnicodeError:
-        text = "\0"
-    if "\0" in text:
-        raise InputError(f"{path} is not {encoding} text. Unpack it or export it as CSV, or name its encoding.")
-    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-
-
 def read_table(path: PathLike, *, encoding: str | None = None, decimal: str | None = None) -> Table:
     """Read a table, finding its separator, header and decimal mark ("." or ",") and skipping titles."""
     return parse_table(read_text(path, encoding), str(path), decimal=decimal)
@@ -171,23 +150,3 @@ def _collect(rows: Iterator[tuple[int, list[str]]], source: str, separator: str,
 
 def _first_proof(texts: Iterable[str]) -> str | None:
     return next(filter(None, map(proven_decimal, texts)), None)
-
-
-def _find_encoding(data: bytes) -> str:
-    for mark, encoding in _BYTE_ORDER_MARKS:
-        if data.startswith(mark):
-            return encoding
-    start = data[:4096]
-    if start.count(0) > len(start) / 4:
-        return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-    try:
-        data.decode()
-    except UnicodeDecodeError:
-        # Detectors misjudge a few accents among digits, so one is asked only about whole words in another script.
-        if re.search(rb"[\x80-\xff]{4}", data):
-            from charset_normalizer import from_bytes
-
-            if guess := from_bytes(data).best():
-                return guess.encoding
-        return "latin-1" if re.search(rb"[\x81\x8d\x8f\x90\x9d]", data) else "cp1252"
-    return "utf-8"

@@ -12,8 +12,8 @@ import time
 
 from measuring import mark, print_table
 
-from splitwire.lab.calibration_fitting import fit_cut, worth_fitting
-from splitwire.lab.calibration_view import lower_bound
+from splitwire.lab.calibration.fitting import fit_cut, worth_fitting
+from splitwire.lab.calibration.view import lower_bound
 from splitwire.models import load_model
 from splitwire.models.codecs import FITTED, PICTURE_LADDERS, QUANTISERS, TRANSFORMS
 from splitwire.models.codecs.basis import Basis

@@ -1,4 +1,4 @@
-"""Many light clients against one edge on loopback: throughput, overload, and what an idle device costs.
+"""Many light clients against one edge on loopback: throughput, overload, batching, and what an idle device costs.
 
 python benchmarks/load.py [--model alexnet] [--quick]
 
@@ -13,15 +13,16 @@ import random
 import resource
 import statistics
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from functools import partial
 from queue import Empty, SimpleQueue
 
 import grpc
 import numpy as np
 import psutil
-from measuring import mark, print_table, spread, timed
+from measuring import compared, interleaved, mark, print_table, spread
 
 from splitwire.edge import Limits, Security
 from splitwire.lab.edge_process import EdgeProcess
@@ -34,6 +35,7 @@ from splitwire.protos.channels import open_channel
 from splitwire.protos.tensors import serialise
 
 CLIENTS = 200
+BATCH = 16
 MEAN_POLL_S = 3.75
 DEADLINE_S = 60.0
 CORES = sorted(os.sched_getaffinity(0))
@@ -117,16 +119,19 @@ class Work:
 
 @dataclass(frozen=True)
 class Call:
-    """How one call went. `outcome` is a gRPC status, or WRONG for an output that differs from the bare loop's."""
+    """How one call went. `outcome` is a gRPC status, or ROUNDED or WRONG if the output is not the bare loop's."""
 
     sent_s: float
     latency_s: float
     outcome: str
 
 
-def replay(work: Work, clients: list[Client], times_s: list[float], each: Callable[[], object] = int) -> list[Call]:
+def replay(
+    work: Work, clients: list[Client], times_s: list[float], each: Callable[[], object] = int, cuts: Sequence[int] = ()
+) -> list[Call]:
     """Send a call at each of these times, or as soon after as a client is free, and wait for them all."""
     calls: list[Call] = []
+    requests = [work.requests[cut] for cut in cuts] or work.requests
     free: SimpleQueue[Client] = SimpleQueue()
     for client in clients:
         free.put(client)
@@ -135,15 +140,16 @@ def replay(work: Work, clients: list[Client], times_s: list[float], each: Callab
     def send(number: int, client: Client) -> None:
         def done(call: grpc.Future) -> None:
             latency_s, outcome = time.perf_counter() - start - sent_s, call.code().name
-            if outcome == "OK" and pb.InferReply.FromString(call.result()).data != work.output:
-                outcome = "WRONG"
+            if outcome == "OK" and (output := pb.InferReply.FromString(call.result()).data) != work.output:
+                got, expected = (np.frombuffer(data, np.float32) for data in (output, work.output))
+                outcome = "ROUNDED" if np.abs(got - expected).max() < 1e-4 * np.abs(expected).max() else "WRONG"
             calls.append(Call(sent_s, latency_s, outcome))
             free.put(client)
 
         # Serialised messages merge when they are joined.
         name = pb.InferRequest(caller=client.caller, inference_id=str(number)).SerializeToString()
         sent_s = time.perf_counter() - start
-        client.infer.future(name + work.requests[number % work.cuts], timeout=DEADLINE_S).add_done_callback(done)
+        client.infer.future(name + requests[number % len(requests)], timeout=DEADLINE_S).add_done_callback(done)
 
     try:
         for number, time_s in enumerate(times_s):
@@ -263,21 +269,23 @@ def idle(edge: Edge, count: int, duration_s: float) -> None:
     )
 
 
-def batching(repeats: int) -> None:
-    """What batching could gain at best: eager AlexNet with the batch already in hand."""
-    import torch
+def batching(model: str, work: Work, count: int, calls: int, rounds: int) -> None:
+    """Throughput with --batch against without, flat out. The two edges take turns on the core."""
+    with Edge(model) as plain, Edge(model, "--batch", BATCH) as batched, ExitStack() as connections:
+        fleets = [[Client(edge, connections) for _ in range(count)] for edge in (batched, plain)]
 
-    model = load_model("alexnet", "random").module.eval()
+        def rate(clients: list[Client], cuts: list[int]) -> float:
+            start = time.perf_counter()
+            replayed = replay(work, clients, [0.0] * calls, cuts=cuts)
+            assert all(call.outcome in ("OK", "ROUNDED") for call in replayed)
+            return calls / (time.perf_counter() - start)
 
-    def row(name: str, part: torch.nn.Module, shape: tuple[int, ...]) -> list[str]:
-        batches = [torch.rand(size, *shape) for size in (1, 2, 4, 8, 16)]
-        with torch.no_grad(), on_edge_core():
-            each_s = [[timed(lambda x=x: part(x)) / len(x) for x in batches] for _ in range(repeats)]
-        alone_s, *batched_s = np.median(each_s, axis=0)
-        return [name, f"{alone_s * 1e3:.1f}", *(f"{alone_s / time_s:.2f}x" for time_s in batched_s)]
+        def row(name: str, cuts: list[int]) -> list[str]:
+            return compared(name, *interleaved([partial(rate, fleet, cuts) for fleet in fleets], rounds), 1, None)[:-1]
 
-    parts = [("convolutions", model.features, (3, 224, 224)), ("dense tail", model.classifier, (9216,))]
-    print_table(["AlexNet", "alone, ms", "gain at 2", "at 4", "at 8", "at 16"], itertools.starmap(row, parts))
+        mixes = {"every cut in turn": list(range(work.cuts)), "cut 0": [0], f"cut {work.cuts - 3}": [work.cuts - 3]}
+        header = [f"{count} clients", f"with --batch {BATCH}, a second", "without", "ratio"]
+        print_table(header, itertools.starmap(row, mixes.items()))
 
 
 def main() -> None:
@@ -294,7 +302,7 @@ def main() -> None:
         clients = [Client(edge, connections) for _ in range(2 * queue)]
         capacity = throughput(edge, work, clients[:count], *((2, 0.3) if quick else (4, 4.0)))
         overload(edge, work, clients, capacity, queue, 1.0 if quick else 5.0)
-    batching(1 if quick else 5)
+    batching(options.model, work, count, *((16, 2) if quick else (200, 4)))
 
 
 if __name__ == "__main__":

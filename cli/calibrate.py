@@ -54,9 +54,9 @@ def command(
     """
     from rich.progress import Progress
 
-    from ..lab.calibration_search import calibrate
-    from ..lab.calibration_trials import read_inputs
-    from ..lab.calibration_view import caveat, show_calibration
+    from ..lab.calibration.search import calibrate
+    from ..lab.calibration.trials import read_inputs
+    from ..lab.calibration.view import caveat, show_calibration
     from ..models import load_model
     from ..models.calibration import CALIBRATION
     from ..models.engines import engine_named

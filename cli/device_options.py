@@ -10,6 +10,7 @@ import click
 from ..base.errors import InputError
 from ..models.engines import ENGINE_NAMES
 from ..policy import PaperScenario
+from ..policy.problem import DEVICE_POWER_W
 from ..policy.strategies import POLICY_NAMES
 from .network_options import with_options
 from .scenario_options import given_flags, paper_options
@@ -28,7 +29,7 @@ objective_options = with_options(
     click.option("--result-at", type=click.Choice(["edge", "device"]), default="edge", help="Who needs the output."),
     click.option("--time-weight", type=float, metavar="W", help="Cost of a second. [default: 1; paper: 0.5]"),
     click.option("--energy-weight", type=float, metavar="W", help="Cost of a modelled joule. [default: 0; paper: 0.5]"),
-    click.option("--device-power-w", type=float, default=2.0, metavar="W", help="Assumed power while computing."),
+    click.option("--device-power-w", type=float, default=DEVICE_POWER_W, metavar="W", help="Power while computing."),
 )
 
 

@@ -13,7 +13,7 @@ from ..link.interface import NOMINAL_RADIO
 from ..policy import Channel, LayerTable, Objective, PaperScenario, PathLoss, Problem, Profile, Radio
 from ..policy.architectures import builtin_table
 from ..policy.distributions import Discrete
-from ..policy.problem import objective_for
+from ..policy.problem import DEVICE_POWER_W, objective_for
 from ..policy.scenario import paper_channel
 from .scenario_options import USES, given_flags, paper_options
 
@@ -34,7 +34,7 @@ _OPTIONS = (
     click.option("--device-profile", metavar="FILE", help="Measured: from `splitwire profile` on the device."),
     click.option("--edge-profile", metavar="FILE", help="Measured: the same on the edge. [default: the device's]"),
     _number("--slowdown", "slowdown", 1, "Measured: the device is this many times slower than its profile."),
-    _number("--device-power-w", "device_power_w", 2, "Measured: assumed power while computing."),
+    _number("--device-power-w", "device_power_w", DEVICE_POWER_W, "Measured: assumed power while computing."),
     click.option(
         "--model",
         default="alexnet-paper",
@@ -135,7 +135,6 @@ def _measured_profile(
     """The profile that a live device would report. `link` only lends its round trip."""
     from ..device.costs import Costs
     from ..device.settings import Settings
-    from ..link import parse_link
     from ..models.timing import MACHINE_PROFILE
 
     if device_profile is None:

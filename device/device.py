@@ -20,7 +20,7 @@ from ..models.specs import Array
 from ..models.timing import MACHINE_PROFILE
 from ..policy import PaperScenario, Plan, Problem, ThresholdRule
 from ..policy.checks import TINY, number
-from ..policy.problem import objective_for
+from ..policy.problem import DEVICE_POWER_W, objective_for
 from ..policy.strategies import Policy
 from ..protos.security import Security
 from .accounts import account, plan_record
@@ -33,7 +33,7 @@ from .observer import Observer
 from .planning import Planning
 from .records import INFERENCE_LINE, PLAN_LINE, Result
 from .rig import Rig
-from .settings import DEVICE_POWER_W, Settings
+from .settings import Settings
 from .uplink import Uplink
 from .walk import Walk
 

@@ -75,19 +75,12 @@ class Keeper:
         with self._foreground():
             _check_placed(placed, self._target.offer)
             self._pinned = placed
-            try:
-                self._adopt(self._planning.fresh(self._target.offer, self._target.costs, placed))
-                self._converge(math.inf, replace_now=False)
-            except VersionGone:
-                self._follow_now(math.inf)
+            self._complete(replan=True)
 
     def settle(self) -> None:
         """Return once the plan's stages are all held."""
         with self._foreground():
-            try:
-                self._converge(math.inf, replace_now=False)
-            except VersionGone:
-                self._follow_now(math.inf)
+            self._complete(replan=False)
 
     def catch_up(self) -> None:
         """The edge refused the deployed version: switch now, with whatever stages are here."""
@@ -163,6 +156,14 @@ class Keeper:
                     raise InputError("The device was closed while it downloaded. Make a new one.") from None
                 finally:
                     self._wake.set()
+
+    def _complete(self, replan: bool) -> None:
+        try:
+            if replan:
+                self._adopt(self._planning.fresh(self._target.offer, self._target.costs, self._pinned))
+            self._converge(math.inf, replace_now=False)
+        except VersionGone:
+            self._follow_now(math.inf)
 
     def _first_offer(self) -> Offer:
         rig = self._rig

@@ -6,8 +6,7 @@ from ..base.errors import InputError
 from ..models.codecs import codec_named, needs_basis
 from ..policy import Objective, PaperScenario
 from ..policy.checks import check_number
-
-DEVICE_POWER_W = 2.0
+from ..policy.problem import DEVICE_POWER_W
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -72,8 +72,11 @@ class Replica:
 
     def switch(self, model: SplitModel, calibration: Calibration | None) -> None:
         """Serve this version from now on. The same weights again keep their calibration."""
-        if model.manifest.version != self.service.versions.current.name or calibration is not None:
+        current = self.service.versions.current
+        if model.manifest.version != current.name or calibration is not None:
             self.service.switch(self._load(model, calibration))
+            if calibration is None and current.revision != current.name:
+                _log.warning("The new weights have no calibration, so devices send raw tensors. Calibrate them.")
             _log.info("Serving a new version", extra={"version": model.manifest.version})
 
     def close(self) -> None:

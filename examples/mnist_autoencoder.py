@@ -1,4 +1,4 @@
-"""Train the paper's autoencoder on MNIST digits, and serve it over a fading link. Needs splitwire[mnist].
+"""Train the paper's autoencoder on MNIST digits, and serve it over a fading link. Needs the extra `mnist`.
 
 python examples/mnist_autoencoder.py --save autoencoder.pt
 splitwire edge --model autoencoder --weights autoencoder.pt

@@ -80,7 +80,7 @@ def measured_problem(edge: str, link: Link, options: dict[str, Any]) -> Problem:
 
     A stage that follows a wait runs slower than in a profile's tight loop, so the times come from real inferences.
     """
-    if options.get("scenario"):
+    if options.get("scenario") or not link.emulated:  # nothing will be simulated from measured times
         with Device(edge, link=link, policy="edge-only", **options) as device:
             return device.problem
     with preloaded_device(edge, link, policy="device-only", **options) as device:

@@ -9,7 +9,8 @@ from typing import Any
 
 from ..base.errors import InputError
 from ..base.stored import PathLike
-from ..base.tables import Table, parse_table, plain_name, read_text
+from ..base.tables import Table, parse_table, plain_name
+from ..base.text import read_text
 from ..policy import Layer, LayerTable, PaperScenario
 from ..policy.checks import MAX_NAME_LENGTH, number
 

@@ -8,7 +8,8 @@ import numpy as np
 
 from ..base.errors import InputError
 from ..base.stored import PathLike
-from ..base.tables import Table, parse_table, read_text
+from ..base.tables import Table, parse_table
+from ..base.text import read_text
 from ..policy import Radio
 from ..policy.checks import Floats
 from ..policy.strategies.curve import RateCurve

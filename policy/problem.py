@@ -8,6 +8,8 @@ from .channel import Channel
 from .checks import check_number
 from .profile import Profile
 
+DEVICE_POWER_W = 2.0  # assumed of a device while it computes
+
 
 @dataclass(frozen=True)
 class Objective:

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 
 from ..base.errors import InputError
 from ..base.stored import PathLike, read_bytes
+from ..base.text import read_unicode
 
 TOKEN_VARIABLE = "SPLITWIRE_TOKEN"
 
@@ -68,9 +69,7 @@ def read_token(path: PathLike | None) -> str | None:
     """The token in a file, or else in the environment. Never a flag, since other users can list those."""
     if path is None:
         return os.environ.get(TOKEN_VARIABLE, "").strip() or None
-    data = read_bytes(path)
-    encoding = "utf-16" if data.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8-sig"
-    return data.decode(encoding, errors="replace").strip()
+    return read_unicode(path).strip()
 
 
 def split_address(address: str) -> tuple[str, int]:

@@ -21,9 +21,16 @@ from torch import nn
 from splitwire.base import InputError
 from splitwire.device import Device
 from splitwire.edge import EdgeServer
+from splitwire.lab.calibration.fitting import fit_basis
 from splitwire.models import payload, split
+from splitwire.models.codecs import CODECS, codec_named
+from splitwire.models.codecs.basis import Basis
+from splitwire.models.codecs.picture import Picture
+from splitwire.models.delivery import pack_weights, received_weights
 from splitwire.models.engines import engine_named
-from splitwire.models.weights import read_weights, stand_in_tensors
+from splitwire.models.onnx import stage_graphs
+from splitwire.models.specs import TensorSpec
+from splitwire.models.weights import stand_in_tensors
 from splitwire.policy.strategies import POLICY_NAMES
 from splitwire.protos import edge_pb2 as pb
 from splitwire.protos.documents import PLAN, PROBLEM
@@ -70,10 +77,12 @@ def outcome(work, *arguments):
 def fuzz_stages(rng, rounds, seen):
     layers = (nn.Conv2d(3, 4, 3), nn.BatchNorm2d(4), nn.Upsample(scale_factor=2), nn.MaxPool2d(3), nn.Flatten())
     model = split(nn.Sequential(*layers, nn.Linear(64, 5), nn.Softmax(1)), torch.rand(1, 3, 8, 8))
-    manifest, engine = model.manifest, engine_named("torch")
+    manifest, graphs = model.manifest, stage_graphs(model)
 
-    def run(index, program, weights):
-        stage = engine.load(manifest, index, program, read_weights(weights, manifest.stages[index]))
+    def run(index, program, weights, engine="torch"):
+        stage = engine_named(engine).load(
+            manifest, index, program, received_weights(bytes(weights), manifest, index)[0]
+        )
         stage(stand_in_tensors(manifest.cuts[index]))
 
     for _ in range(rounds):
@@ -83,6 +92,26 @@ def fuzz_stages(rng, rounds, seen):
         )
         seen["program", outcome(run, index, twist(rng, program), weights)] += 1
         seen["weights", outcome(run, index, program, scramble(rng, weights))] += 1
+        packed = pack_weights(model.weights(index), "float16")
+        seen["packed weights", outcome(run, index, program, scramble(rng, packed))] += 1
+        seen["graph", outcome(run, index, scramble(rng, graphs[index], 10**9), weights, "onnx")] += 1
+
+
+def fuzz_codecs(rng, rounds, seen):
+    maps = torch.randn(9, 1, 4, 8, 8, generator=torch.Generator().manual_seed(0)).cumsum(-1).numpy()
+    pixels = (maps[:3, 0].reshape(16, 16, 3) * 9).astype("int8").view("uint8")
+    basis = fit_basis(maps, maps[::-1])
+
+    def decode(name, basis, data, array):
+        spec = TensorSpec.of(array)
+        assert TensorSpec.of(codec_named(name, Basis(basis, [TensorSpec.of(maps[0])])).decode(data, spec)) == spec
+
+    for _ in range(rounds):
+        codec = codec_named(rng.choice(list(CODECS)), Basis(basis, [TensorSpec.of(maps[0])]))
+        array, encode = (pixels, codec.encode_pixels) if isinstance(codec, Picture) else (maps[0], codec.encode)
+        data = bytes(encode(array))
+        seen["codecs", outcome(decode, codec.name, basis, scramble(rng, data, rng.choice([20, 10**9])), array)] += 1
+        seen["basis", outcome(decode, codec.name, scramble(rng, basis, 10**9), data, array)] += 1
 
 
 def fuzz_tensors(rng, rounds, seen):
@@ -162,6 +191,7 @@ if __name__ == "__main__":
             resource.setrlimit(resource.RLIMIT_DATA, (cap_bytes, cap_bytes))
             fuzz_stages(rng, rounds, seen)
             fuzz_tensors(rng, rounds, seen)
+            fuzz_codecs(rng, rounds, seen)
             fuzz_calls(rng, rounds, seen, edge, device)
         fuzz_cache(rng, rounds // 20, seen, edge, cache)  # this also shows that the edge still serves
     print(json.dumps({" ".join(key): count for key, count in sorted(seen.items())}))

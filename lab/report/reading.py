@@ -1,11 +1,11 @@
 """Reads a run log, whatever a crash or an editor has done to some of its lines."""
 
-import re
 from dataclasses import dataclass
 from pathlib import Path
 
 from ...base.errors import InputError
-from ...base.stored import PathLike, read_bytes
+from ...base.stored import PathLike
+from ...base.text import read_unicode
 from ...device.records import INFERENCE_LINE, PLAN_LINE, PlanRecord, Record
 
 LOG_NAME = "run.jsonl"
@@ -30,10 +30,8 @@ class Run:
 def read_run(source: PathLike) -> Run:
     """The run in a log file or a demo's folder. Of several appended runs, those in the last one's setting."""
     path = Path(source, LOG_NAME) if Path(source).is_dir() else Path(source)
-    data = read_bytes(path)
-    text = data.decode("utf-16" if data.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8-sig", errors="replace")
     records, plans, skipped = [], {}, []
-    for number, line in enumerate(re.split(r"\r\n?|\n", text), 1):
+    for number, line in enumerate(read_unicode(path).split("\n"), 1):
         line = line.lstrip("\ufeff")  # files joined end to end keep their byte-order marks
         if not line.strip():
             continue
@@ -87,4 +85,5 @@ def _checked(record: Record, plans: dict[str, PlanRecord], number: int) -> Recor
 
 
 def _setting(plan: PlanRecord) -> tuple[object, ...]:
-    return plan.model, plan.multiply_adds, plan.link, plan.policy, plan.slowdown, plan.scenario, plan.machine
+    device = plan.slowdown, plan.scenario, plan.machine, plan.engine
+    return plan.model, plan.multiply_adds, plan.link, plan.policy, device

@@ -31,5 +31,5 @@ def _require_extra(where: str) -> None:
         if find_spec(package) is None:
             raise InputError(
                 f"The onnx engine needs {package} on {where}. "
-                "Install the extra (pip install 'splitwire[onnx]'), or use --engine torch."
+                "Install the extra (pip install '.[onnx]' in splitwire's folder), or use --engine torch."
             )

@@ -178,7 +178,7 @@ def _extra(module: str, extra: str) -> Any:
     try:
         return importlib.import_module(module)
     except ImportError:
-        raise InputError(f"This model needs the package {module}. Run: pip install 'splitwire[{extra}]'") from None
+        raise InputError(f"This model needs {module}. In splitwire's folder, run: pip install '.[{extra}]'") from None
 
 
 @contextlib.contextmanager

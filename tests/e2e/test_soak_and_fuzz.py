@@ -16,6 +16,7 @@ def test_fuzzing_gives_only_clean_refusals():
     done = subprocess.run([sys.executable, ROOT / "tests" / "fuzz.py", "200"], capture_output=True, text=True)
     assert done.returncode == 0 and "Traceback" not in done.stderr, done.stderr
     seen = json.loads(done.stdout)
-    for target in ("program", "weights", "tensors", "cache", "Describe", "Plan", "Fetch", "Infer", "Upload", "Probe"):
+    readers = ("program", "graph", "weights", "packed weights", "tensors", "codecs", "basis", "cache")
+    for target in (*readers, "Describe", "Plan", "Fetch", "Infer", "Upload", "Probe"):
         assert seen[f"{target} refused"] > 0
     assert seen["program accepted"] > 0 and seen["Plan accepted"] > 0

@@ -13,10 +13,10 @@ from torch import nn
 from splitwire.base.errors import InputError
 from splitwire.device import Device
 from splitwire.edge import EdgeServer
-from splitwire.lab.calibration_agreement import Judge, essence, metric_for
-from splitwire.lab.calibration_search import calibrate, pareto
-from splitwire.lab.calibration_trials import Trials
-from splitwire.lab.calibration_view import lower_bound
+from splitwire.lab.calibration.agreement import Judge, essence, metric_for
+from splitwire.lab.calibration.search import calibrate, pareto
+from splitwire.lab.calibration.trials import Trials
+from splitwire.lab.calibration.view import lower_bound
 from splitwire.models import payload, split
 from splitwire.models.calibration import CALIBRATION, CodecChoice
 from splitwire.models.codecs import codec_named
@@ -113,7 +113,7 @@ def test_tensors_that_do_not_fit_in_memory_are_recomputed(model, samples, monkey
         return [trials.move_to(cut) or trials.agreement("q4", range(5), 0.01) for cut in (1, 2, 3)]
 
     kept = agreements()
-    monkeypatch.setattr("splitwire.lab.calibration_trials._MAX_KEPT_BYTES", 0)
+    monkeypatch.setattr("splitwire.lab.calibration.trials._MAX_KEPT_BYTES", 0)
     assert agreements() == pytest.approx(kept) and 0 < kept[0] < 1
 
 

@@ -6,7 +6,7 @@ import torch
 from torch import nn
 
 from splitwire.base.errors import InputError
-from splitwire.lab.calibration_fitting import fit_basis, fit_cut
+from splitwire.lab.calibration.fitting import fit_basis, fit_cut
 from splitwire.models import split
 from splitwire.models.codecs import codec_named
 from splitwire.models.codecs.basis import Basis, write_basis

@@ -4,19 +4,19 @@ import base64
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from ..base.errors import InputError
-from ..models.calibration import Calibration, CodecChoice, Metric
-from ..models.codecs import FITTED, PICTURE_LADDERS, QUANTISERS, TRANSFORMS, Ladder, codec_named, needs_basis
-from ..models.codecs.basis import Basis
-from ..models.delivery import pack_weights, received_weights, stage_programs
-from ..models.engines import Engine, Stage
-from ..models.engines.torch_engine import TorchEngine
-from ..models.inputs import Sample
-from ..models.manifest import Manifest
-from ..models.splitting import SplitModel
-from .calibration_agreement import Judge, essence, metric_for
-from .calibration_fitting import fit_cut, worth_fitting
-from .calibration_trials import Trials
+from ...base.errors import InputError
+from ...models.calibration import Calibration, CodecChoice, Metric
+from ...models.codecs import FITTED, PICTURE_LADDERS, QUANTISERS, TRANSFORMS, Ladder, codec_named, needs_basis
+from ...models.codecs.basis import Basis
+from ...models.delivery import pack_weights, received_weights, stage_programs
+from ...models.engines import Engine, Stage
+from ...models.engines.torch_engine import TorchEngine
+from ...models.inputs import Sample
+from ...models.manifest import Manifest
+from ...models.splitting import SplitModel
+from .agreement import Judge, essence, metric_for
+from .fitting import fit_cut, worth_fitting
+from .trials import Trials
 
 LEAST_INPUTS = 10
 _MEASURED_INPUTS = 40

@@ -6,10 +6,10 @@ from rich.console import Console
 from rich.table import Table
 from scipy.stats import beta
 
-from ..models.calibration import Calibration
-from ..models.delivery import stage_files
-from ..models.splitting import SplitModel
-from .calibration_agreement import MEANINGS
+from ...models.calibration import Calibration
+from ...models.delivery import stage_files
+from ...models.splitting import SplitModel
+from .agreement import MEANINGS
 
 
 def lower_bound(agreement: float, count: int) -> float:

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..base.errors import InputError
-from ..models.calibration import Metric
-from ..models.manifest import Manifest
-from ..models.specs import Array
+from ...base.errors import InputError
+from ...models.calibration import Metric
+from ...models.manifest import Manifest
+from ...models.specs import Array
 
 MEANINGS: dict[Metric, str] = {
     "top1": "the share of inputs whose best class is unchanged",

@@ -8,15 +8,15 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from ..base.errors import InputError
-from ..models.calibration import CodecChoice
-from ..models.codecs.basis import Basis
-from ..models.engines import Runner, Stage
-from ..models.inputs import Sample, read_sample
-from ..models.manifest import Manifest
-from ..models.payload import Payload, pack, pack_input, unpack
-from ..models.specs import Array
-from .calibration_agreement import Judge
+from ...base.errors import InputError
+from ...models.calibration import CodecChoice
+from ...models.codecs.basis import Basis
+from ...models.engines import Runner, Stage
+from ...models.inputs import Sample, read_sample
+from ...models.manifest import Manifest
+from ...models.payload import Payload, pack, pack_input, unpack
+from ...models.specs import Array
+from .agreement import Judge
 
 _MAX_KEPT_BYTES = 1 << 29
 _ROUNDING = 1e-9

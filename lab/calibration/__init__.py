@@ -1,0 +1,1 @@
+"""Finds the codecs that keep a model's output within an agreement budget."""
