@@ -129,12 +129,13 @@ class Costs:
         if self.paper:
             last_bytes = self.paper.payload_bytes[-1] if self.sends(self._last) else 0.0
             return replace(self.paper, payload_bytes=(*self.paper.payload_bytes[:-1], last_bytes))
-        payload_bytes, overhead_s = [], []
+        payload_bytes, overhead_s, encode_s = [], [], []
         for cut in range(self._last + 1):
             codec = self.codec(cut, rate_bps) if self.sends(cut) else None
             parts = self.predict(cut, codec, 0.0, 0.0, self.reply_hold_s(cut, lambda size: 8 * size / downlink_bps))
             payload_bytes.append(self._size_bytes[cut, codec][0] if codec else 0.0)
             overhead_s.append(max(parts.total_s - parts.device_s - parts.edge_s, 0.0))
+            encode_s.append(parts.encode_s)
         device_s = tuple(self._stage_s[index] for index in range(self._last))
         tails_s = [self.edge_s(cut) for cut in range(self._last + 1)]
         return Profile(
@@ -145,6 +146,7 @@ class Costs:
             payload_bytes=tuple(payload_bytes),
             overhead_s=tuple(overhead_s),
             names=self.machine.stage_names,
+            encode_s=tuple(encode_s),
         )
 
     def latency_by_cut_s(self, rate_bps: float, queue_s: float) -> list[float]:

@@ -95,4 +95,7 @@ def _figures(problem: Problem) -> NDArray[np.float64]:
     fixed_s = device_s + edge_s + np.asarray(profile.overhead_s or 0.0)
     energy_j = np.cumsum(profile.device_energy_j)
     per_use = [1 / problem.objective.uses]
-    return np.concatenate([fixed_s, device_s, energy_j, profile.payload_bytes, profile.weights_bytes, per_use])
+    encoded_s = fixed_s + np.asarray(profile.encode_s or 0.0)  # alone, a negligible one would tell plans apart
+    return np.concatenate(
+        [fixed_s, device_s, encoded_s, energy_j, profile.payload_bytes, profile.weights_bytes, per_use]
+    )

@@ -39,6 +39,7 @@ class Simulator:
         self._payload_bytes = problem.profile.payload_bytes
         self._reach_s: list[float] = model.device_s.tolist()
         self._compute_j: list[float] = model.device_energy_j.tolist()
+        self._encode_s: list[float] = model.encode_s.tolist()
         self._fixed_s: list[float] = model.fixed_s.tolist()
 
     def run(self, plan: Plan, passage: Passage) -> Simulated:
@@ -52,21 +53,22 @@ class Simulator:
         if not isinstance(rule, RacingRule):
             return sent
 
-        abandoned_bytes = abandoned_s = 0.0
+        abandoned_bytes = abandoned_s = held_up_s = 0.0
         upload = self._progress(sent.cut, cut, passage)
         while cut < plan.placed and rule.should_continue(cut, readings, upload):
             cut += 1
-            if sent.latency_s <= self._reach_s[cut]:
+            if sent.latency_s - self._encode_s[sent.cut] <= self._reach_s[cut]:
                 break
             readings.append(passage.read(cut, self._reach_s[cut]))
             upload = self._progress(sent.cut, cut, passage)
             if rule.should_switch(cut, readings, upload):
                 abandoned_bytes += upload.sent_bytes
                 abandoned_s += min(upload.elapsed_s, self._upload_s(sent.cut, passage))
+                held_up_s += self._encode_s[sent.cut]
                 sent, upload = self._send(cut, passage), self._progress(cut, cut, passage)
         wasted_j = self._compute_j[cut] - self._compute_j[sent.cut] + self._objective.transmit_power_w * abandoned_s
         sent_bytes = sent.sent_bytes + abandoned_bytes
-        return Simulated(sent.cut, sent.latency_s, sent.energy_j + wasted_j, sent_bytes, abandoned_bytes)
+        return Simulated(sent.cut, sent.latency_s + held_up_s, sent.energy_j + wasted_j, sent_bytes, abandoned_bytes)
 
     def clairvoyant(self, passage: Passage, placed: int | None = None) -> Simulated:
         """The cheapest single cut in hindsight, among the first `placed` stages or all. No rule can cost less."""

@@ -35,6 +35,7 @@ class CostModel:
         self.stage_count = profile.stage_count
         self.payload_bits: Floats = 8 * np.array(profile.payload_bytes)
         self.overhead_s: Floats = np.array(profile.overhead_s or np.zeros(self.stage_count + 1))
+        self.encode_s: Floats = np.minimum(profile.encode_s or 0.0, self.overhead_s)
         self.device_s = _running_sum(profile.device_s)
         """Device time spent before each cut."""
         self.edge_s = _running_sum(profile.edge_s[::-1])[::-1]

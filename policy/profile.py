@@ -13,6 +13,7 @@ class Profile:
     `device_s`, `edge_s`, `device_energy_j` and `weights_bytes` have a value per stage. `payload_bytes` has one per
     cut, N + 1 in all: the input first and the result last. So has `overhead_s`, unless it is empty: the fixed time of
     sending at that cut (coding, call, queue and reply). When the device itself wants the result, both end in 0.
+    `encode_s`, unless it is empty, is the part of each overhead during which the device can run no stage.
     """
 
     device_s: tuple[float, ...]
@@ -22,13 +23,15 @@ class Profile:
     payload_bytes: tuple[float, ...]
     overhead_s: tuple[float, ...] = ()
     names: tuple[str, ...] = ()
+    encode_s: tuple[float, ...] = ()
 
     def __post_init__(self) -> None:
         check_numbers(self, "device_s", (1, MAX_STAGES))
         for name in ("edge_s", "device_energy_j", "weights_bytes"):
             check_numbers(self, name, self.stage_count)
         check_numbers(self, "payload_bytes", self.stage_count + 1)
-        check_numbers(self, "overhead_s", self.stage_count + 1 if len(self.overhead_s) else 0)
+        for name in ("overhead_s", "encode_s"):
+            check_numbers(self, name, self.stage_count + 1 if len(getattr(self, name)) else 0)
         object.__setattr__(self, "names", tuple(self.names))
         if len(self.names) not in (0, self.stage_count):
             raise InputError(f"names has {len(self.names)} values. Give {self.stage_count}, or none.")

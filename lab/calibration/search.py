@@ -21,6 +21,7 @@ from .trials import Trials
 LEAST_INPUTS = 10
 _MEASURED_INPUTS = 40
 _FITTED_INPUTS = 80
+_FALL_BACK = 2  # rungs
 # A cut with this many times the values of an earlier one is seldom worth sending, and is slow to search.
 _WIDE = 1.5
 
@@ -145,21 +146,12 @@ def _climb(trials: Trials, ladder: Ladder, goal: _Goal) -> dict[str, float]:
         return trials.agreement(ladder[rung].name, goal.choosing, goal.budget, wary=True) is not None
 
     good, bad = -1, len(ladder)
-    passed = []
     while bad - good > 1:
         rung = (good + bad) // 2
-        if holds(rung):
-            passed.append(good := rung)
-        else:
-            bad = rung
-    # The boldest rung may have been lucky, so it gets a gentler one to fall back on.
-    if len(passed) == 1 and good > 0 and holds(gentler := max(good - 2, 0)):
-        passed.insert(0, gentler)
-
-    # In a fixed order, ending at the first failure. Trying until one passes would be choosing on the held-out inputs.
-    best: dict[str, float] = {}
-    for rung in passed:
-        if (agreement := trials.agreement(ladder[rung].name, goal.held_out, goal.budget)) is None:
-            break
-        best = {ladder[rung].name: agreement}
-    return best
+        good, bad = (rung, bad) if holds(rung) else (good, rung)
+    # The boldest rung may have been lucky, so it has one to fall back on. Trying on until one passed would be
+    # choosing on the held-out inputs.
+    for rung in dict.fromkeys([good, max(good - _FALL_BACK, 0)] if good >= 0 else []):
+        if (agreement := trials.agreement(ladder[rung].name, goal.held_out, goal.budget)) is not None:
+            return {ladder[rung].name: agreement}
+    return {}

@@ -15,6 +15,7 @@ from .race_rule import SCENARIOS, Flights, RaceRule
 from .states import States
 
 _MAX_CUTS = 14  # planning takes the fourth power of this
+_NEGLIGIBLE_SHARE = 0.01  # of the quickest answer
 
 
 class Race(Policy):
@@ -35,6 +36,9 @@ class _Planner:
         self._paths, self._states = paths, States(paths)
         self._objective = paths.model.problem.objective
         self._reply_s = (paths.model.edge_s + paths.model.overhead_s)[paths.cuts]
+        self._encode_s = paths.model.encode_s[paths.cuts]
+        quickest_s = np.min(paths.model.fixed_s[paths.cuts] + np.median(paths.upload_s, axis=1))
+        self._encoding_counts = self._encode_s.max() > _NEGLIGIBLE_SHARE * quickest_s
         self._outlook = self._fit_outlook()
 
     def fit(self, last_row: int) -> tuple[RaceRule, Results]:
@@ -52,8 +56,9 @@ class _Planner:
             air_cost_per_s=objective.energy_weight * objective.transmit_power_w,
             has_memory=paths.has_memory,
             outlook=tuple((self._outlook if paths.has_memory else self._outlook[rows]).flat),
+            encode_s=tuple(self._encode_s[rows]) if self._encoding_counts else (),
         )
-        if objective.energy_weight == 0:  # then an early start has nothing to lose
+        if objective.energy_weight == 0 and not self._encoding_counts:  # then an early start has nothing to lose
             return rule, self._run(rule, 0)
         results = paths.sending_from(last_row)
         for row in reversed(range(last_row)):
@@ -71,24 +76,25 @@ class _Planner:
         paths, model = self._paths, self._paths.model
         rows = np.full(paths.count, first_row)  # where the upload in flight left from
         aims = np.full(paths.count, paths.cuts[first_row])  # the cut that the device set out to reach
-        wasted_s = np.zeros(paths.count)
+        wasted_s, held_up_s = np.zeros((2, paths.count))  # on the air, and encoding what was then dropped
         racing = np.arange(paths.count)
         for row in range(first_row + 1, len(rule.reach_s)):
             racing = racing[rule.continues(row - 1, self._flights(rows, row - 1, racing))]
             aims[racing] = paths.cuts[row]
             sent = rows[racing]
-            racing = racing[
-                paths.reach_s[sent] + paths.upload_s[sent, racing] + self._reply_s[sent] > rule.reach_s[row]
-            ]
+            after_s = paths.upload_s[sent, racing] + self._reply_s[sent] - self._encode_s[sent]
+            racing = racing[paths.reach_s[sent] + after_s > rule.reach_s[row]]
             switching = racing[rule.switches(row, self._flights(rows, row, racing))]
             dropped = rows[switching]
             age_s = paths.reach_s[row] - paths.reach_s[dropped]
             wasted_s[switching] += np.minimum(paths.upload_s[dropped, switching], age_s)
+            held_up_s[switching] += self._encode_s[dropped]
             rows[switching] = row
         won = paths.sending_from(rows)
-        begun = np.clip(np.searchsorted(model.device_s, won.latency_s), won.cuts, aims)
+        begun = np.clip(np.searchsorted(model.device_s, won.latency_s - self._encode_s[rows]), won.cuts, aims)
         wasted_j = model.device_energy_j[begun] - model.device_energy_j[won.cuts]
-        return replace(won, energy_j=won.energy_j + wasted_j + self._objective.transmit_power_w * wasted_s)
+        wasted_j += self._objective.transmit_power_w * wasted_s
+        return replace(won, latency_s=won.latency_s + held_up_s, energy_j=won.energy_j + wasted_j)
 
     def _flights(self, rows: Indices, now_row: int, chosen: Indices) -> Flights:
         paths, rows = self._paths, rows[chosen]

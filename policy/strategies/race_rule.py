@@ -35,9 +35,10 @@ class RaceRule(RacingRule):
     """Start an upload when `start` says so, keep computing while that may pay, and switch when that is cheaper.
 
     For each of `start.cuts`: `reach_s` and `compute_costs` are the time and the weighted energy of computing up to
-    it, and `reply_s` is the time from the end of its upload to the reply. `air_cost_per_s` is the weighted energy of
-    sending. `outlook` holds rows of equally likely futures. With memory there is a row for each state, of how many
-    times slower than the reading an upload goes; without, a row for each cut, of seconds per bit.
+    it, and `reply_s` is the time of sending from there but for the upload. `encode_s` is the part of that in which the
+    device cannot compute, and is empty if negligible. `air_cost_per_s` is the weighted energy of sending. `outlook`
+    holds rows of equally likely futures. With memory there is a row for each state, of how many times slower than the
+    reading an upload goes; without, a row for each cut, of seconds per bit.
     """
 
     start: MarkovRule
@@ -49,6 +50,7 @@ class RaceRule(RacingRule):
     air_cost_per_s: float
     has_memory: bool
     outlook: tuple[float, ...]
+    encode_s: tuple[float, ...] = ()
     kind: Literal["race"] = field(default="race", repr=False, kw_only=True)
 
     def __post_init__(self) -> None:
@@ -56,6 +58,7 @@ class RaceRule(RacingRule):
             raise InputError(f"start is a {type(self.start).__name__}. Give a MarkovRule.")
         for name in ("payload_bits", "reach_s", "compute_costs", "reply_s"):
             check_numbers(self, name, len(self.start.cuts), _LARGEST)
+        check_numbers(self, "encode_s", len(self.start.cuts) if len(self.encode_s) else 0, _LARGEST)
         check_number(self, "time_weight")
         check_number(self, "air_cost_per_s", 0, _LARGEST)
         rows = len(self.start.edges_bps) + 1 if self.has_memory else len(self.start.cuts)
@@ -81,10 +84,18 @@ class RaceRule(RacingRule):
 
     def switches(self, row: int, flights: Flights) -> NDArray[np.bool_]:
         """`should_switch` for many uploads."""
-        s_per_bit = self._s_per_bit(flights).mean(axis=1)
-        new_s_per_bit = s_per_bit if self.has_memory else 1 / flights.now_bps
-        stay = self._cost(flights.left_bits * s_per_bit, self._wait_s(flights))
-        return self._cost(self.payload_bits[row] * new_s_per_bit, self.reply_s[row]) < stay
+        s_per_bit = self._s_per_bit(flights)
+        new_s_per_bit = s_per_bit if self.has_memory else 1 / flights.now_bps[:, None]
+        stay = self._cost(flights.left_bits[:, None] * s_per_bit, self._wait_s(flights)[:, None])
+        switch = self._cost(self.payload_bits[row] * new_s_per_bit, self.reply_s[row])
+        better: NDArray[np.bool_] = switch.mean(axis=1) < stay.mean(axis=1)
+        if self.encode_s and self.encode_s[row] and better.any():
+            # Encoding holds up every later cut, which is a loss in the futures where one of those wins anyway.
+            later = self._best_later(row, s_per_bit[better])
+            held_up = later + self.time_weight * self.encode_s[row]
+            gains = np.minimum(stay[better], later) - np.minimum(switch[better], held_up)
+            better[better] = gains.mean(axis=1) > 0
+        return better
 
     def continues(self, row: int, flights: Flights) -> NDArray[np.bool_]:
         """`should_continue` for many uploads."""
@@ -110,6 +121,18 @@ class RaceRule(RacingRule):
     def _cost(self, air_s: Floats, quiet_s: Floats | float) -> Floats:
         return (self.time_weight + self.air_cost_per_s) * air_s + self.time_weight * quiet_s
 
+    def _best_later(self, row: int, s_per_bit: Floats) -> Floats:
+        """In each future, the least cost of going on to a later cut and sending from there."""
+        best, fewest_bits = np.full((len(s_per_bit), 1), np.inf), np.inf
+        for later in range(row + 1, len(self.reach_s)):
+            if self.payload_bits[later] < fewest_bits:
+                fewest_bits = self.payload_bits[later]
+                air_s = fewest_bits * (s_per_bit if self.has_memory else self._outlook[later])
+                quiet_s = self.reach_s[later] - self.reach_s[row] + self.reply_s[later]
+                computing = self.compute_costs[later] - self.compute_costs[row]
+                best = np.minimum(best, self._cost(air_s, quiet_s) + computing)
+        return best
+
     def _s_per_bit(self, flights: Flights) -> Floats:
         """The futures of each upload. A memoryless channel holds the rate that the upload began with."""
         if not self.has_memory:
@@ -121,7 +144,8 @@ class RaceRule(RacingRule):
         """The wait for the reply after the last bit, less what has passed since, if it has gone."""
         rate_bps = np.maximum(flights.first_bps, flights.now_bps) if self.has_memory else flights.first_bps
         waited_s = np.maximum(flights.age_s - np.take(self.payload_bits, flights.rows) / rate_bps, 0)
-        wait_s: Floats = np.take(self.reply_s, flights.rows) - np.where(flights.left_bits > 0, 0, waited_s)
+        after_s = np.subtract(self.reply_s, self.encode_s or 0.0)
+        wait_s: Floats = after_s[flights.rows] - np.where(flights.left_bits > 0, 0, waited_s)
         return np.maximum(wait_s, 0.0)
 
     def _flight(self, cut: int, readings: Sequence[Reading], upload: Upload) -> Flights:

@@ -103,6 +103,18 @@ def test_markov_meets_rates_that_its_history_never_showed():
     assert [result.cut for result in simulate(problem, plan, met)] == [0, 0, 0, 5, 8]
 
 
+@pytest.mark.parametrize("spec", ["clarke:snr_db=0,bandwidth_mhz=1", "rayleigh:snr_db=0,bandwidth_mhz=1"])
+def test_race_counts_the_time_that_encoding_takes_from_computing(spec):
+    link, blind = parse_link(spec), replace(ALEXNET, overhead_s=(0.06,) * 9)
+    problem = Problem(replace(blind, encode_s=(0.05,) * 9), link.channel(), TIME_ONLY)
+    aware, met = policy_named("race").plan(problem), passages(link, 400)
+    plans = aware, policy_named("race").plan(replace(problem, profile=blind)), policy_named("fixed").plan(problem)
+    aware_s, blind_s, fixed_s = (mean(simulate(problem, plan, met), "latency_s") for plan in plans)
+    assert (
+        aware_s < 0.95 * blind_s and aware_s <= 1.01 * fixed_s and aware.latency_s == pytest.approx(aware_s, rel=0.05)
+    )
+
+
 def test_race_counts_energy_and_the_cost_of_switching(links):
     def rule(profile, objective):
         return policy_named("race").plan(Problem(profile, links["steady"].channel(), objective), 8).rule
