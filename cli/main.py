@@ -49,6 +49,12 @@ class _Commands(click.Group):
             if error.errno == errno.EPIPE:  # click ends quietly when the reader has gone
                 raise
             raise click.ClickException(f"{error}. Check the path, its permissions and the free space.") from None
+        except ModuleNotFoundError as error:
+            if error.name not in ("torch", "torchvision"):
+                raise
+            raise click.ClickException(
+                f"This needs {error.name}, which is not installed. Install it, or give a device --engine onnx."
+            ) from None
         except KeyboardInterrupt:
             ctx.exit(_INTERRUPTED)
 

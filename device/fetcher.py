@@ -10,6 +10,7 @@ from functools import partial
 from ..link import RealLink
 from ..link.pacing import sleep_until
 from ..models.codecs.basis import Basis
+from ..models.codecs.fitted import prepare_tables
 from ..models.delivery import received_weights
 from ..models.engines import Stage
 from ..models.manifest import Blob
@@ -47,6 +48,8 @@ class Fetcher:
         weights, basis = received_weights(self._file(offer, files.weights, charge, progress), manifest, index)
         stage = self._rig.engine.load(manifest, index, program, weights)
         stage(stand_in_tensors(manifest.cuts[index]))  # a first run is slow, and no inference should pay for it
+        if basis:
+            prepare_tables()
         return HeldStage(stage, basis)
 
     def stand_in(self, offer: Offer, index: int) -> Stage:

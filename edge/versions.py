@@ -14,6 +14,7 @@ from ..models.calibration import CALIBRATION, Calibration
 from ..models.codecs import needs_basis
 from ..models.codecs.base import Bytes
 from ..models.codecs.basis import Basis
+from ..models.codecs.fitted import prepare_tables
 from ..models.delivery import stage_files
 from ..models.engines import Engine
 from ..models.manifest import Blob
@@ -45,6 +46,7 @@ class Version:
         if calibration is not None:
             calibration.check_fits(model.manifest)
             self._bases = calibration.read_bases(model.manifest)
+            prepare_tables()
             self.revision += "-" + hashlib.sha256(CALIBRATION.dumps(calibration)).hexdigest()[:8]
         self._model = model
         self._calibration = calibration

@@ -9,6 +9,7 @@ from scipy.stats import beta
 from ...models.calibration import Calibration
 from ...models.delivery import stage_files
 from ...models.splitting import SplitModel
+from ..plan_view import size_text
 from .agreement import MEANINGS
 
 
@@ -55,4 +56,4 @@ def show_calibration(console: Console, calibration: Calibration, model: SplitMod
     whole_bytes = sum(stage.weights.size_bytes for stage in model.manifest.stages)
     sent_bytes = sum(blob.size_bytes for _, (blob, _) in stage_files(model, "torch", calibration))
     console.print(f"Agreement ({calibration.metric}) is {MEANINGS[calibration.metric]}.")
-    console.print(f"Weights travel as {calibration.weights}: {sent_bytes / 1e6:,.2f} of {whole_bytes / 1e6:,.2f} MB.")
+    console.print(f"Weights travel as {calibration.weights}: {size_text(sent_bytes)} of {size_text(whole_bytes)}.")

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import cached_property, reduce
+from itertools import accumulate, pairwise, starmap
 
 import numpy as np
 
@@ -41,6 +42,7 @@ class Basis:
     Attributes:
         levels: The distinct spreads, as LEVELS_PER_OCTAVE times their log2.
         counts: How many coefficients have each.
+        groups: Where those lie.
     """
 
     def __init__(self, data: bytes | memoryview, specs: Sequence[TensorSpec]) -> None:
@@ -58,6 +60,7 @@ class Basis:
             raise _unusable("holds impossible numbers")
         self._order = np.argsort(levels, kind="stable")
         self.levels, self.counts = np.unique(levels, return_counts=True)
+        self.groups = list(starmap(slice, pairwise([0, *accumulate(self.counts.tolist())])))
 
     def analyse(self, array: Array) -> Array:
         """The coefficients of a tensor."""

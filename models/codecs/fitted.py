@@ -1,7 +1,7 @@
 """Transform coding in a basis that calibration fitted to the cut: the lossy family with the fewest bytes."""
 
 import struct
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
@@ -46,14 +46,14 @@ class Fitted(FloatCodec):
         step = np.float32(2 ** (step_level / LEVELS_PER_OCTAVE))
         scaled = basis.analyse(array) / step
         # Some inputs stir the features more than others, which shifts every spread alike.
-        powers = np.add.reduceat(np.square(scaled), np.cumsum(basis.counts) - basis.counts, dtype=np.float64)
+        powers = np.add.reduceat(np.square(scaled), [group.start for group in basis.groups], dtype=np.float64)
         gain = np.sum(powers / 4 ** ((basis.levels - step_level) / LEVELS_PER_OCTAVE)) / scaled.size
         if not 0 < gain < np.inf:
             return None
         shift = round(LEVELS_PER_OCTAVE * np.log2(gain) / 2 - step_level)
         outliers = scaled[np.abs(np.rint(scaled)) >= _RADIUS].astype("<f4")
         symbols = np.rint(scaled).clip(-_RADIUS, _RADIUS).astype(np.int32) + np.int32(_RADIUS)
-        groups = np.split(symbols, np.cumsum(basis.counts)[:-1])
+        groups = [symbols[group] for group in basis.groups]
         coded = ans.encode(list(zip(groups, map(_model, _contexts(basis, shift)), strict=True)))
         return b"".join([_HEADER.pack(step, shift, len(outliers)), outliers.tobytes(), coded])
 
@@ -74,10 +74,18 @@ class Fitted(FloatCodec):
         return basis.synthesise(scaled * np.float32(step))
 
 
+def prepare_tables() -> None:
+    """Build the coder's tables now, so that no inference pays for them."""
+    _entropies()
+    for context in _CONTEXTS.tolist():
+        _model(context)
+
+
 def _contexts(basis: Basis, shift: int) -> list[int]:
     return list((basis.levels + shift).clip(_CONTEXTS[0], _CONTEXTS[-1]).tolist())
 
 
+@lru_cache(maxsize=64)
 def _step_level(basis: Basis, bits: float) -> float:
     """The step, on the scale of the levels, at which the expected entropy is `bits` a value."""
     steps = np.arange(basis.levels[0] - _CONTEXTS[-1], basis.levels[-1] - _CONTEXTS[0])

@@ -112,6 +112,12 @@ def test_the_light_device_imports_nothing_heavy(tmp_path):
         assert [json.loads(line)["cut"] for line in done.stdout.splitlines()] == [3, 3]
 
 
+def test_an_install_without_torch_says_what_to_do():
+    program = "import sys; sys.modules['torch'] = None; from splitwire.cli.main import main; main(['device'])"
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert done.returncode == 1 and "--engine onnx" in done.stderr and "Traceback" not in done.stderr
+
+
 def test_telemetry_is_off_before_onnx_runtime_starts():
     # The import is stopped, so that nothing is sent even if this test fails.
     program = """

@@ -228,5 +228,5 @@ def test_a_missing_extra_and_a_gpu_are_refused_with_the_cure(monkeypatch):
     with pytest.raises(InputError, match="Use --engine torch"):
         engine_named("onnx", torch_device="cuda")
     monkeypatch.setitem(sys.modules, "onnxruntime", None)
-    with pytest.raises(InputError, match=r"splitwire\[onnx\]"):
+    with pytest.raises(InputError, match=r"\.\[onnx\]"):
         engine_named("onnx")
