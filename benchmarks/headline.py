@@ -4,11 +4,10 @@ python benchmarks/headline.py PHOTOS [TRACE...] [--slowdown 10] [--calibration F
 
 The photographs are sorted by name and dealt into two halves. One calibrates, and the other is run. Each photograph goes
 through every rival in turn, and meets the link at the same moment of its trace. The device needs the answer, and holds
-its stages beforehand.
+its stages beforehand. After ± stands the 95% interval of a rival's paired difference from splitwire.
 """
 
 import argparse
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -16,6 +15,7 @@ from collections import Counter
 from contextlib import ExitStack
 from pathlib import Path
 
+import numpy as np
 from measuring import print_table
 
 from splitwire.lab.edge_process import EdgeProcess
@@ -54,10 +54,12 @@ def row(address, title, spec, photos, truths, options):
         for photo, start_s in zip(photos, parse_link(spec).start_times(len(photos)), strict=True):
             for name, device in devices.items():
                 results[name].append(device.infer(photo, start_s=start_s))
-    cells = []
-    for runs in results.values():
-        agreement = statistics.fmean(run.top1 == truth for run, truth in zip(runs, truths, strict=True))
-        cells.append(f"{statistics.fmean(run.latency_s for run in runs) * 1e3:.0f} ({agreement:.1%})")
+    cells, ours_ms = [], np.array([run.latency_s * 1e3 for run in results["splitwire"]])
+    for name, runs in results.items():
+        times_ms = np.array([run.latency_s * 1e3 for run in runs])
+        agreement = np.mean([run.top1 == truth for run, truth in zip(runs, truths, strict=True)])
+        doubt = "" if name == "splitwire" else f" ± {1.96 * np.std(times_ms - ours_ms, ddof=1) / len(runs) ** 0.5:.0f}"
+        cells.append(f"{times_ms.mean():.0f}{doubt} ({agreement:.1%})")
     ways = Counter(f"cut {run.cut}, {run.codec}" if run.payload_bytes else "all local" for run in results["splitwire"])
     usual = "; ".join(f"{way} {count / len(photos):.0%}" for way, count in ways.most_common(2))
     return [title, f"{options['slowdown']:g}", *cells, usual]
