@@ -143,7 +143,7 @@ def main() -> None:
             ["CPUs", "devices", "plans", "memory, MB", "kB each", "linear", "edge CPU, s", "ms each", "linear"],
             (row for name, speeds in fleets.items() for row in growth(name, speeds, counts, cache)),
         )
-        under_load(3.0 if quick else 20.0, cache)
+        under_load(3.0 if quick else 40.0, cache)
 
 
 if __name__ == "__main__":

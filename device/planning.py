@@ -29,6 +29,7 @@ _USES_FACTOR = 1.5
 _WORTH_DOWNLOADING = 0.1
 # The edge is busy when its queue is this share of the latency. Joining or leaving it must then gain as much.
 _BUSY = 0.1
+_CHANCE_PER_GAIN = 0.4  # with more, a fleet overshoots before it hears the delay that its moves cause
 _REVIEW_S = (1.0, 3.0)
 _EARLY_REVIEWS = (2, 4, 8, 16, 32)
 # On a very fast link each upload's time is mostly noise, and a plan for every shift would slow both ends.
@@ -145,7 +146,7 @@ class Planning:
         """Whether to put off a plan that joins or leaves a busy edge's queue.
 
         Every device hears the same delay, a little late. If all took the better plan they would overshoot and swing
-        back. So each moves with a chance equal to its relative gain, which shrinks as the fleet nears its balance.
+        back. So each moves with a chance in proportion to its gain, which shrinks as the fleet nears its balance.
         """
         busy = max(old.queue_s, new.queue_s) > _BUSY * new.plan.latency_s
         if not busy or abs(_queued_share(new) - _queued_share(old)) < _BUSY:
@@ -156,7 +157,7 @@ class Planning:
         staying = weights.time_weight * (old.plan.latency_s + self._moved_s(old)[0])
         staying += weights.energy_weight * old.plan.energy_j
         moving = weights.time_weight * new.plan.latency_s + weights.energy_weight * new.plan.energy_j
-        return staying - moving <= max(_BUSY, random.random()) * staying
+        return staying - moving <= max(_BUSY, random.random() / _CHANCE_PER_GAIN) * staying
 
     def _link_shifted(self, target: Target) -> bool:
         link = self._rig.link
