@@ -13,6 +13,7 @@ from ..base.errors import InputError
 Array = NDArray[Any]
 
 DTYPES = ("bool", "uint8", "int8", "int16", "int32", "int64", "float16", "float32", "float64")
+_NUMPY_TYPES = {name: np.dtype(name) for name in DTYPES}  # comparing with a name parses it each time
 MAX_DIMENSIONS = 12
 MAX_TENSOR_BYTES = 2**31
 # PyTorch allocates on this boundary, and its BLAS rounds differently on memory that is not.
@@ -63,7 +64,7 @@ def check_arrays(arrays: Sequence[Array], specs: Sequence[TensorSpec], taker: st
     if len(arrays) != len(specs):
         raise InputError(f"{taker} takes {len(specs)} tensor(s), not {len(arrays)}. Give one for each input.")
     for array, spec in zip(arrays, specs, strict=True):
-        if array.shape != spec.shape or array.dtype != spec.dtype:
+        if array.shape != spec.shape or array.dtype != _NUMPY_TYPES[spec.dtype]:
             raise InputError(
                 f"{taker} takes {spec}, not {_describe(str(array.dtype), array.shape)}. "
                 "Give that shape and type, or serve the model with another input shape."

@@ -9,6 +9,8 @@ from ...base.errors import InputError
 from ..program import Layout
 from ..specs import ALIGNMENT_BYTES, MAX_TENSOR_BYTES, Array, TensorSpec
 
+_CPU = torch.device("cpu")
+
 
 def layout_of(tensor: torch.Tensor) -> Layout:
     """The layout of a tensor whose storage torch allocated."""
@@ -39,19 +41,23 @@ class Placer:
 
     def place(self, array: Array, device: torch.device) -> torch.Tensor:
         """A tensor with the values of `array`, which may share its memory and so must not be written."""
-        interface = array.__array_interface__
-        address = interface["data"][0]
-        if array.size and address % ALIGNMENT_BYTES == self._offset_bytes and self._same_steps(array.strides):
-            if not array.flags.writeable:
-                array = np.asarray(_Memory(array, {**interface, "data": (address, False)}))
-            tensor = torch.from_numpy(array)
-            if tensor.stride() != self._layout.strides:
-                tensor = tensor.as_strided(self._spec.shape, self._layout.strides)
-        else:
-            tensor = self.empty(torch.device("cpu"))
+        tensor = self._shared(array) if array.size and self._same_steps(array.strides) else None
+        if tensor is None:
+            tensor = self.empty(_CPU)
             tensor.numpy()[(*self._distinct, ...)] = array[(*self._distinct, ...)]
-        tensor = tensor if device.type == "cpu" else tensor.to(device)
+        tensor = tensor if device == _CPU else tensor.to(device)
         return tensor.detach().requires_grad_() if self._layout.trainable else tensor
+
+    def _shared(self, array: Array) -> torch.Tensor | None:
+        """A tensor on the array's own memory, if that starts where it should."""
+        if not array.flags.writeable:
+            interface = array.__array_interface__
+            array = np.asarray(_Memory(array, {**interface, "data": (interface["data"][0], False)}))
+        tensor = torch.from_numpy(array)
+        if tensor.data_ptr() % ALIGNMENT_BYTES != self._offset_bytes:
+            return None
+        strides = self._layout.strides
+        return tensor if tensor.stride() == strides else tensor.as_strided(self._spec.shape, strides)
 
     def _same_steps(self, strides: Sequence[int]) -> bool:
         if strides == self._stride_bytes:
