@@ -135,7 +135,7 @@ class Costs:
             parts = self.predict(cut, codec, 0.0, 0.0, self.reply_hold_s(cut, lambda size: 8 * size / downlink_bps))
             payload_bytes.append(self._size_bytes[cut, codec][0] if codec else 0.0)
             overhead_s.append(max(parts.total_s - parts.device_s - parts.edge_s, 0.0))
-            encode_s.append(parts.encode_s)
+            encode_s.append(0.0 if codec == "raw" else parts.encode_s)  # raw touches no value
         device_s = tuple(self._stage_s[index] for index in range(self._last))
         tails_s = [self.edge_s(cut) for cut in range(self._last + 1)]
         return Profile(
