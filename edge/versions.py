@@ -47,6 +47,8 @@ class Version:
             calibration.check_fits(model.manifest)
             self._bases = calibration.read_bases(model.manifest)
             prepare_tables()
+            for basis in self._bases.values():
+                basis.prepare_inverse()
             self.revision += "-" + hashlib.sha256(CALIBRATION.dumps(calibration)).hexdigest()[:8]
         self._model = model
         self._calibration = calibration

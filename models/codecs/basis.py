@@ -9,6 +9,7 @@ import numpy as np
 
 from ...base.errors import InputError
 from ..specs import Array, TensorSpec
+from .products import product
 
 MAX_SIDE = 512
 LEVELS_PER_OCTAVE = 4
@@ -24,8 +25,8 @@ def along(matrix: Array, values: Array, axis: int) -> Array:
     """`values` with `matrix` applied to one axis."""
     shape = values.shape
     if math.prod(shape[axis + 1 :]) == 1:
-        return np.asarray(values.reshape(-1, shape[axis]) @ matrix.T).reshape(shape)
-    return np.asarray(matrix @ values.reshape(math.prod(shape[:axis]), shape[axis], -1)).reshape(shape)
+        return product(values.reshape(-1, shape[axis]), matrix.T).reshape(shape)
+    return product(matrix, values.reshape(math.prod(shape[:axis]), shape[axis], -1)).reshape(shape)
 
 
 def write_basis(matrices: Sequence[Array], spreads: Sequence[Array]) -> bytes:
@@ -76,6 +77,10 @@ class Basis:
         for axis, inverse in enumerate(self._inverses):
             values = along(inverse, values, axis)
         return values.reshape(self.spec.shape)
+
+    def prepare_inverse(self) -> None:
+        """Invert the matrices now, so that no inference pays for it."""
+        _ = self._inverses
 
     @cached_property
     def _inverses(self) -> list[Array]:

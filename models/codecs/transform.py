@@ -10,6 +10,7 @@ from ..specs import Array, TensorSpec
 from .base import Bytes
 from .entropy import MAX_SYMBOL, decode_matrix, encode_matrix
 from .lossless import FloatCodec, split_header
+from .products import product
 from .quantise import float32_range, narrowed
 
 _HEADER = struct.Struct("<ff")  # the mean and the step
@@ -42,7 +43,7 @@ class Transform(FloatCodec):
         else:
             basis, weights = _basis(height, width)
             blocks = values.reshape(-1, height, array.shape[3] // width, width).swapaxes(1, 2)
-            coefficients = blocks.reshape(-1, height * width) @ basis.T
+            coefficients = product(blocks.reshape(-1, height * width), basis.T)
             spread = math.sqrt(np.square(coefficients[:, 1:]).sum(dtype=np.float64) / array.size)
             coefficients /= weights
         step = np.float32(self._relative_step * spread)
@@ -59,7 +60,7 @@ class Transform(FloatCodec):
         values *= np.float32(step)
         if height * width > 1:
             basis, weights = _basis(height, width)
-            values = ((values * weights) @ basis).reshape(-1, spec.shape[3] // width, height, width).swapaxes(1, 2)
+            values = product(values * weights, basis).reshape(-1, spec.shape[3] // width, height, width).swapaxes(1, 2)
         return narrowed(np.add(values, np.float32(mean), order="C"), spec)
 
 

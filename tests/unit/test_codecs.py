@@ -14,6 +14,7 @@ from PIL import Image
 from splitwire.base.errors import InputError
 from splitwire.models.codecs import CODECS, PICTURE_LADDERS, TRANSFORMS, codec_named
 from splitwire.models.codecs.entropy import decode_matrix, encode_matrix
+from splitwire.models.codecs.products import product
 from splitwire.models.inputs import synthetic_pixels
 from splitwire.models.specs import DTYPES, TensorSpec
 
@@ -183,6 +184,12 @@ def test_bombs_are_refused_before_they_are_unpacked():
         assert tracemalloc.get_traced_memory()[1] < 1 << 20
     finally:
         tracemalloc.stop()
+
+
+@pytest.mark.parametrize("shape", [(90, 200), (3, 90, 200)])
+def test_a_product_in_pieces_is_the_whole_product(shape):
+    left, right = RNG.standard_normal((101, 90)), RNG.standard_normal(shape)
+    assert np.allclose(product(left, right), left @ right)
 
 
 def test_threads_share_codecs():
