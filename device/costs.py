@@ -125,10 +125,10 @@ class Costs:
 
     def profile(self, weights_bytes: tuple[float, ...], channel: Channel) -> Profile:
         """The profile to plan from, with each cut's best codec at the channel's typical rate."""
-        rate_bps, downlink_bps = typical_rate_bps(channel), channel.downlink_bps
         if self.paper:
             last_bytes = self.paper.payload_bytes[-1] if self.sends(self._last) else 0.0
             return replace(self.paper, payload_bytes=(*self.paper.payload_bytes[:-1], last_bytes))
+        rate_bps, downlink_bps = typical_rate_bps(channel), channel.downlink_bps
         payload_bytes, overhead_s, encode_s = [], [], []
         for cut in range(self._last + 1):
             codec = self.codec(cut, rate_bps) if self.sends(cut) else None

@@ -217,7 +217,7 @@ class Keeper:
         ):
             return before.costs
         if self._given_profile is not None and before is None:
-            self._given_profile.check_fits(offer.manifest, rig.engine.name, rig.settings.codec or "raw")
+            self._given_profile.check_fits(offer.manifest, rig.engine.name, rig.settings.profiled_codec)
             machine = self._given_profile
         else:
             machine = machine_profile(rig, self.fetcher, offer, example)

@@ -153,10 +153,9 @@ class Planning:
             return False
         if self.uses_changed(old) or self._link_shifted(old):
             return False
-        weights = new.problem.objective
-        staying = weights.time_weight * (old.plan.latency_s + self._moved_s(old)[0])
-        staying += weights.energy_weight * old.plan.energy_j
-        moving = weights.time_weight * new.plan.latency_s + weights.energy_weight * new.plan.energy_j
+        objective = new.problem.objective
+        staying = objective.cost(old.plan.latency_s + self._moved_s(old)[0], old.plan.energy_j)
+        moving = objective.cost(new.plan.latency_s, new.plan.energy_j)
         return staying - moving <= max(_BUSY, random.random() / _CHANCE_PER_GAIN) * staying
 
     def _link_shifted(self, target: Target) -> bool:

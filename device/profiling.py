@@ -35,7 +35,7 @@ _PROBE_SIZES_BYTES = (16 << 10, 64 << 10, 256 << 10)
 def machine_profile(rig: Rig, fetcher: Fetcher, offer: Offer, example: Any) -> MachineProfile:
     """The stored profile of this architecture on this machine, or else a new one."""
     manifest, settings = offer.manifest, rig.settings
-    codec = settings.codec or "raw"
+    codec = settings.profiled_codec
     key = repr((architecture_of(manifest), describe_machine(), settings.engine, settings.threads, codec))
     if (stored := rig.cache.load(MACHINE_PROFILE, key)) is not None:
         return stored
@@ -75,7 +75,7 @@ def _measure(rig: Rig, fetcher: Fetcher, offer: Offer, example: Any, repeats: in
         (fetcher.stand_in(offer, index) for index in range(manifest.stage_count)),
         lambda: read_sample(source, manifest),
         engine=settings.engine,
-        codec=settings.codec or "raw",
+        codec=settings.profiled_codec,
         repeats=repeats,
     )
     return replace(profile, call=_time_calls(rig.client, rig.timeout_s, repeats))

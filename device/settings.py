@@ -33,3 +33,8 @@ class Settings:
             codec_named(self.codec)
             if needs_basis(self.codec):
                 raise InputError(f"{self.codec} comes with a calibration. Give the edge one, and drop --codec.")
+
+    @property
+    def profiled_codec(self) -> str:
+        """The codec that this device's profile times. A calibration brings the times of its own."""
+        return self.codec or "raw"

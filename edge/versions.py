@@ -46,7 +46,8 @@ class Version:
         if calibration is not None:
             calibration.check_fits(model.manifest)
             self._bases = calibration.read_bases(model.manifest)
-            prepare_tables()
+            if self._bases:
+                prepare_tables()
             for basis in self._bases.values():
                 basis.prepare_inverse()
             self.revision += "-" + hashlib.sha256(CALIBRATION.dumps(calibration)).hexdigest()[:8]

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..base.errors import InputError
 from .manifest import StageInfo
-from .specs import ALIGNMENT_BYTES, DTYPES, Array, TensorSpec, aligned_array
+from .specs import ALIGNMENT_BYTES, DTYPES, Array, TensorSpec, aligned_array, check_arrays
 
 _CODES = dict(zip(DTYPES, ("BOOL", "U8", "I8", "I16", "I32", "I64", "F16", "F32", "F64"), strict=True))
 _LENGTH_BYTES = 8
@@ -60,6 +60,13 @@ def read_weights(data: bytes | memoryview, stage: StageInfo) -> dict[str, Array]
             f"The weights of stage {stage.name} are damaged ({error!s:.200}). Download them again."
         ) from None
     return arrays
+
+
+def check_weights(weights: Mapping[str, Array], stage: StageInfo) -> None:
+    """Refuse other weights than the stage's. An engine names the stage in front of the reason."""
+    if weights.keys() != stage.weight_specs.keys():
+        raise InputError("Its weights are not those that the manifest lists.")
+    check_arrays([weights[name] for name in stage.weight_specs], list(stage.weight_specs.values()), "It")
 
 
 def stand_in_weights(stage: StageInfo) -> dict[str, Array]:

@@ -51,8 +51,9 @@ class Fitted(FloatCodec):
         if not 0 < gain < np.inf:
             return None
         shift = round(LEVELS_PER_OCTAVE * np.log2(gain) / 2 - step_level)
-        outliers = scaled[np.abs(np.rint(scaled)) >= _RADIUS].astype("<f4")
-        symbols = np.rint(scaled).clip(-_RADIUS, _RADIUS).astype(np.int32) + np.int32(_RADIUS)
+        rounded = np.rint(scaled)
+        outliers = scaled[np.abs(rounded) >= _RADIUS].astype("<f4")
+        symbols = rounded.clip(-_RADIUS, _RADIUS).astype(np.int32) + np.int32(_RADIUS)
         groups = [symbols[group] for group in basis.groups]
         coded = ans.encode(list(zip(groups, map(_model, _contexts(basis, shift)), strict=True)))
         return b"".join([_HEADER.pack(step, shift, len(outliers)), outliers.tobytes(), coded])

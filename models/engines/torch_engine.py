@@ -10,6 +10,7 @@ from ..manifest import Manifest
 from ..program import Program, read_program
 from ..specs import Array, check_arrays
 from ..splitting import SplitModel
+from ..weights import check_weights
 from . import Engine, Runner, Stage
 from .torch_interpreter import Interpreter
 from .torch_layout import Placer
@@ -36,9 +37,7 @@ class TorchEngine(Engine):
         try:
             checked = read_program(program)
             rehearse(checked, manifest.cuts[index], stage.weight_specs, manifest.cuts[index + 1])
-            if weights.keys() != stage.weight_specs.keys():
-                raise InputError("Its weights are not those that the manifest lists.")
-            check_arrays([weights[name] for name in stage.weight_specs], list(stage.weight_specs.values()), "It")
+            check_weights(weights, stage)
             return _TorchStage(manifest, index, checked, weights, self._device)
         except (InputError, RuntimeError, MemoryError) as error:
             raise InputError(

@@ -8,8 +8,9 @@ from onnx import ModelProto
 from ...base.errors import InputError
 from ..engines import Engine, Runner, Stage
 from ..manifest import Manifest
-from ..specs import Array, check_arrays
+from ..specs import Array
 from ..splitting import SplitModel
+from ..weights import check_weights
 from .checking import gist, read_graph
 from .fusing import FusedRunner, fuse, worth_fusing
 from .session import Session
@@ -31,9 +32,7 @@ class OnnxEngine(Engine):
         stage, (inputs, outputs) = manifest.stages[index], manifest.cuts[index : index + 2]
         try:
             graph = read_graph(program, inputs, stage.weight_specs, outputs)
-            if weights.keys() != stage.weight_specs.keys():
-                raise InputError("Its weights are not those that the manifest lists.")
-            check_arrays([weights[name] for name in stage.weight_specs], list(stage.weight_specs.values()), "It")
+            check_weights(weights, stage)
             return Session(f"Stage {stage.name}", graph, weights, inputs, outputs, self._threads)
         except (InputError, MemoryError) as error:
             raise InputError(
