@@ -45,8 +45,10 @@ def _unicode_encoding(data: bytes) -> str | None:
         if data.startswith(mark):
             return encoding
     start = data[:4096]
-    if start.count(0) > len(start) / 4:
-        return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    # UTF-16 has its zeros in every other byte. A run of them, as a crash leaves, says nothing.
+    lean = start[1::2].count(0) - start[::2].count(0)
+    if abs(lean) > len(start) / 4:
+        return "utf-16-le" if lean > 0 else "utf-16-be"
     return None
 
 

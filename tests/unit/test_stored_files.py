@@ -39,6 +39,12 @@ def test_a_run_log():
     assert [record.top1 for record in run.records] == [3, 0, 3] and not run.skipped
 
 
+def test_a_run_log_that_follows_the_zeros_of_a_crash(tmp_path):
+    (tmp_path / "run.jsonl").write_bytes(bytes(2000) + b"\n" + (V1 / "run.jsonl").read_bytes())
+    run = read_run(tmp_path / "run.jsonl")
+    assert len(run.records) == 3 and run.skipped == ["line 1 is cut off."]
+
+
 def test_the_stage_cache(tmp_path):
     cache = StageCache(shutil.copytree(V1 / "cache", tmp_path / "cache"))
     (record,) = (V1 / "cache" / "v1" / "records").glob("offer-*")
