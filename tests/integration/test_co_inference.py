@@ -20,6 +20,7 @@ from splitwire.device import Device, EdgeUnavailable
 from splitwire.edge import EdgeServer
 from splitwire.link import parse_link
 from splitwire.models import load_model
+from splitwire.models.inputs import Sample
 from splitwire.policy import Objective, PaperScenario, Plan, Problem, Rule, solve
 from splitwire.policy.architectures import builtin_table
 from splitwire.policy.strategies import Policy
@@ -127,11 +128,24 @@ def test_an_emulated_link_holds_uploads_and_downloads_back(edge):
     assert result.measured.total_s == pytest.approx(result.latency_s)
 
 
-def test_slowdown_stretches_each_stage(edge):
-    with Device(edge.address, link=FAST, slowdown=50, placed=STAGES, result_at="device") as device:
+def test_slowdown_multiplies_processor_time_and_not_interruptions(edge, monkeypatch):
+    work_s, interrupted_s, slowdown = 0.002, 0.05, 100
+    model_input = Sample.model_input
+
+    def laborious(*arguments):
+        time.sleep(interrupted_s)
+        done_at = time.thread_time() + work_s
+        while time.thread_time() < done_at:
+            pass
+        return model_input(*arguments)
+
+    with Device(edge.address, link=FAST, slowdown=slowdown, placed=STAGES, result_at="device") as device:
+        monkeypatch.setattr(Sample, "model_input", laborious)  # part of the first stage
+        cpu_s = time.thread_time()
         result = device.infer(small_input(), cut=STAGES)
-    own_s = result.measured.preprocess_s + result.measured.device_s
-    assert result.emulated_s >= own_s * 49 / 50 * (1 - 1e-9)
+        cpu_s = time.thread_time() - cpu_s
+    assert result.measured.device_s >= slowdown * work_s
+    assert 0 < result.emulated_s < slowdown * cpu_s < slowdown * interrupted_s
 
 
 def test_a_restart_downloads_nothing_and_keeps_its_thresholds(edge, tmp_path):
