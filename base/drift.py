@@ -1,13 +1,15 @@
 """Estimates that start from a profile and follow what is measured afterwards."""
 
-from collections import Counter
+import math
 from collections.abc import Hashable, Mapping
 from typing import Generic, TypeVar
 
 K = TypeVar("K", bound=Hashable)
 
-_LEVEL_STEP = 0.2
+_STEP = 0.28
 _SHAPE_STEP = 0.1
+_PULL = 3.0  # a quantity of average size passes 3/4 of its change on to the rest
+_SETTLED = 8
 _HICCUP = 1.5
 _TINY = 1e-9
 
@@ -15,15 +17,18 @@ _TINY = 1e-9
 class Drift(Generic[K]):
     """Running estimates of related quantities, such as the time of each stage.
 
-    An estimate is a shape times a level. The level is shared and quick, so when the machine slows down the
-    stages that have not run lately follow too. Each shape is its own and slow, and mends the profile's errors.
+    An estimate is a shape of its own times a shared level, so when the machine slows down the stages that have not
+    run lately follow too. The level takes a fixed share of each estimate's change, in logarithms. Changes that
+    cancel therefore leave it where it was, and noise cannot carry the unmeasured estimates away.
     """
 
     def __init__(self, profiled: Mapping[K, float]) -> None:
         self._shape = {key: max(value, _TINY) for key, value in profiled.items()}
-        self._seen: Counter[K] = Counter()
+        total = sum(self._shape.values())
+        # Long measurements pull harder than short ones, which are noisier.
+        self._pull = {key: _PULL * math.sqrt(len(profiled) * value / total) for key, value in self._shape.items()}
+        self._seen = dict.fromkeys(profiled, 0)
         self._level = 1.0
-        self._weight = 0.0
         self._observations = 0
         self._was_high = False
 
@@ -34,20 +39,27 @@ class Drift(Generic[K]):
         """Take in what one inference measured."""
         if not measured:
             return
-        shape = sum(self._shape[key] for key in measured)
-        total = max(sum(measured.values()), _TINY)
+        shapes, level = self._shape, self._level
+        expected = level * sum(map(shapes.__getitem__, measured))
+        ratio = max(sum(measured.values()), _TINY) / expected
         # One stall says little about the next inference; two in a row are believed.
-        ceiling = _HICCUP * shape * self._level
-        trim = ceiling / total if total > ceiling and not self._was_high else 1.0
-        self._was_high = total > ceiling
-
-        # Long measurements weigh more than short ones, which are noisier.
+        high = ratio > _HICCUP
+        trim = _HICCUP / ratio if high and not self._was_high else 1.0
+        self._was_high = high
         self._observations += 1
-        step = max(_LEVEL_STEP, 1 / self._observations)
-        self._weight += step * (shape - self._weight)
-        self._level += step * shape / self._weight * (trim * total / shape - self._level)
+        together = 1 + max(_STEP, 1 / self._observations) * (trim * ratio - 1)
 
+        estimates, pulled, pulls, settled = {}, 0.0, 1.0, min(self._observations, _SETTLED)
         for key, value in measured.items():
-            self._seen[key] += 1
-            step = max(_SHAPE_STEP, 1 / (self._seen[key] + 1))
-            self._shape[key] = max(self._shape[key] + step * (trim * value / self._level - self._shape[key]), _TINY)
+            self._seen[key] = seen = self._seen[key] + 1
+            before = shapes[key] * level
+            own = max(value, 0.0) / ratio - before  # what the error of the total does not explain
+            after = max(together * (before + max(_SHAPE_STEP, 1 / (seen + 1)) * own), _TINY)
+            estimates[key] = after
+            # A newcomer's first changes mend its profile, and say little about the machine.
+            pull = self._pull[key] * min(seen / settled, 1.0) ** 2
+            pulled += pull * math.log(after / before)
+            pulls += pull
+        self._level = level = level * math.exp(pulled / pulls)
+        for key, after in estimates.items():
+            shapes[key] = after / level

@@ -26,3 +26,15 @@ def test_a_wrong_profile_is_mended_without_bias():
         drift.observe({key: truth[key] * rng.lognormal(-0.005, 0.1) for key in range(rng.integers(1, 4))})
         estimates.append([drift[key] for key in truth])
     assert np.mean(estimates[100:], axis=0) == pytest.approx(list(truth.values()), rel=0.02)
+
+
+@pytest.mark.parametrize("used", [[0], [0, 1, 2], [0, 0, 0, 3]])
+@pytest.mark.parametrize("together", [False, True])
+def test_noise_and_stalls_never_carry_an_unused_estimate_away(used, together):
+    rng, truth = np.random.default_rng(0), dict(enumerate([5.0, 3.0, 2.0, 0.1, 1.0]))
+    drift = Drift(truth)
+    for index in range(10_000):
+        stall = 5 if index % 100 < 2 else 1
+        keys = used[: rng.integers(len(used)) + 1] if together else [rng.choice(used)]
+        drift.observe({key: truth[key] * stall * rng.lognormal(0, 0.2) for key in keys})
+    assert [drift[key] for key in truth] == pytest.approx(list(truth.values()), rel=0.4)
