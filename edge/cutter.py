@@ -4,7 +4,9 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from ..base.errors import InputError
+from ..base.stored import PathLike
 from ..models import LoadedModel, SplitModel
+from ..models.calibration import CALIBRATION, Calibration
 from ..models.manifest import Manifest
 
 if TYPE_CHECKING:
@@ -22,15 +24,20 @@ class Cutter:
         self.message_bytes = message_bytes or 0
         self._last: LoadedModel | None = None
 
-    def cut(self, model: "nn.Module | LoadedModel", example_input: Any) -> SplitModel:
-        """Export a snapshot of a model."""
+    def cut(
+        self, model: "nn.Module | LoadedModel", example_input: Any, calibration: PathLike | None
+    ) -> tuple[SplitModel, Calibration | None]:
+        """Export a snapshot of a model, and read its calibration."""
         from torch import nn
 
+        calibrated = None if calibration is None else CALIBRATION.load(calibration)
         loaded = self._complete(model, example_input)
         split = loaded.split()
+        if calibrated:
+            calibrated.check_fits(split.manifest)
         self._fit_messages(split.manifest)
         self._last = replace(loaded, module=nn.Identity())  # holding the module would double the memory
-        return split
+        return split, calibrated
 
     def _complete(self, model: "nn.Module | LoadedModel", example_input: Any) -> LoadedModel:
         from torch import nn

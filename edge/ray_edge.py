@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any, Self
 
 from ..base.errors import InputError
 from ..base.stored import PathLike
-from ..models.calibration import CALIBRATION
 from ..models.timing import MACHINE_PROFILE
 from ..protos import edge_pb2_grpc
 from ..protos.channels import check_listen
@@ -72,7 +71,7 @@ class RayEdge:
         self._cutter = Cutter(limits.message_bytes)
         self._publishing = threading.Lock()
         self._published = 0
-        split, calibrated = self._cut(model, example_input, calibration)
+        split, calibrated = self._cutter.cut(model, example_input, calibration)
         if machine:
             machine.check_fits(split.manifest, engine)
         self._manifest = split.manifest
@@ -107,7 +106,7 @@ class RayEdge:
         from .ray_replica import Release
 
         with self._publishing:
-            split, calibrated = self._cut(model, example_input, calibration)
+            split, calibrated = self._cutter.cut(model, example_input, calibration)
             self._published += 1
             ray.get(self._shelf.put.remote(Release.of(self._published, split, calibrated)))
             self._manifest = split.manifest
@@ -122,15 +121,6 @@ class RayEdge:
 
     def __exit__(self, *_: object) -> None:
         self.close()
-
-    def _cut(
-        self, model: "nn.Module | LoadedModel", example_input: Any, calibration: PathLike | None
-    ) -> "tuple[SplitModel, Calibration | None]":
-        calibrated = None if calibration is None else CALIBRATION.load(calibration)
-        split = self._cutter.cut(model, example_input)
-        if calibrated:
-            calibrated.check_fits(split.manifest)
-        return split, calibrated
 
     def _deploy(
         self,

@@ -9,7 +9,6 @@ from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection
 
 from ..base.stored import PathLike
-from ..models.calibration import CALIBRATION
 from ..models.timing import MACHINE_PROFILE
 from ..protos.channels import bind_server, check_listen
 from ..protos.security import Security
@@ -91,13 +90,13 @@ class EdgeServer:
         check_listen(listen, security)
         if metrics is not None:
             check_listen(metrics, Security(insecure=security.insecure), flag="--metrics")
-        calibrated = None if calibration is None else CALIBRATION.load(calibration)
         self._cutter = Cutter(limits.message_bytes)
         self._publishing = threading.Lock()
 
         with ExitStack() as undo:
             sink = undo.enter_context(closing(Results(results, on_result)))
-            split, message_bytes = self._cutter.cut(model, example_input), self._cutter.message_bytes
+            split, calibrated = self._cutter.cut(model, example_input, calibration)
+            message_bytes = self._cutter.message_bytes
             self._replica = undo.enter_context(closing(Replica(settings, split, calibrated, message_bytes, sink)))
             self._service = self._replica.service
             self._metrics = None
@@ -142,9 +141,8 @@ class EdgeServer:
 
         If it raises, the old version goes on serving. A calibration holds for one version, so give the new one's.
         """
-        calibrated = None if calibration is None else CALIBRATION.load(calibration)
         with self._publishing:
-            self._replica.switch(self._cutter.cut(model, example_input), calibrated)
+            self._replica.switch(*self._cutter.cut(model, example_input, calibration))
             return self.version
 
     def close(self, grace_s: float = 5.0) -> None:
