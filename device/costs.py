@@ -8,7 +8,7 @@ import numpy as np
 from ..base.drift import Drift
 from ..link import Link
 from ..models.calibration import CodecChoice
-from ..models.timing import CallCost, MachineProfile
+from ..models.timing import CallCost, MachineProfile, stages_of_tails
 from ..policy import Channel, Profile
 from .records import Parts
 from .settings import Settings
@@ -137,10 +137,9 @@ class Costs:
             overhead_s.append(max(parts.total_s - parts.device_s - parts.edge_s, 0.0))
             encode_s.append(0.0 if codec == "raw" else parts.encode_s)  # raw touches no value
         device_s = tuple(self._stage_s[index] for index in range(self._last))
-        tails_s = [self.edge_s(cut) for cut in range(self._last + 1)]
         return Profile(
             device_s=device_s,
-            edge_s=tuple(max(tails_s[cut] - tails_s[cut + 1], 0.0) for cut in range(self._last)),
+            edge_s=stages_of_tails(map(self.edge_s, range(self._last))),
             device_energy_j=tuple(self._settings.device_power_w * time_s for time_s in device_s),
             weights_bytes=weights_bytes,
             payload_bytes=tuple(payload_bytes),
@@ -148,15 +147,6 @@ class Costs:
             names=self.machine.stage_names,
             encode_s=tuple(encode_s),
         )
-
-    def latency_by_cut_s(self, rate_bps: float, queue_s: float) -> list[float]:
-        """Each cut's latency at one rate. A plan is stale when these have moved."""
-        latencies_s = []
-        for cut in range(self._last + 1):
-            codec = self.codec(cut, rate_bps) if self.sends(cut) else None
-            upload_s = 8 * self._size_bytes[cut, codec][0] / rate_bps if codec else 0.0
-            latencies_s.append(self.predict(cut, codec, upload_s, queue_s, 0.0).total_s)
-        return latencies_s
 
     def _reply_bytes(self, cut: int) -> int:
         return self.machine.output_bytes if cut < self._last else 0

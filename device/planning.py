@@ -5,14 +5,15 @@ import random
 import time
 import uuid
 from collections.abc import Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..link import RealLink
 from ..models.manifest import Blob
-from ..policy import Plan, Problem
+from ..policy import Plan, Problem, Profile
+from ..policy.checks import Floats
+from ..policy.costs import fixed_latency_s
 from ..policy.strategies import Policy, policy_named
 from ..protos import edge_pb2 as pb
 from ..protos.documents import PLAN, PROBLEM, SavedPlan
@@ -38,15 +39,14 @@ _LEAST_PLAN_AGE_S = 0.25
 
 @dataclass(frozen=True)
 class Target:
-    """A plan for one version, with what it assumed."""
+    """A plan for one version. `edge_s` is the edge's stage times as the device knew them when it asked for it."""
 
     offer: Offer
     costs: Costs
     problem: Problem
     plan: Plan
-    rate_bps: float
+    edge_s: tuple[float, ...]
     queue_s: float
-    latency_by_cut_s: list[float]
     plan_id: str = field(default_factory=lambda: uuid.uuid4().hex[:8])
 
 
@@ -67,7 +67,9 @@ class Planning:
     def stored(self, offer: Offer, costs: Costs, placed: int | None) -> Target | None:
         """The plan that an earlier run made in the same setting, so that a restart wants the same stages."""
         saved = None if self._own_policy else self._rig.cache.load(PLAN, self._record_key(offer, costs, placed))
-        return None if saved is None else self._target(offer, costs, saved.problem, saved.plan)
+        if saved is None:
+            return None
+        return Target(offer, costs, saved.problem, saved.plan, offer.edge_s, self._queue_s())
 
     def store(self, target: Target, placed: int | None) -> None:
         """Keep a plan for the next start. `placed` is what the user asked for, if anything."""
@@ -93,7 +95,7 @@ class Planning:
         plan = self._own_policy.plan(saved.problem, placed) if self._own_policy else saved.plan
         if len(plan.cost_by_placed) != profile.stage_count + 1 or placed not in (None, plan.placed):
             raise EdgeError(f"Policy {plan.policy!r:.40} made a plan for other stages than it was asked for. Check it.")
-        return self._target(offer, costs, saved.problem, plan)
+        return Target(offer, costs, saved.problem, plan, profile.edge_s, self._queue_s())
 
     def revised(self, target: Target, pinned: bool) -> Target:
         """The plan for today's estimates. Stages that are placed stay: their download is already paid for."""
@@ -127,20 +129,24 @@ class Planning:
             return True
         if idle or not self._follow_drift:  # or each swing of the queue would have a whole idle fleet ask for plans
             return False
-        mean_s, by_cut_s = self._moved_s(target)
-        limits_s = _CUT_DRIFT * np.array(target.latency_by_cut_s)
-        return bool(abs(mean_s) > _MEAN_DRIFT * target.plan.latency_s or np.any(np.abs(by_cut_s) > limits_s))
+        now_s = self._latency_now_s(target)
+        if abs(_moved_s(target, now_s)) > _MEAN_DRIFT * target.plan.latency_s:
+            return True
+        # The two ends may never agree on a cut that this device does not use, so only a change of its own view counts.
+        then_s = _latency_s(replace(target.problem.profile, edge_s=target.edge_s), target.problem)
+        return bool(np.any(np.abs(now_s - then_s) > _CUT_DRIFT * then_s))
 
     def uses_changed(self, target: Target) -> bool:
         """Whether the edge now expects quite another number of inferences between updates."""
         then, now = target.problem.objective.uses, self._rig.client.conditions.uses
         return bool(now) and then != now and abs(math.log(then) - math.log(now)) > math.log(_USES_FACTOR)
 
-    def _moved_s(self, target: Target) -> tuple[float, NDArray[np.float64]]:
-        """How far the expected latency has moved since the plan was made, and that of each cut."""
-        now_s = target.costs.latency_by_cut_s(target.rate_bps, self._rig.client.conditions.queue_delay_s)
-        by_cut_s, chances = np.subtract(now_s, target.latency_by_cut_s), target.plan.cut_probabilities
-        return float(np.dot(chances, by_cut_s[: len(chances)])), by_cut_s
+    def _latency_now_s(self, target: Target) -> Floats:
+        """Each cut's latency by today's estimates, on the channel that the plan assumed."""
+        problem = target.problem
+        latency_s = _latency_s(target.costs.profile(problem.profile.weights_bytes, problem.channel), problem)
+        latency_s[:-1] += self._queue_s()
+        return latency_s
 
     def _holds_back(self, old: Target, new: Target) -> bool:
         """Whether to put off a plan that joins or leaves a busy edge's queue.
@@ -154,7 +160,7 @@ class Planning:
         if self.uses_changed(old) or self._link_shifted(old):
             return False
         objective = new.problem.objective
-        staying = objective.cost(old.plan.latency_s + self._moved_s(old)[0], old.plan.energy_j)
+        staying = objective.cost(old.plan.latency_s + _moved_s(old, self._latency_now_s(old)), old.plan.energy_j)
         moving = objective.cost(new.plan.latency_s, new.plan.energy_j)
         return staying - moving <= max(_BUSY, random.random() / _CHANCE_PER_GAIN) * staying
 
@@ -162,13 +168,22 @@ class Planning:
         link = self._rig.link
         return isinstance(link, RealLink) and link.shifted_from(target.problem.channel)
 
-    def _target(self, offer: Offer, costs: Costs, problem: Problem, plan: Plan) -> Target:
-        rate_bps = typical_rate_bps(problem.channel)
-        queue_s = self._rig.client.conditions.queue_delay_s
-        return Target(offer, costs, problem, plan, rate_bps, queue_s, costs.latency_by_cut_s(rate_bps, queue_s))
+    def _queue_s(self) -> float:
+        return self._rig.client.conditions.queue_delay_s
 
     def _record_key(self, offer: Offer, costs: Costs, placed: int | None) -> str:
         return repr((self._key, offer.revision, costs.machine, placed))
+
+
+def _latency_s(profile: Profile, problem: Problem) -> Floats:
+    """Each cut's latency, at the typical rate of the problem's channel."""
+    return fixed_latency_s(profile) + 8 * np.array(profile.payload_bytes) / typical_rate_bps(problem.channel)
+
+
+def _moved_s(target: Target, now_s: Floats) -> float:
+    """How far the expected latency is from the plan's own, whichever end's estimate has been proved wrong."""
+    by_cut_s, chances = now_s - _latency_s(target.problem.profile, target.problem), target.plan.cut_probabilities
+    return float(np.dot(chances, by_cut_s[: len(chances)]))
 
 
 def _queued_share(target: Target) -> float:

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from ..base.errors import InputError
 from ..policy import Problem
+from ..policy.costs import fixed_latency_s
 from ..policy.strategies import policy_named
 from ..protos.documents import PLAN, SavedPlan
 from .limits import Refusal
@@ -91,8 +92,7 @@ def _figures(problem: Problem) -> NDArray[np.float64]:
     """What a plan depends on, summed to each cut: totals are steadier than single stages."""
     profile = problem.profile
     device_s = np.cumsum([0.0, *profile.device_s])
-    edge_s = np.cumsum([0.0, *reversed(profile.edge_s)])[::-1]
-    fixed_s = device_s + edge_s + np.asarray(profile.overhead_s or 0.0)
+    fixed_s = fixed_latency_s(profile)
     energy_j = np.cumsum(profile.device_energy_j)
     per_use = [1 / problem.objective.uses]
     encoded_s = fixed_s + np.asarray(profile.encode_s or 0.0)  # alone, a negligible one would tell plans apart

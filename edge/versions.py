@@ -5,7 +5,7 @@ import threading
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import accumulate, pairwise
+from itertools import accumulate
 
 import grpc
 
@@ -20,7 +20,7 @@ from ..models.engines import Engine
 from ..models.manifest import Blob
 from ..models.specs import Array
 from ..models.splitting import SplitModel
-from ..models.timing import time_stages
+from ..models.timing import stages_of_tails, time_stages
 from ..protos.offer import OFFER, Offer, StageFiles
 from .batching import Batching, measure_batching
 from .limits import Limits, Refusal
@@ -44,7 +44,6 @@ class Version:
         self.name = self.revision = model.manifest.version
         self._bases: dict[int, Basis] = {}
         if calibration is not None:
-            calibration.check_fits(model.manifest)
             self._bases = calibration.read_bases(model.manifest)
             if self._bases:
                 prepare_tables()
@@ -86,8 +85,7 @@ class Version:
 
     def stage_s(self) -> tuple[float, ...]:
         """The time of each stage as the edge runs now."""
-        tails = accumulate((self._tail_s[cut] for cut in reversed(range(len(self.profiled_s)))), max, initial=0.0)
-        return tuple(reversed([longer - shorter for shorter, longer in pairwise(tails)]))
+        return stages_of_tails(self._tail_s[cut] for cut in range(len(self.profiled_s)))
 
     def offer(self, engine: str, exact: bool) -> tuple[bytes, dict[str, Bytes]]:
         """The offer document for one kind of device, and its files by digest. All such devices share them."""

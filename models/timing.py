@@ -8,6 +8,7 @@ import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
+from itertools import accumulate, pairwise
 from pathlib import Path
 
 from ..base.errors import InputError
@@ -139,6 +140,14 @@ def time_stages(manifest: Manifest, stages: Iterable[Stage], repeats: int = 5) -
     return tuple(
         time_work(partial(next(remaining), stand_in_tensors(specs)), repeats, span_s) for specs in manifest.cuts[:-1]
     )
+
+
+def stages_of_tails(tails_s: Iterable[float]) -> tuple[float, ...]:
+    """Each stage's time, from the time to finish at each cut but the last.
+
+    Where a later cut seems the slower, the earlier is believed, since stalls only ever add time.
+    """
+    return tuple(longer - shorter for longer, shorter in pairwise([*accumulate(tails_s, min), 0.0]))
 
 
 def profile_machine(

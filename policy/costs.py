@@ -8,6 +8,7 @@ import numpy as np
 from .checks import Floats, whole_number
 from .plan import Plan
 from .problem import Problem
+from .profile import Profile
 from .rules import ThresholdRule
 from .uplink import Uplink, uplink
 
@@ -42,8 +43,7 @@ class CostModel:
         """Edge time left after each cut."""
         self.device_energy_j = _running_sum(profile.device_energy_j)
         """Energy spent on computing before each cut."""
-        self.fixed_s: Floats = self.device_s + self.edge_s + self.overhead_s
-        """The latency of each cut but for the upload."""
+        self.fixed_s = fixed_latency_s(profile)
         self.omega: Floats = objective.time_weight * self.fixed_s + objective.energy_weight * self.device_energy_j
         """The cost of each cut but for the upload."""
         self.upload_weight: Floats = objective.upload_cost_per_s * self.payload_bits
@@ -116,6 +116,11 @@ def choose_placed(cost_by_placed: Sequence[float] | Floats, placed: int | None =
     if placed is not None:
         return whole_number("placed", placed, 0, len(costs) - 1)
     return int(np.argmax(costs <= costs.min() * (1 + _TIE)))
+
+
+def fixed_latency_s(profile: Profile) -> Floats:
+    """The latency of each cut but for the upload."""
+    return _running_sum(profile.device_s) + _running_sum(profile.edge_s[::-1])[::-1] + (profile.overhead_s or 0.0)
 
 
 def _running_sum(values: Sequence[float]) -> Floats:

@@ -15,12 +15,14 @@ from runtime_cases import FAST, STAGES, infer_request, small_input, small_model,
 
 from splitwire.device import Device
 from splitwire.device.planning import Planning
+from splitwire.device.records import Parts
 from splitwire.edge import EdgeServer, Limits
 from splitwire.edge.planner import Planner
 from splitwire.edge.queue import ComputeQueue
 from splitwire.edge.versions import Version
 from splitwire.link import parse_link
 from splitwire.policy import Objective, Problem, Profile
+from splitwire.policy.costs import fixed_latency_s
 from splitwire.policy.strategies import policy_named
 from splitwire.protos import edge_pb2 as pb
 from splitwire.protos.documents import PLAN, PROBLEM
@@ -152,7 +154,8 @@ def planning(monkeypatch):
 def test_a_fleet_settles_where_the_queue_is_as_slow_as_a_device(planning):
     plans, first, client, report = planning
     # A model of the queue: each device in it adds a tenth of what finishing alone costs, heard late and with noise.
-    each_s = (first.latency_by_cut_s[-1] - first.latency_by_cut_s[0]) / 10
+    alone_s, sent_s = fixed_latency_s(first.problem.profile)[[-1, 0]]
+    each_s = (alone_s - sent_s) / 10
     fleet, rng, delay_s, counts = [first] * 30, random.Random(0), 0.0, []
     for _ in range(600):
         counts.append(sum(target.plan.cut_probabilities[-1] < 0.5 for target in fleet))
@@ -173,3 +176,40 @@ def test_an_idle_device_asks_for_no_plan_when_the_load_moves(planning):
     assert not plans.is_stale(target)
     client.inferences += 1
     assert plans.is_stale(target)
+
+
+def test_a_plan_goes_stale_when_the_edges_own_times_were_wrong(planning, monkeypatch):
+    plans, first, client, _ = planning
+    sending = Planning(plans._rig, "edge-only", True)
+    with monkeypatch.context() as stalled:
+        stalled.setattr(Version, "stage_s", lambda _: (1.0,) * STAGES)
+        wrong = sending.fresh(first.offer, first.costs, 0)
+    client.inferences += 1
+    assert sending.is_stale(wrong)
+    client.inferences += 1
+    assert not sending.is_stale(sending.revised(wrong, pinned=True))
+
+
+def test_a_plan_goes_stale_when_estimates_move_while_it_is_made(planning, monkeypatch):
+    plans, first, client, _ = planning
+    plan = client.plan
+
+    def meanwhile_slower(*arguments):
+        for _ in range(10):
+            first.costs.observe_device(0, Parts(preprocess_s=10.0), {}, troubled=True)
+        return plan(*arguments)
+
+    monkeypatch.setattr(client, "plan", meanwhile_slower)
+    late = plans.fresh(first.offer, first.costs, STAGES)
+    client.inferences += 1
+    assert plans.is_stale(late)
+
+
+def test_a_plan_stored_under_load_goes_stale_on_an_idle_edge(planning):
+    plans, first, client, report = planning
+    report(10.0)
+    plans.store(plans.fresh(first.offer, first.costs, STAGES), STAGES)
+    report(0.0)
+    restarted = plans.stored(first.offer, first.costs, STAGES)
+    client.inferences += 1
+    assert restarted.plan.cut_probabilities[-1] == 1 and plans.is_stale(restarted)
