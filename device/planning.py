@@ -35,6 +35,8 @@ _REVIEW_S = (1.0, 3.0)
 _EARLY_REVIEWS = (2, 4, 8, 16, 32)
 # On a very fast link each upload's time is mostly noise, and a plan for every shift would slow both ends.
 _LEAST_PLAN_AGE_S = 0.25
+# Plans may change every few seconds, and storing each would wear out a memory card.
+_STORE_EVERY_S = 600.0
 
 
 @dataclass(frozen=True)
@@ -60,7 +62,8 @@ class Planning:
         self._follow_drift = follow_drift and rig.settings.scenario is None
         self._review_at = 0.0
         self._reviewed_after = 0
-        self._revised_at = -math.inf
+        self._revised_at = self._stored_at = -math.inf
+        self._stored = ("", 0)
         channel = rig.link.channel() if rig.link.emulated else None
         self._key = repr((rig.settings, self._policy_name, rig.link.spec, channel))
 
@@ -73,8 +76,10 @@ class Planning:
 
     def store(self, target: Target, placed: int | None) -> None:
         """Keep a plan for the next start. `placed` is what the user asked for, if anything."""
-        if self._own_policy is None:
-            key = self._record_key(target.offer, target.costs, placed)
+        key, now = self._record_key(target.offer, target.costs, placed), time.monotonic()
+        due = (key, target.plan.placed) != self._stored or now >= self._stored_at + _STORE_EVERY_S
+        if due and self._own_policy is None:
+            self._stored, self._stored_at = (key, target.plan.placed), now
             self._rig.cache.store(PLAN, key, SavedPlan(target.problem, target.plan))
 
     def fresh(self, offer: Offer, costs: Costs, placed: int | None, held: Collection[Blob] = ()) -> Target:

@@ -213,3 +213,20 @@ def test_a_plan_stored_under_load_goes_stale_on_an_idle_edge(planning):
     restarted = plans.stored(first.offer, first.costs, STAGES)
     client.inferences += 1
     assert restarted.plan.cut_probabilities[-1] == 1 and plans.is_stale(restarted)
+
+
+def test_a_revised_plan_is_stored_at_once_only_if_it_places_other_stages(planning, monkeypatch):
+    plans, first, _, report = planning
+
+    def kept(target):
+        plans.store(target, None)
+        return plans.stored(first.offer, first.costs, None).plan == target.plan
+
+    assert kept(first)
+    report(10.0)
+    busy, fewer = (plans.fresh(first.offer, first.costs, placed) for placed in (STAGES, 1))
+    assert not kept(busy)
+    monkeypatch.setattr("splitwire.device.planning._STORE_EVERY_S", 0.0)
+    assert kept(busy)
+    monkeypatch.setattr("splitwire.device.planning._STORE_EVERY_S", math.inf)
+    assert kept(fewer)
