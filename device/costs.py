@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -155,6 +156,7 @@ class Costs:
         return self._encode_s[key] + 8 * self._size_bytes[key][0] / rate_bps + self._decode_s[key]
 
 
+@lru_cache(maxsize=8)
 def typical_rate_bps(channel: Channel) -> float:
     """The channel's median rate."""
     snrs = channel.snr_at(0).sample(np.random.default_rng(0), 255)

@@ -22,6 +22,7 @@ _TIMABLE_S = 0.02  # longer than the stalls of a busy host
 _LONG_S = 0.25
 _PROBE_S = 0.05
 _PROBE_SHARE = 0.1
+_LEAST_PROBE_GAP_S = 0.25  # on a fast link the processors bear a probe's cost, and inferences wait for it
 _STALE_S = 10.0
 _STALE_INFERENCES = 2
 _SURPRISE = 1.5  # a ratio of rates that noise does not explain
@@ -101,7 +102,7 @@ class RateEstimator:
             size_bytes = self._doubted.rate_bps(0) * 1.5 * max(_LONG_S, self.round_trip_s) / 8
         elif self._inferences_since >= _STALE_INFERENCES or now_s - self._informed_s >= _STALE_S:
             size_bytes = _within_probe_sizes(self.rate_bps * max(_PROBE_S, self.round_trip_s) / 8)
-            if now_s - self._probed_s < 8 * size_bytes / self.rate_bps / _PROBE_SHARE:
+            if now_s - self._probed_s < max(8 * size_bytes / self.rate_bps / _PROBE_SHARE, _LEAST_PROBE_GAP_S):
                 return 0
         else:
             return 0

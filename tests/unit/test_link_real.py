@@ -76,6 +76,16 @@ def test_probes_take_a_small_share_of_a_slow_link(burst_bytes):
     assert bench.probing_s < 0.12 * bench.now_s
 
 
+def test_probes_are_few_on_a_fast_link_with_quick_inferences():
+    bench, probes = Bench(1000), 0
+    for index in range(1000):
+        bench.link.begin(index, bench.now_s)
+        bench.send(100)
+        probes += bench.link.probe_bytes() > 0
+        bench.probe()
+    assert 0 < probes <= 4 * bench.now_s + 2
+
+
 def test_one_large_transfer_moves_the_estimate_and_leaves_no_need_to_probe():
     bench = Bench(50)
     for bench.mbps in (50, 2, 50):
