@@ -26,6 +26,8 @@ from .rig import Rig
 _MEAN_DRIFT = 0.03
 _CUT_DRIFT = 0.25
 _USES_FACTOR = 1.5
+# A plan can cost the edge as much as several inferences. A small drift waits until they have taken this much longer.
+_PAYBACK = 20
 # Download more stages only for this much gain, so that noise in the estimates never causes a download.
 _WORTH_DOWNLOADING = 0.1
 # The edge is busy when its queue is this share of the latency. Joining or leaving it must then gain as much.
@@ -61,7 +63,8 @@ class Planning:
         self._own_policy = None if isinstance(policy, str) else policy
         self._follow_drift = follow_drift and rig.settings.scenario is None
         self._review_at = 0.0
-        self._reviewed_after = 0
+        self._reviewed_after = self._asked_after = 0
+        self._payback_s = 0.0
         self._revised_at = self._stored_at = -math.inf
         self._stored = ("", 0)
         channel = rig.link.channel() if rig.link.emulated else None
@@ -95,7 +98,7 @@ class Planning:
             problem=PROBLEM.dumps(Problem(profile, channel, rig.settings.objective)),
             modelled=costs.paper is not None,
         )
-        document = rig.client.retry(lambda: rig.client.plan(request, rig.timeout_s), rig.timeout_s)
+        document = rig.client.retry(lambda: self._ask(request), rig.timeout_s)
         saved = PLAN.loads(document, "The edge's plan")
         plan = self._own_policy.plan(saved.problem, placed) if self._own_policy else saved.plan
         if len(plan.cost_by_placed) != profile.stage_count + 1 or placed not in (None, plan.placed):
@@ -123,7 +126,7 @@ class Planning:
         count, now = self._rig.client.inferences, time.monotonic()
         if now >= self._review_at or any(self._reviewed_after < step <= count for step in _EARLY_REVIEWS):
             return True
-        return now >= self._revised_at + _LEAST_PLAN_AGE_S and self._link_shifted(target)
+        return now >= self._revised_at + max(_LEAST_PLAN_AGE_S, self._payback_s) and self._link_shifted(target)
 
     def is_stale(self, target: Target) -> bool:
         """Whether the link, the edge or this machine has moved enough to plan again."""
@@ -135,7 +138,8 @@ class Planning:
         if idle or not self._follow_drift:  # or each swing of the queue would have a whole idle fleet ask for plans
             return False
         now_s = self._latency_now_s(target)
-        if abs(_moved_s(target, now_s)) > _MEAN_DRIFT * target.plan.latency_s:
+        paid_back = (self._reviewed_after - self._asked_after) * target.plan.latency_s >= self._payback_s
+        if abs(_moved_s(target, now_s)) > (_MEAN_DRIFT if paid_back else _CUT_DRIFT) * target.plan.latency_s:
             return True
         # The two ends may never agree on a cut that this device does not use, so only a change of its own view counts.
         then_s = _latency_s(replace(target.problem.profile, edge_s=target.edge_s), target.problem)
@@ -145,6 +149,12 @@ class Planning:
         """Whether the edge now expects quite another number of inferences between updates."""
         then, now = target.problem.objective.uses, self._rig.client.conditions.uses
         return bool(now) and then != now and abs(math.log(then) - math.log(now)) > math.log(_USES_FACTOR)
+
+    def _ask(self, request: pb.PlanRequest) -> bytes:
+        client, start = self._rig.client, time.perf_counter()
+        document = client.plan(request, self._rig.timeout_s)
+        self._asked_after, self._payback_s = client.inferences, _PAYBACK * (time.perf_counter() - start)
+        return document
 
     def _latency_now_s(self, target: Target) -> Floats:
         """Each cut's latency by today's estimates, on the channel that the plan assumed."""

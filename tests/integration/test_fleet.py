@@ -141,6 +141,7 @@ def planning(monkeypatch):
     monkeypatch.setattr(ComputeQueue, "delay_s", property(lambda _: queue.delay_s))
     monkeypatch.setattr("splitwire.device.keeper.Keeper._run", lambda _: None)
     monkeypatch.setattr("splitwire.device.planning.random", random.Random(0))
+    monkeypatch.setattr("splitwire.device.planning._PAYBACK", 0)  # it depends on this machine's speed
     with EdgeServer(small_model(), X) as edge, Device(edge.address, **SLOW) as device:
         client, target = device._rig.client, device._keeper.deployment.target
 
@@ -176,6 +177,16 @@ def test_an_idle_device_asks_for_no_plan_when_the_load_moves(planning):
     assert not plans.is_stale(target)
     client.inferences += 1
     assert plans.is_stale(target)
+
+
+def test_a_small_drift_waits_for_enough_inferences_and_a_large_one_does_not(planning, monkeypatch):
+    plans, first, client, report = planning
+    monkeypatch.setattr("splitwire.device.planning._PAYBACK", 1e6)
+    target = plans.fresh(first.offer, first.costs, 0)
+    for drift, inferences, stale in ((0.1, 1, False), (0.5, 1, True), (0.01, 10**12, False), (0.1, 1, True)):
+        report(drift * target.plan.latency_s)
+        client.inferences += inferences
+        assert plans.is_stale(target) == stale
 
 
 def test_a_plan_goes_stale_when_the_edges_own_times_were_wrong(planning, monkeypatch):
