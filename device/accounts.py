@@ -58,7 +58,7 @@ def account(
         abandoned_bytes=round(sum(upload.sent_bytes for upload in inference.abandoned)),
         latency_s=latency_s,
         predicted_s=predicted.total_s,
-        expected_s=target.plan.latency_s,
+        expected_s=target.plan.latency_s + target.moved_s,
         measured=measured,
         predicted=predicted,
         emulated_s=walk.waited_s + sum(walk.stage_waits_s[:cut]) + (answer.emulated_s if answer else 0.0),

@@ -138,8 +138,10 @@ class Keeper:
         self._uplink.probe()
         if client.conditions.revision != self._target.offer.revision:
             self._follow()
-        elif self._planning.review_due(self._target) and self._planning.is_stale(self._target):
-            self._adopt(self._planning.revised(self._target, self._pinned is not None))
+        elif self._planning.review_due(self._target):
+            if self._planning.is_stale(self._target):
+                self._adopt(self._planning.revised(self._target, self._pinned is not None))
+            self._target = self._planning.reviewed(self._target)
         self._converge(math.inf, replace_now=False)
 
     @contextmanager

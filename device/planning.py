@@ -34,7 +34,7 @@ _WORTH_DOWNLOADING = 0.1
 _BUSY = 0.1
 _CHANCE_PER_GAIN = 0.4  # with more, a fleet overshoots before it hears the delay that its moves cause
 _REVIEW_S = (1.0, 3.0)
-_EARLY_REVIEWS = (2, 4, 8, 16, 32)
+_EARLY_REVIEWS = (2, 4, 8, 16, 32, 64, 128, 256)
 # On a very fast link each upload's time is mostly noise, and a plan for every shift would slow both ends.
 _LEAST_PLAN_AGE_S = 0.25
 # Plans may change every few seconds, and storing each would wear out a memory card.
@@ -43,7 +43,12 @@ _STORE_EVERY_S = 600.0
 
 @dataclass(frozen=True)
 class Target:
-    """A plan for one version. `edge_s` is the edge's stage times as the device knew them when it asked for it."""
+    """A plan for one version.
+
+    Attributes:
+        edge_s: The edge's stage times as the device knew them when it asked for the plan.
+        moved_s: How far the plan's mean latency had moved at the last review.
+    """
 
     offer: Offer
     costs: Costs
@@ -51,6 +56,7 @@ class Target:
     plan: Plan
     edge_s: tuple[float, ...]
     queue_s: float
+    moved_s: float = 0.0
     plan_id: str = field(default_factory=lambda: uuid.uuid4().hex[:8])
 
 
@@ -116,6 +122,12 @@ class Planning:
         if not self._holds_back(target, best):
             return best
         return target if best is kept or self._holds_back(target, kept) else kept
+
+    def reviewed(self, target: Target) -> Target:
+        """The same plan, with its mean latency by today's estimates."""
+        if not self._follow_drift:
+            return target
+        return replace(target, moved_s=max(_moved_s(target, self._latency_now_s(target)), -target.plan.latency_s))
 
     def review_due(self, target: Target) -> bool:
         """Whether to ask `is_stale` now. Cheap enough to ask after each inference.

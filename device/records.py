@@ -54,7 +54,7 @@ class Record:
         abandoned_bytes: What was sent of uploads that a race gave up.
         latency_s: Wall time from input in hand to output in hand.
         predicted_s: The latency predicted for this cut and channel, from earlier inferences alone.
-        expected_s: The plan's mean latency, before the channel was seen.
+        expected_s: The plan's mean latency by recent estimates, before the channel was seen.
         emulated_s: How much of the latency was deliberate waiting, for an emulated link or CPU.
         modelled_energy_j: Compute and transmit times multiplied by assumed powers. It is not measured.
         snr_db: The reading at each cut reached; empty where the link gives only a rate.

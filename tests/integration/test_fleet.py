@@ -189,6 +189,15 @@ def test_a_small_drift_waits_for_enough_inferences_and_a_large_one_does_not(plan
         assert plans.is_stale(target) == stale
 
 
+def test_the_expectation_follows_the_estimates_under_one_plan(monkeypatch):
+    monkeypatch.setattr(Planning, "is_stale", lambda *_: False)
+    with EdgeServer(small_model(), X) as edge, Device(edge.address, link=FAST, placed=0) as device:
+        first = device.infer(X)
+        monkeypatch.setattr(ComputeQueue, "delay_s", 100.0)
+        later = until(lambda: (result := device.infer(X)).expected_s > 50 and result)
+    assert later.plan_id == first.plan_id and later.expected_s - first.expected_s == pytest.approx(100, abs=5)
+
+
 def test_a_plan_goes_stale_when_the_edges_own_times_were_wrong(planning, monkeypatch):
     plans, first, client, _ = planning
     sending = Planning(plans._rig, "edge-only", True)
