@@ -1,4 +1,4 @@
-"""How long planning takes: against plain adaptive quadrature, and as the model grows.
+"""How long planning takes: against plain adaptive quadrature, as the model grows, and for a measured link.
 
 python benchmarks/planning.py [--quick]
 """
@@ -9,14 +9,17 @@ import math
 import statistics
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 from scipy.integrate import quad
 
+from splitwire.link import RealLink
 from splitwire.policy import Layer, LayerTable, Objective, PaperScenario, Problem, Rayleigh, solve
 from splitwire.policy.architectures import paper_tables
 from splitwire.policy.scenario import paper_channel
+from splitwire.policy.strategies import policy_named
 
 
 def make_problem(stages: int) -> Problem:
@@ -78,7 +81,7 @@ def median_s(work: Callable[[], object], budget_s: float) -> float:
 
 
 def main() -> None:
-    """Print both tables."""
+    """Print the tables."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="small sizes and single runs, to check that it works")
     quick = parser.parse_args().quick
@@ -102,6 +105,17 @@ def main() -> None:
         )
         placed = "all" if place_all else "best"
         print(f"| {algorithm} | {placed} | {small_s * 1e3:.2f} | {large_s * 1e3:.2f} | {large_s / small_s:.1f}x |")
+
+    link = RealLink()
+    for took_s in np.linspace(0.3, 0.5, 16):
+        link.record_upload(1e6, took_s)
+    print("\n| stages | markov on `real`, ms | race on `real`, ms |\n|---:|---:|---:|")
+    for stages in (8, 32):
+        problem = replace(make_problem(stages), channel=link.channel())
+        markov_s, race_s = (
+            median_s(partial(policy_named(name).plan, problem), budget_s) for name in ("markov", "race")
+        )
+        print(f"| {stages} | {markov_s * 1e3:.0f} | {race_s * 1e3:.0f} |")
 
 
 if __name__ == "__main__":
