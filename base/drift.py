@@ -11,6 +11,7 @@ _SHAPE_STEP = 0.1
 _PULL = 3.0  # a quantity of average size passes 3/4 of its change on to the rest
 _SETTLED = 8
 _HICCUP = 1.5
+_HICCUP_MEMORY = 4  # observations
 _TINY = 1e-9
 
 
@@ -30,7 +31,7 @@ class Drift(Generic[K]):
         self._seen = dict.fromkeys(profiled, 0)
         self._level = 1.0
         self._observations = 0
-        self._was_high = False
+        self._high_at = -math.inf
 
     def __getitem__(self, key: K) -> float:
         return self._shape[key] * self._level
@@ -42,11 +43,13 @@ class Drift(Generic[K]):
         shapes, level = self._shape, self._level
         expected = level * sum(map(shapes.__getitem__, measured))
         ratio = max(sum(measured.values()), _TINY) / expected
-        # One stall says little about the next inference; two in a row are believed.
-        high = ratio > _HICCUP
-        trim = _HICCUP / ratio if high and not self._was_high else 1.0
-        self._was_high = high
         self._observations += 1
+        trim = 1.0
+        if ratio > _HICCUP:
+            # One stall says little about the next inference. Frequent ones, as under a CPU quota, are believed.
+            if self._observations - self._high_at > _HICCUP_MEMORY:
+                trim = _HICCUP / ratio
+            self._high_at = self._observations
         together = 1 + max(_STEP, 1 / self._observations) * (trim * ratio - 1)
 
         estimates, pulled, pulls, settled = {}, 0.0, 1.0, min(self._observations, _SETTLED)

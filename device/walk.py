@@ -88,8 +88,9 @@ class Walk:
         self, start: float, cpu_s: float, modelled_s: float | None = None, cancel: threading.Event | None = None
     ) -> tuple[float, float]:
         """The emulated duration of work begun at `start` and `cpu_s`, and how much of it was waiting."""
+        used_s = _cpu_s() - cpu_s  # first, since a CPU quota tends to stall a thread as it reads this clock
         work_s = time.perf_counter() - start
-        due_s = min(_cpu_s() - cpu_s, work_s) * self._rig.settings.slowdown if modelled_s is None else modelled_s
+        due_s = min(used_s, work_s) * self._rig.settings.slowdown if modelled_s is None else modelled_s
         if due_s <= work_s:
             return work_s, 0.0
         sleep_until(start + due_s, cancel)

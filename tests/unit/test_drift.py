@@ -19,6 +19,15 @@ def test_one_stall_is_mostly_ignored():
     assert 1 < drift[0] < 1.2
 
 
+@pytest.mark.parametrize("period", [2, 3, 4])
+def test_regular_stalls_are_expected(period):
+    drift, estimates, times_s = Drift({0: 1.0}), [], ([1.0] * (period - 1) + [5.0]) * 50
+    for time_s in times_s:
+        estimates.append(drift[0])
+        drift.observe({0: time_s})
+    assert np.mean(estimates) == pytest.approx(np.mean(times_s), rel=0.05)
+
+
 def test_a_wrong_profile_is_mended_without_bias():
     rng, truth = np.random.default_rng(0), {0: 1.0, 1: 5.0, 2: 0.2}
     drift, estimates = Drift(dict.fromkeys(truth, 1.0)), []
