@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-SOURCES := base policy link models protos edge device lab cli
+SOURCES := base policy link stages payloads models protos edge device lab cli
 P ?= splitwire
 
 .PHONY: demo compose light bench test lint typecheck protos check-protos

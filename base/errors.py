@@ -16,3 +16,9 @@ def suggest(name: str, known: Iterable[str]) -> str:
     """A sentence with the nearest known names, or "" when none is near."""
     nearest = difflib.get_close_matches(name.lower(), list(known), n=3)
     return f"Did you mean {', '.join(nearest)}?" if nearest else ""
+
+
+def first_line(error: BaseException) -> str:
+    """The gist of an error from torch, whose messages run to pages."""
+    lines = str(error).strip().splitlines()
+    return lines[0][:240].rstrip(". ") if lines else type(error).__name__

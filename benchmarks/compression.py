@@ -15,11 +15,11 @@ from measuring import mark, print_table
 from splitwire.lab.calibration.fitting import fit_cut, worth_fitting
 from splitwire.lab.calibration.view import lower_bound
 from splitwire.models import load_model
-from splitwire.models.codecs import FITTED, PICTURE_LADDERS, QUANTISERS, TRANSFORMS
-from splitwire.models.codecs.basis import Basis
-from splitwire.models.engines import engine_named
 from splitwire.models.inputs import find_inputs, read_sample
-from splitwire.models.payload import pack, pack_input, unpack
+from splitwire.payloads.codecs import FITTED, PICTURE_LADDERS, QUANTISERS, TRANSFORMS
+from splitwire.payloads.codecs.basis import Basis
+from splitwire.payloads.packing import pack, pack_input, unpack
+from splitwire.stages.engines import engine_named
 
 AGREEMENT = 0.98
 RATIOS = (12, 20)

@@ -16,7 +16,8 @@ from measuring import compared, interleaved, print_table, timed
 
 from splitwire.lab.edge_process import EdgeProcess
 from splitwire.models import load_model
-from splitwire.models.engines import Runner, engine_named
+from splitwire.stages.engines import engine_named
+from splitwire.stages.engines.interface import Runner
 
 TARGETS = [
     *(("torch", name, 1.08) for name in ("alexnet", "resnet18", "mobilenet_v2")),

@@ -22,8 +22,8 @@ from splitwire.lab.edge_process import EdgeProcess
 from splitwire.lab.preload import preloaded_device
 from splitwire.link import parse_link
 from splitwire.models import load_model
-from splitwire.models.engines import engine_named
 from splitwire.models.inputs import find_inputs, read_sample
+from splitwire.stages.engines import engine_named
 
 MODEL = "efficientnet-lite0"
 FIXED_MBPS = (1, 10, 100)

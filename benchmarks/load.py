@@ -27,12 +27,12 @@ from measuring import compared, interleaved, mark, print_table, spread
 from splitwire.edge import Limits, Security
 from splitwire.lab.edge_process import EdgeProcess
 from splitwire.models import load_model
-from splitwire.models import payload as payloads
-from splitwire.models.engines import engine_named
-from splitwire.models.inputs import synthetic_sample
+from splitwire.payloads import packing
 from splitwire.protos import edge_pb2 as pb
 from splitwire.protos.channels import open_channel
 from splitwire.protos.tensors import serialise
+from splitwire.stages.engines import engine_named
+from splitwire.stages.samples import synthetic_sample
 
 CLIENTS = 200
 BATCH = 16
@@ -103,7 +103,7 @@ class Work:
         self.requests = [
             serialise(
                 pb.InferRequest(version=manifest.version, cut=cut),
-                payloads.pack(manifest, cut, self._arrays[cut]) if cut else payloads.pack_input(manifest, sample),
+                packing.pack(manifest, cut, self._arrays[cut]) if cut else packing.pack_input(manifest, sample),
             )
             for cut in range(self.cuts)
         ]

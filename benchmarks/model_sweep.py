@@ -39,7 +39,7 @@ def all_models() -> list[str]:
 
 def check(name: str) -> Result:
     """Split one model and verify it."""
-    from splitwire.models.verification import verify
+    from splitwire.stages.verification import verify
 
     try:
         loaded = load_model(name, "random")

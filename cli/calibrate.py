@@ -58,9 +58,9 @@ def command(
     from ..lab.calibration.trials import read_inputs
     from ..lab.calibration.view import caveat, show_calibration
     from ..models import load_model
-    from ..models.calibration import CALIBRATION
-    from ..models.engines import engine_named
     from ..models.inputs import find_inputs
+    from ..payloads.calibration import CALIBRATION
+    from ..stages.engines import engine_named
 
     if not 0 < agreement <= 1:
         raise InputError(f"--agreement is a share above 0 and at most 1, not {agreement:g}. For 98%, give 0.98.")

@@ -8,10 +8,10 @@ from typing import Any
 import click
 
 from ..base.errors import InputError
-from ..models.engines import ENGINE_NAMES
 from ..policy import PaperScenario
 from ..policy.problem import DEVICE_POWER_W
 from ..policy.strategies import POLICY_NAMES
+from ..stages.engines import ENGINE_NAMES
 from .network_options import with_options
 from .scenario_options import given_flags, paper_options
 

@@ -11,7 +11,7 @@ from .model_options import input_shape_option, optional_weights_option
 from .output import console, notes, print_json
 
 if TYPE_CHECKING:
-    from ..models.specs import TensorSpec
+    from ..stages.specs import TensorSpec
 
 
 @click.command()
@@ -52,7 +52,7 @@ def command(
         loaded = load_model(model, weights or ("random" if needs_download(model) else "default"), input_shape)
         split = loaded.split()
         if verify:
-            from ..models.verification import verify as verify_cuts
+            from ..stages.verification import verify as verify_cuts
 
             verification = verify_cuts(loaded.module, split)
     if loaded.untrained:

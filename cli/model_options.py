@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING
 import click
 
 if TYPE_CHECKING:
-    from ..models.specs import TensorSpec
+    from ..stages.specs import TensorSpec
 
 
 def _parse_shapes(_: click.Context, __: click.Parameter, texts: tuple[str, ...]) -> "tuple[TensorSpec, ...] | None":
-    from ..models.specs import TensorSpec
+    from ..stages.specs import TensorSpec
 
     specs = []
     for text in texts:

@@ -11,14 +11,14 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from ..base.errors import InputError
-from ..models.engines import ENGINE_NAMES
+from ..stages.engines import ENGINE_NAMES
 from .model_options import input_shape_option
 from .network_options import Decorator, with_options
 from .output import notes
 from .scenario_options import USES, given_flags
 
 if TYPE_CHECKING:
-    from ..models.specs import TensorSpec
+    from ..stages.specs import TensorSpec
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ import platformdirs
 
 from ..base.errors import InputError
 from ..base.stored import Format, PathLike, write_atomic
-from ..models.manifest import Blob
+from ..stages.manifest import Blob
 
 _log = logging.getLogger(__name__)
 

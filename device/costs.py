@@ -8,8 +8,8 @@ import numpy as np
 
 from ..base.drift import Drift
 from ..link import Link
-from ..models.calibration import CodecChoice
 from ..models.timing import CallCost, MachineProfile, stages_of_tails
+from ..payloads.calibration import CodecChoice
 from ..policy import Channel, Profile
 from .records import Parts
 from .settings import Settings

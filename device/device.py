@@ -14,15 +14,15 @@ from ..base.errors import InputError
 from ..base.json_lines import LineWriter
 from ..base.stored import PathLike
 from ..link import Link, parse_link
-from ..models.engines import engine_named
-from ..models.inputs import Sample, synthetic_sample
-from ..models.specs import Array
 from ..models.timing import MACHINE_PROFILE
 from ..policy import PaperScenario, Plan, Problem, ThresholdRule
 from ..policy.checks import TINY, number
 from ..policy.problem import DEVICE_POWER_W, objective_for
 from ..policy.strategies import Policy
 from ..protos.security import Security
+from ..stages.engines import engine_named
+from ..stages.samples import Sample, synthetic_sample
+from ..stages.specs import Array
 from .accounts import account, plan_record
 from .cache import DEFAULT_LIMIT_BYTES, StageCache
 from .client import EdgeClient

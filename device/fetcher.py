@@ -9,14 +9,14 @@ from functools import partial
 
 from ..link import RealLink
 from ..link.pacing import sleep_until
-from ..models.codecs.basis import Basis
-from ..models.codecs.fitted import prepare_tables
-from ..models.delivery import received_weights
-from ..models.engines import Stage
-from ..models.manifest import Blob
-from ..models.weights import stand_in_tensors, stand_in_weights
+from ..payloads.codecs.basis import Basis
+from ..payloads.codecs.fitted import prepare_tables
+from ..payloads.delivery import received_weights
 from ..protos import edge_pb2 as pb
 from ..protos.offer import MAX_CHUNK_BYTES, Offer
+from ..stages.engines.interface import Stage
+from ..stages.manifest import Blob
+from ..stages.weights import stand_in_tensors, stand_in_weights
 from .cache import Download
 from .errors import EdgeError, EdgeUnavailable, Interrupted
 from .rig import Rig

@@ -10,7 +10,6 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..link import RealLink
-from ..models.manifest import Blob
 from ..policy import Plan, Problem, Profile
 from ..policy.checks import Floats
 from ..policy.costs import fixed_latency_s
@@ -18,6 +17,7 @@ from ..policy.strategies import Policy, policy_named
 from ..protos import edge_pb2 as pb
 from ..protos.documents import PLAN, PROBLEM, SavedPlan
 from ..protos.offer import Offer
+from ..stages.manifest import Blob
 from .costs import Costs, typical_rate_bps
 from .errors import EdgeError
 from .rig import Rig

@@ -9,8 +9,7 @@ from typing import Any
 from ..base.errors import InputError
 from ..base.stored import PathLike
 from ..link import RealLink
-from ..models.engines import engine_named
-from ..models.inputs import read_sample, synthetic_sample
+from ..models.inputs import read_sample
 from ..models.timing import (
     MACHINE_PROFILE,
     CallCost,
@@ -21,6 +20,8 @@ from ..models.timing import (
 )
 from ..protos.offer import Offer
 from ..protos.security import Security
+from ..stages.engines import engine_named
+from ..stages.samples import synthetic_sample
 from .cache import StageCache
 from .client import EdgeClient
 from .fetcher import Fetcher

@@ -4,9 +4,9 @@ import time
 from dataclasses import dataclass, field
 
 from ..link import Link
-from ..models.engines import Engine
 from ..protos import edge_pb2 as pb
 from ..protos.offer import OFFER, Offer
+from ..stages.engines.interface import Engine
 from .cache import StageCache
 from .client import EdgeClient
 from .observer import Observer

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from ..base.errors import InputError
-from ..models.codecs import codec_named, needs_basis
+from ..payloads.codecs import codec_named, needs_basis
 from ..policy import Objective, PaperScenario
 from ..policy.checks import check_number
 from ..policy.problem import DEVICE_POWER_W

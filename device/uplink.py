@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 from ..base.errors import InputError
 from ..link import RealLink
 from ..link.pacing import sleep_until
-from ..models import payload as payloads
-from ..models.specs import Array
+from ..payloads import packing
 from ..protos import edge_pb2 as pb
 from ..protos.tensors import Received, serialise
+from ..stages.specs import Array
 from .errors import EdgeError
 from .records import Parts
 from .rig import Rig
@@ -116,8 +116,8 @@ class Uplink:
             outputs = parcel.tensors
             if cut < manifest.stage_count:
                 payload = received.payload()
-                payloads.check(manifest, manifest.stage_count, payload)
-                outputs = payloads.unpack(manifest, payload)
+                packing.check(manifest, manifest.stage_count, payload)
+                outputs = packing.unpack(manifest, payload)
         except InputError as error:
             raise EdgeError(f"The reply from {self._rig.client.address} does not fit the model. {error}") from None
 

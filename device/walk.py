@@ -7,9 +7,9 @@ from typing import Any
 
 from ..link.pacing import sleep_until
 from ..models.inputs import read_sample
-from ..models.payload import Payload, pack, pack_input
-from ..models.specs import Array
+from ..payloads.packing import Payload, pack, pack_input
 from ..policy import Reading
+from ..stages.specs import Array
 from .fetcher import HeldStage
 from .planning import Target
 from .rig import Rig

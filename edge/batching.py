@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from functools import partial
 
 from ..base.errors import InputError
-from ..models.engines import Runner
-from ..models.manifest import Manifest
-from ..models.specs import Array
-from ..models.weights import stand_in_tensors
+from ..stages.engines.interface import Runner
+from ..stages.manifest import Manifest
+from ..stages.specs import Array
+from ..stages.weights import stand_in_tensors
 
 _LEAST_GAIN = 1.15
 _ROUNDS = 3

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 from ..base.errors import InputError
 from ..base.stored import PathLike
 from ..models import LoadedModel, SplitModel
-from ..models.calibration import CALIBRATION, Calibration
-from ..models.manifest import Manifest
+from ..payloads.calibration import CALIBRATION, Calibration
+from ..stages.manifest import Manifest
 
 if TYPE_CHECKING:
     from torch import nn

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from torch import nn
 
     from ..models import LoadedModel, SplitModel
-    from ..models.calibration import Calibration
+    from ..payloads.calibration import Calibration
 
 
 class RayEdge:

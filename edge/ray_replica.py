@@ -13,9 +13,9 @@ import grpc
 import ray
 
 from ..models import SplitModel
-from ..models.calibration import Calibration
-from ..models.manifest import Manifest
+from ..payloads.calibration import Calibration
 from ..protos import edge_pb2 as pb
+from ..stages.manifest import Manifest
 from .replica import Replica, ReplicaSettings
 from .results import Results
 

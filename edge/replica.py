@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 
 from ..base.errors import InputError
 from ..models import SplitModel
-from ..models.calibration import Calibration
-from ..models.engines import engine_named
 from ..models.timing import MachineProfile, architecture_of
+from ..payloads.calibration import Calibration
+from ..stages.engines import engine_named
 from .limits import Limits
 from .queue import ComputeQueue
 from .results import Results

@@ -15,8 +15,8 @@ import numpy as np
 
 from ..base.json_lines import LineWriter
 from ..base.stored import PathLike
-from ..models.manifest import Manifest
-from ..models.specs import Array
+from ..stages.manifest import Manifest
+from ..stages.specs import Array
 
 _log = logging.getLogger(__name__)
 

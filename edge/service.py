@@ -9,7 +9,7 @@ from typing import Literal
 import grpc
 
 from ..base.errors import InputError
-from ..models import payload as payloads
+from ..payloads import packing
 from ..protos import edge_pb2 as pb
 from ..protos.documents import PROBLEM
 from ..protos.offer import MAX_CHUNK_BYTES
@@ -95,7 +95,7 @@ class Service:
             raise InputError(f"Send an inference id of 1 to {_MAX_ID_LENGTH} characters.")
         version = self.versions.named(request.version)
         manifest, cut, payload = version.manifest, request.cut, received.payload()
-        payloads.check(manifest, cut, payload)
+        packing.check(manifest, cut, payload)
         task = Task(version, cut, payload, version.basis(cut, payload.codec, request.revision))
         queue_s, is_output = 0.0, cut == manifest.stage_count
         if is_output:
@@ -113,7 +113,7 @@ class Service:
             conditions=self._conditions(), queue_s=queue_s, decode_s=task.decode_s, compute_s=task.compute_s
         )
         self.tally.inference(cut, payload.size_bytes, reply)
-        return serialise(reply, None if is_output else payloads.pack(manifest, manifest.stage_count, task.arrays))
+        return serialise(reply, None if is_output else packing.pack(manifest, manifest.stage_count, task.arrays))
 
     def probe(self, request: pb.ProbeRequest) -> pb.ProbeReply:
         """Answer at once, so that the device can time the link."""

@@ -4,9 +4,9 @@ import time
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 
-from ..models import payload as payloads
-from ..models.codecs.basis import Basis
-from ..models.specs import Array
+from ..payloads import packing
+from ..payloads.codecs.basis import Basis
+from ..stages.specs import Array
 from .versions import Version
 
 
@@ -16,7 +16,7 @@ class Task:
 
     version: Version
     cut: int
-    payload: payloads.Payload
+    payload: packing.Payload
     basis: Basis | None
     arrays: list[Array] = field(default_factory=list)
     decode_s: float = 0.0
@@ -35,7 +35,7 @@ def compute(tasks: Sequence[Task]) -> None:
     for task in tasks:
         start = time.perf_counter()
         try:
-            task.arrays = payloads.unpack(task.version.manifest, task.payload, task.basis)
+            task.arrays = packing.unpack(task.version.manifest, task.payload, task.basis)
         except Exception as error:  # raised again in the caller's thread
             task.error = error
         task.decode_s = time.perf_counter() - start

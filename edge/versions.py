@@ -10,18 +10,18 @@ from itertools import accumulate
 import grpc
 
 from ..base.drift import Drift
-from ..models.calibration import CALIBRATION, Calibration
-from ..models.codecs import needs_basis
-from ..models.codecs.base import Bytes
-from ..models.codecs.basis import Basis
-from ..models.codecs.fitted import prepare_tables
-from ..models.delivery import stage_files
-from ..models.engines import Engine
-from ..models.manifest import Blob
-from ..models.specs import Array
-from ..models.splitting import SplitModel
 from ..models.timing import stages_of_tails, time_stages
+from ..payloads.calibration import CALIBRATION, Calibration
+from ..payloads.codecs import needs_basis
+from ..payloads.codecs.base import Bytes
+from ..payloads.codecs.basis import Basis
+from ..payloads.codecs.fitted import prepare_tables
+from ..payloads.delivery import stage_files
 from ..protos.offer import OFFER, Offer, StageFiles
+from ..stages.engines.interface import Engine
+from ..stages.manifest import Blob
+from ..stages.model import SplitModel
+from ..stages.specs import Array
 from .batching import Batching, measure_batching
 from .limits import Limits, Refusal
 

@@ -7,11 +7,11 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from ..models.manifest import Manifest
-from ..models.specs import TensorSpec
+from ..stages.manifest import Manifest
+from ..stages.specs import TensorSpec
 
 if TYPE_CHECKING:
-    from ..models.verification import Verification
+    from ..stages.verification import Verification
 
 
 def input_specs(manifest: Manifest) -> tuple[TensorSpec, ...]:

@@ -5,7 +5,7 @@ from itertools import accumulate
 from matplotlib.ticker import EngFormatter, LogLocator, PercentFormatter
 
 from ..base.stored import PathLike
-from ..models.manifest import Manifest
+from ..stages.manifest import Manifest
 from .inspection import describe
 from .plots import COLOURS, figure, log_scale, save
 

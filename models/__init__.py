@@ -1,7 +1,11 @@
-"""Models cut into stages that travel as data. Importing this package does not import torch."""
+"""What a user brings and gets: models by name, their weights, inputs and outputs.
 
-from .preprocessing import Preprocessing
-from .splitting import SplitModel, split
+Importing this package does not import torch.
+"""
+
+from ..stages.model import SplitModel
+from ..stages.preprocessing import Preprocessing
+from ..stages.splitting import split
 from .zoo import LoadedModel, load_model
 
 __all__ = ["LoadedModel", "Preprocessing", "SplitModel", "load_model", "split"]

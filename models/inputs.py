@@ -1,9 +1,8 @@
-"""What a device is asked to run: image files, folders, `.npy` files, tensors, or made-up samples."""
+"""What a device is asked to run: image files, folders, `.npy` files, or tensors."""
 
 import io
 import os
 from collections.abc import Iterable
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -12,29 +11,13 @@ from PIL import Image
 
 from ..base.errors import InputError
 from ..base.stored import PathLike, read_bytes
-from .manifest import Manifest
-from .preprocessing import Preprocessing, open_image
-from .specs import Array, TensorSpec, check_arrays
+from ..stages.manifest import Manifest
+from ..stages.preprocessing import open_image
+from ..stages.samples import Sample, preprocessing_of
+from ..stages.specs import Array, check_arrays
 
 # HEIC cannot be read, but is listed so that a phone's pictures are reported rather than passed over.
 _SUFFIXES = ".jpg .jpeg .jpe .jfif .png .webp .bmp .gif .tif .tiff .ppm .pgm .pbm .avif .heic .heif .npy"
-
-
-@dataclass(frozen=True)
-class Sample:
-    """One input. A picture has `pixels`, and `file` if it came from one; anything else has `arrays`."""
-
-    name: str
-    arrays: list[Array] | None = None
-    pixels: Array | None = None
-    file: bytes | None = None
-
-    def model_input(self, manifest: Manifest) -> list[Array]:
-        """The tensors at cut 0."""
-        if self.pixels is not None:
-            return [_preprocessing(manifest).normalise(self.pixels)]
-        check_arrays(self.arrays or [], manifest.cuts[0], manifest.name)
-        return list(self.arrays or [])
 
 
 def find_inputs(paths: Iterable[PathLike]) -> list[Path]:
@@ -59,12 +42,12 @@ def read_sample(source: Any, manifest: Manifest) -> Sample:
     if isinstance(source, Sample):
         # It may have been read for another version of the model, whose pictures have another size.
         if source.file and source.pixels is not None:
-            preprocessing = _preprocessing(manifest)
+            preprocessing = preprocessing_of(manifest)
             if source.pixels.shape != preprocessing.pixel_spec.shape:
                 return Sample(source.name, pixels=preprocessing.pixels(open_image(source.file)), file=source.file)
         return source
     if isinstance(source, Image.Image):
-        return Sample("image", pixels=_preprocessing(manifest).pixels(source))
+        return Sample("image", pixels=preprocessing_of(manifest).pixels(source))
     if not isinstance(source, str | os.PathLike):
         return Sample("tensor", arrays=manifest.flatten_input(source))
     name, data = os.fspath(source), read_bytes(source)
@@ -72,51 +55,14 @@ def read_sample(source: Any, manifest: Manifest) -> Sample:
         if data.startswith(np.lib.format.MAGIC_PREFIX) or name.lower().endswith(".npy"):
             return _array_sample(name, _read_array(data), manifest)
         image = open_image(data)
-        return Sample(name, pixels=_preprocessing(manifest).pixels(image), file=data)
+        return Sample(name, pixels=preprocessing_of(manifest).pixels(image), file=data)
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
-
-
-def synthetic_sample(manifest: Manifest, seed: int) -> Sample:
-    """A made-up picture for a model that takes pictures, and random tensors for any other."""
-    rng = np.random.default_rng(seed % 2**64)
-    name = f"synthetic-{seed}"
-    if manifest.preprocessing:
-        return Sample(name, pixels=synthetic_pixels(manifest.preprocessing.pixel_spec, rng))
-    return Sample(name, arrays=[random_array(spec, rng) for spec in manifest.cuts[0]])
-
-
-def synthetic_pixels(spec: TensorSpec, rng: np.random.Generator) -> Array:
-    """Clouds with a photograph's statistics: amplitude falls as 1/frequency, and colour varies less than light."""
-    height, width, channels = spec.shape
-    frequency = np.hypot(np.fft.fftfreq(height)[:, None], np.fft.rfftfreq(width))
-    frequency[0, 0] = np.inf
-    noise = np.fft.rfft2(rng.standard_normal((channels + 1, height, width), np.float32))
-    light = np.fft.irfft2(noise[:1] / frequency**1.3, (height, width))
-    colour = np.fft.irfft2(noise[1:] / frequency**2, (height, width))
-    picture = rng.uniform(35, 60) * light / (light.std() or 1) + 18 * colour / (colour.std() or 1)
-    picture += rng.uniform(95, 145) + rng.normal(0, 12, (channels, 1, 1))
-    return np.ascontiguousarray(picture.clip(0, 255).transpose(1, 2, 0), np.uint8)
-
-
-def random_array(spec: TensorSpec, rng: np.random.Generator) -> Array:
-    """Normal values, or zeros and ones for whole numbers, since those are valid as indices and as masks."""
-    values = rng.standard_normal(spec.shape, np.float32) if "float" in spec.dtype else rng.integers(0, 2, spec.shape)
-    return np.asarray(values, spec.dtype)
 
 
 def _is_input(relative: Path) -> bool:
     hidden = any(part.startswith(".") or part == "__MACOSX" for part in relative.parts)
     return not hidden and relative.suffix.lower() in _SUFFIXES.split()
-
-
-def _preprocessing(manifest: Manifest) -> Preprocessing:
-    if manifest.preprocessing is None:
-        raise InputError(
-            f"{manifest.name} does not say how to prepare a picture. Give it {manifest.cuts[0][0]} in a .npy file, "
-            "or give the model a `preprocessing` attribute on the edge."
-        )
-    return manifest.preprocessing
 
 
 def _read_array(data: bytes) -> Array:

@@ -13,11 +13,11 @@ from pathlib import Path
 
 from ..base.errors import InputError
 from ..base.stored import Format
-from .engines import Stage
-from .inputs import Sample
-from .manifest import Manifest
-from .payload import pack, pack_input, unpack
-from .weights import stand_in_tensors
+from ..payloads.packing import pack, pack_input, unpack
+from ..stages.engines.interface import Stage
+from ..stages.manifest import Manifest
+from ..stages.samples import Sample
+from ..stages.weights import stand_in_tensors
 
 _CGROUP = Path("/sys/fs/cgroup")
 # Real inferences are spaced out, and code that has just waited runs slower than code in a tight loop.

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 from ..base.errors import InputError
 from ..base.stored import Format
-from ..models.calibration import CodecChoice, check_choices
-from ..models.manifest import MAX_PROGRAM_BYTES, MAX_WEIGHTS_BYTES, Blob, Manifest
+from ..payloads.calibration import CodecChoice, check_choices
+from ..stages.manifest import MAX_PROGRAM_BYTES, MAX_WEIGHTS_BYTES, Blob, Manifest
 
 MAX_CHUNK_BYTES = 1 << 20
 

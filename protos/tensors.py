@@ -9,10 +9,10 @@ from functools import lru_cache
 from typing import Generic, TypeVar
 
 from ..base.errors import InputError
-from ..models.codecs.base import Bytes
-from ..models.manifest import MAX_CUT_TENSORS
-from ..models.payload import TENSORS, Payload
-from ..models.specs import MAX_DIMENSIONS, TensorSpec
+from ..payloads.codecs.base import Bytes
+from ..payloads.packing import TENSORS, Payload
+from ..stages.manifest import MAX_CUT_TENSORS
+from ..stages.specs import MAX_DIMENSIONS, TensorSpec
 from .edge_pb2 import InferReply, InferRequest
 
 M = TypeVar("M", InferRequest, InferReply)

@@ -8,8 +8,8 @@ from PIL import Image
 from torch import nn
 
 from splitwire.models import Preprocessing
-from splitwire.models.inputs import synthetic_pixels
-from splitwire.models.specs import TensorSpec
+from splitwire.stages.samples import synthetic_pixels
+from splitwire.stages.specs import TensorSpec
 
 EXAMPLE = torch.zeros(1, 3, 64, 64)
 

@@ -22,20 +22,21 @@ from splitwire.base import InputError
 from splitwire.device import Device
 from splitwire.edge import EdgeServer
 from splitwire.lab.calibration.fitting import fit_basis
-from splitwire.models import payload, split
-from splitwire.models.codecs import CODECS, codec_named
-from splitwire.models.codecs.basis import Basis
-from splitwire.models.codecs.picture import Picture
-from splitwire.models.delivery import pack_weights, received_weights
-from splitwire.models.engines import engine_named
-from splitwire.models.onnx import stage_graphs
-from splitwire.models.specs import TensorSpec
-from splitwire.models.weights import stand_in_tensors
+from splitwire.models import split
+from splitwire.payloads import packing
+from splitwire.payloads.codecs import CODECS, codec_named
+from splitwire.payloads.codecs.basis import Basis
+from splitwire.payloads.codecs.picture import Picture
+from splitwire.payloads.delivery import pack_weights, received_weights
 from splitwire.policy.strategies import POLICY_NAMES
 from splitwire.protos import edge_pb2 as pb
 from splitwire.protos.documents import PLAN, PROBLEM
 from splitwire.protos.offer import OFFER
 from splitwire.protos.tensors import parse
+from splitwire.stages.engines import engine_named
+from splitwire.stages.engines.onnx import stage_graphs
+from splitwire.stages.specs import TensorSpec
+from splitwire.stages.weights import stand_in_tensors
 
 ODD = [0, -1, 1, 2, 7, 2**31, 2**63, -(2**63), 10**30, 1e-300, 1e300, "Infinity", "NaN", "", "../x", None, True, [], {}]
 ODD += [[2**20, 2**20], {"value": 10**6}, "from_file.default", "empty.memory_format", "float64"]
@@ -119,8 +120,8 @@ def fuzz_tensors(rng, rounds, seen):
 
     def decode(request):
         sent = parse(pb.InferRequest, request.SerializeToString()).payload()
-        payload.check(manifest, request.cut, sent)
-        payload.unpack(manifest, sent)
+        packing.check(manifest, request.cut, sent)
+        packing.unpack(manifest, sent)
 
     for _ in range(rounds):
         request = infer_request("", small_input(), cut=rng.choice([0, 0, 0, 1, 99]))

@@ -4,9 +4,9 @@ import numpy as np
 import torch
 from split_cases import tensors_in
 
-from splitwire.models.engines import engine_named
-from splitwire.models.onnx import stage_graphs
-from splitwire.models.verification import through_wire
+from splitwire.stages.engines import engine_named
+from splitwire.stages.engines.onnx import stage_graphs
+from splitwire.stages.verification import through_wire
 
 TOLERANCE = 1e-4  # of the largest output
 

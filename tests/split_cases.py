@@ -5,8 +5,8 @@ import torch
 from torch import nn
 
 from splitwire.models import split
-from splitwire.models.engines import engine_named
-from splitwire.models.verification import through_wire
+from splitwire.stages.engines import engine_named
+from splitwire.stages.verification import through_wire
 
 
 class Net(nn.Module):

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...base.errors import InputError
-from ...models.calibration import Metric
-from ...models.manifest import Manifest
-from ...models.specs import Array
+from ...payloads.calibration import Metric
+from ...stages.manifest import Manifest
+from ...stages.specs import Array
 
 MEANINGS: dict[Metric, str] = {
     "top1": "the share of inputs whose best class is unchanged",

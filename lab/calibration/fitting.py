@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...models.calibration import Metric
-from ...models.codecs.basis import along, can_have_basis, write_basis
-from ...models.engines.torch_engine import TorchRunner
-from ...models.specs import Array, TensorSpec
+from ...payloads.calibration import Metric
+from ...payloads.codecs.basis import along, can_have_basis, write_basis
+from ...stages.engines.torch.engine import TorchRunner
+from ...stages.specs import Array, TensorSpec
 
 _RIVALS = 3
 # No direction counts for less than this share of the mean, since a sample cannot show that one never matters.

@@ -5,15 +5,15 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from ...base.errors import InputError
-from ...models.calibration import Calibration, CodecChoice, Metric
-from ...models.codecs import FITTED, PICTURE_LADDERS, QUANTISERS, TRANSFORMS, Ladder, codec_named, needs_basis
-from ...models.codecs.basis import Basis
-from ...models.delivery import pack_weights, received_weights, stage_programs
-from ...models.engines import Engine, Stage
-from ...models.engines.torch_engine import TorchEngine
-from ...models.inputs import Sample
-from ...models.manifest import Manifest
-from ...models.splitting import SplitModel
+from ...payloads.calibration import Calibration, CodecChoice, Metric
+from ...payloads.codecs import FITTED, PICTURE_LADDERS, QUANTISERS, TRANSFORMS, Ladder, codec_named, needs_basis
+from ...payloads.codecs.basis import Basis
+from ...payloads.delivery import pack_weights, received_weights, stage_programs
+from ...stages.engines.interface import Engine, Stage
+from ...stages.engines.torch.engine import TorchEngine
+from ...stages.manifest import Manifest
+from ...stages.model import SplitModel
+from ...stages.samples import Sample
 from .agreement import Judge, essence, metric_for
 from .fitting import fit_cut, worth_fitting
 from .trials import Trials

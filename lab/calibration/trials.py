@@ -9,13 +9,14 @@ from dataclasses import replace
 from pathlib import Path
 
 from ...base.errors import InputError
-from ...models.calibration import CodecChoice
-from ...models.codecs.basis import Basis
-from ...models.engines import Runner, Stage
-from ...models.inputs import Sample, read_sample
-from ...models.manifest import Manifest
-from ...models.payload import Payload, pack, pack_input, unpack
-from ...models.specs import Array
+from ...models.inputs import read_sample
+from ...payloads.calibration import CodecChoice
+from ...payloads.codecs.basis import Basis
+from ...payloads.packing import Payload, pack, pack_input, unpack
+from ...stages.engines.interface import Runner, Stage
+from ...stages.manifest import Manifest
+from ...stages.samples import Sample
+from ...stages.specs import Array
 from .agreement import Judge
 
 _MAX_KEPT_BYTES = 1 << 29

@@ -6,9 +6,9 @@ from rich.console import Console
 from rich.table import Table
 from scipy.stats import beta
 
-from ...models.calibration import Calibration
-from ...models.delivery import stage_files
-from ...models.splitting import SplitModel
+from ...payloads.calibration import Calibration
+from ...payloads.delivery import stage_files
+from ...stages.model import SplitModel
 from ..plan_view import size_text
 from .agreement import MEANINGS
 

@@ -9,10 +9,11 @@ import numpy as np
 
 from ...base.errors import InputError
 from ...base.stored import PathLike
-from ..inputs import random_array, synthetic_pixels
-from ..preprocessing import Preprocessing
-from ..specs import TensorSpec
-from ..splitting import SplitModel, split
+from ...stages.model import SplitModel
+from ...stages.preprocessing import Preprocessing
+from ...stages.samples import random_array, synthetic_pixels
+from ...stages.specs import TensorSpec
+from ...stages.splitting import split
 from .recipe import OWN_NAMES, Recipe
 
 if TYPE_CHECKING:

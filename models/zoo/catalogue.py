@@ -14,10 +14,9 @@ from typing import Any
 import torch
 from torch import nn
 
-from ...base.errors import InputError, suggest
-from ..engines.torch_rehearsal import first_line
-from ..manifest import MAX_STAGES
-from ..preprocessing import Preprocessing
+from ...base.errors import InputError, first_line, suggest
+from ...stages.manifest import MAX_STAGES
+from ...stages.preprocessing import Preprocessing
 from . import paper
 from .recipe import OWN_NAMES, Recipe
 

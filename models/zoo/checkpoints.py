@@ -13,9 +13,8 @@ import safetensors.torch
 import torch
 from torch import nn
 
-from ...base.errors import InputError
+from ...base.errors import InputError, first_line
 from ...base.stored import PathLike, read_bytes
-from ..engines.torch_rehearsal import first_line
 from .recipe import Recipe
 
 State = dict[str, torch.Tensor]

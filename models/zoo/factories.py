@@ -10,8 +10,7 @@ from types import ModuleType
 
 from torch import nn
 
-from ...base.errors import InputError, suggest
-from ..engines.torch_rehearsal import first_line
+from ...base.errors import InputError, first_line, suggest
 from .recipe import Recipe
 
 

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from ..preprocessing import Preprocessing
+from ...stages.preprocessing import Preprocessing
 
 if TYPE_CHECKING:
     import torch

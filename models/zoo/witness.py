@@ -10,7 +10,7 @@ from torch import nn
 from torch.nn.modules.batchnorm import _BatchNorm
 from torch.nn.modules.conv import _ConvNd
 
-from ..export.failures import wrong_input
+from ...stages.export.failures import wrong_input
 
 # Layer scales start at 1e-4 or less, which hides a whole residual branch.
 _FAINT = 1e-3

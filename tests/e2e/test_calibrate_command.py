@@ -10,7 +10,7 @@ from PIL import Image
 
 from splitwire.device import Device
 from splitwire.lab.edge_process import EdgeProcess
-from splitwire.models.calibration import CALIBRATION
+from splitwire.payloads.calibration import CALIBRATION
 
 MODEL = ("--model", f"{calibration_cases.__file__}:classifier")
 

@@ -15,7 +15,7 @@ from splitwire.device import Device
 from splitwire.edge import EdgeServer
 from splitwire.lab.report.page import write_report
 from splitwire.lab.report.reading import read_run
-from splitwire.models.inputs import Sample
+from splitwire.stages.samples import Sample
 
 NAME = '=1+1 <img src=x onerror="document.title=1"><script>document.title=1</script> $x^$' + "long" * 30
 

@@ -16,9 +16,10 @@ from splitwire.edge import EdgeServer
 from splitwire.edge.batching import Batching, measure_batching
 from splitwire.edge.versions import Version
 from splitwire.models import load_model, split
-from splitwire.models.engines import Runner, engine_named
-from splitwire.models.inputs import synthetic_sample
 from splitwire.protos import edge_pb2 as pb
+from splitwire.stages.engines import engine_named
+from splitwire.stages.engines.interface import Runner
+from splitwire.stages.samples import synthetic_sample
 
 
 @pytest.fixture

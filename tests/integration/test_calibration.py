@@ -17,12 +17,14 @@ from splitwire.lab.calibration.agreement import Judge, essence, metric_for
 from splitwire.lab.calibration.search import calibrate, pareto
 from splitwire.lab.calibration.trials import Trials
 from splitwire.lab.calibration.view import lower_bound
-from splitwire.models import payload, split
-from splitwire.models.calibration import CALIBRATION, CodecChoice
-from splitwire.models.codecs import codec_named
-from splitwire.models.delivery import pack_weights, received_weights, stage_files
-from splitwire.models.engines import engine_named
-from splitwire.models.inputs import Sample, read_sample, synthetic_sample
+from splitwire.models import split
+from splitwire.models.inputs import read_sample
+from splitwire.payloads import packing
+from splitwire.payloads.calibration import CALIBRATION, CodecChoice
+from splitwire.payloads.codecs import codec_named
+from splitwire.payloads.delivery import pack_weights, received_weights, stage_files
+from splitwire.stages.engines import engine_named
+from splitwire.stages.samples import Sample, synthetic_sample
 
 ENGINE = engine_named("torch")
 
@@ -63,9 +65,9 @@ def test_stored_agreement_is_what_a_device_and_an_edge_would_get(model, samples,
                 truth = manifest.top1(edge.run(0, arrays))
                 for stage in device[:cut]:
                     arrays = stage(arrays)
-                sent = payload.pack(manifest, cut, arrays, choice.codec, bases.get(cut))
-                sent = sent if cut else payload.pack_input(manifest, sample, choice.codec)
-                same.append(manifest.top1(edge.run(cut, payload.unpack(manifest, sent, bases.get(cut)))) == truth)
+                sent = packing.pack(manifest, cut, arrays, choice.codec, bases.get(cut))
+                sent = sent if cut else packing.pack_input(manifest, sample, choice.codec)
+                same.append(manifest.top1(edge.run(cut, packing.unpack(manifest, sent, bases.get(cut)))) == truth)
                 sizes_bytes.append(sent.size_bytes)
             assert (choice.agreement, choice.size_bytes) == pytest.approx((np.mean(same), np.mean(sizes_bytes)))
 
@@ -218,9 +220,9 @@ def test_an_original_file_leaves_its_metadata_behind(model, tmp_path, image_form
         exif[ExifTags.Base.Orientation] = orientation
         path.write_bytes(picture_file(0, (30, 24), image_format, exif=exif))
         sample = read_sample(path, manifest)
-        sent = payload.pack_input(manifest, sample, "lossless")
+        sent = packing.pack_input(manifest, sample, "lossless")
         assert sent.form == form and b"secret" in sample.file and b"secret" not in bytes(sent.parts[0])
-        assert np.array_equal(payload.unpack(manifest, sent), sample.model_input(manifest))
+        assert np.array_equal(packing.unpack(manifest, sent), sample.model_input(manifest))
 
 
 def test_weights_files(model):
@@ -242,16 +244,16 @@ def test_a_small_original_file_travels_as_it_is(model, tmp_path):
     manifest, path = model.manifest, tmp_path / "small.jpg"
     path.write_bytes(picture_file(0, image_format="JPEG"))
     sample = read_sample(path, manifest)
-    sent = payload.pack_input(manifest, sample, "lossless")
-    payload.check(manifest, 0, sent)
+    sent = packing.pack_input(manifest, sample, "lossless")
+    packing.check(manifest, 0, sent)
     assert (sent.form, sent.parts) == ("file", (sample.file,))
-    assert np.array_equal(payload.unpack(manifest, sent), sample.model_input(manifest))
-    assert [payload.pack_input(manifest, sample, codec).form for codec in ("raw", "jpeg40")] == ["pixels"] * 2
+    assert np.array_equal(packing.unpack(manifest, sent), sample.model_input(manifest))
+    assert [packing.pack_input(manifest, sample, codec).form for codec in ("raw", "jpeg40")] == ["pixels"] * 2
     with pytest.raises(InputError, match="cannot be sent"):
-        payload.check(manifest, 1, sent)
+        packing.check(manifest, 1, sent)
 
     large, strip = (picture_file(0, size, "JPEG", quality=1) for size in ((400, 400), (300, 2)))
     for file in (large, strip, sample.file + b"more", picture_file(0, (20, 20), "GIF"), picture_file(0, (99, 99))):
-        assert payload.pack_input(manifest, replace(sample, file=file), "lossless").form == "pixels"
+        assert packing.pack_input(manifest, replace(sample, file=file), "lossless").form == "pixels"
         with pytest.raises(InputError):
-            payload.unpack(manifest, replace(sent, parts=(file,)))
+            packing.unpack(manifest, replace(sent, parts=(file,)))

@@ -20,10 +20,10 @@ from splitwire.device import Device, EdgeUnavailable
 from splitwire.edge import EdgeServer
 from splitwire.link import parse_link
 from splitwire.models import load_model
-from splitwire.models.inputs import Sample
 from splitwire.policy import Objective, PaperScenario, Plan, Problem, Rule, solve
 from splitwire.policy.architectures import builtin_table
 from splitwire.policy.strategies import Policy
+from splitwire.stages.samples import Sample
 
 
 @pytest.fixture(scope="module")

@@ -19,9 +19,9 @@ from splitwire.base.errors import SplitwireError
 from splitwire.device import Device
 from splitwire.edge import EdgeServer
 from splitwire.models import load_model, split
-from splitwire.models.onnx import stage_graphs
-from splitwire.models.onnx.fusing import worth_fusing
 from splitwire.models.zoo.witness import make_witness
+from splitwire.stages.engines.onnx import stage_graphs
+from splitwire.stages.engines.onnx.fusing import worth_fusing
 
 SMALL = {
     "vit": lambda: VisionTransformer(64, 16, 2, 2, 32, 64),
@@ -127,8 +127,8 @@ def stop(event, arguments):
         print(os.environ.get("ORT_DISABLE_TELEMETRY"), flush=True)
         os._exit(0)
 sys.addaudithook(stop)
-import splitwire.models.onnx.engine
-splitwire.models.onnx.session.runtime()
+import splitwire.stages.engines.onnx.engine
+splitwire.stages.engines.onnx.session.runtime()
 """
     environment = {name: value for name, value in os.environ.items() if name != "ORT_DISABLE_TELEMETRY"}
     assert python("-c", program, env=environment).stdout == "1\n"

@@ -16,10 +16,10 @@ from torch.utils.flop_counter import FlopCounterMode
 
 from splitwire.base.errors import InputError
 from splitwire.models import split
-from splitwire.models.engines import engine_named
-from splitwire.models.manifest import MANIFEST
-from splitwire.models.program import read_program
-from splitwire.models.verification import verify
+from splitwire.stages.engines import engine_named
+from splitwire.stages.manifest import MANIFEST
+from splitwire.stages.program import read_program
+from splitwire.stages.verification import verify
 
 
 @pytest.fixture(autouse=True)

@@ -17,9 +17,10 @@ from split_cases import assert_exact_at_every_cut
 
 from splitwire.base.errors import InputError
 from splitwire.models import load_model
-from splitwire.models.engines import engine_named
-from splitwire.models.inputs import read_sample, synthetic_sample
-from splitwire.models.verification import verify
+from splitwire.models.inputs import read_sample
+from splitwire.stages.engines import engine_named
+from splitwire.stages.samples import synthetic_sample
+from splitwire.stages.verification import verify
 
 SMALL = """convnext_tiny densenet121 efficientnet_b0 efficientnet_v2_s googlenet mnasnet0_5 mobilenet_v2
     mobilenet_v3_small regnet_y_400mf resnext50_32x4d shufflenet_v2_x0_5 squeezenet1_1 swin_t swin_v2_t vgg11_bn

@@ -8,10 +8,10 @@ from torch import nn
 from splitwire.base.errors import InputError
 from splitwire.lab.calibration.fitting import fit_basis, fit_cut
 from splitwire.models import split
-from splitwire.models.codecs import codec_named
-from splitwire.models.codecs.basis import Basis, write_basis
-from splitwire.models.engines import engine_named
-from splitwire.models.specs import TensorSpec
+from splitwire.payloads.codecs import codec_named
+from splitwire.payloads.codecs.basis import Basis, write_basis
+from splitwire.stages.engines import engine_named
+from splitwire.stages.specs import TensorSpec
 
 SPEC = TensorSpec("float32", (1, 16, 10, 12))
 RNG = np.random.default_rng(0)

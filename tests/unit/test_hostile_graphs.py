@@ -10,9 +10,9 @@ from torch import nn
 
 from splitwire.base.errors import InputError
 from splitwire.models import split
-from splitwire.models.engines import engine_named
-from splitwire.models.onnx import stage_graphs
-from splitwire.models.weights import stand_in_tensors
+from splitwire.stages.engines import engine_named
+from splitwire.stages.engines.onnx import stage_graphs
+from splitwire.stages.weights import stand_in_tensors
 
 
 @pytest.fixture(scope="module")

@@ -13,9 +13,9 @@ from torch import nn
 
 from splitwire.base.errors import InputError
 from splitwire.models import split
-from splitwire.models.engines import engine_named
-from splitwire.models.manifest import MANIFEST
-from splitwire.models.weights import read_weights, stand_in_tensors, stand_in_weights
+from splitwire.stages.engines import engine_named
+from splitwire.stages.manifest import MANIFEST
+from splitwire.stages.weights import read_weights, stand_in_tensors, stand_in_weights
 
 X, W = {"value": 0}, {"value": 1}
 JUNK = [None, True, -1, 0, 1, 2, 7, 2**31 - 1, 2**70, 0.5, "", "cuda", [], [0], [-1, -1], [2**30] * 2, {}, X, [X, W]]

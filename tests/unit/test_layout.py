@@ -1,12 +1,13 @@
 """The rules of the layout, checked on the source."""
 
 import ast
+import graphlib
 import tomllib
 
 from conftest import ROOT
 
-LAYERS = [["base"], ["policy"], ["models", "link"], ["protos"], ["edge", "device"], ["lab"], ["cli"]]
-RANK = {folder: rank for rank, folders in enumerate(LAYERS) for folder in folders}
+LAYERS = ["base", "policy", "stages link", "payloads", "models", "protos", "edge device", "lab", "cli"]
+RANK = {folder: rank for rank, folders in enumerate(LAYERS) for folder in folders.split()}
 SOURCES = [path for folder in RANK for path in (ROOT / folder).rglob("*.py") if "_pb2" not in path.name]
 
 
@@ -35,3 +36,17 @@ def test_imports_run_one_way():
 def test_the_wheel_lists_every_package():
     listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
     assert set(listed) == {".".join(("splitwire", *path.relative_to(ROOT).parts[:-1])) for path in SOURCES}
+
+
+def module_graph():
+    """Each of our modules, and those that it imports anywhere in its text."""
+    named = {("splitwire", *path.relative_to(ROOT).with_suffix("").parts): path for path in SOURCES}
+    named = {name[:-1] if name[-1] == "__init__" else name: path for name, path in named.items()}
+    return {
+        name: {used if used in named else used[:-1] for used in imports(path) if "_pb2" not in used[-1]} & named.keys()
+        for name, path in named.items()
+    }
+
+
+def test_imports_form_no_circle():
+    assert len(list(graphlib.TopologicalSorter(module_graph()).static_order())) == len(SOURCES)

@@ -15,10 +15,10 @@ from torch.nn import functional as F
 
 from splitwire.base.errors import InputError
 from splitwire.models import split
-from splitwire.models.engines import engine_named
-from splitwire.models.onnx import conversion, stage_graphs
-from splitwire.models.onnx.lowering import RULES
-from splitwire.models.weights import stand_in_tensors, stand_in_weights
+from splitwire.stages.engines import engine_named
+from splitwire.stages.engines.onnx import conversion, stage_graphs
+from splitwire.stages.engines.onnx.lowering import RULES
+from splitwire.stages.weights import stand_in_tensors, stand_in_weights
 
 
 def writes(x):

@@ -9,10 +9,11 @@ from PIL import Image
 
 from splitwire.base.errors import InputError
 from splitwire.models import Preprocessing
-from splitwire.models.inputs import find_inputs, read_sample, synthetic_pixels, synthetic_sample
-from splitwire.models.manifest import Blob, Manifest, StageInfo
-from splitwire.models.preprocessing import open_image
-from splitwire.models.specs import TensorSpec
+from splitwire.models.inputs import find_inputs, read_sample
+from splitwire.stages.manifest import Blob, Manifest, StageInfo
+from splitwire.stages.preprocessing import open_image
+from splitwire.stages.samples import synthetic_pixels, synthetic_sample
+from splitwire.stages.specs import TensorSpec
 
 RECIPE = Preprocessing(32, 32, resize=40)
 MANIFEST = Manifest(

@@ -9,12 +9,12 @@ from conftest import ROOT
 
 from splitwire.device.cache import StageCache
 from splitwire.lab.report.reading import read_run
-from splitwire.models.calibration import CALIBRATION
-from splitwire.models.delivery import received_weights
-from splitwire.models.engines import engine_named
 from splitwire.models.timing import MACHINE_PROFILE
+from splitwire.payloads.calibration import CALIBRATION
+from splitwire.payloads.delivery import received_weights
 from splitwire.protos.documents import PLAN
 from splitwire.protos.offer import OFFER
+from splitwire.stages.engines import engine_named
 
 V1 = ROOT / "tests" / "stored" / "v1"
 

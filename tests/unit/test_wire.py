@@ -3,10 +3,10 @@ import random
 import pytest
 from google.protobuf.message import DecodeError
 
-from splitwire.models.payload import Payload
-from splitwire.models.specs import TensorSpec
+from splitwire.payloads.packing import Payload
 from splitwire.protos import edge_pb2 as pb
 from splitwire.protos.tensors import parse, serialise
+from splitwire.stages.specs import TensorSpec
 
 DATA = random.Random(0).randbytes(40_000)
 PAYLOAD = Payload(

@@ -1,0 +1,101 @@
+"""What a device sends at a cut, and how the edge gets the tensors back."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+
+from ..base.errors import InputError
+from ..stages.manifest import Manifest
+from ..stages.preprocessing import Preprocessing, open_image
+from ..stages.samples import Sample
+from ..stages.specs import Array, TensorSpec
+from .codecs import codec_named
+from .codecs.base import Bytes
+from .codecs.basis import Basis
+from .codecs.picture import bare_file, peek
+
+TENSORS = "tensors"
+PIXELS = "pixels"
+FILE = "file"
+
+# How many times the model's pixels an original file may hold. Past it, decoding costs more than the bytes save.
+_MAX_FILE_SCALE = 16
+
+
+@dataclass(frozen=True)
+class Payload:
+    """The encoded tensors of one cut. `specs` describe them as they decode."""
+
+    codec: str
+    form: str
+    specs: tuple[TensorSpec, ...]
+    parts: tuple[Bytes, ...]
+
+    @property
+    def size_bytes(self) -> int:
+        """The bytes that cross the link, less a few dozen of headers."""
+        return sum(len(part) for part in self.parts)
+
+
+def pack(
+    manifest: Manifest, cut: int, arrays: Sequence[Array], codec: str = "raw", basis: Basis | None = None
+) -> Payload:
+    """Encode the tensors at a cut."""
+    encode = codec_named(codec, basis).encode
+    return Payload(codec, TENSORS, manifest.cuts[cut], tuple(encode(array) for array in arrays))
+
+
+def pack_input(manifest: Manifest, sample: Sample, codec: str = "raw") -> Payload:
+    """Encode cut 0. A picture travels as its resized 8-bit pixels, a quarter the size of the model's input.
+
+    With any codec but raw, its original file travels instead where that is smaller, since that loses nothing.
+    """
+    preprocessing = manifest.preprocessing
+    if sample.pixels is None or preprocessing is None:
+        return pack(manifest, 0, sample.model_input(manifest), codec)
+    specs, data = (preprocessing.pixel_spec,), codec_named(codec).encode_pixels(sample.pixels)
+    if codec != "raw" and sample.file and (file := bare_file(sample.file, len(data))):
+        with suppress(InputError):
+            _check_file(file, preprocessing)
+            return Payload(codec, FILE, specs, (file,))
+    return Payload(codec, PIXELS, specs, (data,))
+
+
+def check(manifest: Manifest, cut: int, payload: Payload) -> None:
+    """Refuse a payload that does not fit the cut, before any work is spent on it."""
+    if not 0 <= cut <= manifest.stage_count:
+        raise InputError(f"There is no cut {cut}: the model has cuts 0 to {manifest.stage_count}.")
+    codec_named(payload.codec)
+    if payload.form == TENSORS:
+        expected = manifest.cuts[cut]
+    elif payload.form in (PIXELS, FILE) and cut == 0 and manifest.preprocessing is not None:
+        expected = (manifest.preprocessing.pixel_spec,)
+    else:
+        raise InputError(f"Cut {cut} of this model cannot be sent as {payload.form!r:.20}. Send its tensors.")
+    if payload.specs != expected:
+        raise InputError(f"Cut {cut} carries {_listed(expected)}, not {_listed(payload.specs)}.")
+
+
+def unpack(manifest: Manifest, payload: Payload, basis: Basis | None = None) -> list[Array]:
+    """The tensors in a payload that passed `check`, ready for the next stage."""
+    if payload.form == FILE and (preprocessing := manifest.preprocessing) is not None:
+        _check_file(payload.parts[0], preprocessing)
+        return [preprocessing.normalise(preprocessing.pixels(open_image(bytes(payload.parts[0]))))]
+    decode = codec_named(payload.codec, basis).decode
+    arrays = [decode(part, spec) for part, spec in zip(payload.parts, payload.specs, strict=True)]
+    if payload.form == PIXELS and manifest.preprocessing is not None:
+        return [manifest.preprocessing.normalise(arrays[0])]
+    return arrays
+
+
+def _check_file(data: Bytes, preprocessing: Preprocessing) -> None:
+    width, height = peek(data, preprocessing.pixel_spec.size_bytes).size
+    resize = preprocessing.resize or 0
+    # A thin strip is small, and yet becomes huge when its shorter side is resized.
+    resized = resize**2 * max(width, height) / min(width, height)
+    if max(width * height, resized) > _MAX_FILE_SCALE * max(preprocessing.height * preprocessing.width, resize**2):
+        raise InputError(f"A picture of {width}x{height} is too large to send as a file. Send its resized pixels.")
+
+
+def _listed(specs: Sequence[TensorSpec]) -> str:
+    return ", ".join(map(str, specs[:8])) or "nothing"

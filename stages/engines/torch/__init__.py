@@ -1,0 +1,1 @@
+"""The torch engine: an interpreter of allow-listed ATen calls."""
