@@ -1,5 +1,5 @@
 """Errors, stored files and users' text: what every other package shares."""
 
-from .errors import InputError, SplitwireError
+from .errors import BadInput, InputError, SplitwireError, StorageError
 
-__all__ = ["InputError", "SplitwireError"]
+__all__ = ["BadInput", "InputError", "SplitwireError", "StorageError"]

@@ -4,14 +4,10 @@ import math
 from collections.abc import Hashable, Mapping
 from typing import Generic, TypeVar
 
+from .tuning import Learning
+
 K = TypeVar("K", bound=Hashable)
 
-_STEP = 0.28
-_SHAPE_STEP = 0.1
-_PULL = 3.0  # a quantity of average size passes 3/4 of its change on to the rest
-_SETTLED = 8
-_HICCUP = 1.5
-_HICCUP_MEMORY = 4  # observations
 _TINY = 1e-9
 
 
@@ -27,7 +23,9 @@ class Drift(Generic[K]):
         self._shape = {key: max(value, _TINY) for key, value in profiled.items()}
         total = sum(self._shape.values())
         # Long measurements pull harder than short ones, which are noisier.
-        self._pull = {key: _PULL * math.sqrt(len(profiled) * value / total) for key, value in self._shape.items()}
+        self._pull = {
+            key: Learning.PULL * math.sqrt(len(profiled) * value / total) for key, value in self._shape.items()
+        }
         self._seen = dict.fromkeys(profiled, 0)
         self._level = 1.0
         self._observations = 0
@@ -45,19 +43,19 @@ class Drift(Generic[K]):
         ratio = max(sum(measured.values()), _TINY) / expected
         self._observations += 1
         trim = 1.0
-        if ratio > _HICCUP:
+        if ratio > Learning.HICCUP:
             # One stall says little about the next inference. Frequent ones, as under a CPU quota, are believed.
-            if self._observations - self._high_at > _HICCUP_MEMORY:
-                trim = _HICCUP / ratio
+            if self._observations - self._high_at > Learning.HICCUP_MEMORY:
+                trim = Learning.HICCUP / ratio
             self._high_at = self._observations
-        together = 1 + max(_STEP, 1 / self._observations) * (trim * ratio - 1)
+        together = 1 + max(Learning.STEP, 1 / self._observations) * (trim * ratio - 1)
 
-        estimates, pulled, pulls, settled = {}, 0.0, 1.0, min(self._observations, _SETTLED)
+        estimates, pulled, pulls, settled = {}, 0.0, 1.0, min(self._observations, Learning.SETTLED)
         for key, value in measured.items():
             self._seen[key] = seen = self._seen[key] + 1
             before = shapes[key] * level
             own = max(value, 0.0) / ratio - before  # what the error of the total does not explain
-            after = max(together * (before + max(_SHAPE_STEP, 1 / (seen + 1)) * own), _TINY)
+            after = max(together * (before + max(Learning.SHAPE_STEP, 1 / (seen + 1)) * own), _TINY)
             estimates[key] = after
             # A newcomer's first changes mend its profile, and say little about the machine.
             pull = self._pull[key] * min(seen / settled, 1.0) ** 2

@@ -12,6 +12,14 @@ class InputError(SplitwireError, ValueError):
     """An option, a file, a tensor or a message is not what it must be."""
 
 
+class BadInput(InputError):
+    """This input cannot be read, or the model cannot take it. Other inputs may still run."""
+
+
+class StorageError(InputError):
+    """A file or folder cannot be written: the disk is full, or the path is not allowed."""
+
+
 def suggest(name: str, known: Iterable[str]) -> str:
     """A sentence with the nearest known names, or "" when none is near."""
     nearest = difflib.get_close_matches(name.lower(), list(known), n=3)

@@ -4,7 +4,7 @@ import os
 import threading
 from pathlib import Path
 
-from .errors import InputError
+from .errors import StorageError
 from .stored import PathLike
 
 
@@ -24,6 +24,8 @@ class LineWriter:
     def write(self, line: bytes) -> None:
         """Append one line."""
         with self._lock:
+            if self._file.closed:
+                raise StorageError(f"Cannot write {self._path}: it was closed. Close it after the last line.")
             data = (b"\n" if self._torn else b"") + line + b"\n"
             self._torn = True
             try:
@@ -44,5 +46,5 @@ class LineWriter:
         self._file.seek(-1, os.SEEK_END)
         return self._file.read(1) != b"\n"
 
-    def _refusal(self, error: OSError) -> InputError:
-        return InputError(f"Cannot write {self._path}: {error.strerror}. Choose another path, or make room.")
+    def _refusal(self, error: OSError) -> StorageError:
+        return StorageError(f"Cannot write {self._path}: {error.strerror}. Choose another path, or make room.")

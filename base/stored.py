@@ -7,7 +7,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
-from .errors import InputError
+from .errors import InputError, StorageError
 
 if TYPE_CHECKING:
     from pydantic import TypeAdapter
@@ -96,4 +96,4 @@ def write_atomic(path: PathLike, data: bytes) -> None:
         finally:
             draft.unlink(missing_ok=True)
     except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror}. Choose another path, or make room.") from None
+        raise StorageError(f"Cannot write {path}: {error.strerror}. Choose another path, or make room.") from None

@@ -1,6 +1,7 @@
 """The flags of `splitwire plan` that describe the problem, and the `Problem` that they make."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -133,18 +134,22 @@ def _measured_profile(
     channel: Channel, link: str, result_at: str, *, device_profile: str | None, edge_profile: str | None, **device: Any
 ) -> Profile:
     """The profile that a live device would report. `link` only lends its round trip."""
-    from ..device.costs import Costs
+    from ..device.estimator import Estimator
     from ..device.settings import Settings
     from ..models.timing import MACHINE_PROFILE
 
     if device_profile is None:
         raise InputError("The measured scenario needs --device-profile FILE. Make one with `splitwire profile`.")
     machine, edge = (MACHINE_PROFILE.load(path) for path in (device_profile, edge_profile or device_profile))
-    if (edge.architecture, len(edge.stages)) != (machine.architecture, len(machine.stages)):
-        raise InputError(f"{device_profile} and {edge_profile} are of different models. Profile one on both ends.")
+    work = {(one.architecture, len(one.stages), one.output_bytes) for one in (machine, edge)}
+    if len(work) > 1 or len({machine.shapes, edge.shapes} - {""}) > 1:
+        raise InputError(
+            f"{device_profile} and {edge_profile} are of different models or shapes. Profile one on both ends."
+        )
     settings = Settings(result_at=result_at, **device)
-    costs = Costs(machine, [stage.mean_s for stage in edge.stages], settings, parse_link(link))
-    return costs.profile(machine.weights_bytes, channel)
+    estimator = Estimator(machine, [stage.mean_s for stage in edge.stages], settings, emulated_link=True)
+    return_s = functools.partial(channel.return_s, parse_link(link).round_trip_s)
+    return estimator.profile(machine.weights_bytes, channel.median_rate_bps(), return_s)
 
 
 def _layers(model: str, table: Path | None, paper: PaperScenario, table_options: dict[str, Any]) -> LayerTable:

@@ -1,9 +1,20 @@
 """The device: holds the first stages, watches the link, and decides where to stop and send."""
 
+from ..policy.latency import Parts
 from ..protos.security import Security
 from .device import Device
-from .errors import EdgeError, EdgeUnavailable
+from .errors import DeviceClosed, EdgeError, EdgeRefused, EdgeUnavailable
 from .observer import Observer
-from .records import Parts, Result
+from .records import Result
 
-__all__ = ["Device", "EdgeError", "EdgeUnavailable", "Observer", "Parts", "Result", "Security"]
+__all__ = [
+    "Device",
+    "DeviceClosed",
+    "EdgeError",
+    "EdgeRefused",
+    "EdgeUnavailable",
+    "Observer",
+    "Parts",
+    "Result",
+    "Security",
+]

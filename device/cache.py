@@ -10,7 +10,7 @@ from typing import BinaryIO, TypeVar
 
 import platformdirs
 
-from ..base.errors import InputError
+from ..base.errors import InputError, StorageError
 from ..base.stored import Format, PathLike, write_atomic
 from ..stages.manifest import Blob
 
@@ -63,7 +63,7 @@ class StageCache:
             for part in (self._files, self._records, self._locks):
                 part.mkdir(parents=True, exist_ok=True)
         except (NotADirectoryError, FileExistsError, PermissionError) as error:
-            raise InputError(f"Cannot keep a cache in {base}: {error.strerror}. Choose another --cache.") from None
+            raise StorageError(f"Cannot keep a cache in {base}: {error.strerror}. Choose another --cache.") from None
         except OSError as error:
             _log.warning("Cannot keep a cache in %s: %s. Stages are held in memory only.", base, error.strerror)
 

@@ -11,17 +11,19 @@ from typing import Any, TypeVar
 
 import grpc
 
+from ..base.tuning import Calls
 from ..protos import edge_pb2 as pb
 from ..protos.channels import open_channel
 from ..protos.edge_pb2_grpc import EdgeStub
+from ..protos.offer import OFFER, Offer
 from ..protos.security import Security
 from ..protos.tensors import Received, parse
+from ..stages.engines.interface import FAILED_ON_INPUT
 from .diagnosis import diagnose
-from .errors import EdgeError, EdgeUnavailable, Interrupted, VersionGone
+from .errors import Cancelled, EdgeError, EdgeRefused, EdgeUnavailable, ModelFailed, VersionGone
 
 T = TypeVar("T")
 
-_CONNECT_S = 3.0
 _LEAST_REPLY_BYTES = 32 << 20
 _MOST_REPLY_BYTES = (1 << 31) - 1
 _Code = grpc.StatusCode
@@ -29,18 +31,19 @@ _PASSING = (_Code.UNAVAILABLE, _Code.DEADLINE_EXCEEDED, _Code.RESOURCE_EXHAUSTED
 
 
 def backoff() -> Iterator[float]:
-    """Waits that double up to two seconds, with jitter so that a fleet does not retry in step."""
-    ceiling_s = 0.05
+    """Waits that double, with jitter so that a fleet does not retry in step."""
+    ceiling_s, longest_s = Calls.BACKOFF_S
     while True:
         yield random.uniform(ceiling_s / 2, ceiling_s)
-        ceiling_s = min(2 * ceiling_s, 2.0)
+        ceiling_s = min(2 * ceiling_s, longest_s)
 
 
 class EdgeClient:
-    """One connection, and what was last heard over it."""
+    """One connection, and what was last heard over it. An edge that is away is tried for `timeout_s`."""
 
-    def __init__(self, address: str, security: Security) -> None:
+    def __init__(self, address: str, security: Security, timeout_s: float = 30.0) -> None:
         self.address = address
+        self.timeout_s = timeout_s
         self.device_id = uuid.uuid4().hex[:16]
         self.inferences = 0
         self.conditions = pb.Conditions()
@@ -49,7 +52,7 @@ class EdgeClient:
         self._security = security
         self._metadata = (("authorization", f"Bearer {security.token}"),) if security.token else None
         self._reply_bytes = _LEAST_REPLY_BYTES
-        self._closed = threading.Event()
+        self.closed = threading.Event()
         self._reopening = threading.Lock()
         self._open()
 
@@ -59,11 +62,11 @@ class EdgeClient:
 
     def connect(self) -> pb.StatusReply:
         """Make first contact, or say within seconds why that fails."""
-        give_up_at = time.monotonic() + _CONNECT_S
+        give_up_at = time.monotonic() + Calls.CONNECT_S
         waits = backoff()
         while True:
             try:
-                status: pb.StatusReply = self._call(self._stub.Status, pb.StatusRequest(), _CONNECT_S)
+                status: pb.StatusReply = self._call(self._stub.Status, pb.StatusRequest(), Calls.CONNECT_S)
                 return status
             except EdgeUnavailable as error:
                 wait_s = next(waits)
@@ -72,19 +75,28 @@ class EdgeClient:
                     raise EdgeUnavailable(message) from None
             time.sleep(wait_s)
 
-    def describe(self, variant: pb.Variant, timeout_s: float) -> bytes:
-        """The offer document of the current version."""
-        request = pb.DescribeRequest(caller=self.caller(), variant=variant)
-        return bytes(self._call(self._stub.Describe, request, timeout_s).offer)
+    def describe(self, variant: pb.Variant) -> Offer:
+        """The edge's current version. The receive limit is raised to fit its outputs."""
+        request, timeout_s = (
+            pb.DescribeRequest(caller=self.caller(), variant=variant),
+            max(self.timeout_s, Calls.DESCRIBE_S),
+        )
+        offer = OFFER.loads(
+            self.retry(lambda: self._call(self._stub.Describe, request, timeout_s)).offer, "The edge's offer"
+        )
+        if (wanted_bytes := min(2 * offer.manifest.cut_bytes(-1), _MOST_REPLY_BYTES)) > self._reply_bytes:
+            self._reply_bytes = wanted_bytes
+            self._reopen()
+        return offer
 
-    def plan(self, request: pb.PlanRequest, timeout_s: float) -> bytes:
+    def plan(self, request: pb.PlanRequest) -> bytes:
         """A plan document."""
         request.caller.CopyFrom(self.caller())
-        return bytes(self._call(self._stub.Plan, request, timeout_s).plan)
+        return bytes(self._call(self._stub.Plan, request, self.timeout_s).plan)
 
-    def fetch(self, request: pb.FetchRequest, timeout_s: float) -> pb.Chunk:
+    def fetch(self, request: pb.FetchRequest) -> pb.Chunk:
         """A chunk of a stage's file."""
-        chunk: pb.Chunk = self._call(self._stub.Fetch, request, timeout_s)
+        chunk: pb.Chunk = self._call(self._stub.Fetch, request, self.timeout_s / 2)
         return chunk
 
     def infer(self, request: bytes, timeout_s: float) -> Received[pb.InferReply]:
@@ -92,36 +104,38 @@ class EdgeClient:
         reply: Received[pb.InferReply] = self._call(self._infer, request, timeout_s)
         return reply
 
-    def upload(self, pieces: Iterator[pb.UploadPiece], timeout_s: float) -> Any:
-        """Start a streamed upload. Iterate over the call for its progress, or cancel it."""
-        return self._stub.Upload(pieces, timeout=timeout_s, metadata=self._metadata)
+    def upload(
+        self, pieces: Iterator[pb.UploadPiece], timeout_s: float, started: Callable[[Callable[[], object]], None]
+    ) -> Iterator[pb.UploadProgress]:
+        """The acknowledgements of a streamed upload, and last its reply. `started` gets a way to cancel it."""
+        try:
+            call = self._stub.Upload(pieces, timeout=timeout_s, metadata=self._metadata)
+            started(call.cancel)
+            yield from call
+        except (grpc.RpcError, ValueError) as error:
+            raise self._failure(error) from None
 
-    def probe(self, size_bytes: int, timeout_s: float) -> float:
+    def probe(self, size_bytes: int) -> float:
         """The time for `size_bytes` to reach the edge and be acknowledged."""
+        # It may queue behind an upload, and missing a short deadline would reopen the connection under that upload.
+        timeout_s = self.timeout_s if self.reachable or size_bytes else min(Calls.FIRST_DEADLINE_S, self.timeout_s)
         request = pb.ProbeRequest(caller=self.caller(), padding=random.randbytes(size_bytes))
         start = time.perf_counter()
         self._call(self._stub.Probe, request, timeout_s)
         return time.perf_counter() - start
 
-    def retry(self, attempt: Callable[[], T], patience_s: float, cancel: threading.Event | None = None) -> T:
-        """The result of `attempt`, tried again while the edge is unavailable for up to `patience_s`."""
-        give_up_at = time.monotonic() + patience_s
-        waits = backoff()
+    def retry(self, attempt: Callable[[], T], cancel: threading.Event | None = None, patient: bool = True) -> T:
+        """The result of `attempt`, which is tried again while the edge is unavailable if `patient`."""
+        give_up_at, waits = time.monotonic() + self.timeout_s * patient, backoff()
         while True:
             try:
                 return attempt()
             except EdgeUnavailable:
                 wait_s = next(waits)
-                if time.monotonic() + wait_s > give_up_at or self._closed.is_set():
+                if time.monotonic() + wait_s > give_up_at or self.closed.is_set():
                     raise
-            if (cancel or self._closed).wait(wait_s):
-                raise Interrupted
-
-    def expect_replies_of(self, size_bytes: int) -> None:
-        """Raise the receive limit to fit a model's outputs."""
-        if 2 * size_bytes > self._reply_bytes:
-            self._reply_bytes = min(2 * size_bytes, _MOST_REPLY_BYTES)
-            self._reopen()
+            if (cancel or self.closed).wait(wait_s):
+                raise Cancelled
 
     def hear(self, conditions: pb.Conditions) -> None:
         """Note what a reply said of the edge."""
@@ -132,8 +146,24 @@ class EdgeClient:
         self.heard_at = time.monotonic()
         self.reachable = True
 
-    def failure(self, error: grpc.RpcError) -> EdgeError:
-        """Our error for a failed call."""
+    def close(self) -> None:
+        """End the connection, and every call on it."""
+        with self._reopening:
+            self.closed.set()
+            self._channel.close()
+
+    def _call(self, method: Any, request: object, timeout_s: float) -> Any:
+        try:
+            reply = method(request, timeout=timeout_s, metadata=self._metadata)
+        except (grpc.RpcError, ValueError) as error:
+            raise self._failure(error) from None
+        if not isinstance(reply, pb.Chunk):
+            self.hear((reply.message if isinstance(reply, Received) else reply).conditions)
+        return reply
+
+    def _failure(self, error: grpc.RpcError | ValueError) -> EdgeError:
+        if not isinstance(error, grpc.RpcError):  # another thread closed the channel first
+            return EdgeUnavailable(f"The connection to {self.address} was closed. Try again.")
         code, detail = error.code(), "".join(filter(str.isprintable, (error.details() or "")[:600]))
         if code in (_Code.UNAVAILABLE, _Code.DEADLINE_EXCEEDED):
             self.reachable = False
@@ -141,30 +171,15 @@ class EdgeClient:
                 self._reopen()  # the connection may be half-open, and would swallow the retry too
             cause = "did not answer in time" if code == _Code.DEADLINE_EXCEEDED else f"is unavailable ({detail})"
             return EdgeUnavailable(f"The edge at {self.address} {cause}. Check that it runs, and the network.")
+        if code == _Code.INVALID_ARGUMENT and FAILED_ON_INPUT in detail:
+            return ModelFailed(detail)
         message = f"The edge at {self.address} refused ({code.name}): {detail}"
         if code in _PASSING and "larger than max" not in detail:
             return EdgeUnavailable(message)
         if code == _Code.UNIMPLEMENTED:
-            return EdgeError(f"{self.address} is a gRPC server but not a splitwire edge. Check --edge.")
+            return EdgeRefused(f"{self.address} is a gRPC server but not a splitwire edge. Check --edge.")
         # A file goes missing when the edge gets another calibration.
-        return VersionGone(message) if code in (_Code.FAILED_PRECONDITION, _Code.NOT_FOUND) else EdgeError(message)
-
-    def close(self) -> None:
-        """End the connection, and every call on it."""
-        with self._reopening:
-            self._closed.set()
-            self._channel.close()
-
-    def _call(self, method: Any, request: object, timeout_s: float) -> Any:
-        try:
-            reply = method(request, timeout=timeout_s, metadata=self._metadata)
-        except grpc.RpcError as error:
-            raise self.failure(error) from None
-        except ValueError:  # another thread closed the channel first
-            raise EdgeUnavailable(f"The connection to {self.address} was closed. Try again.") from None
-        if not isinstance(reply, pb.Chunk):
-            self.hear((reply.message if isinstance(reply, Received) else reply).conditions)
-        return reply
+        return VersionGone(message) if code in (_Code.FAILED_PRECONDITION, _Code.NOT_FOUND) else EdgeRefused(message)
 
     def _open(self) -> None:
         self._channel = open_channel(self.address, self._security, self._reply_bytes)
@@ -176,7 +191,7 @@ class EdgeClient:
 
     def _reopen(self) -> None:
         with self._reopening:
-            if not self._closed.is_set():
+            if not self.closed.is_set():
                 old = self._channel
                 self._open()
                 old.close()

@@ -1,43 +1,52 @@
 """The device."""
 
+import itertools
 import math
-import threading
 import time
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
-from functools import lru_cache
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, closing, suppress
+from functools import lru_cache, partial
 from typing import Any, Literal, Self
 
 import numpy as np
 
-from ..base.errors import InputError
-from ..base.json_lines import LineWriter
+from ..base.errors import BadInput, InputError
 from ..base.stored import PathLike
-from ..link import Link, parse_link
-from ..models.timing import MACHINE_PROFILE
+from ..base.tuning import Calls, Downloads
+from ..link import Link, RealLink, parse_link
+from ..models.inputs import own_copy
+from ..models.timing import MACHINE_PROFILE, MachineProfile
 from ..policy import PaperScenario, Plan, Problem, ThresholdRule
-from ..policy.checks import TINY, number
+from ..policy.checks import TINY, number, whole_number
 from ..policy.problem import DEVICE_POWER_W, objective_for
 from ..policy.strategies import Policy
+from ..protos.offer import Offer
 from ..protos.security import Security
-from ..stages.engines import engine_named
 from ..stages.samples import Sample, synthetic_sample
 from ..stages.specs import Array
-from .accounts import account, plan_record
 from .cache import DEFAULT_LIMIT_BYTES, StageCache
 from .client import EdgeClient
-from .errors import VersionGone
-from .inference import Inference
-from .keeper import Deployment, Keeper
+from .deployment import Deployment
+from .emulation import EmulatedEdge, EmulatedLink
+from .errors import Cancelled, ClosedMidway, DeviceClosed, EdgeUnavailable, VersionGone
+from .estimator import Estimator
+from .grpc_transport import GrpcTransport, MeasuredTransport
+from .inference import Inference, Shared
 from .observer import Observer
 from .planning import Planning
-from .records import INFERENCE_LINE, PLAN_LINE, Result
-from .rig import Rig
+from .processor import Processor, SlowProcessor
+from .profiling import machine_profile
+from .records import Result
+from .results import RunLog, result_of
 from .settings import Settings
-from .uplink import Uplink
-from .walk import Walk
+from .store import StageStore
+from .timeline import Timeline
+from .transport import Transport
+from .turns import Turns
+from .updater import Updater
 
-_SHORT_DOWNLOAD_S = 3.0
+_MOST_IN_FLIGHT = 256
+_CLOSED = "The device is closed. Make a new one, and collect a device's results before closing it."
 
 
 class Device:
@@ -71,8 +80,11 @@ class Device:
         profile: A file from `splitwire profile`, used instead of timing the stages now.
         follow_drift: Plan again when measured times or the edge's load move.
         timeout_s: How long to keep trying an edge that does not answer.
+        in_flight: How many inferences may be under way at once. Further ones wait their turn.
         cache_bytes: The cache's size limit.
         log: A JSON-lines file to append each inference to, for `splitwire report`.
+        security: TLS and the token, if the edge wants them.
+        observer: Hooks that see plans, downloads and readings.
     """
 
     def __init__(
@@ -98,6 +110,7 @@ class Device:
         profile: PathLike | None = None,
         follow_drift: bool = True,
         timeout_s: float = 30.0,
+        in_flight: int = Calls.IN_FLIGHT,
         cache_bytes: int = DEFAULT_LIMIT_BYTES,
         security: Security | None = None,
         log: PathLike | None = None,
@@ -105,7 +118,7 @@ class Device:
     ) -> None:
         link = parse_link(link, seed) if isinstance(link, str) else link
         policy = policy or link.default_policy
-        settings = Settings(
+        self._settings = settings = Settings(
             slowdown=slowdown,
             scenario=scenario,
             result_at=result_at,
@@ -117,112 +130,121 @@ class Device:
         )
         if wait is None and (placed is not None or policy == "device-only"):
             wait = True
-        patience_s = _SHORT_DOWNLOAD_S if wait is None else math.inf if wait else 0.0
-        self._lock = threading.Lock()
-        self._closed = False
-        self._logged_plan = ""
+        in_flight, observer = whole_number("in_flight", in_flight, 1, _MOST_IN_FLIGHT), observer or Observer()
+        self._numbers, self._places = itertools.count(), Turns(in_flight)
+        self._unanswered: set[int] = set()
+        given = None if profile is None else MACHINE_PROFILE.load(profile)
 
         with ExitStack() as undo:
-            client = EdgeClient(edge, security or Security())
+            self._log = None if log is None else undo.enter_context(closing(RunLog(log, settings, link)))
+            self._callers = _threads(undo, in_flight, "inference")
+            self._learner = _threads(undo, 1, "estimator")
+            # An upload that was given up may hold its thread for a while yet.
+            uploader, racer = _threads(undo, 16 * in_flight, "upload"), _threads(undo, 1, "race")
+            self._client = client = EdgeClient(edge, security or Security(), number("timeout_s", timeout_s, TINY, 1e6))
             undo.callback(client.close)
-            self._rig = Rig(
-                settings=settings,
-                client=client,
-                link=link,
-                cache=StageCache(cache, int(number("cache_bytes", cache_bytes))),
-                engine=engine_named(engine, threads=threads),
-                observer=observer or Observer(),
-                timeout_s=number("timeout_s", timeout_s, TINY, 1e6),
+            transport = _transport(client, link, epoch := time.perf_counter(), scenario is not None)
+            processor = SlowProcessor(settings.slowdown) if settings.slowdown > 1 or scenario else Processor()
+            self._shared = Shared(client, link, epoch, transport, processor, Turns(), observer, uploader, racer)
+            self._store = store = StageStore(
+                settings, client, transport, StageCache(cache, int(number("cache_bytes", cache_bytes)))
             )
-            self._uplink = Uplink(self._rig)
-            machine = None if profile is None else MACHINE_PROFILE.load(profile)
-            self._keeper = Keeper(self._rig, Planning(self._rig, policy, follow_drift), self._uplink, machine)
-            self._log = None if log is None else LineWriter(log)
-            if self._log:
-                undo.callback(self._log.close)
-            self._background = undo.enter_context(ThreadPoolExecutor(1, "splitwire-stage"))
-            undo.callback(self._keeper.close)
-            self._keeper.start(placed, patience_s, example)
+            planning = Planning(settings, client, link, store.cache, policy, follow_drift)
+            estimator_for = partial(self._estimator_for, given, example)
+            self._updater = Updater(client, transport, store, planning, observer, settings.variant, estimator_for)
+            undo.callback(self._updater.close)
+            self._updater.start(placed, Downloads.SHORT_S if wait is None else math.inf if wait else 0.0)
             self._undo = undo.pop_all()
 
     @property
     def model_name(self) -> str:
         """The name of the edge's model."""
-        return self._keeper.deployment.target.offer.manifest.name
+        return self._updater.deployment.offer.manifest.name
 
     @property
     def untrained(self) -> bool:
         """Whether the edge says that its weights are random, so that the answers mean nothing."""
-        return self._keeper.deployment.target.offer.manifest.untrained
+        return self._updater.deployment.offer.manifest.untrained
 
     @property
     def version(self) -> str:
         """The model version that the next inference will use."""
-        return self._keeper.deployment.target.offer.manifest.version
+        return self._updater.deployment.offer.manifest.version
 
     @property
     def stage_count(self) -> int:
         """The number of stages in the whole model."""
-        return self._keeper.deployment.target.offer.manifest.stage_count
+        return self._updater.deployment.offer.manifest.stage_count
 
     @property
     def placed(self) -> int:
         """How many stages the device holds now."""
-        return len(self._keeper.deployment.stages)
+        return len(self._updater.deployment.stages)
 
     @property
     def plan(self) -> Plan:
         """The plan in force."""
-        return self._keeper.deployment.target.plan
+        return self._updater.deployment.issued.plan
 
     @property
     def problem(self) -> Problem:
         """The profile, channel and objective that the plan was made for."""
-        return self._keeper.deployment.target.problem
+        return self._updater.deployment.issued.problem
 
     @property
     def downloaded_bytes(self) -> int:
         """Programs and weights fetched from the edge since this device started."""
-        return self._keeper.fetcher.downloaded_bytes
+        return self._store.downloaded_bytes
 
     def synthetic_input(self, seed: int = 0) -> Sample:
         """A made-up input for the model: a picture if it takes pictures."""
-        return synthetic_sample(self._keeper.deployment.target.offer.manifest, seed)
+        return synthetic_sample(self._updater.deployment.offer.manifest, seed)
 
     def place(self, placed: int | None) -> None:
         """Hold exactly this many stages from now on, or with None the planner's choice. Returns once they are held."""
-        self._keeper.place(placed)
+        try:
+            self._updater.place(placed)
+        except (Cancelled, EdgeUnavailable):
+            if self._client.closed.is_set():
+                raise ClosedMidway(_CLOSED) from None
+            raise
 
     def infer(self, source: Any, *, cut: int | None = None, start_s: float | None = None) -> Result:
-        """Run the model on one input. Calls from several threads take turns.
+        """Run the model on one input. Calls from several threads overlap, as those of `submit` do.
 
         Args:
             source: Tensors nested like the edge's example input, a PIL image, or the path of an image or .npy file.
             cut: Stop here, whatever the channel.
             start_s: Meet an emulated link as it is at this time on its clock, instead of now.
+
+        Raises:
+            BadInput: The input cannot be read, or the model cannot take it.
+            EdgeUnavailable, EdgeRefused: The edge stayed away for `timeout_s`, or will not serve the call.
+            DeviceClosed: `close` came first.
         """
-        in_hand_at = time.perf_counter()
-        with self._lock:
-            if self._closed:
-                raise InputError("The device is closed. Make a new one.")
-            client = self._rig.client
-            give_up_at, redone = time.monotonic() + self._rig.timeout_s, False
-            try:
-                while True:
-                    try:
-                        return self._infer(self._deployment_for(cut), source, cut, start_s, in_hand_at, redone)
-                    except VersionGone:
-                        if redone and time.monotonic() > give_up_at:
-                            raise
-                    self._keeper.catch_up()
-                    redone = True
-            finally:
-                client.inferences += 1
-                self._keeper.nudge()
+        return self._answer(self._admit(), time.perf_counter(), source, cut, start_s)
+
+    def submit(self, source: Any, *, cut: int | None = None, start_s: float | None = None) -> Future[Result]:
+        """Start `infer`, and return its future at once. The device computes one input while another uploads.
+
+        The source is copied, so its memory may be used again. Waiting for a turn counts in the latency, as `wait_s`.
+        """
+        in_hand_at, future = time.perf_counter(), Future[Result]()
+        try:
+            source = own_copy(source, self._updater.deployment.offer.manifest)
+        except InputError as error:
+            future.set_exception(BadInput(str(error)))
+            return future
+        number = self._admit()
+        try:
+            future = self._callers.submit(self._answer, number, in_hand_at, source, cut, start_s)
+        except RuntimeError:  # closed just now
+            raise DeviceClosed(_CLOSED) from None
+        future.add_done_callback(lambda _: self._unanswered.discard(number))  # it may be cancelled unstarted
+        return future
 
     def close(self) -> None:
-        """Disconnect. An unfinished download resumes at the next start."""
-        self._closed = True
+        """Disconnect. Inferences in flight raise DeviceClosed. An unfinished download resumes at the next start."""
         self._undo.close()
 
     def __enter__(self) -> Self:
@@ -231,51 +253,107 @@ class Device:
     def __exit__(self, *_: object) -> None:
         self.close()
 
+    def _admit(self) -> int:
+        if self._client.closed.is_set():
+            raise DeviceClosed(_CLOSED)
+        self._unanswered.add(number := next(self._numbers))
+        return number
+
+    def _answer(self, number: int, in_hand_at: float, source: Any, cut: int | None, start_s: float | None) -> Result:
+        self._places.take(number)
+        try:
+            give_up_at, redone = time.monotonic() + self._client.timeout_s, False
+            deployment = self._deployment_for(cut)
+            wait_s = time.perf_counter() - in_hand_at
+            while True:
+                try:
+                    timeline = Timeline(number, in_hand_at, wait_s, retried=redone)
+                    return self._attempt(deployment, timeline, source, cut, start_s)
+                except VersionGone:
+                    if redone and time.monotonic() > give_up_at:
+                        raise
+                self._updater.catch_up(deployment)
+                deployment, redone = self._deployment_for(cut), True
+        except (Cancelled, EdgeUnavailable, RuntimeError):  # the last is what a closed executor raises
+            if self._client.closed.is_set():
+                raise ClosedMidway(_CLOSED) from None
+            raise
+        finally:
+            self._client.inferences += 1
+            self._unanswered.discard(number)
+            self._places.give_back()
+            self._updater.wake_if_needed()
+
     def _deployment_for(self, cut: int | None) -> Deployment:
-        if cut is not None:
+        deployment = self._updater.deployment
+        if cut is not None and not (isinstance(cut, int | np.integer) and 0 <= cut <= len(deployment.stages)):
             if not (isinstance(cut, int | np.integer) and 0 <= cut <= self.stage_count):
                 raise InputError(f"There is no cut {cut}: {self.model_name} has cuts 0 to {self.stage_count}.")
-            if cut > self.placed:
-                self._keeper.settle()
-            if cut > self.placed:
+            self._updater.settle()
+            if cut > len((deployment := self._updater.deployment).stages):
                 raise InputError(
-                    f"Cut {cut} needs {cut} stages and the device holds {self.placed}. "
+                    f"Cut {cut} needs {cut} stages and the device holds {len(deployment.stages)}. "
                     f"Place more first: device.place({cut}), or --placed {cut}."
                 )
-        return self._keeper.deployment
+        return deployment
 
-    def _infer(
-        self, deployment: Deployment, source: Any, cut: int | None, start_s: float | None, began: float, redone: bool
+    def _attempt(
+        self, deployment: Deployment, timeline: Timeline, source: Any, cut: int | None, start_s: float | None
     ) -> Result:
-        rig, target = self._rig, deployment.target
-        rule = target.plan.rule if cut is None else _stop_at(cut, len(deployment.stages))
-        queue_s = rig.client.conditions.queue_delay_s
-        walk = Walk(rig, target, deployment.stages, source, rig.clock_s() if start_s is None else start_s)
-        inference = Inference(
-            rig, self._uplink, self._background, walk, f"{rig.client.device_id}-{rig.client.inferences}"
-        )
-        answer = inference.run(rule)
-        output = walk.manifest.build_output(_tensors(answer.outputs if answer else walk.tensors, rig.engine.name))
-        latency_s = time.perf_counter() - began
+        manifest, settings, estimator = deployment.offer.manifest, self._settings, deployment.estimator
+        rule = deployment.issued.plan.rule if cut is None else _stop_at(cut, len(deployment.stages))
+        inference = Inference(self._shared, deployment, rule, timeline)
+        arrays = inference.run(source, start_s, lambda: len(self._unanswered) > 1)
+        output = manifest.build_output(_tensors(arrays, settings.engine))
+        timeline.latency_s = time.perf_counter() - timeline.in_hand_at
 
-        inference.troubled |= redone
-        result = account(
-            rig,
-            target,
-            rule,
-            inference,
-            answer,
-            output=output,
-            latency_s=latency_s,
-            queue_s=queue_s,
-            downloaded_bytes=self.downloaded_bytes,
+        top1 = manifest.top1(arrays)
+        facts = {"id": inference.id, "input": inference.sample.name, "downloaded_bytes": self._store.downloaded_bytes}
+        facts |= {"output": output, "top1": top1, "label": manifest.label(top1)}
+        result = result_of(
+            timeline, inference.decider, deployment, settings, self._shared.link, inference.queue_s, **facts
         )
+        if estimator.note(timeline):
+            with suppress(RuntimeError):  # closed meanwhile
+                self._learner.submit(estimator.learn)
         if self._log:
-            if self._logged_plan != target.plan_id:
-                self._log.write(PLAN_LINE.dumps(plan_record(rig, target)))
-                self._logged_plan = target.plan_id
-            self._log.write(INFERENCE_LINE.dumps(result))
+            self._log.write(result, deployment)
         return result
+
+    def _estimator_for(
+        self, given: MachineProfile | None, example: Any, offer: Offer, before: Deployment | None
+    ) -> Estimator:
+        settings, manifest = self._settings, offer.manifest
+        if before and before.estimator.machine.is_of(manifest) and before.offer.choices == offer.choices:
+            return before.estimator
+        if given is not None and before is None:
+            given.check_fits(manifest, settings.engine, settings.profiled_codec)
+        machine = (
+            given if given and not before else machine_profile(settings, self._client, self._store, offer, example)
+        )
+        paper = settings.scenario.profile(manifest.layer_table()) if settings.scenario else None
+        return Estimator(machine, offer.edge_s, settings, self._shared.link.emulated, offer.choices, paper)
+
+
+def _transport(client: EdgeClient, link: Link, epoch: float, modelled_edge: bool) -> Transport:
+    transport = (
+        MeasuredTransport(client, link)
+        if isinstance(link, RealLink)
+        else EmulatedLink(GrpcTransport(client), link, epoch)
+    )
+    return EmulatedEdge(transport) if modelled_edge else transport
+
+
+def _threads(undo: ExitStack, count: int, name: str) -> ThreadPoolExecutor:
+    """An executor that `undo` ends. A future's callback may close the device, and cannot wait for its own thread."""
+
+    def end() -> None:
+        with suppress(RuntimeError):
+            executor.shutdown()
+
+    executor = ThreadPoolExecutor(count, f"splitwire-{name}")
+    undo.callback(end)
+    return executor
 
 
 @lru_cache(maxsize=64)

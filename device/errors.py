@@ -1,19 +1,35 @@
 """What can go wrong between a device and its edge."""
 
-from ..base.errors import SplitwireError
+from ..base.errors import BadInput, InputError, SplitwireError
 
 
 class EdgeError(SplitwireError):
-    """The edge refused a call, or gave an answer that cannot be trusted."""
+    """The edge refused a call, could not be reached, or gave an answer that cannot be trusted."""
 
 
 class EdgeUnavailable(EdgeError):
     """The edge could not be reached, or was too busy. A later call may succeed."""
 
 
-class VersionGone(EdgeError):
+class EdgeRefused(EdgeError):
+    """The edge will not serve this call, and would refuse it again."""
+
+
+class DeviceClosed(InputError):
+    """The device was closed before it could answer."""
+
+
+class VersionGone(EdgeRefused):
     """The edge no longer serves the version that the device holds."""
 
 
-class Interrupted(Exception):
-    """Background work gave way to something more urgent."""
+class ModelFailed(BadInput, EdgeError):
+    """A stage failed on the input's values. It is one type at every cut, so handlers for either end catch it."""
+
+
+class ClosedMidway(DeviceClosed, EdgeUnavailable):
+    """Closing cut an inference off from its edge."""
+
+
+class Cancelled(Exception):
+    """Work was stopped on purpose. Whoever stopped it catches this."""

@@ -5,38 +5,7 @@ from typing import Any
 
 from ..base.stored import Format
 from ..policy import Problem
-
-
-@dataclass(frozen=True)
-class Parts:
-    """Where the time of one inference goes. No clock is shared: the edge reports its own three durations.
-
-    Attributes:
-        preprocess_s: Reading and resizing the input.
-        device_s: The stages before the cut.
-        encode_s: Encoding the payload.
-        upload_s: The payload's time on the link.
-        queue_s: Waiting on the edge.
-        decode_s: Decoding on the edge.
-        edge_s: The stages after the cut.
-        reply_s: The rest of the call: the round trip, the RPC's own cost and the output's way back.
-        other_s: Bookkeeping, retries, and waiting for a probe or a new version.
-    """
-
-    preprocess_s: float = 0.0
-    device_s: float = 0.0
-    encode_s: float = 0.0
-    upload_s: float = 0.0
-    queue_s: float = 0.0
-    decode_s: float = 0.0
-    edge_s: float = 0.0
-    reply_s: float = 0.0
-    other_s: float = 0.0
-
-    @property
-    def total_s(self) -> float:
-        """The sum of the parts."""
-        return float(sum(vars(self).values()))
+from ..policy.latency import Parts
 
 
 @dataclass(frozen=True, kw_only=True)

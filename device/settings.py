@@ -7,6 +7,7 @@ from ..payloads.codecs import codec_named, needs_basis
 from ..policy import Objective, PaperScenario
 from ..policy.checks import check_number
 from ..policy.problem import DEVICE_POWER_W
+from ..protos import edge_pb2 as pb
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,3 +39,13 @@ class Settings:
     def profiled_codec(self) -> str:
         """The codec that this device's profile times. A calibration brings the times of its own."""
         return self.codec or "raw"
+
+    @property
+    def computing_power_w(self) -> float:
+        """The power assumed while a stage runs."""
+        return self.scenario.capacitance * self.scenario.device_hz**3 if self.scenario else self.device_power_w
+
+    @property
+    def variant(self) -> pb.Variant:
+        """The form in which this device wants its stages. Choosing a codec opts out of the edge's calibration."""
+        return pb.Variant(engine=self.engine, exact=self.codec is not None or self.scenario is not None)

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from ..base.errors import InputError
 from ..policy import Problem
-from ..policy.costs import fixed_latency_s
+from ..policy.latency import LatencyModel
 from ..policy.strategies import policy_named
 from ..protos.documents import PLAN, SavedPlan
 from .limits import Refusal
@@ -90,12 +90,8 @@ def _held(lock: "threading.Lock | threading.Semaphore", wait_s: float) -> Iterat
 
 def _figures(problem: Problem) -> NDArray[np.float64]:
     """What a plan depends on, summed to each cut: totals are steadier than single stages."""
-    profile = problem.profile
-    device_s = np.cumsum([0.0, *profile.device_s])
-    fixed_s = fixed_latency_s(profile)
-    energy_j = np.cumsum(profile.device_energy_j)
-    per_use = [1 / problem.objective.uses]
-    encoded_s = fixed_s + np.asarray(profile.encode_s or 0.0)  # alone, a negligible one would tell plans apart
-    return np.concatenate(
-        [fixed_s, device_s, encoded_s, energy_j, profile.payload_bytes, profile.weights_bytes, per_use]
-    )
+    profile, model = problem.profile, LatencyModel.of(problem)
+    # Alone, a negligible encoding time would tell plans apart.
+    encoded_s = model.fixed_s + np.asarray(profile.encode_s or 0.0)
+    sizes = profile.payload_bytes, profile.weights_bytes, [1 / problem.objective.uses]
+    return np.concatenate([model.fixed_s, model.reach_s, encoded_s, model.reach_j, *sizes])

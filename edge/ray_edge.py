@@ -17,8 +17,7 @@ from ..protos.security import Security, split_address
 from .cutter import Cutter
 from .limits import Limits
 from .ray_local import local_ray
-from .replica import ReplicaSettings
-from .service import DEFAULT_USES, Uses
+from .settings import DEFAULT_USES, EdgeSettings, Uses
 
 if TYPE_CHECKING:
     from torch import nn
@@ -54,7 +53,7 @@ class RayEdge:
     ) -> None:
         security, limits = security or Security(), limits or Limits()
         machine = None if profile is None else MACHINE_PROFILE.load(profile)
-        settings = ReplicaSettings(
+        settings = EdgeSettings(
             uses=uses,
             engine=engine,
             threads=threads or 1,
@@ -125,7 +124,7 @@ class RayEdge:
     def _deploy(
         self,
         undo: ExitStack,
-        settings: ReplicaSettings,
+        settings: EdgeSettings,
         split: "SplitModel",
         calibration: "Calibration | None",
         replicas: int,

@@ -16,8 +16,10 @@ from ..models import SplitModel
 from ..payloads.calibration import Calibration
 from ..protos import edge_pb2 as pb
 from ..stages.manifest import Manifest
-from .replica import Replica, ReplicaSettings
-from .results import Results
+from .results import ResultRecorder
+from .service import Service
+from .servicer import Servicer
+from .settings import EdgeSettings
 
 _log = logging.getLogger(__name__)
 
@@ -83,10 +85,10 @@ class _Context:
 class RayReplica:
     """Hands each call from Ray's event loop to the ordinary servicer, on a thread."""
 
-    def __init__(self, settings: ReplicaSettings, message_bytes: int, shelf: Any) -> None:
+    def __init__(self, settings: EdgeSettings, message_bytes: int, shelf: Any) -> None:
         release: Release = ray.get(shelf.newer_than.remote(-1))
-        self._replica = Replica(settings, release.model(), release.calibration, message_bytes, Results(None, None))
-        self._servicer = self._replica.servicer
+        self._service = Service(settings, release.model(), release.calibration, ResultRecorder(None, None))
+        self._servicer = Servicer(self._service, settings.token, message_bytes)
         self._threads = ThreadPoolExecutor(settings.limits.calls, "splitwire-call")
         threading.Thread(target=self._follow, args=(shelf, release.number), daemon=True).start()
 
@@ -142,7 +144,7 @@ class RayReplica:
             try:
                 if release := ray.get(shelf.newer_than.remote(number)):
                     number = release.number
-                    self._replica.switch(release.model(), release.calibration)
+                    self._service.switch(release.model(), release.calibration)
             except ray.exceptions.RayActorError:
                 return  # the publisher has gone; go on serving what is here
             except Exception:

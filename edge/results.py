@@ -38,7 +38,7 @@ class EdgeResult:
     output: Any
 
 
-class Results:
+class ResultRecorder:
     """Hands on each result once, however often its device retries."""
 
     def __init__(self, path: PathLike | None, callback: Callable[[EdgeResult], object] | None) -> None:

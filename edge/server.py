@@ -16,10 +16,10 @@ from .call_threads import CallThreads
 from .cutter import Cutter
 from .limits import Limits
 from .metrics import MetricsServer
-from .replica import Replica, ReplicaSettings
-from .results import EdgeResult, Results
-from .service import DEFAULT_USES, Uses
-from .servicer import SERVICE_NAME
+from .results import EdgeResult, ResultRecorder
+from .service import Service
+from .servicer import SERVICE_NAME, Servicer
+from .settings import DEFAULT_USES, EdgeSettings, Uses
 
 if TYPE_CHECKING:
     from torch import nn
@@ -76,7 +76,7 @@ class EdgeServer:
         metrics: str | None = None,
     ) -> None:
         security, limits = security or Security(), limits or Limits()
-        settings = ReplicaSettings(
+        settings = EdgeSettings(
             uses=uses,
             engine=engine,
             threads=threads,
@@ -93,12 +93,12 @@ class EdgeServer:
         self._cutter = Cutter(limits.message_bytes)
         self._publishing = threading.Lock()
 
+        split, calibrated = self._cutter.cut(model, example_input, calibration)
+        message_bytes = self._cutter.message_bytes
+
         with ExitStack() as undo:
-            sink = undo.enter_context(closing(Results(results, on_result)))
-            split, calibrated = self._cutter.cut(model, example_input, calibration)
-            message_bytes = self._cutter.message_bytes
-            self._replica = undo.enter_context(closing(Replica(settings, split, calibrated, message_bytes, sink)))
-            self._service = self._replica.service
+            recorder = undo.enter_context(closing(ResultRecorder(results, on_result)))
+            self._service = undo.enter_context(closing(Service(settings, split, calibrated, recorder)))
             self._metrics = None
             if metrics is not None:
                 self._metrics = MetricsServer(metrics, self._service.tally, self._service.status)
@@ -107,7 +107,7 @@ class EdgeServer:
             self._server, self._address = bind_server(listen, security, message_bytes, limits.calls, call_threads)
             self._undo = undo.pop_all()
 
-        self._replica.servicer.add_to(self._server)
+        Servicer(self._service, security.token, message_bytes).add_to(self._server)
         self._health = health.HealthServicer()
         self._health.set(SERVICE_NAME, health_pb2.HealthCheckResponse.SERVING)
         health_pb2_grpc.add_HealthServicer_to_server(self._health, self._server)
@@ -142,7 +142,7 @@ class EdgeServer:
         If it raises, the old version goes on serving. A calibration holds for one version, so give the new one's.
         """
         with self._publishing:
-            self._replica.switch(*self._cutter.cut(model, example_input, calibration))
+            self._service.switch(*self._cutter.cut(model, example_input, calibration))
             return self.version
 
     def close(self, grace_s: float = 5.0) -> None:

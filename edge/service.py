@@ -4,29 +4,28 @@ import logging
 import time
 import zlib
 from collections.abc import Callable
-from typing import Literal
 
 import grpc
 
 from ..base.errors import InputError
 from ..payloads import packing
+from ..payloads.calibration import Calibration
 from ..protos import edge_pb2 as pb
 from ..protos.documents import PROBLEM
 from ..protos.offer import MAX_CHUNK_BYTES
 from ..protos.tensors import Received, serialise
+from ..stages.model import SplitModel
 from .devices import Devices
-from .limits import Limits, Refusal
+from .limits import Refusal
 from .metrics import Tally
 from .planner import Planner, add_edge
 from .queue import ComputeQueue
-from .results import Results
+from .results import ResultRecorder
+from .settings import DEFAULT_USES, EdgeSettings
 from .tasks import Task, compute
-from .versions import Version, Versions
+from .versions import Versions
 
 _log = logging.getLogger(__name__)
-
-DEFAULT_USES = 1000.0
-Uses = float | Literal["auto"]
 
 _MAX_PROBLEM_BYTES = 4 << 20
 _MAX_ID_LENGTH = 128
@@ -36,23 +35,30 @@ class Service:
     """The RPCs as plain methods. They raise Refusal, or InputError for a malformed request."""
 
     def __init__(
-        self, first: Version, engine: str, uses: Uses, queue: ComputeQueue, limits: Limits, results: Results
+        self, settings: EdgeSettings, model: SplitModel, calibration: Calibration | None, results: ResultRecorder
     ) -> None:
-        self.versions = Versions(first, limits)
+        self.versions = Versions(settings, model, calibration)
         self.tally = Tally()
-        self._engine = engine
-        self._uses = uses
+        self._engine = settings.engine
+        self._uses = settings.uses
         self._results = results
-        self._devices = Devices(limits)
-        self._planner = Planner(max(limits.calls // 4, 1))
-        self._queue = queue
+        self._devices = Devices(settings.limits)
+        self._planner = Planner(max(settings.limits.calls // 4, 1))
+        self._queue = ComputeQueue(settings.workers, settings.limits.queue_length, settings.batch)
         self._started_at = time.monotonic()
 
-    def switch(self, version: Version) -> None:
-        """Serve a new version from now on."""
-        if version.name != self.versions.current.name:
+    def switch(self, model: SplitModel, calibration: Calibration | None) -> None:
+        """Serve this version from now on. The same weights again keep their calibration."""
+        current = self.versions.current
+        if model.manifest.version == current.name and calibration is None:
+            return
+        version = self.versions.load(model, calibration)
+        if version.name != current.name:
             self._devices.note_update()
         self.versions.switch(version)
+        if calibration is None and current.revision != current.name:
+            _log.warning("The new weights have no calibration, so devices send raw tensors. Calibrate them.")
+        _log.info("Serving a new version", extra={"version": version.name})
 
     def describe(self, request: pb.DescribeRequest) -> pb.Description:
         """The current version, in the form that the device asks for."""
@@ -89,7 +95,7 @@ class Service:
 
     def infer(self, received: Received[pb.InferRequest], wanted: Callable[[], bool]) -> bytes:
         """Finish an inference, and serialise the reply. `wanted` says whether the caller is still waiting."""
-        request = received.message
+        request, began_at = received.message, time.perf_counter()
         self._hear(request.caller)
         if not 0 < len(request.inference_id) <= _MAX_ID_LENGTH:
             raise InputError(f"Send an inference id of 1 to {_MAX_ID_LENGTH} characters.")
@@ -113,6 +119,7 @@ class Service:
             conditions=self._conditions(), queue_s=queue_s, decode_s=task.decode_s, compute_s=task.compute_s
         )
         self.tally.inference(cut, payload.size_bytes, reply)
+        reply.held_s = time.perf_counter() - began_at
         return serialise(reply, None if is_output else packing.pack(manifest, manifest.stage_count, task.arrays))
 
     def probe(self, request: pb.ProbeRequest) -> pb.ProbeReply:
@@ -138,7 +145,8 @@ class Service:
         return status
 
     def close(self) -> None:
-        """Finish the queued work."""
+        """Finish the queued work, and end the threads."""
+        self.versions.close()
         self._queue.close()
 
     def _hear(self, caller: pb.Caller) -> None:

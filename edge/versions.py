@@ -1,29 +1,35 @@
 """The model versions that an edge holds."""
 
 import hashlib
+import logging
 import threading
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import accumulate
 
 import grpc
 
 from ..base.drift import Drift
-from ..models.timing import stages_of_tails, time_stages
+from ..base.errors import InputError
+from ..models.timing import architecture_of, shapes_of, time_stages
 from ..payloads.calibration import CALIBRATION, Calibration
 from ..payloads.codecs import needs_basis
 from ..payloads.codecs.base import Bytes
 from ..payloads.codecs.basis import Basis
 from ..payloads.codecs.fitted import prepare_tables
 from ..payloads.delivery import stage_files
+from ..policy.latency import stages_of_tails, tails_of_stages
 from ..protos.offer import OFFER, Offer, StageFiles
+from ..stages.engines import ENGINE_NAMES, engine_named
 from ..stages.engines.interface import Engine
 from ..stages.manifest import Blob
 from ..stages.model import SplitModel
 from ..stages.specs import Array
 from .batching import Batching, measure_batching
-from .limits import Limits, Refusal
+from .limits import Refusal
+from .settings import EdgeSettings
+
+_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -56,8 +62,8 @@ class Version:
         self.profiled_s = known.stage_s or tuple(one.mean_s for one in time_stages(self.manifest, self._runner.stages))
         self.batching = known.batching or (measure_batching(self.manifest, self._runner, batch) if batch > 1 else None)
         self._batched_cuts = frozenset(self.batching.cuts if self.batching else ())
-        self._tail_s = Drift(dict(enumerate(reversed(list(accumulate(reversed(self.profiled_s)))))))
-        self._offers: dict[tuple[str, bool], tuple[bytes, dict[str, Bytes]]] = {}
+        self._tail_s = Drift(dict(enumerate(tails_of_stages(self.profiled_s)[:-1])))
+        self._offers: dict[tuple[str, bool], tuple[bytes, dict[str, Bytes]] | str] = {}  # or why there is none
         self._offering = threading.Lock()
 
     def basis(self, cut: int, codec: str, revision: str) -> Basis | None:
@@ -90,12 +96,19 @@ class Version:
     def offer(self, engine: str, exact: bool) -> tuple[bytes, dict[str, Bytes]]:
         """The offer document for one kind of device, and its files by digest. All such devices share them."""
         engine = engine or "torch"
+        if engine not in ENGINE_NAMES:
+            raise InputError(f"Unknown engine {engine!r:.20}. Choose from: {', '.join(ENGINE_NAMES)}.")
         key = (engine, exact or self._calibration is None)
         if key not in self._offers:
             with self._offering:
                 if key not in self._offers:
-                    self._offers[key] = self._make_offer(engine, None if exact else self._calibration)
-        return self._offers[key]
+                    try:
+                        self._offers[key] = self._make_offer(engine, None if exact else self._calibration)
+                    except InputError as error:  # a conversion takes seconds, and would fail the same way again
+                        self._offers[key] = str(error)
+        if isinstance(offer := self._offers[key], str):
+            raise InputError(offer)
+        return offer
 
     def _make_offer(self, engine: str, calibration: Calibration | None) -> tuple[bytes, dict[str, Bytes]]:
         contents: dict[str, Bytes] = {}
@@ -118,11 +131,29 @@ class Versions:
     An inference keeps its own reference, so it finishes on the version that it began on even if that is dropped here.
     """
 
-    def __init__(self, first: Version, limits: Limits) -> None:
-        self.current = first
-        self._limits = limits
+    def __init__(self, settings: EdgeSettings, model: SplitModel, calibration: Calibration | None) -> None:
+        self._settings = settings
+        self._limits = settings.limits
+        self._engine = engine_named(settings.engine, threads=settings.threads, torch_device=settings.torch_device)
+        self._speeds: dict[tuple[str, str], Speeds] = {}  # of the latest architecture and shapes
+        if profile := settings.profile:
+            profile.check_fits(model.manifest, settings.engine)
+            self._speeds[_work_of(model)] = Speeds(tuple(stage.mean_s for stage in profile.stages))
+        self.current = self.load(model, calibration)
         self._replaced: dict[str, tuple[Version, float]] = {}
         self._lock = threading.Lock()
+        self._closed = threading.Event()
+        threading.Thread(target=self._keep_freeing, name="splitwire-versions", daemon=True).start()
+
+    def load(self, model: SplitModel, calibration: Calibration | None) -> Version:
+        """A version, ready to serve. It is timed unless it does the same work as the last."""
+        known = self._speeds.get(_work_of(model), Speeds())
+        version = Version(model, self._engine, calibration, known, self._settings.batch)
+        self._speeds = {_work_of(model): Speeds(version.profiled_s, version.batching)}
+        if version.batching and not known.batching:
+            gains = ", ".join(f"{cut} ({version.batching.gains[cut]:.1f}x)" for cut in version.batching.cuts)
+            _log.info("%s", f"Batching at cuts {gains}" if gains else "Batching gains at no cut, and is not used")
+        return version
 
     def named(self, name: str) -> Version:
         """The version with this name, or a refusal that tells the device to catch up."""
@@ -147,12 +178,24 @@ class Versions:
             self._replaced[self.current.name] = (self.current, time.monotonic())
             self._replaced.pop(version.name, None)
             self.current = version
-        self.free_old()
+        self._free_old()
 
-    def free_old(self) -> None:
+    def close(self) -> None:
+        """End the thread that frees old versions."""
+        self._closed.set()
+
+    def _keep_freeing(self) -> None:
+        while not self._closed.wait(0.5):
+            self._free_old()
+
+    def _free_old(self) -> None:
         """Drop the replaced versions that are too many or too old."""
         with self._lock:
             for name, (_, replaced_at) in list(self._replaced.items()):
                 too_old = time.monotonic() - replaced_at >= self._limits.old_version_s
                 if too_old or len(self._replaced) > self._limits.old_versions:
                     del self._replaced[name]
+
+
+def _work_of(model: SplitModel) -> tuple[str, str]:
+    return architecture_of(model.manifest), shapes_of(model.manifest)

@@ -1,11 +1,12 @@
-"""Runs a plan's rule against a link in simulated time, with the same loop as a live device."""
+"""Runs a plan's rule against a link in simulated time, through the same Decider as a live device."""
 
 from dataclasses import dataclass
 
 from ..link import Passage
 from ..policy import Plan, Problem
-from ..policy.costs import CostModel
-from ..policy.strategies import RacingRule, Upload
+from ..policy.latency import LatencyModel
+from ..policy.strategies import Upload
+from ..policy.strategies.decider import Action, Decider
 
 __all__ = ["Simulated", "Simulator"]
 
@@ -34,41 +35,39 @@ class Simulator:
     """
 
     def __init__(self, problem: Problem) -> None:
-        model = CostModel(problem)
+        self._model = LatencyModel.of(problem)
         self._objective = problem.objective
         self._payload_bytes = problem.profile.payload_bytes
-        self._reach_s: list[float] = model.device_s.tolist()
-        self._compute_j: list[float] = model.device_energy_j.tolist()
-        self._encode_s: list[float] = model.encode_s.tolist()
-        self._fixed_s: list[float] = model.fixed_s.tolist()
+        self._reach_s = self._model.reach_s
 
     def run(self, plan: Plan, passage: Passage) -> Simulated:
         """One inference under a plan. A stage that the reply interrupts costs its whole energy."""
-        rule, cut = plan.rule, 0
-        readings = [passage.read(0, 0.0)]
-        while cut < plan.placed and not rule.should_send(cut, readings):
-            cut += 1
-            readings.append(passage.read(cut, self._reach_s[cut]))
-        sent = self._send(cut, passage)
-        if not isinstance(rule, RacingRule):
-            return sent
-
-        abandoned_bytes = abandoned_s = held_up_s = 0.0
-        upload = self._progress(sent.cut, cut, passage)
-        while cut < plan.placed and rule.should_continue(cut, readings, upload):
-            cut += 1
-            if sent.latency_s - self._encode_s[sent.cut] <= self._reach_s[cut]:
-                break
-            readings.append(passage.read(cut, self._reach_s[cut]))
-            upload = self._progress(sent.cut, cut, passage)
-            if rule.should_switch(cut, readings, upload):
+        decider = Decider(plan.rule, plan.placed, len(self._model.stage_s))
+        action, sent_cut = decider.reached(passage.read(0, 0.0)), None
+        upload_s = reply_at_s = encode_s = abandoned_bytes = abandoned_s = held_up_s = 0.0
+        while action is not Action.DONE:
+            cut = decider.cut
+            if action is Action.SEND:
+                sent_cut, upload_s, encode_s = cut, self._upload_s(cut, passage), self._model.codings[cut][0].encode_s
+                reply_at_s = self._model.latency_s(cut, upload_s) - encode_s  # on a clock that stops to encode
+                action = decider.uploading(Upload(cut, 0.0, self._payload_bytes[cut], 0.0))
+            elif sent_cut is None:
+                action = decider.reached(passage.read(cut + 1, self._reach_s[cut + 1]))
+            elif action is Action.CANCEL:
+                upload = self._progress(sent_cut, cut, passage)
                 abandoned_bytes += upload.sent_bytes
-                abandoned_s += min(upload.elapsed_s, self._upload_s(sent.cut, passage))
-                held_up_s += self._encode_s[sent.cut]
-                sent, upload = self._send(cut, passage), self._progress(cut, cut, passage)
-        wasted_j = self._compute_j[cut] - self._compute_j[sent.cut] + self._objective.transmit_power_w * abandoned_s
-        sent_bytes = sent.sent_bytes + abandoned_bytes
-        return Simulated(sent.cut, sent.latency_s + held_up_s, sent.energy_j + wasted_j, sent_bytes, abandoned_bytes)
+                abandoned_s += min(upload.elapsed_s, upload_s)
+                held_up_s += encode_s
+                action = decider.cancelled()
+            elif action is Action.WAIT or reply_at_s <= self._reach_s[cut + 1]:
+                action = decider.replied()
+            else:
+                reading = passage.read(cut + 1, self._reach_s[cut + 1])
+                action = decider.reached(reading, self._progress(sent_cut, cut + 1, passage))
+        assert sent_cut is not None  # a result that stays on the device is an upload of no bytes here
+        energy_j = float(self._model.energy_j(decider.begun, upload_s + abandoned_s))
+        latency_s, sent_bytes = float(reply_at_s + encode_s + held_up_s), self._payload_bytes[sent_cut]
+        return Simulated(sent_cut, latency_s, energy_j, sent_bytes + abandoned_bytes, abandoned_bytes)
 
     def clairvoyant(self, passage: Passage, placed: int | None = None) -> Simulated:
         """The cheapest single cut in hindsight, among the first `placed` stages or all. No rule can cost less."""
@@ -84,8 +83,8 @@ class Simulator:
 
     def _send(self, cut: int, passage: Passage) -> Simulated:
         upload_s = self._upload_s(cut, passage)
-        energy_j = self._compute_j[cut] + self._objective.transmit_power_w * upload_s
-        return Simulated(cut, self._fixed_s[cut] + upload_s, energy_j, self._payload_bytes[cut])
+        latency_s, energy_j = self._model.latency_s(cut, upload_s), self._model.energy_j(cut, upload_s)
+        return Simulated(cut, float(latency_s), float(energy_j), self._payload_bytes[cut])
 
     def _progress(self, sent_cut: int, cut: int, passage: Passage) -> Upload:
         start_s, total_bytes = self._reach_s[sent_cut], self._payload_bytes[sent_cut]

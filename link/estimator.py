@@ -10,22 +10,10 @@ import math
 from collections import deque
 from dataclasses import dataclass
 
+from ..base.tuning import Rates
 from .interface import MAX_RATE_BPS
 
-_FIRST_GUESS_BPS = 10e6
-_LOWEST_BPS = 1e3
-_SMALL_BYTES = 8 * 1024  # below this, one late packet outweighs the rate
-_LEAST_PROBE_BYTES = 16 * 1024
-_LARGE_BYTES = 128 * 1024  # beyond common bursts, and half a second at 2 Mbit/s
-_MAX_BURST_BYTES = _LARGE_BYTES - _LEAST_PROBE_BYTES
-_TIMABLE_S = 0.02  # longer than the stalls of a busy host
-_LONG_S = 0.25
-_PROBE_S = 0.05
-_PROBE_SHARE = 0.1
-_LEAST_PROBE_GAP_S = 0.25  # on a fast link the processors bear a probe's cost, and inferences wait for it
-_STALE_S = 10.0
-_STALE_INFERENCES = 2
-_SURPRISE = 1.5  # a ratio of rates that noise does not explain
+_MAX_BURST_BYTES = Rates.LARGE_BYTES - Rates.LEAST_PROBE_BYTES
 
 
 @dataclass(frozen=True)
@@ -38,14 +26,14 @@ class _Transfer:
 
     def rate_bps(self, burst_bytes: float) -> float:
         free_bytes = max(burst_bytes - self.drained_bytes, 0)
-        return min(max(8 * (self.size_bytes - free_bytes) / self.took_s, _LOWEST_BPS), MAX_RATE_BPS)
+        return min(max(8 * (self.size_bytes - free_bytes) / self.took_s, Rates.LOWEST_BPS), MAX_RATE_BPS)
 
 
 class RateEstimator:
     """Not thread-safe. Times named `now_s` come from any one monotonic clock."""
 
     def __init__(self) -> None:
-        self.rate_bps = _FIRST_GUESS_BPS
+        self.rate_bps = Rates.FIRST_GUESS_BPS
         self._measured = False
         self._round_trips_s: deque[float] = deque(maxlen=8)
         self._informed_s = self._probed_s = -math.inf
@@ -78,11 +66,13 @@ class RateEstimator:
         resolution_s = max(1e-4, self.round_trip_s / 10)
         took_s = max(elapsed_s - self.round_trip_s, resolution_s)
         transfer = _Transfer(size_bytes, self._drained_bytes(now_s - elapsed_s), took_s)
-        timable = took_s >= max(_TIMABLE_S, self.round_trip_s / 2)
+        timable = took_s >= max(Rates.TIMABLE_S, self.round_trip_s / 2)
         run_bytes = transfer.drained_bytes + size_bytes
 
-        if size_bytes >= _LARGE_BYTES or (size_bytes >= _SMALL_BYTES and took_s >= max(_LONG_S, self.round_trip_s)):
-            if self._doubted and took_s >= _LONG_S / 2:
+        if size_bytes >= Rates.LARGE_BYTES or (
+            size_bytes >= Rates.SMALL_BYTES and took_s >= max(Rates.LONG_S, self.round_trip_s)
+        ):
+            if self._doubted and took_s >= Rates.LONG_S / 2:
                 self._learn_burst(self._doubted, transfer)
             seen_bps = transfer.rate_bps(self._burst_bytes if run_bytes > 1.1 * self._burst_bytes else 0)
             # A transfer too quick to time shows only that the rate is at least this.
@@ -96,13 +86,15 @@ class RateEstimator:
     def probe_bytes(self, now_s: float) -> int:
         """The size of the probe to send now, or 0."""
         if not self._measured:
-            size_bytes = 2.0 * _LEAST_PROBE_BYTES
+            size_bytes = 2.0 * Rates.LEAST_PROBE_BYTES
         elif self._doubted:
             # Large enough to be believed at the doubted rate, whether by its size or by its duration.
-            size_bytes = self._doubted.rate_bps(0) * 1.5 * max(_LONG_S, self.round_trip_s) / 8
-        elif self._inferences_since >= _STALE_INFERENCES or now_s - self._informed_s >= _STALE_S:
-            size_bytes = _within_probe_sizes(self.rate_bps * max(_PROBE_S, self.round_trip_s) / 8)
-            if now_s - self._probed_s < max(8 * size_bytes / self.rate_bps / _PROBE_SHARE, _LEAST_PROBE_GAP_S):
+            size_bytes = self._doubted.rate_bps(0) * 1.5 * max(Rates.LONG_S, self.round_trip_s) / 8
+        elif self._inferences_since >= Rates.STALE_INFERENCES or now_s - self._informed_s >= Rates.STALE_S:
+            size_bytes = _within_probe_sizes(self.rate_bps * max(Rates.PROBE_S, self.round_trip_s) / 8)
+            if now_s - self._probed_s < max(
+                8 * size_bytes / self.rate_bps / Rates.PROBE_SHARE, Rates.LEAST_PROBE_GAP_S
+            ):
                 return 0
         else:
             return 0
@@ -111,8 +103,8 @@ class RateEstimator:
 
     def _record_small(self, transfer: _Transfer, timable: bool, is_probe: bool, now_s: float) -> bool:
         highest_bps, corrected_bps = transfer.rate_bps(0), transfer.rate_bps(self._burst_bytes)
-        slower = timable and highest_bps * _SURPRISE < self.rate_bps
-        if transfer.size_bytes < _SMALL_BYTES:
+        slower = timable and highest_bps * Rates.SURPRISE < self.rate_bps
+        if transfer.size_bytes < Rates.SMALL_BYTES:
             if slower and transfer.size_bytes > 0:
                 self._doubted = transfer
             return False
@@ -120,9 +112,9 @@ class RateEstimator:
             self._doubted = transfer
             self._accept(highest_bps, now_s)
             return True
-        if transfer.drained_bytes + transfer.size_bytes < self._burst_bytes + _SMALL_BYTES:
+        if transfer.drained_bytes + transfer.size_bytes < self._burst_bytes + Rates.SMALL_BYTES:
             return False
-        if corrected_bps > self.rate_bps * _SURPRISE:
+        if corrected_bps > self.rate_bps * Rates.SURPRISE:
             self._doubted = transfer
             return False
         if timable or is_probe:
@@ -131,16 +123,16 @@ class RateEstimator:
 
     def _learn_burst(self, small: _Transfer, large: _Transfer) -> None:
         """Find the burst with which two transfers agree on the rate."""
-        if small.size_bytes < _SMALL_BYTES or small.size_bytes >= large.size_bytes:
+        if small.size_bytes < Rates.SMALL_BYTES or small.size_bytes >= large.size_bytes:
             return
         burst_bytes = 0.0
         for _ in range(8):
             free_bytes = small.size_bytes - large.rate_bps(burst_bytes) * small.took_s / 8
             burst_bytes = (
-                min(small.drained_bytes + free_bytes, _MAX_BURST_BYTES) if free_bytes > _SMALL_BYTES / 2 else 0
+                min(small.drained_bytes + free_bytes, _MAX_BURST_BYTES) if free_bytes > Rates.SMALL_BYTES / 2 else 0
             )
         # A transfer that began with the bucket drained, or never drained it, shows only a lower bound.
-        exact = small.took_s >= _TIMABLE_S and not small.drained_bytes
+        exact = small.took_s >= Rates.TIMABLE_S and not small.drained_bytes
         self._burst_bytes = burst_bytes if exact else max(burst_bytes, self._burst_bytes)
 
     def _drained_bytes(self, now_s: float) -> float:
@@ -148,10 +140,10 @@ class RateEstimator:
         return max(size_bytes - max(now_s - then_s, 0) * self.rate_bps / 8, 0.0)
 
     def _accept(self, seen_bps: float, now_s: float) -> None:
-        near = self._measured and 1 / _SURPRISE < seen_bps / self.rate_bps < _SURPRISE
+        near = self._measured and 1 / Rates.SURPRISE < seen_bps / self.rate_bps < Rates.SURPRISE
         self.rate_bps = math.sqrt(self.rate_bps * seen_bps) if near else seen_bps
         self._measured, self._informed_s, self._inferences_since = True, now_s, 0
 
 
 def _within_probe_sizes(size_bytes: float) -> int:
-    return math.ceil(min(max(size_bytes, _LEAST_PROBE_BYTES), _LARGE_BYTES))
+    return math.ceil(min(max(size_bytes, Rates.LEAST_PROBE_BYTES), Rates.LARGE_BYTES))

@@ -9,15 +9,12 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..base.tuning import Rates
 from ..policy import Channel, Empirical, History, Radio, Reading
 from ..policy.checks import Floats
 from .estimator import RateEstimator
 from .interface import NOMINAL_RADIO, HeldPassage, Link, Passage
 
-_REMEMBERED = 16
-_SHIFT = 1.5
-_STEP = 3.0
-_LEAST_DOWNLOAD_BYTES = 64 * 1024
 # In the history each estimate holds far longer than an inference, which is all that is known of the rate's memory.
 _HISTORY_STEP_S = 2.0
 _STEPS_PER_ESTIMATE = 50
@@ -42,9 +39,9 @@ class RealLink(Link):
         self._source, self._clock = snr_source, clock
         self._lock = threading.Lock()
         self._estimator = RateEstimator()
-        self._recent_bps: deque[float] = deque(maxlen=_REMEMBERED)
-        self._snrs: deque[float] = deque(maxlen=4 * _REMEMBERED)
-        self._downloads: deque[tuple[float, float]] = deque(maxlen=_REMEMBERED)
+        self._recent_bps: deque[float] = deque(maxlen=Rates.REMEMBERED)
+        self._snrs: deque[float] = deque(maxlen=4 * Rates.REMEMBERED)
+        self._downloads: deque[tuple[float, float]] = deque(maxlen=Rates.REMEMBERED)
         self._planned: tuple[Channel | None, tuple[float, float, float]] = None, (0.0, 0.0, 0.0)
 
     @property
@@ -83,9 +80,19 @@ class RealLink(Link):
 
     def record_download(self, size_bytes: float, elapsed_s: float) -> None:
         """Report bytes received from the edge."""
-        if size_bytes >= _LEAST_DOWNLOAD_BYTES and elapsed_s > 0:
+        if size_bytes >= Rates.LEAST_DOWNLOAD_BYTES and elapsed_s > 0:
             with self._lock:
                 self._downloads.append((size_bytes, max(elapsed_s - self._estimator.round_trip_s, elapsed_s / 10)))
+
+    @property
+    def measured_round_trip_s(self) -> float:
+        """The least of the recent round trips."""
+        return self._estimator.round_trip_s
+
+    def expected_download_s(self, size_bytes: float) -> float:
+        """How long bytes from the edge should take, or 0 while the downlink has not been measured."""
+        with self._lock:
+            return 8 * size_bytes / (self._downlink_bps() or math.inf)
 
     def probe_bytes(self) -> int:
         """0 while the estimate is fresh, else the size of the probe to send now and report with `record_upload`."""
@@ -102,10 +109,10 @@ class RealLink(Link):
         low, mean, high = self._planned[1]
         with self._lock:
             now, downlink_bps = np.log(self._rates_bps()).tolist(), self._downlink_bps() or channel.downlink_bps
-        shift = math.log(_SHIFT)
+        shift = math.log(Rates.SURPRISE)
         outside = max(now[-2:]) + shift < low or min(now[-2:]) > high + shift
         downlink_drift = abs(math.log(downlink_bps / channel.downlink_bps))
-        return bool(outside or abs(sum(now) / len(now) - mean) > shift or downlink_drift > math.log(_STEP))
+        return bool(outside or abs(sum(now) / len(now) - mean) > shift or downlink_drift > math.log(Rates.STEP))
 
     def _read(self) -> tuple[float, float]:
         snr_db = self._source() if self._source else math.nan  # the user's code runs outside the lock
@@ -124,8 +131,8 @@ class RealLink(Link):
         if len(self._recent_bps) > 2:
             *older, previous, _ = self._recent_bps
             usual = statistics.median(older)
-            if min(previous, rate_bps) > usual * _STEP or max(previous, rate_bps) < usual / _STEP:
-                self._recent_bps = deque((previous, rate_bps), maxlen=_REMEMBERED)
+            if min(previous, rate_bps) > usual * Rates.STEP or max(previous, rate_bps) < usual / Rates.STEP:
+                self._recent_bps = deque((previous, rate_bps), maxlen=Rates.REMEMBERED)
 
     def _radio(self) -> Radio:
         if not self._snrs:

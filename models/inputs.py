@@ -60,6 +60,15 @@ def read_sample(source: Any, manifest: Manifest) -> Sample:
         raise InputError(f"{name}: {error}") from None
 
 
+def own_copy(source: Any, manifest: Manifest) -> Any:
+    """A source for `read_sample` that stays as it is when the caller's memory changes."""
+    if isinstance(source, Sample | str | os.PathLike):
+        return source
+    if isinstance(source, Image.Image):
+        return source.copy()
+    return Sample("tensor", arrays=[array.copy(order="K") for array in manifest.flatten_input(source)])
+
+
 def _is_input(relative: Path) -> bool:
     hidden = any(part.startswith(".") or part == "__MACOSX" for part in relative.parts)
     return not hidden and relative.suffix.lower() in _SUFFIXES.split()

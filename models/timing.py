@@ -6,9 +6,8 @@ import platform
 import statistics
 import time
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
-from itertools import accumulate, pairwise
 from pathlib import Path
 
 from ..base.errors import InputError
@@ -58,7 +57,7 @@ class CallCost:
 
 @dataclass(frozen=True)
 class MachineProfile:
-    """One model's times on one machine. It holds for any weights, since only `architecture` decides the work."""
+    """One model's times on one machine. It holds for any weights: `architecture` and `shapes` decide the work."""
 
     model: str
     architecture: str
@@ -72,15 +71,28 @@ class MachineProfile:
     cuts: tuple[CutTiming, ...]
     output_bytes: int
     call: CallCost | None = None
+    shapes: str = field(default="", repr=False)  # the repr names stored plans, which are older than this field
 
     def __post_init__(self) -> None:
         if not len(self.stages) == len(self.stage_names) == len(self.weights_bytes) == len(self.cuts) - 1:
             raise InputError("A profile needs a name, a size and a time for each stage, and one more cut than stages.")
 
+    def is_of(self, manifest: Manifest) -> bool:
+        """Whether this times the same work. A profile that does not name its shapes is judged by its sizes."""
+        if (self.architecture, len(self.stages)) != (architecture_of(manifest), manifest.stage_count):
+            return False
+        if self.shapes:
+            return self.shapes == shapes_of(manifest)
+        raw_cuts = range(1, len(self.cuts)) if self.codec == "raw" else ()
+        return (
+            self.output_bytes == manifest.cut_bytes(-1)
+            and self.weights_bytes == tuple(stage.weights.size_bytes for stage in manifest.stages)
+            and all(self.cuts[cut].size_bytes == manifest.cut_bytes(cut) for cut in raw_cuts)
+        )
+
     def check_fits(self, manifest: Manifest, engine: str, codec: str | None = None) -> None:
-        """Refuse a profile of another model, engine or codec."""
-        same_model = self.architecture == architecture_of(manifest) and len(self.stages) == manifest.stage_count
-        if not same_model or self.engine != engine or codec not in (None, self.codec):
+        """Refuse a profile of another model, input shape, engine or codec."""
+        if not self.is_of(manifest) or self.engine != engine or codec not in (None, self.codec):
             raise InputError(
                 f"The profile is of {self.model} ({self.engine} engine, {self.codec} codec), and does not fit "
                 f"{manifest.name} as it runs here. Make a new one with `splitwire profile`."
@@ -93,6 +105,12 @@ MACHINE_PROFILE = Format("profile", 1, MachineProfile)
 def architecture_of(manifest: Manifest) -> str:
     """A name for the model's programs, which retraining leaves unchanged."""
     return hashlib.sha256("".join(stage.program.digest for stage in manifest.stages).encode()).hexdigest()[:16]
+
+
+def shapes_of(manifest: Manifest) -> str:
+    """A name for the shapes of the model's tensors and weights, which its programs do not state."""
+    specs = [*manifest.cuts, *(stage.weight_specs.values() for stage in manifest.stages)]
+    return hashlib.sha256(repr([list(map(str, group)) for group in specs]).encode()).hexdigest()[:16]
 
 
 def cpu_quota() -> tuple[float, float] | None:
@@ -142,14 +160,6 @@ def time_stages(manifest: Manifest, stages: Iterable[Stage], repeats: int = 5) -
     )
 
 
-def stages_of_tails(tails_s: Iterable[float]) -> tuple[float, ...]:
-    """Each stage's time, from the time to finish at each cut but the last.
-
-    Where a later cut seems the slower, the earlier is believed, since stalls only ever add time.
-    """
-    return tuple(longer - shorter for longer, shorter in pairwise([*accumulate(tails_s, min), 0.0]))
-
-
 def profile_machine(
     manifest: Manifest,
     stages: Iterable[Stage],
@@ -178,6 +188,7 @@ def profile_machine(
     return MachineProfile(
         model=manifest.name,
         architecture=architecture_of(manifest),
+        shapes=shapes_of(manifest),
         machine=describe_machine(),
         engine=engine,
         codec=codec,

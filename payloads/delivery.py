@@ -1,11 +1,12 @@
 """The files that an edge sends for each stage."""
 
 from collections.abc import Iterator, Mapping
+from typing import NamedTuple
 
 import numpy as np
 
 from ..base.errors import InputError
-from ..stages.engines import ENGINE_NAMES
+from ..stages.engines.interface import Stage
 from ..stages.manifest import Blob, Manifest
 from ..stages.model import SplitModel
 from ..stages.specs import Array
@@ -19,6 +20,13 @@ File = tuple[Blob, Bytes]
 
 # Read as the header length of a safetensors file this is impossibly large, so the two cannot be confused.
 _MAGIC = b"splitw\x00\x01"  # the last byte is the format's version
+
+
+class HeldStage(NamedTuple):
+    """A stage on the device, and the basis in which a calibration lets it code its output."""
+
+    run: Stage
+    basis: Basis | None
 
 
 def stage_files(model: SplitModel, engine: str, calibration: Calibration | None) -> Iterator[tuple[File, File]]:
@@ -66,8 +74,6 @@ def received_weights(data: bytes, manifest: Manifest, index: int) -> tuple[dict[
 
 def stage_programs(model: SplitModel, engine: str) -> list[File]:
     """Each stage's program, in the form that this engine loads."""
-    if engine not in ENGINE_NAMES:
-        raise InputError(f"Unknown engine {engine!r:.20}. Choose from: {', '.join(ENGINE_NAMES)}.")
     if engine == "onnx":
         from ..stages.engines.onnx import stage_graphs
 

@@ -95,6 +95,14 @@ class Channel:
         """The distribution of the SNR read at `cut`."""
         return self.snr[cut if len(self.snr) > 1 else 0]
 
+    def median_rate_bps(self) -> float:
+        """A typical rate at cut 0, from a fixed sample."""
+        return self.radio.rate_bps(float(np.median(self.snr_at(0).sample(np.random.default_rng(0), 255))))
+
+    def return_s(self, round_trip_s: float, reply_bytes: float) -> float:
+        """The link's share of a reply's time."""
+        return round_trip_s + 8 * reply_bytes / self.downlink_bps
+
 
 @dataclass(frozen=True)
 class Reading:

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from ..base.errors import InputError
 from .checks import Floats
 from .costs import CostModel, choose_placed
@@ -47,7 +49,7 @@ def cost_breakdown(problem: Problem, plan: Plan) -> CostBreakdown | None:
     if plan.policy not in ALGORITHMS:
         return None
     model = CostModel(problem)
-    overhead = problem.objective.time_weight * model.overhead_s
+    overhead = problem.objective.time_weight * np.array(problem.profile.overhead_s or np.zeros(model.stage_count + 1))
     upload = _expectations(model, plan.policy, overhead)
     if plan.policy == "hybrid":
         upload[plan.placed] = optimal_expectations(model, overhead)[plan.placed]

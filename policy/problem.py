@@ -33,7 +33,7 @@ class Objective:
 
     @property
     def upload_cost_per_s(self) -> float:
-        """The cost of one second on the air: the time, and the energy of transmitting."""
+        """The cost of one second of uploading: the time, and the energy of transmitting."""
         return self.time_weight + self.energy_weight * self.transmit_power_w
 
     def cost(self, latency_s: float, energy_j: float, download_s: float = 0.0) -> float:

@@ -16,7 +16,7 @@ def optimal_thresholds(model: CostModel, placed: int) -> Floats:
     onward = model.forced_cost[placed : placed + 1]
     for cut in reversed(range(placed)):
         threshold = model.break_even(cut, onward)
-        below, above_s_per_bit = model.uplinks[cut].split(threshold)
+        below, above_s_per_bit = model.bit_times[cut].split(threshold)
         onward = model.omega[cut] * (1 - below) + model.upload_weight[cut] * above_s_per_bit + below * onward
         thresholds[cut] = threshold[0]
     return thresholds
@@ -28,7 +28,7 @@ def optimal_expectations(model: CostModel, fixed: Floats) -> Floats:
     onward = parts + model.upload_weight * model.mean_s_per_bit
     for cut in reversed(range(model.stage_count)):
         deeper = onward[:, cut + 1 :]  # a view of the placements that can go on from this cut
-        below, above_s_per_bit = model.uplinks[cut].split(model.break_even(cut, deeper[0]))
+        below, above_s_per_bit = model.bit_times[cut].split(model.break_even(cut, deeper[0]))
         deeper *= below
         deeper += parts[:, cut, None] * (1 - below) + model.upload_weight[cut] * above_s_per_bit
     return np.array(onward[1])

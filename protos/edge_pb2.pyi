@@ -349,12 +349,15 @@ class InferReply(_message.Message):
     QUEUE_S_FIELD_NUMBER: _builtins.int
     DECODE_S_FIELD_NUMBER: _builtins.int
     COMPUTE_S_FIELD_NUMBER: _builtins.int
+    HELD_S_FIELD_NUMBER: _builtins.int
     TENSORS_FIELD_NUMBER: _builtins.int
     DATA_FIELD_NUMBER: _builtins.int
     queue_s: _builtins.float
     """Durations on the edge's own clock."""
     decode_s: _builtins.float
     compute_s: _builtins.float
+    held_s: _builtins.float
+    """All the time that the edge held the request: those three, and recording the result. The rest is the network's."""
     data: _builtins.bytes
     @_builtins.property
     def conditions(self) -> Global___Conditions: ...
@@ -369,14 +372,17 @@ class InferReply(_message.Message):
         queue_s: _builtins.float = ...,
         decode_s: _builtins.float = ...,
         compute_s: _builtins.float = ...,
+        held_s: _builtins.float | None = ...,
         tensors: _abc.Iterable[Global___TensorHeader] | None = ...,
         data: _builtins.bytes = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["conditions", b"conditions"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_held_s", b"_held_s", "conditions", b"conditions", "held_s", b"held_s"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["compute_s", b"compute_s", "conditions", b"conditions", "data", b"data", "decode_s", b"decode_s", "queue_s", b"queue_s", "tensors", b"tensors"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_held_s", b"_held_s", "compute_s", b"compute_s", "conditions", b"conditions", "data", b"data", "decode_s", b"decode_s", "held_s", b"held_s", "queue_s", b"queue_s", "tensors", b"tensors"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__held_s: _TypeAlias = _typing.Literal["held_s"]  # noqa: Y015
+    _WhichOneofArgType__held_s: _TypeAlias = _typing.Literal["_held_s", b"_held_s"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__held_s) -> _WhichOneofReturnType__held_s | None: ...
 
 Global___InferReply: _TypeAlias = InferReply  # noqa: Y015
 

@@ -163,7 +163,9 @@ def fuzz_calls(rng, rounds, seen, edge, device):
 
     plan = channel.unary_unary("/splitwire.v1.Edge/Plan", None, pb.PlanReply.FromString)
     planned = plan(valid["Plan"].SerializeToString()).plan
+    expected = small_model()(small_input())
     for _ in range(rounds):
+        honest = [device.submit(small_input(), cut=cut) for cut in range(4)]  # in flight among the damaged calls
         for name, request in valid.items():
             seen[name, call(name, scramble(rng, request.SerializeToString(), 120))] += 1
         policy = rng.choice(POLICY_NAMES)
@@ -171,6 +173,7 @@ def fuzz_calls(rng, rounds, seen, edge, device):
         seen["Plan", call("Plan", odd.SerializeToString())] += 1
         seen["offer", outcome(OFFER.loads, twist(rng, offer))] += 1
         seen["plan", outcome(PLAN.loads, twist(rng, planned))] += 1
+        assert all(torch.equal(future.result().output, expected) for future in honest)
 
 
 def fuzz_cache(rng, rounds, seen, edge, cache):
@@ -178,7 +181,8 @@ def fuzz_cache(rng, rounds, seen, edge, cache):
         for path in rng.sample(sorted(path for path in Path(cache).rglob("*") if path.is_file()), 3):
             path.write_bytes(rng.choice([scramble(rng, path.read_bytes(), 10**9), b"", rng.randbytes(99)]))
         with Device(edge.address, link=FAST, placed=4, cache=cache) as device:
-            assert torch.equal(device.infer(small_input(), cut=4).output, small_model()(small_input()))
+            futures = [device.submit(small_input(), cut=cut) for cut in (1, 2, 3, 4)]
+            assert all(torch.equal(future.result().output, small_model()(small_input())) for future in futures)
             seen["cache", "refused" if device.downloaded_bytes else "accepted"] += 1
 
 

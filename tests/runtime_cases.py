@@ -11,6 +11,8 @@ import torch
 from torch import nn
 
 from splitwire.device.client import EdgeClient
+from splitwire.policy import Plan
+from splitwire.policy.strategies import Policy, RacingRule
 from splitwire.protos import edge_pb2 as pb
 from splitwire.protos.edge_pb2_grpc import EdgeStub
 from splitwire.protos.security import Security
@@ -29,6 +31,27 @@ def small_model(seed=0, width=256):
 
 def small_input(seed=0, width=256):
     return torch.randn(1, width, generator=torch.Generator().manual_seed(seed))
+
+
+class SwitchAt(RacingRule, Policy):
+    """Sends at once, races up to a cut, and switches there."""
+
+    name = "switch"
+
+    def __init__(self, cut):
+        self.cut = cut
+
+    def plan(self, problem, placed=None):
+        return Plan(self.name, placed, self, 1, (1,) * (STAGES + 1), (1,) + (0,) * placed, 1, 0, 0)
+
+    def should_send(self, cut, readings):
+        return True
+
+    def should_continue(self, cut, readings, upload):
+        return cut < self.cut
+
+    def should_switch(self, cut, readings, upload):
+        return cut == self.cut
 
 
 def until(condition, timeout_s=30):
@@ -64,10 +87,10 @@ def free_address():
 
 
 class Proxy:
-    """A loopback TCP relay that counts bytes, and can cut its connections or silently drop what they carry."""
+    """A loopback TCP relay that counts bytes, and can limit their rate, cut connections or silently drop data."""
 
-    def __init__(self, target):
-        self.target = target
+    def __init__(self, target, rate_bps=None):
+        self.target, self.rate_bps = target, rate_bps
         self.up_bytes = self.down_bytes = 0
         self.cut_after_down_bytes = None
         self._sockets, self._frozen = set(), set()
@@ -111,7 +134,8 @@ class Proxy:
 
     def _pump(self, source, sink, upward):
         with suppress(OSError):
-            while data := source.recv(1 << 16):
+            while data := source.recv(1 << (13 if self.rate_bps else 16)):
+                time.sleep(8 * len(data) / self.rate_bps if self.rate_bps else 0)
                 if source in self._frozen:
                     continue
                 if upward:

@@ -1,6 +1,6 @@
 """A bounded, seeded soak on loopback: devices infer through updates, kills and cut connections.
 
-python tests/soak.py            # 2,000 inferences from 4 devices, with 20 updates
+python tests/soak.py            # 2,000 inferences from 4 devices, 5 in flight on each, with 20 updates
 """
 
 import argparse
@@ -25,24 +25,29 @@ from splitwire.base import SplitwireError
 from splitwire.device import Device
 from splitwire.lab.edge_process import EdgeProcess
 
-# (stages placed, policy): the first can finish alone, and the last abandons uploads.
-KINDS = [(STAGES, "optimal"), (2, "optimal"), (0, "edge-only"), (3, "race")]
 LINK = "rayleigh:snr_db=5,bandwidth_mhz=0.05,down_mbps=20"
+# (stages placed, policy, link): the first can finish alone, the third streams its uploads, and the last abandons some.
+KINDS = [(STAGES, "optimal", LINK), (2, "optimal", LINK), (1, "race", "real"), (3, "race", LINK)]
+IN_FLIGHT = 5
 KILLS = ["kill edge", "kill device"]
 
 
 def device_main(address, cache, number):
-    """Answer each input number on stdin with a line on stdout."""
-    placed, policy = KINDS[number % len(KINDS)]
-    options = {"link": LINK, "placed": placed, "policy": policy, "slowdown": 100, "seed": number, "threads": 1}
-    with Device(address, cache=cache, timeout_s=60, **options) as device:
+    """Answer each line of input numbers on stdin, all in flight at once, with a line on stdout."""
+    placed, policy, link = KINDS[number % len(KINDS)]
+    options = {"link": link, "placed": placed, "policy": policy, "slowdown": 100, "seed": number, "threads": 1}
+    with Device(address, cache=cache, timeout_s=60, in_flight=IN_FLIGHT, **options) as device:
         for line in sys.stdin:
-            try:
-                result = device.infer(small_input(int(line)))
-                answer = {"id": result.id, "version": result.version, "local": result.local}
-                print(json.dumps({**answer, "output": result.output[0].tolist()}), flush=True)
-            except SplitwireError as error:
-                print(json.dumps({"failed": str(error)}), flush=True)
+            futures = [device.submit(small_input(number)) for number in json.loads(line)]
+            print(json.dumps(list(map(_answer, futures))), flush=True)
+
+
+def _answer(future):
+    try:
+        result = future.result()
+    except SplitwireError as error:
+        return {"failed": str(error)}
+    return {"id": result.id, "version": result.version, "local": result.local, "output": result.output[0].tolist()}
 
 
 class DeviceProcess:
@@ -50,15 +55,15 @@ class DeviceProcess:
         self._command = [sys.executable, __file__, "--device", *map(str, arguments)]
         self._start()
 
-    def ask(self, number):
-        """The answer, or a failure if the device died on this input. A dead device is started again."""
+    def ask(self, numbers):
+        """The answers, or failures if the device died on these inputs. A dead device is started again."""
         try:
-            print(number, file=self.process.stdin, flush=True)
+            print(list(numbers), file=self.process.stdin, flush=True)
             return json.loads(self.process.stdout.readline())
         except (BrokenPipeError, ValueError):
             code = self.stop()
             self._start()
-            return {"failed": "killed" if code == -9 else f"exit status {code}"}
+            return [{"failed": "killed" if code == -9 else f"exit status {code}"}] * len(numbers)
 
     def stop(self):
         self.process.kill()
@@ -97,8 +102,9 @@ def soak(folder, devices, updates, per_update, seed):
         pool = stack.enter_context(ThreadPoolExecutor(devices))
 
         def feed(device, numbers):
-            for number in numbers:
-                answers[number] = device.ask(number)
+            for start in range(0, len(numbers), IN_FLIGHT):
+                together = numbers[start : start + IN_FLIGHT]
+                answers.update(zip(together, device.ask(together), strict=True))
 
         for update in range(updates):
             first = update * devices * per_update
@@ -145,7 +151,7 @@ def check(figures):
     assert figures["wrong"] == figures["recorded_twice"] == figures["not_recorded"] == 0, figures
     assert figures["answered"] + sum(figures["failed"].values()) == figures["inputs"], figures
     assert figures["failed"].keys() <= {"killed"}, figures
-    assert figures["failed"].get("killed", 0) <= figures["faults"]["kill device"], figures
+    assert figures["failed"].get("killed", 0) <= IN_FLIGHT * figures["faults"]["kill device"], figures
     assert max(figures["memory_growth_mb"]) < 20, figures
 
 

@@ -22,6 +22,7 @@ PARTS = {
     "edge_s": "edge compute",
     "reply_s": "call and reply",
     "other_s": "other",
+    "wait_s": "waiting its turn",
 }
 _MOST_POINTS = 1500
 _TIMELINE_INFERENCES = 60

@@ -18,7 +18,7 @@ from ..plan import Plan
 from ..problem import Problem
 from ..rules import Rule
 from .interface import Policy
-from .paths import Paths, Results, checkpoints
+from .paths import Outcomes, Paths, checkpoints
 from .states import MAX_BANDS, States
 
 _MAX_CUTS = 48
@@ -80,11 +80,11 @@ class _Chain:
             for row, (upload_s, rate_bps) in enumerate(zip(paths.upload_s, paths.rate_bps, strict=True))
         ]
 
-    def induct(self, last_row: int) -> tuple[MarkovRule, Results]:
+    def induct(self, last_row: int) -> tuple[MarkovRule, Outcomes]:
         """The best rule that stops by `last_row`, and how it does when the history is replayed."""
         paths, states = self._paths, self._states
-        results = self._sent[last_row]
-        values = states.means(last_row, paths.costs(results))
+        outcomes = self._sent[last_row]
+        values = states.means(last_row, paths.costs(outcomes))
         thresholds_bps = np.empty((last_row, states.count))
         for row in reversed(range(last_row)):
             # The mean over the paths in a state is the product with the fitted transition matrix.
@@ -93,9 +93,9 @@ class _Chain:
             thresholds_bps[row] = np.where(states.known[row], fitted, states.steady_thresholds(row, last_row))
             sends = paths.rate_bps[row] >= thresholds_bps[row, states.of[row]]
             values = states.means(row, np.where(sends, paths.costs(self._sent[row]), onward[states.of[row]]))
-            results = self._sent[row].where(sends, results)
+            outcomes = self._sent[row].where(sends, outcomes)
         cuts = tuple(paths.cuts[: last_row + 1].tolist())
-        return MarkovRule(cuts, tuple(states.edges_bps), tuple(thresholds_bps.flat)), results
+        return MarkovRule(cuts, tuple(states.edges_bps), tuple(thresholds_bps.flat)), outcomes
 
 
 def _break_even_bps(weights: Floats, slack: Floats) -> Floats:

@@ -20,16 +20,16 @@ _DRAWS = 2**19  # shared by all the distributions of a channel
 
 
 @dataclass(frozen=True)
-class Results:
+class Outcomes:
     """How each path ended under some rule. `cuts` counts stages; it is not a row of `Paths`."""
 
     cuts: Indices
     latency_s: Floats
     energy_j: Floats
 
-    def where(self, chosen: NDArray[np.bool_], other: "Results") -> "Results":
-        """These results on the chosen paths and `other` on the rest."""
-        return Results(
+    def where(self, chosen: NDArray[np.bool_], other: "Outcomes") -> "Outcomes":
+        """These outcomes on the chosen paths and `other` on the rest."""
+        return Outcomes(
             np.where(chosen, self.cuts, other.cuts),
             np.where(chosen, self.latency_s, other.latency_s),
             np.where(chosen, self.energy_j, other.energy_j),
@@ -48,7 +48,7 @@ class Paths:
         self.cuts: Indices = np.array(cuts, dtype=np.intp)
         self.count = _PATHS
         self.payload_bits: Floats = model.payload_bits[self.cuts]
-        self.reach_s: Floats = model.device_s[self.cuts]
+        self.reach_s: Floats = np.take(model.latency.reach_s, self.cuts)
         channel = model.problem.channel
         self.has_memory = channel.history is not None
         if channel.history is None:
@@ -63,38 +63,37 @@ class Paths:
             return np.asarray(self._carried_bits[until_row, paths] - self._carried_bits[rows, paths])
         return np.asarray(self.rate_bps[rows, paths] * (self.reach_s[until_row] - self.reach_s[rows]))
 
-    def sending_from(self, rows: int | Indices) -> Results:
-        """The results of one upload on each path."""
+    def sending_from(self, rows: int | Indices) -> Outcomes:
+        """The outcomes of one upload on each path."""
         every = np.broadcast_to(rows, self.count)
         cuts, upload_s = self.cuts[every], self.upload_s[every, np.arange(self.count)]
-        energy_j = self.model.device_energy_j[cuts] + self.model.problem.objective.transmit_power_w * upload_s
-        return Results(cuts, self.model.fixed_s[cuts] + upload_s, energy_j)
+        return Outcomes(cuts, self.model.latency.latency_s(cuts, upload_s), self.model.latency.energy_j(cuts, upload_s))
 
-    def costs(self, results: Results) -> Floats:
+    def costs(self, outcomes: Outcomes) -> Floats:
         """The cost of each path."""
         objective = self.model.problem.objective
-        return objective.time_weight * results.latency_s + objective.energy_weight * results.energy_j
+        return objective.time_weight * outcomes.latency_s + objective.energy_weight * outcomes.energy_j
 
-    def best_plan(self, policy: str, options: Sequence[tuple[Rule, Results]], placed: int | None) -> Plan:
+    def best_plan(self, policy: str, options: Sequence[tuple[Rule, Outcomes]], placed: int | None) -> Plan:
         """Choose among rules, of which the one at index i goes no further than `cuts[i]`."""
         model = self.model
-        means = np.array([self.costs(results).mean() for _, results in options])
+        means = np.array([self.costs(outcomes).mean() for _, outcomes in options])
         usable = np.searchsorted(self.cuts, np.arange(model.stage_count + 1), "right") - 1
         costs = means[usable] + model.download_cost
         if placed is None and self.has_memory:
             # Stages that cost nothing to hold are insurance against rates that the history does not show.
             placed = model.stage_count - choose_placed(costs[::-1])
         placed = choose_placed(costs, placed)
-        rule, results = options[usable[placed]]
+        rule, outcomes = options[usable[placed]]
         return Plan(
             policy=policy,
             placed=placed,
             rule=rule,
             cost=costs[placed],
             cost_by_placed=tuple(costs),
-            cut_probabilities=tuple(np.bincount(results.cuts, minlength=placed + 1) / self.count),
-            latency_s=float(results.latency_s.mean()),
-            energy_j=float(results.energy_j.mean()),
+            cut_probabilities=tuple(np.bincount(outcomes.cuts, minlength=placed + 1) / self.count),
+            latency_s=float(outcomes.latency_s.mean()),
+            energy_j=float(outcomes.energy_j.mean()),
             download_s=model.download_s[placed],
         )
 

@@ -10,7 +10,7 @@ from ..plan import Plan
 from ..problem import Problem
 from .interface import Policy
 from .markov import MarkovRule
-from .paths import Indices, Paths, Results, checkpoints
+from .paths import Indices, Outcomes, Paths, checkpoints
 from .race_rule import SCENARIOS, Flights, RaceRule
 from .states import States
 
@@ -35,13 +35,14 @@ class _Planner:
     def __init__(self, paths: Paths) -> None:
         self._paths, self._states = paths, States(paths)
         self._objective = paths.model.problem.objective
-        self._reply_s = (paths.model.edge_s + paths.model.overhead_s)[paths.cuts]
-        self._encode_s = paths.model.encode_s[paths.cuts]
-        quickest_s = np.min(paths.model.fixed_s[paths.cuts] + np.median(paths.upload_s, axis=1))
+        self._latency = latency = paths.model.latency
+        self._reply_s = latency.fixed_s[paths.cuts] - paths.reach_s
+        self._encode_s = np.array([latency.codings[cut][0].encode_s for cut in paths.cuts])
+        quickest_s = np.min(latency.latency_s(paths.cuts, np.median(paths.upload_s, axis=1)))
         self._encoding_counts = self._encode_s.max() > _NEGLIGIBLE_SHARE * quickest_s
         self._outlook = self._fit_outlook()
 
-    def fit(self, last_row: int) -> tuple[RaceRule, Results]:
+    def fit(self, last_row: int) -> tuple[RaceRule, Outcomes]:
         """The rule that stops by `last_row`, and how it does on the paths."""
         paths, states, objective = self._paths, self._states, self._objective
         rows = slice(last_row + 1)
@@ -50,7 +51,7 @@ class _Planner:
             start=MarkovRule(tuple(paths.cuts[rows].tolist()), tuple(states.edges_bps), tuple(thresholds_bps.flat)),
             payload_bits=tuple(paths.payload_bits[rows]),
             reach_s=tuple(paths.reach_s[rows]),
-            compute_costs=tuple(objective.energy_weight * paths.model.device_energy_j[paths.cuts[rows]]),
+            compute_costs=tuple(objective.energy_weight * self._latency.reach_j[paths.cuts[rows]]),
             reply_s=tuple(self._reply_s[rows]),
             time_weight=objective.time_weight,
             air_cost_per_s=objective.energy_weight * objective.transmit_power_w,
@@ -60,23 +61,23 @@ class _Planner:
         )
         if objective.energy_weight == 0 and not self._encoding_counts:  # then an early start has nothing to lose
             return rule, self._run(rule, 0)
-        results = paths.sending_from(last_row)
+        outcomes = paths.sending_from(last_row)
         for row in reversed(range(last_row)):
             raced = self._run(rule, row)
-            savings = paths.costs(results) - paths.costs(raced)
+            savings = paths.costs(outcomes) - paths.costs(raced)
             thresholds_bps[row] = states.steady_thresholds(row, last_row)
             for state in np.flatnonzero(states.known[row]):
                 inside = states.of[row] == state
                 thresholds_bps[row, state] = _best_threshold_bps(paths.rate_bps[row, inside], savings[inside])
-            results = raced.where(paths.rate_bps[row] >= thresholds_bps[row, states.of[row]], results)
-        return replace(rule, start=replace(rule.start, thresholds_bps=tuple(thresholds_bps.flat))), results
+            outcomes = raced.where(paths.rate_bps[row] >= thresholds_bps[row, states.of[row]], outcomes)
+        return replace(rule, start=replace(rule.start, thresholds_bps=tuple(thresholds_bps.flat))), outcomes
 
-    def _run(self, rule: RaceRule, first_row: int) -> Results:
-        """The device's loop on all paths at once, with the first upload started at `first_row`."""
-        paths, model = self._paths, self._paths.model
+    def _run(self, rule: RaceRule, first_row: int) -> Outcomes:
+        """A race from `first_row` on all paths at once. A Decider for each would be far too slow to plan with."""
+        paths, latency = self._paths, self._latency
         rows = np.full(paths.count, first_row)  # where the upload in flight left from
         aims = np.full(paths.count, paths.cuts[first_row])  # the cut that the device set out to reach
-        wasted_s, held_up_s = np.zeros((2, paths.count))  # on the air, and encoding what was then dropped
+        wasted_s, held_up_s = np.zeros((2, paths.count))  # transmitting, and encoding what was then dropped
         racing = np.arange(paths.count)
         for row in range(first_row + 1, len(rule.reach_s)):
             racing = racing[rule.continues(row - 1, self._flights(rows, row - 1, racing))]
@@ -91,10 +92,9 @@ class _Planner:
             held_up_s[switching] += self._encode_s[dropped]
             rows[switching] = row
         won = paths.sending_from(rows)
-        begun = np.clip(np.searchsorted(model.device_s, won.latency_s - self._encode_s[rows]), won.cuts, aims)
-        wasted_j = model.device_energy_j[begun] - model.device_energy_j[won.cuts]
-        wasted_j += self._objective.transmit_power_w * wasted_s
-        return replace(won, latency_s=won.latency_s + held_up_s, energy_j=won.energy_j + wasted_j)
+        begun = np.clip(np.searchsorted(latency.reach_s, won.latency_s - self._encode_s[rows]), won.cuts, aims)
+        transmit_s = paths.upload_s[rows, np.arange(paths.count)] + wasted_s
+        return Outcomes(won.cuts, won.latency_s + held_up_s, latency.energy_j(begun, transmit_s))
 
     def _flights(self, rows: Indices, now_row: int, chosen: Indices) -> Flights:
         paths, rows = self._paths, rows[chosen]

@@ -100,17 +100,17 @@ class RaceRule(RacingRule):
     def continues(self, row: int, flights: Flights) -> NDArray[np.bool_]:
         """`should_continue` for many uploads."""
         s_per_bit = self._s_per_bit(flights)
-        air_s = flights.left_bits[:, None] * s_per_bit
-        stay = self._cost(air_s, self._wait_s(flights)[:, None])
+        upload_s = flights.left_bits[:, None] * s_per_bit
+        stay = self._cost(upload_s, self._wait_s(flights)[:, None])
         # When computing is free it is insurance against an outage that no scenario foresees.
         worth = (flights.left_bits > 0) & (self.compute_costs[-1] <= self.compute_costs[row])
         for later in range(row + 1, len(self.reach_s)):
             if worth.all():
                 break
             ahead_s = self.reach_s[later] - self.reach_s[row]
-            new_air_s = self.payload_bits[later] * (s_per_bit if self.has_memory else self._outlook[later])
-            switch = self._cost(new_air_s + np.minimum(air_s, ahead_s), self.reply_s[later])
-            switch += self.time_weight * np.maximum(ahead_s - air_s, 0)
+            new_upload_s = self.payload_bits[later] * (s_per_bit if self.has_memory else self._outlook[later])
+            switch = self._cost(new_upload_s + np.minimum(upload_s, ahead_s), self.reply_s[later])
+            switch += self.time_weight * np.maximum(ahead_s - upload_s, 0)
             worth |= np.maximum(stay - switch, 0).mean(axis=1) > self.compute_costs[later] - self.compute_costs[row]
         return worth
 
@@ -118,8 +118,8 @@ class RaceRule(RacingRule):
     def _outlook(self) -> Floats:
         return np.reshape(self.outlook, (-1, SCENARIOS))
 
-    def _cost(self, air_s: Floats, quiet_s: Floats | float) -> Floats:
-        return (self.time_weight + self.air_cost_per_s) * air_s + self.time_weight * quiet_s
+    def _cost(self, upload_s: Floats, quiet_s: Floats | float) -> Floats:
+        return (self.time_weight + self.air_cost_per_s) * upload_s + self.time_weight * quiet_s
 
     def _best_later(self, row: int, s_per_bit: Floats) -> Floats:
         """In each future, the least cost of going on to a later cut and sending from there."""
@@ -127,10 +127,10 @@ class RaceRule(RacingRule):
         for later in range(row + 1, len(self.reach_s)):
             if self.payload_bits[later] < fewest_bits:
                 fewest_bits = self.payload_bits[later]
-                air_s = fewest_bits * (s_per_bit if self.has_memory else self._outlook[later])
+                upload_s = fewest_bits * (s_per_bit if self.has_memory else self._outlook[later])
                 quiet_s = self.reach_s[later] - self.reach_s[row] + self.reply_s[later]
                 computing = self.compute_costs[later] - self.compute_costs[row]
-                best = np.minimum(best, self._cost(air_s, quiet_s) + computing)
+                best = np.minimum(best, self._cost(upload_s, quiet_s) + computing)
         return best
 
     def _s_per_bit(self, flights: Flights) -> Floats:

@@ -54,8 +54,8 @@ class _OneCut(Policy):
             cost=costs[placed],
             cost_by_placed=tuple(costs),
             cut_probabilities=tuple(float(other == cut) for other in range(placed + 1)),
-            latency_s=model.fixed_s[cut] + upload_s[cut],
-            energy_j=model.device_energy_j[cut] + problem.objective.transmit_power_w * upload_s[cut],
+            latency_s=model.latency.latency_s(cut, upload_s[cut]),
+            energy_j=model.latency.energy_j(cut, upload_s[cut]),
             download_s=model.download_s[placed],
         )
 

@@ -12,6 +12,9 @@ from ..specs import Array
 # need not be contiguous. It may be called from several threads at once.
 Stage = Callable[[Sequence[Array]], list[Array]]
 
+# A stage says this of values that it cannot take. A device knows an edge's refusal by it, so it never changes.
+FAILED_ON_INPUT = "failed on this input"
+
 
 class Runner:
     """All the stages of a model."""

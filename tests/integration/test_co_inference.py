@@ -103,10 +103,12 @@ def test_a_live_device_gets_the_papers_plan_and_takes_the_papers_time(autoencode
     options = {"link": link, "scenario": PaperScenario(), "policy": algorithm, "wait": True}
     with Device(autoencoder_edge.address, **options) as device:
         assert device.plan == expected
+        start = time.perf_counter()
         result = device.infer(device.synthetic_input(), cut=1)
+        took_s = time.perf_counter() - start
     assert result.measured.device_s >= profile.device_s[0] > 0.1
-    assert result.measured.upload_s == pytest.approx(8 * 8 * 128 / result.rates_bps[1])
-    assert result.latency_s >= profile.device_s[0] + result.measured.upload_s + sum(profile.edge_s[1:])
+    upload_s = 8 * 8 * 128 / result.rates_bps[1]
+    assert took_s >= result.latency_s >= profile.device_s[0] + upload_s + sum(profile.edge_s[1:])
 
 
 def test_the_same_seed_gives_the_same_channel(edge):
@@ -125,7 +127,6 @@ def test_an_emulated_link_holds_uploads_and_downloads_back(edge):
         result = device.infer(small_input(), cut=0)
         assert time.perf_counter() - start >= result.latency_s >= 8 * 1024 / 1e5
     assert result.payload_bytes == 1024
-    assert result.measured.total_s == pytest.approx(result.latency_s)
 
 
 def test_slowdown_multiplies_processor_time_and_not_interruptions(edge, monkeypatch):

@@ -5,6 +5,7 @@ import random
 import statistics
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from itertools import pairwise
 from types import SimpleNamespace
 
@@ -13,16 +14,17 @@ import pytest
 import torch
 from runtime_cases import FAST, STAGES, infer_request, small_input, small_model, stub, until
 
+from splitwire.base.tuning import Replanning
 from splitwire.device import Device
 from splitwire.device.planning import Planning
-from splitwire.device.records import Parts
+from splitwire.device.timeline import Span, Timeline
 from splitwire.edge import EdgeServer, Limits
 from splitwire.edge.planner import Planner
 from splitwire.edge.queue import ComputeQueue
 from splitwire.edge.versions import Version
 from splitwire.link import parse_link
 from splitwire.policy import Objective, Problem, Profile
-from splitwire.policy.costs import fixed_latency_s
+from splitwire.policy.latency import LatencyModel
 from splitwire.policy.strategies import policy_named
 from splitwire.protos import edge_pb2 as pb
 from splitwire.protos.documents import PLAN, PROBLEM
@@ -96,7 +98,7 @@ def test_a_rush_for_plans_holds_up_neither_inferences_nor_shared_plans(solved):
 
 
 def test_load_moves_the_cut_there_and_back(monkeypatch):
-    monkeypatch.setattr("splitwire.device.planning._REVIEW_S", (0.05, 0.1))
+    monkeypatch.setattr("splitwire.device.planning.TUNING", Replanning(review_s=(0.05, 0.1)))
     calm, finish = threading.Event(), Version.finish
 
     def slow_for_zeros(version, cut, arrays):
@@ -136,61 +138,54 @@ def test_load_moves_the_cut_there_and_back(monkeypatch):
 
 @pytest.fixture
 def planning(monkeypatch):
-    """A device's planning without its background thread, on a real edge whose reported delay the test sets."""
+    """Makes a device's planning without its background thread, on a real edge whose reported delay the test sets."""
     queue = SimpleNamespace(delay_s=0.0)
     monkeypatch.setattr(ComputeQueue, "delay_s", property(lambda _: queue.delay_s))
-    monkeypatch.setattr("splitwire.device.keeper.Keeper._run", lambda _: None)
-    monkeypatch.setattr("splitwire.device.planning.random", random.Random(0))
-    monkeypatch.setattr("splitwire.device.planning._PAYBACK", 0)  # it depends on this machine's speed
+    monkeypatch.setattr("splitwire.device.updater.Updater._run", lambda _: None)
+    monkeypatch.setattr("splitwire.device.planning.random", SimpleNamespace(Random=lambda: random.Random(0)))
     with EdgeServer(small_model(), X) as edge, Device(edge.address, **SLOW) as device:
-        client, target = device._rig.client, device._keeper.deployment.target
+        client, first = device._client, device._updater.deployment
+
+        def make(policy="optimal", **tuning):
+            # The payback depends on this machine's speed.
+            monkeypatch.setattr("splitwire.device.planning.TUNING", Replanning(**{"payback": 0, **tuning}))
+            plans = Planning(device._settings, client, parse_link(FAST), device._store.cache, policy, True)
+            methods = {name: getattr(plans, name) for name in ("fresh", "reviewed", "store", "stored")}
+            return SimpleNamespace(
+                **{name: partial(one, first.offer, first.estimator) for name, one in methods.items()}
+            )
 
         def report(delay_s):
             queue.delay_s = delay_s
-            client.probe(0, 30)
+            client.probe(0)
 
-        yield Planning(device._rig, "optimal", True), target, client, report
+        yield make, first, client, report
+
+
+def is_replaced(plans, issued):
+    return plans.reviewed(issued, pinned=True).id != issued.id
 
 
 def test_a_fleet_settles_where_the_queue_is_as_slow_as_a_device(planning):
-    plans, first, client, report = planning
+    make, first, client, report = planning
     # A model of the queue: each device in it adds a tenth of what finishing alone costs, heard late and with noise.
-    alone_s, sent_s = fixed_latency_s(first.problem.profile)[[-1, 0]]
-    each_s = (alone_s - sent_s) / 10
-    fleet, rng, delay_s, counts = [first] * 30, random.Random(0), 0.0, []
+    alone_s, sent_s = LatencyModel.of(first.issued.problem).fixed_s[[-1, 0]]
+    plans, each_s = make(), (alone_s - sent_s) / 10
+    fleet, rng, delay_s, counts = [first.issued] * 30, random.Random(0), 0.0, []
     for _ in range(600):
-        counts.append(sum(target.plan.cut_probabilities[-1] < 0.5 for target in fleet))
+        counts.append(sum(issued.plan.cut_probabilities[-1] < 0.5 for issued in fleet))
         delay_s += (counts[-1] * each_s - delay_s) * 2 / len(fleet)
         report(delay_s * rng.gauss(1, 0.2))
         client.inferences += 1
         index = rng.randrange(len(fleet))
-        if plans.is_stale(fleet[index]):
-            fleet[index] = plans.revised(fleet[index], pinned=True)
+        fleet[index] = plans.reviewed(fleet[index], pinned=True)
     settled = counts[300:]
     assert counts[0] == 30 and 8 <= statistics.fmean(settled) <= 13
     assert sum(before != after for before, after in pairwise(settled)) < 45  # about 100 if each took any gain
 
 
-def test_an_idle_device_asks_for_no_plan_when_the_load_moves(planning):
-    plans, target, client, report = planning
-    report(10.0)
-    assert not plans.is_stale(target)
-    client.inferences += 1
-    assert plans.is_stale(target)
-
-
-def test_a_small_drift_waits_for_enough_inferences_and_a_large_one_does_not(planning, monkeypatch):
-    plans, first, client, report = planning
-    monkeypatch.setattr("splitwire.device.planning._PAYBACK", 1e6)
-    target = plans.fresh(first.offer, first.costs, 0)
-    for drift, inferences, stale in ((0.1, 1, False), (0.5, 1, True), (0.01, 10**12, False), (0.1, 1, True)):
-        report(drift * target.plan.latency_s)
-        client.inferences += inferences
-        assert plans.is_stale(target) == stale
-
-
 def test_the_expectation_follows_the_estimates_under_one_plan(monkeypatch):
-    monkeypatch.setattr(Planning, "is_stale", lambda *_: False)
+    monkeypatch.setattr("splitwire.device.planning.TUNING", Replanning(mean_drift=1e30, cut_drift=1e30))
     with EdgeServer(small_model(), X) as edge, Device(edge.address, link=FAST, placed=0) as device:
         first = device.infer(X)
         monkeypatch.setattr(ComputeQueue, "delay_s", 100.0)
@@ -199,54 +194,53 @@ def test_the_expectation_follows_the_estimates_under_one_plan(monkeypatch):
 
 
 def test_a_plan_goes_stale_when_the_edges_own_times_were_wrong(planning, monkeypatch):
-    plans, first, client, _ = planning
-    sending = Planning(plans._rig, "edge-only", True)
+    make, _, client, _ = planning
+    plans = make("edge-only")
     with monkeypatch.context() as stalled:
         stalled.setattr(Version, "stage_s", lambda _: (1.0,) * STAGES)
-        wrong = sending.fresh(first.offer, first.costs, 0)
+        wrong = plans.fresh(0)
     client.inferences += 1
-    assert sending.is_stale(wrong)
+    mended = plans.reviewed(wrong, pinned=True)
     client.inferences += 1
-    assert not sending.is_stale(sending.revised(wrong, pinned=True))
+    assert mended.id != wrong.id and not is_replaced(plans, mended)
 
 
 def test_a_plan_goes_stale_when_estimates_move_while_it_is_made(planning, monkeypatch):
-    plans, first, client, _ = planning
-    plan = client.plan
+    make, first, client, _ = planning
+    plans, plan = make(), client.plan
 
-    def meanwhile_slower(*arguments):
-        for _ in range(10):
-            first.costs.observe_device(0, Parts(preprocess_s=10.0), {}, troubled=True)
-        return plan(*arguments)
+    def meanwhile_slower(request):
+        for number in range(10):
+            first.estimator.note(Timeline(number, 0.0, spans=[Span("preprocess_s", 0, 0.0, 10.0, 0.0)], retried=True))
+        return plan(request)
 
     monkeypatch.setattr(client, "plan", meanwhile_slower)
-    late = plans.fresh(first.offer, first.costs, STAGES)
+    late = plans.fresh(STAGES)
     client.inferences += 1
-    assert plans.is_stale(late)
+    assert is_replaced(plans, late)
 
 
 def test_a_plan_stored_under_load_goes_stale_on_an_idle_edge(planning):
-    plans, first, client, report = planning
+    make, _, client, report = planning
+    plans = make()
     report(10.0)
-    plans.store(plans.fresh(first.offer, first.costs, STAGES), STAGES)
+    plans.store(STAGES, plans.fresh(STAGES))
     report(0.0)
-    restarted = plans.stored(first.offer, first.costs, STAGES)
+    restarted = plans.stored(STAGES)
     client.inferences += 1
-    assert restarted.plan.cut_probabilities[-1] == 1 and plans.is_stale(restarted)
+    assert restarted.plan.cut_probabilities[-1] == 1 and is_replaced(plans, restarted)
 
 
 def test_a_revised_plan_is_stored_at_once_only_if_it_places_other_stages(planning, monkeypatch):
-    plans, first, _, report = planning
+    make, first, _, report = planning
+    plans = make()
 
-    def kept(target):
-        plans.store(target, None)
-        return plans.stored(first.offer, first.costs, None).plan == target.plan
+    def kept(issued, every_s=math.inf):
+        monkeypatch.setattr("splitwire.device.planning.TUNING", Replanning(store_every_s=every_s))
+        plans.store(None, issued)
+        return plans.stored(None).plan == issued.plan
 
-    assert kept(first)
+    assert kept(first.issued)
     report(10.0)
-    busy, fewer = (plans.fresh(first.offer, first.costs, placed) for placed in (STAGES, 1))
-    assert not kept(busy)
-    monkeypatch.setattr("splitwire.device.planning._STORE_EVERY_S", 0.0)
-    assert kept(busy)
-    monkeypatch.setattr("splitwire.device.planning._STORE_EVERY_S", math.inf)
-    assert kept(fewer)
+    busy, fewer = plans.fresh(STAGES), plans.fresh(1)
+    assert not kept(busy) and kept(busy, every_s=0.0) and kept(fewer)

@@ -1,36 +1,22 @@
 """Racing on a live device: uploads that are really sent, and really cancelled."""
 
+import random
+from collections import Counter
+from dataclasses import replace
+
 import pytest
 import torch
-from runtime_cases import STAGES, Proxy, small_input, small_model, status
+from runtime_cases import STAGES, Proxy, SwitchAt, small_input, small_model, status
 
 from splitwire.device import Device
 from splitwire.edge import EdgeServer
-from splitwire.policy import PaperScenario, Plan
-from splitwire.policy.strategies import Policy, RacingRule
+from splitwire.lab.simulation import Simulator
+from splitwire.link import Passage, parse_link
+from splitwire.policy import PaperScenario, Profile, Reading
 
 WIDTH = 50_000  # 200 kB at cut 0, and 512 bytes at cut 1
 # The first stage takes 0.32 s, and the link carries the real bytes.
 SLOW_CPU = PaperScenario(cycles_per_multiply_add=1, device_hz=2e7, edge_hz=1e12, value_bytes=4, parameter_bytes=1e-3)
-
-
-class SwitchAt(RacingRule, Policy):
-    name = "switch"
-
-    def __init__(self, cut):
-        self.cut = cut
-
-    def plan(self, problem, placed=None):
-        return Plan(self.name, placed, self, 1, (1,) * (STAGES + 1), (1,) + (0,) * placed, 1, 0, 0)
-
-    def should_send(self, cut, readings):
-        return True
-
-    def should_continue(self, cut, readings, upload):
-        return cut < self.cut
-
-    def should_switch(self, cut, readings, upload):
-        return cut == self.cut
 
 
 @pytest.fixture(scope="module")
@@ -40,16 +26,22 @@ def case():
         yield edge, x, model(x)
 
 
-def test_the_abandoned_upload_stops_and_its_bytes_are_counted(case):
+@pytest.mark.parametrize("link", ["fixed:mbps=0.5,down_mbps=1000", "real"])
+def test_the_abandoned_upload_stops_and_its_bytes_are_counted(case, link, tmp_path):
     edge, x, expected = case
-    options = {"link": "fixed:mbps=0.5,down_mbps=1000", "scenario": SLOW_CPU, "placed": STAGES}
-    with Proxy(edge.address) as proxy, Device(proxy.address, policy=SwitchAt(2), **options) as device:
+    options = {"link": link, "scenario": SLOW_CPU, "placed": STAGES, "cache": tmp_path}
+    Device(edge.address, **options).close()  # fills the cache, and times the calls, at full speed
+    with (
+        Proxy(edge.address, rate_bps=0.5e6 if link == "real" else None) as proxy,
+        Device(proxy.address, policy=SwitchAt(2), **options) as device,
+    ):
         before, counts = proxy.up_bytes, list(status(edge.address).cut_counts)
         result = device.infer(x)
         on_the_wire = proxy.up_bytes - before
     assert result.cut == 2 and torch.equal(result.output, expected)
-    assert 20_000 <= result.abandoned_bytes < 4 * WIDTH
-    assert 0 < on_the_wire - result.payload_bytes < result.abandoned_bytes + 4096
+    assert 10_000 <= result.abandoned_bytes < 2 * WIDTH
+    assert on_the_wire - result.payload_bytes < result.abandoned_bytes + 4096
+    assert link != "real" or on_the_wire > result.abandoned_bytes / 2
     counts[2] += 1
     assert list(status(edge.address).cut_counts) == counts
 
@@ -57,12 +49,15 @@ def test_the_abandoned_upload_stops_and_its_bytes_are_counted(case):
 @pytest.mark.parametrize("link", ["fixed:mbps=1000", "real"])
 def test_a_reply_does_not_wait_for_the_stage_in_progress(case, link):
     edge, x, expected = case
-    endless = PaperScenario(device_hz=1e6, edge_hz=1e15, value_bytes=4, parameter_bytes=1e-3)  # 640 s a stage
+    endless = PaperScenario(
+        device_hz=1e6, edge_hz=1e15, capacitance=1e-18, value_bytes=4, parameter_bytes=1e-3
+    )  # 640 s a stage
     with Device(edge.address, link=link, scenario=endless, placed=STAGES, policy=SwitchAt(1)) as device:
         for _ in range(2):
             result = device.infer(x)
             assert (result.cut, result.abandoned_bytes) == (0, 0) and torch.equal(result.output, expected)
-            assert result.modelled_energy_j > 0
+            simulated = Simulator(device.problem).run(device.plan, parse_link("fixed:mbps=1000").begin(0, 0))
+            assert result.modelled_energy_j == pytest.approx(simulated.energy_j, rel=0.01)  # the whole stage's
 
 
 def test_a_race_to_the_last_cut_sends_nothing_more_when_the_device_wants_the_result(case):
@@ -86,3 +81,56 @@ def test_the_built_in_race_escapes_an_outage(case, tmp_path):
         result = device.infer(x, start_s=299.97)
     assert (result.cut, torch.equal(result.output, expected)) == (STAGES, True)
     assert result.abandoned_bytes < 4 * WIDTH
+
+
+class Whimsical(SwitchAt):
+    """Answers each question by a seeded coin that also depends on the reading, and notes it."""
+
+    def __init__(self):
+        self.seed, self.asked = 0, []
+
+    def _toss(self, question, chance, cut, readings, upload=None):
+        self.asked.append((question, cut, readings[cut].rate_bps, upload and upload.cut))
+        return random.Random(repr((self.seed, self.asked[-1]))).random() < chance
+
+    def should_send(self, cut, readings):
+        return self._toss("send", 0.6, cut, readings)
+
+    def should_continue(self, cut, readings, upload):
+        return self._toss("continue", 0.8, cut, readings, upload)
+
+    def should_switch(self, cut, readings, upload):
+        return self._toss("switch", 0.4, cut, readings, upload)
+
+
+class Replay(Passage):
+    """The events of a live inference, with a second for each stage: its readings, and where the reply fell."""
+
+    def __init__(self, result):
+        self._result = result
+
+    def read(self, cut, elapsed_s):
+        return Reading(1.0, self._result.rates_bps[cut], elapsed_s)
+
+    def upload_s(self, cut, elapsed_s, size_bytes):
+        return len(self._result.rates_bps) - 0.5 - cut if cut == self._result.cut else 1e9
+
+    def carried_bytes(self, cut, elapsed_s, duration_s):
+        return 0.0
+
+
+@pytest.mark.parametrize("result_at", ["edge", "device"])
+def test_given_the_same_events_the_device_and_the_simulator_decide_alike(result_at):
+    model, x, rule, endings = small_model(), small_input(), Whimsical(), Counter()
+    options = {"link": "rayleigh:snr_db=0,bandwidth_mhz=0.3,down_mbps=999", "slowdown": 50, "result_at": result_at}
+    with EdgeServer(model, x) as edge, Device(edge.address, policy=rule, placed=STAGES, **options) as device:
+        ones, zeros = (1.0,) * STAGES, (0.0,) * STAGES
+        simulator = Simulator(replace(device.problem, profile=Profile(ones, zeros, ones, zeros, (*ones, 1.0))))
+        for rule.seed in range(80):
+            rule.asked = live = []
+            result = device.infer(x)
+            rule.asked = simulated = []
+            assert (simulator.run(device.plan, Replay(result)).cut, simulated) == (result.cut, live)
+            assert torch.equal(result.output, model(x))
+            endings["switched" if result.abandoned_bytes else live[-1][0]] += 1
+    assert endings["switched"] and endings["continue"]

@@ -50,3 +50,11 @@ def module_graph():
 
 def test_imports_form_no_circle():
     assert len(list(graphlib.TopologicalSorter(module_graph()).static_order())) == len(SOURCES)
+
+
+def test_the_device_is_at_most_five_modules_deep():
+    graph, depths = module_graph(), {}
+    for name in graphlib.TopologicalSorter(graph).static_order():
+        if name[1] == "device" and len(name) > 2:
+            depths[name] = 1 + max((depths.get(used, 0) for used in graph[name]), default=0)
+    assert 1 < max(depths.values()) <= 5

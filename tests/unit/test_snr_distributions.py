@@ -18,7 +18,7 @@ from splitwire.policy import (
     from_scipy,
     solve,
 )
-from splitwire.policy.uplink import uplink
+from splitwire.policy.bit_time import bit_time
 
 pytestmark = pytest.mark.filterwarnings("error")
 DB = math.log(10) / 10
@@ -56,7 +56,7 @@ def by_quadrature(frozen, radio, threshold):
 
 
 def assert_integrals(distribution, frozen, radio, tolerance):
-    ours = uplink(distribution, radio)
+    ours = bit_time(distribution, radio)
     thresholds = np.array([0, radio.snr_floor / 2, *frozen.ppf([0.001, 0.3, 0.9])])
     below, above = ours.split(thresholds)
     assert below == pytest.approx(frozen.cdf(thresholds), abs=tolerance)
@@ -97,7 +97,7 @@ def test_a_tabulated_exponential_plans_like_rayleigh():
 
 
 def test_discrete_scipy_distributions_keep_their_atoms():
-    below, _ = uplink(from_scipy(stats.poisson(3)), Radio()).split(np.array([0, 2, 2.001]))
+    below, _ = bit_time(from_scipy(stats.poisson(3)), Radio()).split(np.array([0, 2, 2.001]))
     assert below == pytest.approx([0, stats.poisson(3).cdf(1), stats.poisson(3).cdf(2)])
     listed = stats.rv_discrete(values=([0.5, 7.25], [0.25, 0.75]))
     assert from_scipy(listed) == Empirical((0.5, 7.25), (0.25, 0.75))
@@ -115,7 +115,7 @@ def test_from_scipy_refuses(thing, message):
 
 def test_atoms_are_exact():
     radio, sample = Radio(1.0, 0), Empirical((3, 0, 15, 3), weights=(1, 2, 4, 1))  # 2, 1 (the floor) and 4 bit/s
-    below, above = uplink(sample, radio).split(np.array([0, 0.5, 3, np.nextafter(3, 4), math.inf]))
+    below, above = bit_time(sample, radio).split(np.array([0, 0.5, 3, np.nextafter(3, 4), math.inf]))
     assert below.tolist() == [0, 0.25, 0.25, 0.5, 1]
     assert above == pytest.approx([0.5, 0.25, 0.25, 0.125, 0], rel=1e-14)
     assert_mean(sample.sample(np.random.default_rng(0), 10_000) == 3, 0.25)

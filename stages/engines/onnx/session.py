@@ -10,6 +10,7 @@ from onnx import GraphProto, TensorProto
 
 from ....base.errors import InputError
 from ...specs import Array, TensorSpec, check_arrays
+from ..interface import FAILED_ON_INPUT
 from .checking import gist
 from .graphs import as_model, element_type, input_name, output_name, weight_name
 
@@ -77,7 +78,7 @@ class Session:
         try:
             results: list[Array] = self._session.run(self._output_names, feed)
         except Exception as error:
-            raise InputError(f"{self._title} failed on this input: {gist(error)}. Check its values.") from None
+            raise InputError(f"{self._title} {FAILED_ON_INPUT}: {gist(error)}. Check its values.") from None
         if any(a.shape != spec.shape or a.dtype != spec.dtype for a, spec in zip(results, self._outputs, strict=True)):
             raise InputError(f"{self._title} returned other tensors than the manifest lists. Use --engine torch.")
         return results

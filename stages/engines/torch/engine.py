@@ -11,7 +11,7 @@ from ...model import SplitModel
 from ...program import Program, read_program
 from ...specs import Array, check_arrays
 from ...weights import check_weights
-from ..interface import Engine, Runner, Stage
+from ..interface import FAILED_ON_INPUT, Engine, Runner, Stage
 from .interpreter import Interpreter
 from .layout import Placer
 from .rehearsal import rehearse
@@ -123,4 +123,4 @@ class _TorchStage:
             with torch.no_grad():
                 return [tensor.numpy(force=True) for tensor in function(list(inputs))]
         except Exception as error:  # torch raises many types, for an index out of range or a failed allocation
-            raise InputError(f"{self._title} failed on this input: {first_line(error)}. Check its values.") from None
+            raise InputError(f"{self._title} {FAILED_ON_INPUT}: {first_line(error)}. Check its values.") from None

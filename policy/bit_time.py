@@ -12,7 +12,7 @@ from .distributions import Continuous, Discrete, SnrDistribution, log_span
 _PANELS = 2048
 
 
-class Uplink(ABC):
+class BitTime(ABC):
     """The time that one bit takes, 1/R, as a random variable."""
 
     mean_s_per_bit: float
@@ -23,14 +23,14 @@ class Uplink(ABC):
         """For each threshold t: P(snr < t), and the partial expectation E[1/R; snr >= t]."""
 
 
-def uplink(distribution: SnrDistribution, radio: Radio) -> Uplink:
+def bit_time(distribution: SnrDistribution, radio: Radio) -> BitTime:
     """Prepare the integrals of one distribution, so that each later threshold costs O(1) or a binary search."""
     if isinstance(distribution, Discrete):
         return _Sums(distribution, radio)
     return _Integrals(distribution, radio)
 
 
-class _Sums(Uplink):
+class _Sums(BitTime):
     """Exact: an SNR equal to the threshold sends."""
 
     def __init__(self, distribution: Discrete, radio: Radio) -> None:
@@ -45,7 +45,7 @@ class _Sums(Uplink):
         return self._below[first_sent], self._above_s_per_bit[first_sent]
 
 
-class _Integrals(Uplink):
+class _Integrals(BitTime):
     """Needs only the cdf F. With g = 1/R, integration by parts gives
 
         E[g; snr >= t] = J(t) - g(t) F(t),   where J(t) is the integral of -g' F from t to infinity.

@@ -1,0 +1,111 @@
+"""Every constant that tunes how a device estimates, waits and replans, each with its reason.
+
+Limits that guard against hostile input are not here. They stand beside the checks that use them.
+"""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Replanning:
+    """When a device asks for a new plan, and when it takes one."""
+
+    mean_drift: float = 0.03
+    """A move of the expected latency that is worth a plan, once the last plan has paid off."""
+    cut_drift: float = 0.25
+    """A move of any one cut's latency that is worth a plan at once."""
+    uses_factor: float = 1.5
+    """`uses` only spreads the download, so it must move this far before the placement can."""
+    payback: float = 20
+    """A plan can cost the edge several inferences. It has paid off when those since took this much longer."""
+    worth_downloading: float = 0.1
+    """The gain for which more stages are fetched, so that noise in the estimates never causes a download."""
+    busy_share: float = 0.1
+    """The edge is busy when its queue is this share of the latency. Joining or leaving it must then gain as much."""
+    chance_per_gain: float = 0.4
+    """With more, a fleet overshoots before it hears the delay that its moves cause."""
+    review_s: tuple[float, float] = (1.0, 3.0)
+    """The range between reviews. It is random, so that devices on a busy edge move one by one and not as a herd."""
+    early_reviews: tuple[int, ...] = (2, 4, 8, 16, 32, 64, 128, 256)
+    """Inferences after which to review as well, while the profile's errors are being mended."""
+    least_plan_age_s: float = 0.25
+    """On a very fast link each upload's time is mostly noise, and a plan for every shift would slow both ends."""
+    store_every_s: float = 600.0
+    """Plans may change every few seconds, and storing each would wear out a memory card."""
+
+
+class Learning:
+    """How estimates of times and sizes follow measurements."""
+
+    STEP = 0.28  # of the common error: it follows a change within ten inferences, and damps a single one
+    SHAPE_STEP = 0.1  # of one quantity's own error, which is mostly noise
+    PULL = 3.0  # a quantity of average size passes 3/4 of its change on to the rest
+    SETTLED = 8  # observations before which a quantity's changes mend its profile, and say little of the machine
+    HICCUP = 1.5  # a ratio that is a stall rather than a drift
+    HICCUP_MEMORY = 4  # observations within which a second stall shows a pattern, as under a CPU quota
+    BOOKKEEPING_S = 1e-4  # a first guess, which the first inference replaces
+    BATCH_S = 0.02  # quicker inferences are learnt from in batches, or learning would be a large share of them
+
+
+class Rates:
+    """How a real link's rate is estimated from transfers."""
+
+    FIRST_GUESS_BPS = 10e6  # it only sizes the first probe
+    LOWEST_BPS = 1e3  # an outage must not make a time infinite
+    SMALL_BYTES = 8 << 10  # below this, one late packet outweighs the rate
+    LEAST_PROBE_BYTES = 16 << 10  # safely above that
+    LARGE_BYTES = 128 << 10  # beyond common bursts, and half a second at 2 Mbit/s
+    TIMABLE_S = 0.02  # longer than the stalls of a busy host
+    LONG_S = 0.25  # a transfer that takes this long has drained any burst
+    PROBE_S = 0.05  # a routine probe is timable, and holds an inference up no longer
+    PROBE_SHARE = 0.1  # of the link's time
+    LEAST_PROBE_GAP_S = 0.25  # on a fast link the processors bear a probe's cost, and inferences wait for it
+    MOST_PROBES = 4  # in a row: enough to settle a surprise
+    STALE_S = 10.0  # an idle device's estimate is probed this often
+    STALE_INFERENCES = 2  # or after this many whose uploads were too small to tell
+    SURPRISE = 1.5  # a ratio of rates that noise does not explain
+    STEP = 3.0  # a ratio after which earlier estimates no longer apply
+    REMEMBERED = 16  # estimates from which a plan takes its distribution
+    LEAST_DOWNLOAD_BYTES = 64 << 10  # less measures the round trip rather than the downlink
+    FIRST_PINGS = 3  # the first pays for the connection, and the least of the rest is the round trip
+    PACKET_BYTES = 1400  # a reply that fits in one is part of the round trip
+    REPLY_SHARE = 0.1  # replies up to this share of an upload hardly change its apparent rate
+
+
+class Calls:
+    """How long a device waits for its edge."""
+
+    CONNECT_S = 3.0  # a person is waiting to hear what is wrong
+    FIRST_DEADLINE_S = 5.0  # beyond the expected time; a half-open connection shows no sooner
+    DEADLINE_FACTOR = 4  # times the expected time, which a fade can multiply
+    DESCRIBE_S = 300.0  # the edge may first have to convert or compress the model for this device
+    BACKOFF_S = (0.05, 2.0)  # a cut connection is back at once, and a restarted edge within seconds
+    POLL_S = 5.0  # an idle device hears of an update this soon, and costs the edge next to nothing
+    PIECE_S = 0.02  # a cancelled upload wastes a piece or two
+    PIECE_BYTES = (4 << 10, 1 << 20)  # smaller ones are mostly headers, and larger ones gain nothing
+    PIECES_IN_FLIGHT = 2  # one is acknowledged while the next keeps the link busy
+    IN_FLIGHT = 4  # one each for the device, the link and the edge, and one on its way back
+
+
+class Downloads:
+    """How stages are fetched."""
+
+    SHORT_S = 3.0  # a device waits for a download of this length, and otherwise starts with what it has
+    INTERIM_S = 0.2  # a longer one is worth a plan for the stages that are already here
+    CHUNK_S = 0.25  # short chunks keep the deadline meaningful on a slow link, and little is lost when one fails
+    LEAST_CHUNK_BYTES = 16 << 10  # smaller ones would spend their time on round trips
+
+
+class Profiling:
+    """How a device times itself at its first start."""
+
+    REPEATS = 5  # enough to drop one interruption; running estimates mend the rest
+    PROBE_BYTES = (16 << 10, 64 << 10, 256 << 10)  # grown until a byte's cost shows
+    SLOW_PROBE_S = 0.02  # by then it shows
+
+
+class Emulation:
+    """How a slower processor is emulated."""
+
+    WARM_RUNS = 4  # code that has just slept takes twice as long, and is warm again by its third run
+    LONG_WORK_S = 0.05  # in longer work the cold start is lost

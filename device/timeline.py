@@ -1,0 +1,94 @@
+"""What one inference spent its time on. Its result, its log line and every estimate derive from this."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from ..policy.latency import Parts
+from ..policy.strategies import Upload
+
+
+class Span(NamedTuple):
+    """A piece of the device's work. `part` is a field of Parts, and `cut` is where the device stood after it."""
+
+    part: str
+    cut: int
+    wait_s: float
+    duration_s: float
+    emulated_s: float
+
+
+@dataclass(slots=True)
+class Round:
+    """One upload and its reply. The transports fill in the times, which are those of Parts but for these.
+
+    Attributes:
+        expected_upload_s: What the link promised before the upload left.
+        return_s: The link's share of `reply_s`: an emulated round trip, and the reply's download.
+        call_s: From the upload's start to the reply in hand, less waiting for a turn.
+    """
+
+    cut: int
+    codec: str
+    payload_bytes: int
+    encode_s: float
+    expected_upload_s: float = 0.0
+    wait_s: float = 0.0
+    upload_s: float = 0.0
+    queue_s: float = 0.0
+    decode_s: float = 0.0
+    edge_s: float = 0.0
+    return_s: float = 0.0
+    call_s: float = 0.0
+    emulated_s: float = 0.0
+
+    @property
+    def reply_s(self) -> float:
+        """The call, less the upload and the edge's work."""
+        return max(self.call_s - self.upload_s - self.queue_s - self.decode_s - self.edge_s, 0.0)
+
+
+@dataclass(slots=True)
+class Timeline:
+    """One inference, over any number of rounds.
+
+    Attributes:
+        number: Its place among the device's inferences.
+        in_hand_at: When the device was given the input, on the `perf_counter`.
+        wait_s: From the input in hand until the inference could begin.
+        start_s: When it began, on the link's clock.
+        rounds: The uploads that were answered.
+        abandoned: Those that a race gave up.
+        retried: A call failed, or the version changed, so time was lost that the next inference will not lose.
+    """
+
+    number: int
+    in_hand_at: float
+    wait_s: float = 0.0
+    start_s: float = 0.0
+    latency_s: float = 0.0
+    cut: int = 0
+    spans: list[Span] = field(default_factory=list)
+    rounds: list[Round] = field(default_factory=list)
+    abandoned: list[Upload] = field(default_factory=list)
+    retried: bool = False
+
+    def parts(self) -> Parts:
+        """The latency, divided. Stages past the cut ran beside the upload, and are no part of it."""
+        times_s = {"wait_s": self.wait_s}
+        for span in self.spans:
+            if span.cut <= self.cut:
+                times_s[span.part] = times_s.get(span.part, 0.0) + span.duration_s
+                times_s["wait_s"] += span.wait_s
+        for one in self.rounds:
+            for part in ("wait_s", "upload_s", "queue_s", "decode_s", "edge_s", "reply_s"):
+                times_s[part] = times_s.get(part, 0.0) + getattr(one, part)
+        return Parts(**times_s, other_s=max(self.latency_s - sum(times_s.values()), 0.0))
+
+    def stage_s(self) -> dict[int, float]:
+        """The time of each stage that finished."""
+        return {span.cut - 1: span.duration_s for span in self.spans if span.part == "device_s"}
+
+    def emulated_s(self) -> float:
+        """How much of the latency was deliberate waiting."""
+        on_device_s = sum(span.emulated_s for span in self.spans if span.cut <= self.cut)
+        return on_device_s + sum(one.emulated_s for one in self.rounds)

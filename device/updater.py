@@ -1,0 +1,249 @@
+"""Keeps the device's stages and plan up to date, in the background."""
+
+import logging
+import math
+import random
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
+from ..base.errors import InputError, SplitwireError
+from ..base.tuning import Calls, Downloads, Rates
+from ..payloads.delivery import HeldStage
+from ..protos import edge_pb2 as pb
+from ..protos.offer import OFFER, Offer
+from .client import EdgeClient, backoff
+from .deployment import Deployment
+from .errors import Cancelled, EdgeUnavailable, VersionGone
+from .estimator import Estimator
+from .observer import Observer
+from .planning import Planning
+from .replanner import IssuedPlan
+from .store import StageStore
+from .transport import Transport
+
+_log = logging.getLogger(__name__)
+
+
+class Updater:
+    """Moves `deployment` towards a goal, the plan for the edge's current version, and swaps it in one assignment.
+
+    `estimator_for` gives the estimates for an offer, or keeps those of the goal before it.
+    """
+
+    deployment: Deployment
+    _goal: Deployment
+
+    def __init__(
+        self,
+        client: EdgeClient,
+        transport: Transport,
+        store: StageStore,
+        planning: Planning,
+        observer: Observer,
+        variant: pb.Variant,
+        estimator_for: Callable[[Offer, Deployment | None], Estimator],
+    ) -> None:
+        self._client, self._transport, self._store, self._planning = client, transport, store, planning
+        self._observer, self._variant, self._estimator_for = observer, variant, estimator_for
+        self._offer_key = f"{client.address} {variant.SerializeToString().hex()}"
+        self._pinned: int | None = None
+        self._turn = threading.Lock()  # among callers
+        self._work = threading.Lock()  # between a caller and the background
+        self._wake = threading.Event()
+        self._thread = threading.Thread(target=self._run, name="splitwire-updater", daemon=True)
+
+    def start(self, placed: int | None, patience_s: float) -> None:
+        """Get a first deployment. The download is awaited only if it should take under `patience_s`."""
+        self._pinned = placed
+        offer = self._first_offer()
+        _check_placed(placed, offer)
+        try:
+            self._aim_at(offer, None)
+            self._converge(patience_s, replace_now=True)
+        except VersionGone:
+            self._follow_now(patience_s)
+        self._thread.start()
+        self.wake_if_needed()
+
+    def place(self, placed: int | None) -> None:
+        """Hold exactly this many stages, or with None as many as the planner likes. Returns once they are held."""
+        with self._foreground(math.inf):
+            _check_placed(placed, self._goal.offer)
+            self._pinned = placed
+            self._adopt(self._planning.fresh(self._goal.offer, self._goal.estimator, placed))
+            self._converge(math.inf)
+
+    def settle(self) -> None:
+        """Return once the plan's stages are all held."""
+        with self._foreground(math.inf):
+            self._converge(math.inf)
+
+    def catch_up(self, refused: Deployment) -> None:
+        """The edge refused this version: switch now with whatever stages are here, unless another caller has."""
+        with self._foreground(Downloads.INTERIM_S):
+            if self.deployment.offer is refused.offer:
+                self._follow_now(Downloads.INTERIM_S)
+
+    def wake_if_needed(self) -> None:
+        """Wake the background if there is work for it."""
+        goal, client = self._goal, self._client
+        behind = self.deployment.issued is not goal.issued or client.conditions.revision != goal.offer.revision
+        if behind or not client.reachable or self._transport.wants_probe() or self._planning.review_due(goal.issued):
+            self._wake.set()
+
+    def close(self) -> None:
+        """Disconnect, and stop the background."""
+        self._client.close()
+        self._store.interrupt.set()
+        self._wake.set()
+        if self._thread.is_alive():
+            self._thread.join()
+
+    def _run(self) -> None:
+        closed, waits, last_warning = self._client.closed, backoff(), None
+        while not closed.is_set():
+            self._wake.wait(Calls.POLL_S * random.uniform(0.5, 1.0))
+            self._wake.clear()
+            try:
+                with self._work:
+                    self._tend()
+                waits, last_warning = backoff(), None
+            except Cancelled:
+                continue
+            except Exception as error:  # the device goes on with what it has, so this thread must not die
+                if not (closed.is_set() or isinstance(error, VersionGone) or type(error) is last_warning):
+                    _log.warning("%s", error, exc_info=not isinstance(error, SplitwireError))
+                last_warning, self._client.heard_at = type(error), -math.inf
+                closed.wait(next(waits))
+                self._wake.set()
+
+    def _tend(self) -> None:
+        client, goal = self._client, self._goal
+        if self._store.interrupt.is_set():
+            raise Cancelled
+        if not client.reachable or time.monotonic() - client.heard_at > Calls.POLL_S / 2:
+            self._transport.ping()
+        self._transport.probe()
+        if client.conditions.revision != goal.offer.revision:
+            self._follow()
+        elif self._planning.review_due(goal.issued):
+            self._adopt(self._planning.reviewed(goal.offer, goal.estimator, goal.issued, self._pinned is not None))
+        self._converge(math.inf)
+
+    @contextmanager
+    def _foreground(self, patience_s: float) -> Iterator[None]:
+        """Take over from the background. If the version goes meanwhile, the new one is followed instead."""
+        with self._turn:
+            self._store.interrupt.set()
+            with self._work:
+                self._store.interrupt.clear()
+                if self._client.closed.is_set():
+                    raise Cancelled
+                try:
+                    yield
+                except VersionGone:
+                    self._follow_now(patience_s)
+                finally:
+                    self._wake.set()
+
+    def _first_offer(self) -> Offer:
+        client, cache = self._client, self._store.cache
+        try:
+            client.connect()
+        except EdgeUnavailable as error:
+            offer = cache.load(OFFER, self._offer_key)
+            if offer is None or not all(cache.has(files.weights) for files in offer.files):
+                raise
+            issued = self._planning.stored(offer, self._estimator_for(offer, None), self._pinned)
+            if issued is None or issued.plan.placed < offer.manifest.stage_count:
+                raise
+            _log.warning("%s Meanwhile this device holds every stage, and answers alone.", error)
+            return offer
+        for step in (*[self._transport.ping] * Rates.FIRST_PINGS, self._transport.probe):
+            if self._transport.wants_probe():
+                client.retry(step)
+        return self._describe()
+
+    def _describe(self) -> Offer:
+        offer, cache = self._client.describe(self._variant), self._store.cache
+        if cache.load(OFFER, self._offer_key) != offer:
+            cache.store(OFFER, self._offer_key, offer)
+        return offer
+
+    def _follow(self) -> None:
+        offer, before = self._describe(), getattr(self, "_goal", None)
+        if before is None or offer.revision != before.offer.revision:
+            self._aim_at(offer, before)
+
+    def _follow_now(self, patience_s: float) -> None:
+        """Follow the edge at once, again and again if it keeps changing."""
+        give_up_at = time.monotonic() + self._client.timeout_s
+        for wait_s in backoff():
+            try:
+                self._follow()
+                self._converge(patience_s, replace_now=True)
+                return
+            except VersionGone:
+                if time.monotonic() > give_up_at:
+                    raise
+            time.sleep(wait_s)
+
+    def _aim_at(self, offer: Offer, before: Deployment | None) -> None:
+        estimator, count = self._estimator_for(offer, before), offer.manifest.stage_count
+        issued = self._planning.stored(offer, estimator, self._pinned) if before is None else None
+        if issued is None:
+            held = [index for index in range(count) if self._store.holds(offer, index)]
+            issued = self._planning.fresh(offer, estimator, self._pinned and min(self._pinned, count), held)
+            self._planning.store(offer, estimator, self._pinned, issued)
+        self._goal = Deployment(offer, estimator, issued)
+        self._observer.planned(issued.problem, issued.plan)
+
+    def _adopt(self, issued: IssuedPlan) -> None:
+        before, self._goal = self._goal, replace(self._goal, issued=issued)
+        if issued.id != before.issued.id:
+            self._planning.store(before.offer, before.estimator, self._pinned, issued)
+            self._observer.planned(issued.problem, issued.plan)
+
+    def _converge(self, patience_s: float, replace_now: bool = False) -> None:
+        """Load the goal's stages and deploy it, or stop at a download that should take longer than `patience_s`.
+
+        While stages arrive the device uses those that it has. An older version serves until the new one is whole,
+        unless `replace_now`.
+        """
+        goal, store = self._goal, self._store
+        if not replace_now and self.deployment.issued is goal.issued:
+            return
+        offer, placed, paper = goal.offer, goal.issued.plan.placed, goal.estimator.paper
+        store.keep_only(offer, placed)
+        sizes_bytes = [files.weights.size_bytes for files in offer.files]
+        charged_bytes = paper.weights_bytes if paper else sizes_bytes
+        missing = [n for n in range(placed) if not (store.holds(offer, n) or store.cache.has(offer.files[n].weights))]
+        per_byte_s = 8 / goal.issued.problem.channel.downlink_bps
+        patient = per_byte_s * sum(charged_bytes[index] for index in missing) <= patience_s
+        total_bytes, done_bytes = sum(sizes_bytes[index] for index in missing), 0
+
+        def progress(size_bytes: int) -> None:
+            self._observer.downloading(done_bytes + size_bytes, max(total_bytes, done_bytes + size_bytes))
+
+        stages: tuple[HeldStage, ...] = ()
+        for index in range(placed):
+            if index in missing:
+                gains = not replace_now and self.deployment.offer is offer and len(self.deployment.stages) < index
+                if not patient or (gains and per_byte_s * charged_bytes[index] > Downloads.INTERIM_S):
+                    self.deployment = replace(
+                        goal, issued=self._planning.fresh(offer, goal.estimator, index), stages=stages
+                    )
+                if not patient:
+                    return
+            stages += (store.stage(offer, index, charged_bytes[index] / max(sizes_bytes[index], 1), progress),)
+            done_bytes += sizes_bytes[index] * (index in missing)
+        self.deployment = replace(goal, stages=stages)
+
+
+def _check_placed(placed: int | None, offer: Offer) -> None:
+    count = offer.manifest.stage_count
+    if placed is not None and not (isinstance(placed, int) and 0 <= placed <= count):
+        raise InputError(f"Cannot place {placed} stages: {offer.manifest.name} has {count}. Give 0 to {count}.")

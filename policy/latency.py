@@ -1,0 +1,181 @@
+"""The one formula for the time and energy of a cut."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import accumulate, pairwise
+from typing import NamedTuple, TypeVar, cast
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .checks import Floats
+from .problem import Problem
+from .profile import Profile
+
+Cuts = int | NDArray[np.intp]
+Times = TypeVar("Times", float, Floats)
+
+
+@dataclass(frozen=True)
+class Parts:
+    """Where the time of one inference goes. No clock is shared: the edge reports its own three durations.
+
+    Attributes:
+        preprocess_s: Reading and resizing the input.
+        device_s: The stages before the cut.
+        encode_s: Encoding the payload.
+        upload_s: The payload's time on the link.
+        queue_s: Waiting on the edge.
+        decode_s: Decoding on the edge.
+        edge_s: The stages after the cut.
+        reply_s: The rest of the call: the round trip, the RPC's own cost and the output's way back.
+        other_s: Bookkeeping, retries, and waiting for a new version.
+        wait_s: Waiting while other inferences, or a probe, had the device's processor or link. It is never predicted.
+    """
+
+    preprocess_s: float = 0.0
+    device_s: float = 0.0
+    encode_s: float = 0.0
+    upload_s: float = 0.0
+    queue_s: float = 0.0
+    decode_s: float = 0.0
+    edge_s: float = 0.0
+    reply_s: float = 0.0
+    other_s: float = 0.0
+    wait_s: float = 0.0
+
+    @property
+    def total_s(self) -> float:
+        """The sum of the parts."""
+        return float(sum(vars(self).values()))
+
+
+class Coding(NamedTuple):
+    """One way to send a cut. `call_s` is what its call costs beyond the link's time and the edge's work."""
+
+    codec: str
+    size_bytes: float
+    encode_s: float
+    decode_s: float
+    call_s: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class LatencyModel:
+    """What each cut costs, given the link's share. Planners, the simulator and a device's predictions all use it.
+
+    Attributes:
+        stage_s: The device's time for each stage.
+        stage_j: Its energy for each stage.
+        finish_s: The edge's time from each cut to the end.
+        codings: The ways to send each cut. A cut that sends nothing has none.
+        other_s: Bookkeeping at each cut.
+        reply_bytes: What comes back from every cut but the last.
+    """
+
+    stage_s: tuple[float, ...]
+    stage_j: tuple[float, ...]
+    finish_s: tuple[float, ...]
+    codings: tuple[tuple[Coding, ...], ...]
+    other_s: tuple[float, ...]
+    transmit_power_w: float
+    preprocess_s: float = 0.0
+    reply_bytes: int = 0
+
+    @classmethod
+    def of(cls, problem: Problem) -> "LatencyModel":
+        """The model that a problem's profile states: one coding for each cut, whose call holds all the overhead."""
+        profile = problem.profile
+        zeros = (0.0,) * (profile.stage_count + 1)
+        cuts = zip(profile.payload_bytes, profile.overhead_s or zeros, profile.encode_s or zeros, strict=True)
+        return cls(
+            stage_s=profile.device_s,
+            stage_j=profile.device_energy_j,
+            finish_s=tails_of_stages(profile.edge_s),
+            codings=tuple(
+                (Coding("", size_bytes, min(encode_s, overhead_s), 0.0, max(overhead_s - encode_s, 0.0)),)
+                for size_bytes, overhead_s, encode_s in cuts
+            ),
+            other_s=zeros,
+            transmit_power_w=problem.objective.transmit_power_w,
+        )
+
+    @cached_property
+    def reach_s(self) -> tuple[float, ...]:
+        """The device's time in the stages before each cut."""
+        return tuple(accumulate(self.stage_s, initial=0.0))
+
+    @cached_property
+    def reach_j(self) -> Floats:
+        """Its energy in those stages."""
+        return np.array([*accumulate(self.stage_j, initial=0.0)])
+
+    @cached_property
+    def fixed_s(self) -> Floats:
+        """Each cut's latency in its first coding, but for the upload."""
+        return np.array([self.parts(cut, ways[0] if ways else None).total_s for cut, ways in enumerate(self.codings)])
+
+    def parts(
+        self, cut: int, coding: Coding | None, upload_s: float = 0.0, queue_s: float = 0.0, return_s: float = 0.0
+    ) -> Parts:
+        """The parts of an inference that ends at `cut`. `return_s` is the link's share of the reply."""
+        if coding is None:
+            return Parts(self.preprocess_s, self.reach_s[cut], other_s=self.other_s[cut])
+        return Parts(
+            preprocess_s=self.preprocess_s,
+            device_s=self.reach_s[cut],
+            encode_s=coding.encode_s,
+            upload_s=upload_s,
+            queue_s=queue_s if cut < len(self.stage_s) else 0.0,
+            decode_s=coding.decode_s,
+            edge_s=self.finish_s[cut],
+            reply_s=coding.call_s + return_s,
+            other_s=self.other_s[cut],
+        )
+
+    def latency_s(self, cuts: Cuts, upload_s: Times) -> Times:
+        """The latency of one inference or of many, given their uploads."""
+        return cast(Times, self.fixed_s[cuts] + upload_s)
+
+    def energy_j(self, begun: Cuts, transmit_s: Times) -> Times:
+        """The energy of beginning this many stages and transmitting for this long. A stage cannot stop half way."""
+        return cast(Times, self.reach_j[begun] + self.transmit_power_w * transmit_s)
+
+    def best_coding(self, cut: int, rate_bps: float) -> Coding | None:
+        """The coding that gets a cut across soonest at this rate, or None if the cut sends nothing."""
+        if len(ways := self.codings[cut]) < 2:
+            return ways[0] if ways else None
+        return min(ways, key=lambda way: way.encode_s + 8 * way.size_bytes / rate_bps + way.decode_s)
+
+    def profile(self, weights_bytes: tuple[float, ...], rate_bps: float, return_s: Callable[[float], float]) -> Profile:
+        """What a planner is told: each cut in its best coding at this rate. `return_s` times a reply of some size."""
+        payload_bytes, overhead_s, encode_s = [], [], []
+        for cut in range(len(self.codings)):
+            coding = self.best_coding(cut, rate_bps)
+            parts = self.parts(cut, coding, return_s=return_s(self.reply_bytes if cut < len(self.stage_s) else 0))
+            payload_bytes.append(coding.size_bytes if coding else 0.0)
+            overhead_s.append(max(parts.total_s - parts.device_s - parts.edge_s, 0.0))
+            encode_s.append(parts.encode_s)
+        return Profile(
+            device_s=self.stage_s,
+            edge_s=stages_of_tails(self.finish_s[:-1]),
+            device_energy_j=self.stage_j,
+            weights_bytes=weights_bytes,
+            payload_bytes=tuple(payload_bytes),
+            overhead_s=tuple(overhead_s),
+            encode_s=tuple(encode_s),
+        )
+
+
+def tails_of_stages(stage_s: Iterable[float]) -> tuple[float, ...]:
+    """The time to finish from each cut, the last included."""
+    return tuple(accumulate(reversed([*stage_s]), initial=0.0))[::-1]
+
+
+def stages_of_tails(tails_s: Iterable[float]) -> tuple[float, ...]:
+    """Each stage's time, from the time to finish at each cut but the last.
+
+    Where a later cut seems the slower, the earlier is believed, since stalls only ever add time.
+    """
+    return tuple(longer - shorter for longer, shorter in pairwise([*accumulate(tails_s, min), 0.0]))
