@@ -1,6 +1,8 @@
 """Whether `--slowdown X` takes X times the warm time, on ten short stages of MobileNetV2.
 
-python benchmarks/slowdown.py
+MALLOC_MMAP_THRESHOLD_=33000000 MALLOC_TRIM_THRESHOLD_=200000000 python benchmarks/slowdown.py
+
+Without those settings glibc makes torch's loop pay for page faults, and the loop is then not warm.
 """
 
 import argparse

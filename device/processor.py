@@ -34,12 +34,12 @@ class SlowProcessor(Processor):
 
     def run(self, work: Callable[[], T], cancel: threading.Event, pure: bool, modelled_s: float) -> tuple[T, float]:
         began_at = time.perf_counter()
-        value, warm_s = _on_processor(work)
-        worked_at = time.perf_counter()
+        value, cold_s = _on_processor(work)
+        worked_at, warm_s = time.perf_counter(), cold_s
         for _ in range(Emulation.WARM_RUNS - 1 if pure and warm_s < Emulation.LONG_WORK_S else 0):
             if time.perf_counter() + warm_s / 2 > began_at + self._slowdown * warm_s or cancel.is_set():
                 break
-            warm_s = min(warm_s, _on_processor(work)[1])
+            warm_s = min(cold_s, _on_processor(work)[1])  # the least of them all would be luck, not warmth
         sleep_until(began_at + max(self._slowdown * warm_s, modelled_s), cancel)
         return value, time.perf_counter() - worked_at
 

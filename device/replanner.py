@@ -78,7 +78,7 @@ class Replanner:
         return now_s >= self._review_at_s or (after < early[-1] and any(after < n <= inferences for n in early))
 
     def may_follow_link(self, now_s: float) -> bool:
-        """Whether the plan is old enough for a shift of the link to bring a review forward."""
+        """Whether to look for a shift of the link, which brings a review forward."""
         return now_s >= self._revised_at_s + max(self._tuning.least_plan_age_s, self._payback_s)
 
     def review(self, issued: IssuedPlan, seen: Situation) -> tuple[IssuedPlan, bool]:

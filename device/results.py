@@ -40,7 +40,8 @@ def result_of(
         codec, coding = last.codec, next(way for way in model.codings[cut] if way.codec == last.codec)
         predicted = model.parts(cut, coding, last.expected_upload_s, queue_s, last.return_s)
     measured, predicted, stage_s = timeline.parts(), predicted or model.parts(cut, None), timeline.stage_s()
-    energy_j = model.energy_j(decider.begun, measured.upload_s + sum(one.elapsed_s for one in timeline.abandoned))
+    transmit_s = (predicted if link.emulated else measured).upload_s  # a wait that overran is no time on the radio
+    energy_j = model.energy_j(decider.begun, transmit_s + sum(one.elapsed_s for one in timeline.abandoned))
     # The stages that finished are counted at their measured times.
     energy_j += settings.computing_power_w * (sum(stage_s.values()) - model.reach_s[len(stage_s)])
     return Result(

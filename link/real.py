@@ -108,7 +108,10 @@ class RealLink(Link):
             self._planned = channel, (float(logs.min()), float(logs.mean()), float(logs.max()))
         low, mean, high = self._planned[1]
         with self._lock:
-            now, downlink_bps = np.log(self._rates_bps()).tolist(), self._downlink_bps() or channel.downlink_bps
+            rates_bps = (
+                self._recent_bps if self._recent_bps and not self._snrs else self._rates_bps()
+            )  # NumPy is slower
+            now, downlink_bps = list(map(math.log, rates_bps)), self._downlink_bps() or channel.downlink_bps
         shift = math.log(Rates.SURPRISE)
         outside = max(now[-2:]) + shift < low or min(now[-2:]) > high + shift
         downlink_drift = abs(math.log(downlink_bps / channel.downlink_bps))

@@ -190,6 +190,6 @@ def test_unknown_engines_and_devices_are_refused():
 
 
 def test_what_a_device_needs_imports_no_torch():
-    names = ", ".join(f"splitwire.models.{name}" for name in ("engines", "inputs", "weights", "program", "zoo"))
+    names = ", ".join(f"splitwire.{name}" for name in ("stages.engines", "stages.program", "models", "device"))
     code = f"import sys, {names}; print(sorted({{'torch', 'scipy', 'matplotlib'}} & set(sys.modules)))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
