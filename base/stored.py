@@ -2,7 +2,9 @@
 
 import json
 import os
+import tempfile
 import uuid
+from collections.abc import Callable
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
@@ -17,9 +19,14 @@ PathLike = str | os.PathLike[str]
 
 
 class Format(Generic[T]):
-    """How one dataclass is stored and sent: its fields as JSON, beside `format` and `format_version`."""
+    """How one dataclass is stored and sent: its fields as JSON, beside `format` and `format_version`.
 
-    def __init__(self, name: str, version: int, kind: type[T]) -> None:
+    It reads every version up to `version`. It writes the one that `needs` gives for the value, which is the oldest
+    whose readers would not misread it.
+    """
+
+    def __init__(self, name: str, version: int, kind: type[T], needs: Callable[[T], int] | None = None) -> None:
+        self._needs = needs or (lambda _: version)
         self.name = name
         self.version = version
         self._kind = kind
@@ -36,7 +43,7 @@ class Format(Generic[T]):
     def dumps(self, value: T, indent: int | None = None) -> bytes:
         """The document that holds `value`."""
         (fields,) = json.loads(self._adapter.dump_json((value,)))
-        document = {"format": f"splitwire.{self.name}", "format_version": self.version, **fields}
+        document = {"format": f"splitwire.{self.name}", "format_version": self._needs(value), **fields}
         return json.dumps(document, indent=indent, separators=None if indent else (",", ":")).encode()
 
     def loads(self, data: bytes | str, source: str = "the document") -> T:
@@ -51,7 +58,7 @@ class Format(Generic[T]):
         if not isinstance(document, dict) or document.pop("format", None) != f"splitwire.{self.name}":
             raise InputError(f"{source} is not a splitwire {self.name}. {cure}")
         version = document.pop("format_version", None)
-        if version != self.version:
+        if version not in range(1, self.version + 1):
             raise InputError(
                 f"{source} has {self.name} format {version!r:.20}, and this splitwire reads format {self.version}. "
                 "Upgrade splitwire."
@@ -79,6 +86,16 @@ def read_bytes(path: PathLike) -> bytes:
         return Path(path).read_bytes()
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+
+
+def writable_folder(path: PathLike) -> Path:
+    """A folder, made if need be, or an error that says why files cannot be written there."""
+    try:
+        Path(path).mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=path).close()
+    except OSError as error:
+        raise StorageError(f"Cannot write in {path}: {error.strerror}. Choose another folder.") from None
+    return Path(path)
 
 
 def write_atomic(path: PathLike, data: bytes) -> None:

@@ -41,7 +41,7 @@ class Trial:
             for stage in self.runner.stages[: self.cut]:
                 arrays = stage(arrays)
             self.tensors.append(arrays)
-        self.truths = [manifest.top1(self.runner.run(self.cut, arrays)) for arrays in self.tensors]
+        self.truths = [self.runner.run(self.cut, arrays)[0].argmax() for arrays in self.tensors]
         self.bases = [None, None]
         if self.cut and worth_fitting(specs := manifest.cuts[self.cut]):
             others = ([arrays[0] for arrays in self.tensors[half::2]] for half in (1, 0))
@@ -56,7 +56,7 @@ class Trial:
             received = unpack(manifest, payload, basis)
             times_s.append(time.perf_counter() - start)
             sizes_bytes.append(payload.size_bytes)
-            same.append(manifest.top1(self.runner.run(cut, received)) == self.truths[index])
+            same.append(self.runner.run(cut, received)[0].argmax() == self.truths[index])
         return statistics.fmean(sizes_bytes), statistics.median(times_s), same
 
 

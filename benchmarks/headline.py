@@ -40,7 +40,7 @@ def true_classes(photos):
     """The unsplit model's answers, in torch."""
     model = load_model(MODEL).split()
     manifest, runner = model.manifest, engine_named("torch", threads=1).serve(model)
-    return [manifest.top1(runner.run(0, read_sample(photo, manifest).model_input(manifest))) for photo in photos]
+    return [runner.run(0, read_sample(photo, manifest).model_input(manifest))[0].argmax() for photo in photos]
 
 
 def row(address, title, spec, photos, truths, options):

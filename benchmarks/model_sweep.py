@@ -1,4 +1,4 @@
-"""Verify every torchvision classifier and segmentation model, and a member of many timm families, at every cut.
+"""Verify every torchvision model, and a member of many timm families, at every cut.
 
     python benchmarks/model_sweep.py runs/sweep.jsonl
 
@@ -32,7 +32,7 @@ Result = dict[str, Any]
 
 def all_models() -> list[str]:
     """Every name in the sweep."""
-    from splitwire.models.zoo.catalogue import torchvision_names
+    from splitwire.models.zoo.torchvision_models import torchvision_names
 
     return [*torchvision_names(), *(f"timm:{name}" for name in TIMM_MODELS.split())]
 
@@ -50,9 +50,13 @@ def check(name: str) -> Result:
     failure = None if found.passed else "the output differs"
     if not found.depends_on_input:
         failure = "the output does not depend on the input"
+    if found.box_count == 0:
+        failure = "the output holds no box"
     return {
         "model": name,
         "failure": failure,
+        "tail_after": model.manifest.tail and model.manifest.tail.after,
+        "boxes": found.box_count,
         "stages": model.manifest.stage_count,
         "most_tensors": max(map(len, model.manifest.cuts)),
         "max_error": found.max_error,
@@ -80,6 +84,7 @@ def print_table(results: list[Result]) -> None:
     for result in results:
         figures = [f"{result[key]:.3g}" if key in result else "" for key in _COLUMNS]
         verdict = result["failure"] or ("bit-equal but for fused attention" if result["max_error"] else "bit-equal")
+        verdict += f"; {result['boxes']} boxes from a tail after {result['tail_after']}" if result.get("boxes") else ""
         print(f"| {result['model']} | {' | '.join(figures)} | {verdict} |")
     passed = [result for result in results if not result["failure"]]
     exact = sum(not result["max_error"] for result in passed)
@@ -112,7 +117,7 @@ def main() -> int:
         with options.results.open("a") as file:
             file.write(f"\n{json.dumps(results[name])}")
     print_table([results[name] for name in names])
-    return any(results[name]["failure"] for name in names)
+    return any(results[name]["failure"] and not name.startswith("quantized_") for name in names)  # those are refused
 
 
 if __name__ == "__main__":

@@ -11,7 +11,7 @@ import click
 
 from ..base.errors import InputError
 from .device_options import engine_options
-from .model_options import input_shape_option, weights_option
+from .model_options import check_options, input_shape_option, loading_options, weights_option
 from .output import console, notes, print_json
 
 _SHOWN_SKIPS = 10
@@ -22,9 +22,13 @@ _SHOWN_SKIPS = 10
 @click.option("--model", required=True, help="A torchvision name, timm:NAME, file.py:factory, autoencoder, and so on.")
 @weights_option
 @input_shape_option
+@loading_options
+@check_options
 @click.option("--agreement", type=float, default=0.98, metavar="SHARE", help="The least agreement with the model.")
 @click.option("--out", required=True, type=click.Path(dir_okay=False, path_type=Path), help="For edge --calibration.")
-@click.option("--metric", type=click.Choice(["top1", "pixels", "values"]), help="[default: from the output's shape]")
+@click.option(
+    "--metric", type=click.Choice(["top1", "pixels", "boxes", "values"]), help="[default: from the output's shape]"
+)
 @click.option("--exact-weights", is_flag=True, help="Never send weights in half precision.")
 @click.option("--max-inputs", type=click.IntRange(10), default=400, metavar="N", help="Draw this many at most.")
 @click.option("--seed", type=int, default=0, help="Seeds random weights, and which inputs are held out.")
@@ -35,6 +39,9 @@ def command(
     model: str,
     weights: str,
     input_shape: Any,
+    loading: dict[str, Any],
+    check: bool,
+    check_inputs: tuple[str, ...],
     agreement: float,
     out: Path,
     max_inputs: int,
@@ -67,7 +74,7 @@ def command(
     _check_out(out, [weights, model.rpartition(":")[0], *inputs])
     paths = find_inputs(inputs)
     with contextlib.redirect_stdout(sys.stderr):  # a model's own code may print
-        split = load_model(model, weights, input_shape, seed).split()
+        split = load_model(model, weights, input_shape, seed, **loading).split(check=check, check_inputs=check_inputs)
     if split.manifest.untrained:
         notes.print(f"{split.manifest.name} is untrained, and its calibration says nothing of trained weights.")
     skipped: list[str] = []

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ..base.errors import InputError
+from ..base.errors import BadInput, InputError
+from ..base.stored import writable_folder
 from .device_options import engine_options, objective_options, policy_option, scenario_options
 from .logs import log_options
 from .network_options import edge_option, security_options
@@ -15,6 +16,7 @@ from .output import console, notes, print_json
 
 if TYPE_CHECKING:
     from ..device import Device, Result
+    from ..lab.answers import Answers
 
 _SYNTHETIC_COUNT = 10
 
@@ -39,6 +41,10 @@ _SYNTHETIC_COUNT = 10
 @click.option("--follow-drift/--no-follow-drift", default=True, help="Plan again when times or the edge's load move.")
 @click.option("--timeout", "timeout_s", type=float, default=30.0, metavar="S", help="Keep trying a lost edge so long.")
 @click.option("--log", metavar="FILE", help="Append each inference to this file, for `splitwire report`.")
+@click.option("--save", metavar="DIR", help="Write each raw output here, and a picture with its boxes or mask.")
+@click.option(
+    "--min-score", type=click.FloatRange(0, 1), default=0.5, metavar="S", help="For the boxes shown and drawn."
+)
 @click.option("--json", "as_json", is_flag=True, help="Print a line of JSON for each inference.")
 @scenario_options
 @security_options(server=False)
@@ -50,16 +56,19 @@ def command(
     placed: int | None,
     cut: int | None,
     cache_mb: int,
+    save: str | None,
+    min_score: float,
     as_json: bool,
     **options: Any,
 ) -> None:
-    """Run pictures, folders or .npy files through an edge's model. With no INPUT, run made-up ones.
+    """Run pictures, folders, .npy or .npz files through an edge's model. With no INPUT, run made-up ones.
 
     \b
     splitwire device photos/ --edge 127.0.0.1:50051
     splitwire device --link rayleigh:snr_db=10 --slowdown 10 --count 50 --log run.jsonl
     """
     from ..device import Device
+    from ..lab.answers import Answers
     from ..lab.live_view import DownloadBar
     from ..lab.plan_view import size_text
     from ..models.inputs import find_inputs
@@ -69,6 +78,7 @@ def command(
     paths = find_inputs(inputs)
     if count is None:
         count = len(paths) or _SYNTHETIC_COUNT
+    folder = None if save is None else writable_folder(save)
     placed = cut if placed is None else placed
     with DownloadBar(notes) as bar:
         example = paths[0] if paths else None
@@ -77,22 +87,25 @@ def command(
         untrained = " It is untrained, so its answers mean nothing." if device.untrained else ""
         notes.print(f"{device.model_name}: holding {device.placed} of {device.stage_count} stages.{untrained}")
         sources = islice(cycle(paths), count) if paths else range(options["seed"], options["seed"] + count)
-        failed = sum(not _run(device, source, cut, as_json) for source in sources)
+        answers = Answers(device, folder, min_score)
+        failed = sum(not _run(device, answers, source, cut, as_json) for source in sources)
         notes.print(f"Downloaded {size_text(device.downloaded_bytes)}.")
     if failed:
         raise click.ClickException(f"{failed} of {count} inputs failed; see above.")
 
 
-def _run(device: "Device", source: Path | int, cut: int | None, as_json: bool) -> bool:
+def _run(device: "Device", answers: "Answers", source: Path | int, cut: int | None, as_json: bool) -> bool:
     """Print one input's result. An input that cannot be used is reported, and the others still run."""
     from ..device import EdgeError
     from ..lab.live_view import result_line
     from ..lab.plan_view import printable
 
+    given = device.synthetic_input(source) if isinstance(source, int) else source
     try:
-        result = device.infer(device.synthetic_input(source) if isinstance(source, int) else source, cut=cut)
+        result = device.infer(given, cut=cut)
     except InputError as error:
-        notes.print(printable(f"Error: {error}"))
+        unnamed = isinstance(error, BadInput) and isinstance(source, Path) and str(source) not in str(error)
+        notes.print(printable(f"Error: {source}: {error}" if unnamed else f"Error: {error}"))
         return False
     except EdgeError as error:
         raise EdgeError(
@@ -101,7 +114,8 @@ def _run(device: "Device", source: Path | int, cut: int | None, as_json: bool) -
     if as_json:
         print_json(_as_json(result))
     else:
-        console.print(result_line(result), soft_wrap=True)
+        console.print(result_line(result, answers.summary(result)), soft_wrap=True)
+    answers.save(result, given)
     return True
 
 

@@ -13,7 +13,7 @@ from ..base.errors import InputError
 from ..protos.security import Security
 from .device_options import engine_options
 from .logs import log_options
-from .model_options import input_shape_option, weights_option
+from .model_options import check_options, input_shape_option, loading_options, weights_option
 from .network_options import DEFAULT_ADDRESS, security_options
 from .scenario_options import USES
 
@@ -30,6 +30,8 @@ def _parse_uses(context: click.Context, parameter: click.Parameter, text: str) -
 @click.option("--model", required=True, help="A torchvision name, timm:NAME, file.py:factory, autoencoder, and so on.")
 @weights_option
 @input_shape_option
+@loading_options
+@check_options
 @click.option("--seed", type=int, default=0, help="Seeds random weights.")
 @click.option("--watch", is_flag=True, help="Serve the weights file anew whenever it changes.")
 @click.option("--listen", default=DEFAULT_ADDRESS, metavar="HOST:PORT", help="Port 0 picks a free one.")
@@ -42,6 +44,7 @@ def _parse_uses(context: click.Context, parameter: click.Parameter, text: str) -
 @click.option("--calibration", metavar="FILE", help="From `splitwire calibrate`: lets devices use lossy codecs.")
 @click.option("--profile", metavar="FILE", help="From `splitwire profile`: saves timing the stages now.")
 @click.option("--results", metavar="FILE", help="Append each result to this JSON-lines file.")
+@click.option("--save", metavar="DIR", help="Keep each result's outputs here, whole, as an .npz file.")
 @click.option("--metrics", metavar="HOST:PORT", help="Serve Prometheus metrics.")
 @click.option("--max-queue", "queue_length", type=_COUNT, metavar="N", help="Inferences that may wait. [default: 256]")
 @click.option("--max-calls", "calls", type=_COUNT, metavar="N", help="Calls in progress. [default: 512]")
@@ -54,6 +57,7 @@ def command(
     model: str,
     weights: str,
     input_shape: Any,
+    loading: dict[str, Any],
     seed: int,
     watch: bool,
     replicas: int | None,
@@ -73,10 +77,12 @@ def command(
     from ..models import LoadedModel, load_model
     from ..protos.channels import check_listen
 
-    if watch and weights in ("default", "random"):
+    if watch and (weights in ("default", "random") or not os.path.exists(weights)):
         raise InputError("--watch needs a file to watch. Give --weights FILE.")
-    if replicas and any([options.pop("results"), options.pop("metrics")]):
-        raise InputError("Replicas on Ray have no --results or --metrics. Run plain edges behind nginx for those.")
+    if replicas and any([options.pop("results"), options.pop("save"), options.pop("metrics")]):
+        raise InputError(
+            "Replicas on Ray have no --results or --metrics, and no --save. Run plain edges behind nginx for those."
+        )
     check_listen(options["listen"], security)
     limits = {name: value for name in ("queue_length", "calls", "devices") if (value := options.pop(name))}
     stop = threading.Event()
@@ -84,7 +90,7 @@ def command(
         threading.Thread(target=_terminate_at_end_of_stdin, daemon=True).start()
 
     def load() -> LoadedModel:
-        loaded = load_model(model, weights, input_shape, seed)
+        loaded = load_model(model, weights, input_shape, seed, **loading)
         if loaded.untrained:
             _log.warning("%s has seeded random weights: it is untrained, and its answers mean nothing.", loaded.name)
         return loaded

@@ -1,33 +1,58 @@
 """The options that choose a model's weights and input, shared by the commands that load one."""
 
+import ast
 import functools
 import re
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
 
 import click
+
+from .network_options import with_options
 
 if TYPE_CHECKING:
     from ..stages.specs import TensorSpec
 
+    Shapes = tuple[TensorSpec, ...] | dict[str, TensorSpec] | None
 
-def _parse_shapes(_: click.Context, __: click.Parameter, texts: tuple[str, ...]) -> "tuple[TensorSpec, ...] | None":
+
+def _parse_shapes(_: click.Context, __: click.Parameter, texts: tuple[str, ...]) -> "Shapes":
     from ..stages.specs import TensorSpec
 
-    specs = []
+    names, specs = [], []
     for text in texts:
-        shape, _colon, dtype = text.partition(":")
+        name, _equals, rest = text.rpartition("=")
+        shape, _colon, dtype = rest.partition(":")
         sizes = re.split(r"\s*[x\u00d7,*\s]\s*", shape.lower().strip("()[], "))
         if not all(re.fullmatch("0*[1-9][0-9]{0,11}", size) for size in sizes):
-            raise click.BadParameter(f"{text!r} is not a shape. Write it as 1x3x224x224, or as 1x128:int64.")
+            raise click.BadParameter(f"{text!r} is not a shape. Write it as 1x3x224x224, or as input_ids=1x128:int64.")
+        names.append(name.strip())
         specs.append(TensorSpec(dtype.strip() or "float32", tuple(map(int, sizes))))
-    return tuple(specs) or None
+    if not any(names):
+        return tuple(specs) or None
+    if not all(names) or len(set(names)) < len(names):
+        raise click.BadParameter("Give every input a name of its own, or give none a name.")
+    return dict(zip(names, specs, strict=True))
+
+
+def _parse_arguments(_: click.Context, __: click.Parameter, texts: tuple[str, ...]) -> dict[str, object]:
+    arguments: dict[str, object] = {}
+    for text in texts:
+        name, equals, value = (part.strip() for part in text.partition("="))
+        if not (equals and name.isidentifier()):
+            raise click.BadParameter(f"{text!r} is not NAME=VALUE. Write it as num_classes=10.")
+        try:
+            arguments[name] = ast.literal_eval(value.title() if value.lower() in ("true", "false") else value)
+        except (ValueError, SyntaxError):
+            arguments[name] = value
+    return arguments
 
 
 _weights = functools.partial(
     click.option,
     "--weights",
-    metavar="default|random|FILE",
-    help="The published weights, seeded untrained ones, or a safetensors, .pt or .pth file.",
+    metavar="default|random|NAME|FILE",
+    help="The published weights, seeded untrained ones, a torchvision name such as IMAGENET1K_V1, or a file.",
 )
 weights_option = _weights(default="default")
 optional_weights_option = _weights()
@@ -35,6 +60,42 @@ input_shape_option = click.option(
     "--input-shape",
     multiple=True,
     callback=_parse_shapes,
-    metavar="SHAPE[:TYPE]",
-    help="The input with its batch dimension, such as 1x3x224x224 or 1x128:int64. Repeat it for several inputs.",
+    metavar="[NAME=]SHAPE[:TYPE]",
+    help="The input with its batch dimension, such as 1x3x224x224 or input_ids=1x128:int64. Once for each.",
 )
+_loading_options = with_options(
+    click.option("--weights-key", metavar="KEY", help="Which of a file's sets of weights to take, such as ema."),
+    click.option(
+        "--model-arg",
+        "model_args",
+        multiple=True,
+        callback=_parse_arguments,
+        metavar="NAME=VALUE",
+        help="For its constructor.",
+    ),
+    click.option("--keep-aspect/--stretch", default=None, help="Pad pictures to fit. [default: only for detectors]"),
+)
+check_options = with_options(
+    click.option("--check/--no-check", default=True, help="Refuse a split that does not give the model's own answers."),
+    click.option("--check-input", "check_inputs", multiple=True, metavar="PATH", help="Real inputs for that check."),
+)
+
+
+def loading_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Add the flags, and pass the command `loading`: keyword arguments for `load_model`."""
+
+    @functools.wraps(command)
+    def with_loading(**options: Any) -> Any:
+        loading = {name: options.pop(name) for name in ("weights_key", "model_args", "keep_aspect")}
+        return command(loading=loading, **options)
+
+    return _loading_options(with_loading)
+
+
+def as_flags(input_shape: "Shapes", loading: dict[str, Any]) -> list[str]:
+    """The command line that gives these options again."""
+    specs = input_shape.items() if isinstance(input_shape, dict) else (("", spec) for spec in input_shape or ())
+    flags = [f"--input-shape={name}={'x'.join(map(str, spec.shape))}:{spec.dtype}" for name, spec in specs]
+    flags += [f"--model-arg={name}={value!r}" for name, value in loading["model_args"].items()]
+    flags += [f"--weights-key={key}" for key in [loading["weights_key"]] if key is not None]
+    return flags + {None: [], True: ["--keep-aspect"], False: ["--stretch"]}[loading["keep_aspect"]]

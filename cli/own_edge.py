@@ -6,19 +6,16 @@ import math
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass, fields
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
 from ..base.errors import InputError
 from ..stages.engines import ENGINE_NAMES
-from .model_options import input_shape_option
+from .model_options import as_flags, input_shape_option, loading_options
 from .network_options import Decorator, with_options
 from .output import notes
 from .scenario_options import USES, given_flags
-
-if TYPE_CHECKING:
-    from ..stages.specs import TensorSpec
 
 
 @dataclass(frozen=True)
@@ -28,7 +25,8 @@ class OwnEdge:
     address: str | None
     model: str
     weights: str | None
-    input_shape: "tuple[TensorSpec, ...] | None"
+    input_shape: Any
+    loading: dict[str, Any]
     uses: float
     calibration: str | None
     engine: str
@@ -43,8 +41,7 @@ class OwnEdge:
         notes.print(f"Starting an edge with {self.model} in a process of its own...")
         arguments = ["--model", self.model, "--weights", self.chosen_weights, "--engine", self.engine]
         arguments += ["--threads", str(self.threads), "--uses", "inf" if math.isinf(self.uses) else str(self.uses)]
-        for spec in self.input_shape or ():
-            arguments += ["--input-shape", f"{'x'.join(map(str, spec.shape))}:{spec.dtype}"]
+        arguments += as_flags(self.input_shape, self.loading)
         if self.calibration:
             arguments += ["--calibration", self.calibration]
         process = stack.enter_context(EdgeProcess(*arguments))
@@ -69,6 +66,7 @@ def own_edge_options(*, uses: str) -> Decorator:
             help="[default: random, unless the model brings its own without a download]",
         ),
         input_shape_option,
+        loading_options,
         click.option("--uses", type=USES, default=uses, help="Inferences between two model updates."),
         click.option("--calibration", metavar="FILE", help="From `splitwire calibrate`: allows lossy codecs."),
         click.option("--edge", "address", metavar="HOST:PORT", help="Use this edge instead of starting one."),
@@ -80,7 +78,9 @@ def own_edge_options(*, uses: str) -> Decorator:
         @functools.wraps(command)
         def with_edge(**options: Any) -> Any:
             edge = OwnEdge(**{field.name: options.pop(field.name) for field in fields(OwnEdge)})
-            if edge.address and (given := given_flags(["model", "weights", "input_shape", "uses", "calibration"])):
+            if edge.address and (
+                given := given_flags(["model", "weights", "input_shape", *edge.loading, "uses", "calibration"])
+            ):
                 raise InputError(f"With --edge, that edge decides {given}. Give it there instead.")
             return command(edge=edge, **options)
 

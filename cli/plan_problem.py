@@ -137,6 +137,7 @@ def _measured_profile(
     from ..device.estimator import Estimator
     from ..device.settings import Settings
     from ..models.timing import MACHINE_PROFILE
+    from .output import notes
 
     if device_profile is None:
         raise InputError("The measured scenario needs --device-profile FILE. Make one with `splitwire profile`.")
@@ -146,6 +147,8 @@ def _measured_profile(
         raise InputError(
             f"{device_profile} and {edge_profile} are of different models or shapes. Profile one on both ends."
         )
+    if machine.has_tail:
+        notes.print("The model has a tail, which a profile does not time. It adds the same to every cut's latency.")
     settings = Settings(result_at=result_at, **device)
     estimator = Estimator(machine, [stage.mean_s for stage in edge.stages], settings, emulated_link=True)
     return_s = functools.partial(channel.return_s, parse_link(link).round_trip_s)

@@ -9,7 +9,7 @@ import click
 
 from ..base.errors import InputError
 from .device_options import engine_options
-from .model_options import input_shape_option
+from .model_options import input_shape_option, loading_options
 from .network_options import security_options
 from .output import console, notes, print_json
 from .own_edge import OwnEdge
@@ -19,6 +19,7 @@ from .own_edge import OwnEdge
 @click.argument("example", required=False, metavar="[INPUT]")
 @click.option("--model", help="Any model that `splitwire edge` can serve. An edge is started for it on loopback.")
 @input_shape_option
+@loading_options
 @click.option("--edge", "address", metavar="HOST:PORT", help="Or time this edge's model, and the calls to it.")
 @engine_options
 @click.option("--codec", default="raw", metavar="NAME", help="The codec to time.")
@@ -27,7 +28,13 @@ from .own_edge import OwnEdge
 @click.option("--json", "as_json", is_flag=True, help="Print only JSON.")
 @security_options(server=False)
 def command(
-    model: str | None, input_shape: Any, address: str | None, out: str | None, as_json: bool, **how: Any
+    model: str | None,
+    input_shape: Any,
+    loading: dict[str, Any],
+    address: str | None,
+    out: str | None,
+    as_json: bool,
+    **how: Any,
 ) -> None:
     """Time each stage here, the coding of each cut, and a call to the edge. No weights are downloaded.
 
@@ -43,7 +50,7 @@ def command(
 
     if bool(model) == bool(address):
         raise InputError("Say what to time: give either --model or --edge.")
-    edge = OwnEdge(address, model or "", "random", input_shape, 1.0, None, how["engine"], 1)
+    edge = OwnEdge(address, model or "", "random", input_shape, loading, 1.0, None, how["engine"], 1)
     with ExitStack() as stack:
         scratch = stack.enter_context(tempfile.TemporaryDirectory(prefix="splitwire-profile-"))
         profile = profile_against(edge.start(stack), scratch, **how)

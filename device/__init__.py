@@ -1,5 +1,6 @@
 """The device: holds the first stages, watches the link, and decides where to stop and send."""
 
+from ..models.outputs import Detection
 from ..policy.latency import Parts
 from ..protos.security import Security
 from .device import Device
@@ -8,6 +9,7 @@ from .observer import Observer
 from .records import Result
 
 __all__ = [
+    "Detection",
     "Device",
     "DeviceClosed",
     "EdgeError",

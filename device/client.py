@@ -19,6 +19,7 @@ from ..protos.offer import OFFER, Offer
 from ..protos.security import Security
 from ..protos.tensors import Received, parse
 from ..stages.engines.interface import FAILED_ON_INPUT
+from ..stages.manifest import MAX_CUT_BYTES
 from .diagnosis import diagnose
 from .errors import Cancelled, EdgeError, EdgeRefused, EdgeUnavailable, ModelFailed, VersionGone
 
@@ -84,7 +85,8 @@ class EdgeClient:
         offer = OFFER.loads(
             self.retry(lambda: self._call(self._stub.Describe, request, timeout_s)).offer, "The edge's offer"
         )
-        if (wanted_bytes := min(2 * offer.manifest.cut_bytes(-1), _MOST_REPLY_BYTES)) > self._reply_bytes:
+        largest_bytes = MAX_CUT_BYTES if offer.manifest.tail else offer.manifest.reply_bytes
+        if (wanted_bytes := min(2 * largest_bytes, _MOST_REPLY_BYTES)) > self._reply_bytes:
             self._reply_bytes = wanted_bytes
             self._reopen()
         return offer

@@ -3,6 +3,7 @@
 import itertools
 import math
 import time
+from collections.abc import Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, closing, suppress
 from functools import lru_cache, partial
@@ -15,6 +16,7 @@ from ..base.stored import PathLike
 from ..base.tuning import Calls, Downloads
 from ..link import Link, RealLink, parse_link
 from ..models.inputs import own_copy
+from ..models.outputs import detections, label, top1
 from ..models.timing import MACHINE_PROFILE, MachineProfile
 from ..policy import PaperScenario, Plan, Problem, ThresholdRule
 from ..policy.checks import TINY, number, whole_number
@@ -22,6 +24,7 @@ from ..policy.problem import DEVICE_POWER_W, objective_for
 from ..policy.strategies import Policy
 from ..protos.offer import Offer
 from ..protos.security import Security
+from ..stages.preprocessing import Preprocessing
 from ..stages.samples import Sample, synthetic_sample
 from ..stages.specs import Array
 from .cache import DEFAULT_LIMIT_BYTES, StageCache
@@ -69,7 +72,8 @@ class Device:
         slowdown: Emulate a CPU this many times slower.
         scenario: Emulate the paper's processors and number sizes instead, and plan from them.
         seed: Seeds an emulated link.
-        result_at: "edge" uploads the output even when the device ran every stage; "device" then sends nothing.
+        result_at: "edge" uploads the output even when the device ran every stage; "device" then sends nothing,
+            unless the model has a tail.
         time_weight: Cost of a second. The default is 1, or the paper's 0.5 with `scenario`.
         energy_weight: Cost of a modelled joule. The default is 0, or the paper's 0.5 with `scenario`.
         device_power_w: Assumed power while computing.
@@ -173,8 +177,18 @@ class Device:
 
     @property
     def stage_count(self) -> int:
-        """The number of stages in the whole model."""
+        """How many stages the model has, and so a device can hold. A tail is no stage."""
         return self._updater.deployment.offer.manifest.stage_count
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """The names of the model's classes, if it has any."""
+        return self._updater.deployment.offer.manifest.labels
+
+    @property
+    def preprocessing(self) -> Preprocessing | None:
+        """How pictures are prepared for the model, if it takes any."""
+        return self._updater.deployment.offer.manifest.preprocessing
 
     @property
     def placed(self) -> int:
@@ -213,7 +227,8 @@ class Device:
         """Run the model on one input. Calls from several threads overlap, as those of `submit` do.
 
         Args:
-            source: Tensors nested like the edge's example input, a PIL image, or the path of an image or .npy file.
+            source: Tensors nested like the edge's example input, a picture (PIL, or a height x width x 3 uint8 array),
+                a list of pictures for a clip or a pair, or the path of an image, .npy or .npz file.
             cut: Stop here, whatever the channel.
             start_s: Meet an emulated link as it is at this time on its clock, instead of now.
 
@@ -303,13 +318,14 @@ class Device:
         manifest, settings, estimator = deployment.offer.manifest, self._settings, deployment.estimator
         rule = deployment.issued.plan.rule if cut is None else _stop_at(cut, len(deployment.stages))
         inference = Inference(self._shared, deployment, rule, timeline)
-        arrays = inference.run(source, start_s, lambda: len(self._unanswered) > 1)
-        output = manifest.build_output(_tensors(arrays, settings.engine))
+        outputs = inference.run(source, start_s, lambda: len(self._unanswered) > 1)
+        output = outputs.structure.build(iter(_tensors(outputs.arrays, settings.engine)))
         timeline.latency_s = time.perf_counter() - timeline.in_hand_at
 
-        top1 = manifest.top1(arrays)
+        best = top1(manifest, outputs)
         facts = {"id": inference.id, "input": inference.sample.name, "downloaded_bytes": self._store.downloaded_bytes}
-        facts |= {"output": output, "top1": top1, "label": manifest.label(top1)}
+        facts |= {"output": output, "top1": best, "label": label(manifest.labels, best)}
+        facts["detections"] = detections(manifest.labels, outputs) if len(outputs.arrays) > 2 else None
         result = result_of(
             timeline, inference.decider, deployment, settings, self._shared.link, inference.queue_s, **facts
         )
@@ -332,7 +348,9 @@ class Device:
             given if given and not before else machine_profile(settings, self._client, self._store, offer, example)
         )
         paper = settings.scenario.profile(manifest.layer_table()) if settings.scenario else None
-        return Estimator(machine, offer.edge_s, settings, self._shared.link.emulated, offer.choices, paper)
+        return Estimator(
+            machine, offer.edge_s, settings, self._shared.link.emulated, offer.choices, paper, offer.tail_s
+        )
 
 
 def _transport(client: EdgeClient, link: Link, epoch: float, modelled_edge: bool) -> Transport:
@@ -361,7 +379,7 @@ def _stop_at(cut: int, placed: int) -> ThresholdRule:
     return ThresholdRule(tuple(math.inf if index < cut else 0.0 for index in range(placed)))
 
 
-def _tensors(arrays: list[Array], engine: str) -> list[Any]:
+def _tensors(arrays: Sequence[Array], engine: str) -> list[Any]:
     """Writable outputs: torch tensors from the torch engine, and arrays from one that must not import torch."""
     arrays = [array if array.flags.writeable else array.copy() for array in arrays]
     if engine != "torch":

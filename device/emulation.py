@@ -55,7 +55,7 @@ class EmulatedLink(_Wrapper):
             try:
                 now = time.perf_counter()
                 clock_s = transfer.start_s + now - transfer.origin
-                download_s = _hold(now, self._link.download_s(transfer.reply_bytes, clock_s), transfer.cancel)
+                download_s = _hold(now, self._link.download_s(times.reply_bytes, clock_s), transfer.cancel)
             finally:
                 self._downlink.give_back()
         times.return_s = download_s + _hold(time.perf_counter(), self._link.round_trip_s, transfer.cancel)

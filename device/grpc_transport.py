@@ -47,7 +47,7 @@ class GrpcTransport(Transport):
 
     def _timed(self, transfer: Transfer, reply: Reply, began_at: float) -> Reply:
         times, message = transfer.round, reply.message
-        times.call_s = time.perf_counter() - began_at
+        times.call_s, times.reply_bytes = time.perf_counter() - began_at, len(reply.data)
         times.queue_s, times.decode_s, times.edge_s = told_s = message.queue_s, message.decode_s, message.compute_s
         if not (min(told_s) >= 0 <= message.held_s and sum(told_s) + message.held_s < 1e9):
             raise EdgeError(f"The edge at {self._client.address} reported impossible times. Check --edge.")
@@ -146,8 +146,8 @@ class MeasuredTransport(GrpcTransport):
                     reply = self._timed(transfer, Received(progress.reply, progress.reply.data), left_at)
                     download_s = max(left_at + times.call_s - arrived_at - _held_s(reply), 0.0)
                     if len(self._awaited_bytes) == 1:
-                        self._link.record_download(transfer.reply_bytes, download_s + round_trip_s)
-                    times.return_s = min(self._link.expected_download_s(transfer.reply_bytes), download_s)
+                        self._link.record_download(times.reply_bytes, download_s + round_trip_s)
+                    times.return_s = min(self._link.expected_download_s(times.reply_bytes), download_s)
                     self._client.hear(reply.message.conditions)
                     return reply
             raise EdgeError(f"The edge at {self._client.address} ended an upload without a reply.")

@@ -11,13 +11,15 @@ from typing import Any, TypeVar
 from ..base.errors import BadInput, InputError
 from ..link import Link
 from ..models.inputs import read_sample
+from ..models.outputs import in_source_picture
 from ..payloads import packing
 from ..policy import Rule
 from ..policy.strategies.decider import Action, Decider
 from ..protos import edge_pb2 as pb
-from ..protos.tensors import serialise
+from ..protos.tensors import outputs_in, serialise
 from ..stages.engines.interface import FAILED_ON_INPUT
 from ..stages.specs import Array
+from ..stages.structure import Outputs
 from .client import EdgeClient
 from .deployment import Deployment
 from .errors import Cancelled, EdgeError, EdgeUnavailable, ModelFailed
@@ -58,12 +60,15 @@ class Inference:
         self._shared, self._number, self._closed = shared, timeline.number, shared.client.closed
         self._manifest, self._model = deployment.offer.manifest, deployment.estimator.model
         placed, sends_output = len(deployment.stages), bool(self._model.codings[-1])
-        self.decider = Decider(rule, placed, self._manifest.stage_count, sends_output, shared.transport.can_cancel)
+        self.decider = Decider(
+            rule, placed, self._manifest.stage_count, sends_output, shared.transport.can_cancel, self._model.has_tail
+        )
         self._tensors: list[Array] = []
+        self._answer: Outputs | None = None
         self._transfer: Transfer | None = None
         self._reply: Future[Reply] | None = None
 
-    def run(self, source: Any, start_s: float | None, has_company: Callable[[], bool]) -> list[Array]:
+    def run(self, source: Any, start_s: float | None, has_company: Callable[[], bool]) -> Outputs:
         """The model's outputs. `has_company` says whether other inferences are in flight."""
         shared, decider, timeline = self._shared, self.decider, self.timeline
         self.sample, span = self._work("preprocess_s", 0, partial(read_sample, source, self._manifest), self._closed)
@@ -88,7 +93,11 @@ class Inference:
             if self._reply is not None and self._transfer is not None:
                 self._transfer.abandon()
         timeline.cut = timeline.rounds[-1].cut if timeline.rounds else decider.cut
-        return self._tensors
+        outputs = self._answer or Outputs(self._manifest.output_structure, self._tensors)
+        try:
+            return in_source_picture(self._manifest, outputs, self.sample.size)
+        except InputError as error:
+            raise ModelFailed(str(error)) from None
 
     def _work(
         self, part: str, cut: int, work: Callable[[], T], cancel: threading.Event, modelled_s: float = 0.0
@@ -142,12 +151,14 @@ class Inference:
         header = pb.InferRequest(
             caller=client.caller(), inference_id=self.id, version=version, revision=revision, cut=cut
         )
-        self._sent_tensors = self._tensors
+        header.source_width, header.source_height = self.sample.size or (0, 0)
         self._transfer = Transfer(
             round=Round(cut, payload.codec, size_bytes, span.duration_s),
             request=serialise(header, payload),
             upload_bytes=paper.payload_bytes[cut] if paper else size_bytes,
-            reply_bytes=0 if paper or cut == manifest.stage_count else self._model.reply_bytes,  # the paper's are free
+            reply_bytes=0
+            if paper or not manifest.leaves_work(cut)
+            else max(round(self._model.reply_bytes), 1),  # the paper's are free
             expected_edge_s=self._model.finish_s[cut],
             modelled_edge_s=sum(paper.edge_s[cut:]) if paper else 0.0,
             rank=self._number,
@@ -207,11 +218,9 @@ class Inference:
             return self.decider.edge_lost()
         finally:
             self.timeline.retried |= transfer.attempt > 0
-        self._tensors = self._sent_tensors
-        if transfer.round.cut < manifest.stage_count:
+        if manifest.leaves_work(transfer.round.cut):
             try:
-                packing.check(manifest, manifest.stage_count, payload := reply.payload())
-                self._tensors = packing.unpack(manifest, payload)
+                self._answer = outputs_in(reply, manifest)
             except InputError as error:
                 raise EdgeError(
                     f"The reply from {self._shared.client.address} does not fit the model. {error}"

@@ -48,7 +48,9 @@ class Planning:
         if saved is None:
             return None
         conditions, rate_bps = self._client.conditions, saved.problem.channel.median_rate_bps()
-        issued = IssuedPlan(saved.problem, saved.plan, offer.edge_s, conditions.queue_delay_s, rate_bps)
+        issued = IssuedPlan(
+            saved.problem, saved.plan, offer.edge_s, conditions.queue_delay_s, rate_bps, _queued_cuts(offer)
+        )
         return None if self._replanner.uses_changed(issued, conditions.uses) else issued
 
     def store(self, offer: Offer, estimator: Estimator, pinned: int | None, issued: IssuedPlan) -> None:
@@ -76,7 +78,9 @@ class Planning:
         plan = self._own_policy.plan(saved.problem, placed) if self._own_policy else saved.plan
         if len(plan.cost_by_placed) != profile.stage_count + 1 or placed not in (None, plan.placed):
             raise EdgeError(f"Policy {plan.policy!r:.40} made a plan for other stages than it was asked for. Check it.")
-        return IssuedPlan(saved.problem, plan, profile.edge_s, client.conditions.queue_delay_s, rate_bps)
+        return IssuedPlan(
+            saved.problem, plan, profile.edge_s, client.conditions.queue_delay_s, rate_bps, _queued_cuts(offer)
+        )
 
     def review_due(self, issued: IssuedPlan) -> bool:
         """Whether to call `reviewed` now."""
@@ -121,3 +125,7 @@ class Planning:
 
     def _record_key(self, offer: Offer, estimator: Estimator, pinned: int | None) -> str:
         return repr((self._key, offer.revision, estimator.machine, pinned))
+
+
+def _queued_cuts(offer: Offer) -> int:
+    return offer.manifest.stage_count + (offer.manifest.tail is not None)

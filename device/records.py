@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ..base.stored import Format
+from ..models.outputs import Detection, Label, Top1
 from ..policy import Problem
 from ..policy.latency import Parts
 
@@ -30,6 +31,8 @@ class Record:
         rates_bps: The rate at each of those readings.
         read_at_s: When each was taken, from the start.
         thresholds: The linear SNR at which each cut sends; empty for rules that have none.
+        top1: The best class, or one for each row of a batch. None if the model has no class scores, or they hold a NaN.
+        label: The name of that class or of each, if the model has names.
         local: The edge could not be reached, so the device finished alone and the edge has no result.
         downloaded_bytes: Programs and weights fetched since the device started.
     """
@@ -55,17 +58,18 @@ class Record:
     rates_bps: tuple[float, ...]
     read_at_s: tuple[float, ...]
     thresholds: tuple[float, ...]
-    top1: int | None
-    label: str | None
+    top1: Top1
+    label: Label
     local: bool
     downloaded_bytes: int
 
 
 @dataclass(frozen=True, kw_only=True)
 class Result(Record):
-    """One inference: the fields of its log record, and `output` in the model's own structure."""
+    """The fields of a log record, the `output` in the model's own structure, and a detector's `detections`."""
 
     output: Any = field(repr=False, compare=False)
+    detections: tuple[Detection, ...] | None = field(default=None, repr=False)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -94,5 +98,5 @@ class PlanRecord:
     download_s: float
 
 
-INFERENCE_LINE = Format("run-inference", 1, Record)
+INFERENCE_LINE = Format("run-inference", 2, Record, lambda record: 2 if isinstance(record.top1, tuple) else 1)
 PLAN_LINE = Format("run-plan", 1, PlanRecord)

@@ -20,6 +20,7 @@ class IssuedPlan:
     Attributes:
         edge_s: The edge's stage times as the device knew them. `problem` has the edge's own.
         rate_bps: The channel's median rate.
+        queued_cuts: How many cuts wait in the edge's queue: all but the last, unless the model has a tail.
         moved_s: How far the mean latency had moved at the last review.
     """
 
@@ -28,6 +29,7 @@ class IssuedPlan:
     edge_s: tuple[float, ...]
     queue_s: float
     rate_bps: float
+    queued_cuts: int
     moved_s: float = 0.0
     id: str = field(default_factory=lambda: uuid.uuid4().hex[:8])
 
@@ -35,7 +37,7 @@ class IssuedPlan:
         """Each cut's latency by some profile, on this plan's channel."""
         cuts, model = np.arange(profile.stage_count + 1), LatencyModel.of(replace(self.problem, profile=profile))
         upload_s: Floats = 8 * np.array(profile.payload_bytes) / self.rate_bps
-        return model.latency_s(cuts, upload_s) + np.where(cuts < cuts[-1], queue_s, 0.0)
+        return model.latency_s(cuts, upload_s) + np.where(cuts < self.queued_cuts, queue_s, 0.0)
 
     def drift_s(self, now_s: Floats) -> float:
         """How far the mean latency is from the plan's own, whichever end's estimate has been proved wrong."""
@@ -44,8 +46,8 @@ class IssuedPlan:
 
     @property
     def queued_share(self) -> float:
-        """The share of inferences that wait in the edge's queue: all but those at the last cut."""
-        return sum(self.plan.cut_probabilities[: self.problem.profile.stage_count])
+        """The share of inferences that wait in the edge's queue."""
+        return sum(self.plan.cut_probabilities[: self.queued_cuts])
 
 
 @dataclass(frozen=True)

@@ -31,6 +31,7 @@ class Round:
     codec: str
     payload_bytes: int
     encode_s: float
+    reply_bytes: int = 0
     expected_upload_s: float = 0.0
     wait_s: float = 0.0
     upload_s: float = 0.0

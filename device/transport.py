@@ -21,6 +21,7 @@ class Transfer:
 
     Attributes:
         upload_bytes: What the link carries: the payload, or what the paper's 64-bit values would take.
+        reply_bytes: The expected size of the reply, or 0 if the link is not to be charged for it.
         rank: Its place in the queue for the link.
         origin: The inference's start on the `perf_counter`. `passage` counts from there.
         start_s: The same moment on the link's clock.

@@ -155,7 +155,7 @@ class Updater:
             client.connect()
         except EdgeUnavailable as error:
             offer = cache.load(OFFER, self._offer_key)
-            if offer is None or not all(cache.has(files.weights) for files in offer.files):
+            if offer is None or offer.manifest.tail or not all(cache.has(files.weights) for files in offer.files):
                 raise
             issued = self._planning.stored(offer, self._estimator_for(offer, None), self._pinned)
             if issued is None or issued.plan.placed < offer.manifest.stage_count:

@@ -1,5 +1,6 @@
 """Cuts each model that a user publishes into stages."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -20,22 +21,35 @@ _GRPC_MAX_BYTES = (1 << 31) - 1
 class Cutter:
     """Remembers what carries over from one version to the next: the example input, the labels and the message limit."""
 
-    def __init__(self, message_bytes: int | None) -> None:
+    def __init__(self, message_bytes: int | None, check: bool, check_inputs: Sequence[Any], tails: bool = True) -> None:
+        self._check, self._check_inputs, self._tails = check, check_inputs, tails
         self.message_bytes = message_bytes or 0
         self._last: LoadedModel | None = None
 
     def cut(
-        self, model: "nn.Module | LoadedModel", example_input: Any, calibration: PathLike | None
+        self,
+        model: "nn.Module | LoadedModel",
+        example_input: Any,
+        calibration: PathLike | None,
+        check_inputs: Sequence[Any] | None = None,
     ) -> tuple[SplitModel, Calibration | None]:
         """Export a snapshot of a model, and read its calibration."""
         from torch import nn
 
         calibrated = None if calibration is None else CALIBRATION.load(calibration)
         loaded = self._complete(model, example_input)
-        split = loaded.split()
+        if check_inputs is None:  # those given before still fit unless the input changes
+            check_inputs = self._check_inputs if self._last is None or example_input is None else ()
+        split = loaded.split(check=self._check, check_inputs=check_inputs)
+        if split.tail and not self._tails:
+            raise InputError(
+                f"{loaded.name} needs a tail ({split.tail.reason}), which is your own code and is not sent to Ray's "
+                "replicas. Run plain edges behind nginx instead."
+            )
         if calibrated:
             calibrated.check_fits(split.manifest)
         self._fit_messages(split.manifest)
+        self._check_inputs = check_inputs
         self._last = replace(loaded, module=nn.Identity())  # holding the module would double the memory
         return split, calibrated
 

@@ -32,8 +32,8 @@ def add_edge(problem: Problem, version: Version, uses: float, queue_delay_s: flo
     if profile.stage_count != count:
         raise InputError(f"The profile has {profile.stage_count} stages and the model has {count}. Profile it again.")
     if not modelled:
-        *computed, last = profile.overhead_s or (0.0,) * (count + 1)  # the last cut needs no compute, so no queue
-        overhead_s = (*(time_s + queue_delay_s for time_s in computed), last)
+        given_s = enumerate(profile.overhead_s or (0.0,) * (count + 1))
+        overhead_s = tuple(time_s + queue_delay_s * version.manifest.leaves_work(cut) for cut, time_s in given_s)
         profile = replace(profile, edge_s=version.stage_s(), overhead_s=overhead_s)
     return replace(problem, profile=profile, objective=replace(problem.objective, uses=uses))
 

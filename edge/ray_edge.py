@@ -5,6 +5,7 @@ import os
 import socket
 import sys
 import threading
+from collections.abc import Sequence
 from contextlib import ExitStack
 from typing import TYPE_CHECKING, Any, Self
 
@@ -50,6 +51,8 @@ class RayEdge:
         profile: PathLike | None = None,
         security: Security | None = None,
         limits: Limits | None = None,
+        check: bool = True,
+        check_inputs: Sequence[Any] = (),
     ) -> None:
         security, limits = security or Security(), limits or Limits()
         machine = None if profile is None else MACHINE_PROFILE.load(profile)
@@ -67,7 +70,7 @@ class RayEdge:
         joined = _check(replicas, listen, security)
         host, port = split_address(listen)
         self._address = f"{listen.rpartition(':')[0]}:{port or _free_port(host)}"
-        self._cutter = Cutter(limits.message_bytes)
+        self._cutter = Cutter(limits.message_bytes, check, check_inputs, tails=False)
         self._publishing = threading.Lock()
         self._published = 0
         split, calibrated = self._cutter.cut(model, example_input, calibration)
@@ -97,7 +100,12 @@ class RayEdge:
         return self._manifest.stage_count
 
     def publish(
-        self, model: "nn.Module | LoadedModel", example_input: Any = None, *, calibration: PathLike | None = None
+        self,
+        model: "nn.Module | LoadedModel",
+        example_input: Any = None,
+        *,
+        calibration: PathLike | None = None,
+        check_inputs: Sequence[Any] | None = None,
     ) -> str:
         """Hand every replica a new version, and return its name. Each switches as soon as it has loaded it."""
         import ray
@@ -105,7 +113,7 @@ class RayEdge:
         from .ray_replica import Release
 
         with self._publishing:
-            split, calibrated = self._cutter.cut(model, example_input, calibration)
+            split, calibrated = self._cutter.cut(model, example_input, calibration, check_inputs)
             self._published += 1
             ray.get(self._shelf.put.remote(Release.of(self._published, split, calibrated)))
             self._manifest = split.manifest

@@ -1,12 +1,14 @@
-"""Results at the edge: a callback and a JSON-lines file, each told of an inference once."""
+"""Results at the edge: a callback, a JSON-lines file and a folder of outputs, each told of an inference once."""
 
+import hashlib
 import json
 import logging
 import os
+import re
 import threading
 import time
 from collections import OrderedDict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,9 +16,14 @@ from typing import Any
 import numpy as np
 
 from ..base.json_lines import LineWriter
-from ..base.stored import PathLike
+from ..base.stored import PathLike, writable_folder
+from ..models.outputs import Detection, Label, Top1, detections, in_source_picture, label, top1
+from ..models.saving import save_outputs
+from ..protos.edge_pb2 import InferRequest
 from ..stages.manifest import Manifest
+from ..stages.preprocessing import MAX_IMAGE_PIXELS
 from ..stages.specs import Array
+from ..stages.structure import Outputs
 
 _log = logging.getLogger(__name__)
 
@@ -33,34 +40,41 @@ class EdgeResult:
     device_id: str
     version: str
     cut: int
-    top1: int | None
-    label: str | None
+    top1: Top1
+    label: Label
     output: Any
+    detections: tuple[Detection, ...] | None = None
 
 
 class ResultRecorder:
     """Hands on each result once, however often its device retries."""
 
-    def __init__(self, path: PathLike | None, callback: Callable[[EdgeResult], object] | None) -> None:
+    def __init__(
+        self, path: PathLike | None, callback: Callable[[EdgeResult], object] | None, folder: PathLike | None = None
+    ) -> None:
+        self._folder = None if folder is None else writable_folder(folder)
         self._file = None if path is None else LineWriter(path)
         self._callback = callback
         self._lock = threading.Lock()
+        self._warned = False
         # A retry may reach a restarted edge, so the file's last ids count as seen.
         self._seen = OrderedDict.fromkeys(() if path is None else _ids_at_end(Path(path)))
 
-    def record(self, inference_id: str, device_id: str, cut: int, manifest: Manifest, outputs: Sequence[Array]) -> None:
+    def record(self, request: InferRequest, manifest: Manifest, outputs: Outputs) -> None:
         """Record a result, before the device is answered."""
-        if self._file is None and self._callback is None:
+        if self._file is None and self._callback is None and self._folder is None:
             return
-        top1 = manifest.top1(outputs)
-        facts: dict[str, Any] = {"id": inference_id, "device_id": device_id, "version": manifest.version, "cut": cut}
-        facts |= {"top1": top1, "label": manifest.label(top1)}
+        size = request.source_width, request.source_height
+        outputs = in_source_picture(manifest, outputs, size if 0 < size[0] * size[1] <= MAX_IMAGE_PIXELS else None)
+        inference_id, best = request.inference_id, top1(manifest, outputs)
+        facts: dict[str, Any] = {"id": inference_id, "device_id": request.caller.device_id, "version": manifest.version}
+        facts |= {"cut": request.cut, "top1": best, "label": label(manifest.labels, best)}
         with self._lock:
             if inference_id in self._seen:
                 return
+            saved = self._save(inference_id, outputs)
             if self._file is not None:
-                line = {"format": "splitwire.result", "format_version": 1, "time": time.time(), **facts}
-                self._file.write(json.dumps({**line, "outputs": [_as_json(array) for array in outputs]}).encode())
+                self._file.write(self._line(facts, outputs, saved))
             self._seen[inference_id] = None
             while len(self._seen) > _IDS_REMEMBERED:
                 self._seen.popitem(last=False)
@@ -68,10 +82,31 @@ class ResultRecorder:
             import torch
 
             try:
-                output = manifest.build_output([torch.from_numpy(array.copy()) for array in outputs])
-                self._callback(EdgeResult(**facts, output=output))
+                output = outputs.structure.build(torch.from_numpy(array.copy()) for array in outputs.arrays)
+                self._callback(EdgeResult(**facts, output=output, detections=detections(manifest.labels, outputs)))
             except Exception:
                 _log.exception("The result callback failed", extra={"inference_id": inference_id})
+
+    def _save(self, inference_id: str, outputs: Outputs) -> str | None:
+        if self._folder is None:
+            return None
+        # A device chose the id, and must not choose a path.
+        plain = re.fullmatch("[0-9a-f]+-[0-9]+", inference_id)
+        name = f"{inference_id if plain else hashlib.sha256(inference_id.encode()).hexdigest()[:32]}.npz"
+        save_outputs(self._folder / name, outputs)
+        return name
+
+    def _line(self, facts: dict[str, Any], outputs: Outputs, saved: str | None) -> bytes:
+        written = [{"name": name, **_as_json(array)} for name, array in outputs.named()]
+        if not (saved or self._warned) and any(one["values"] is None for one in written):
+            self._warned = True
+            _log.warning(
+                "Outputs of over %s values are left out of the results file. Give --save DIR to keep them whole.",
+                f"{_VALUES_WRITTEN:,}",
+            )
+        version = 2 if isinstance(facts["top1"], tuple) else 1
+        line = {"format": "splitwire.result", "format_version": version, "time": time.time(), **facts}
+        return json.dumps({**line, "file": saved, "outputs": written}).encode()
 
     def close(self) -> None:
         """Close the file."""

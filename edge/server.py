@@ -1,7 +1,7 @@
 """The edge server."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing
 from typing import TYPE_CHECKING, Any, Self
 
@@ -37,8 +37,8 @@ class EdgeServer:
             print(device.infer(torch.rand(1, 64)).output)
 
     Args:
-        model: Any module that `torch.export` can trace, or what `splitwire.models.load_model` returns.
-            It is not changed, and later changes to it are not served until `publish`.
+        model: A module, or what `splitwire.models.load_model` returns. What `torch.export` cannot trace stays here,
+            as a tail. It is not changed, and later changes to it are not served until `publish`.
         example_input: A tensor, or a tuple of the module's arguments. It fixes the shapes that are served.
         listen: HOST:PORT. Port 0 picks a free one; see `address`.
         uses: Inferences per device between two updates (K), `math.inf`, or "auto" to learn it.
@@ -50,8 +50,13 @@ class EdgeServer:
         torch_device: Where the torch engine computes.
         calibration: A file from `splitwire calibrate`, which lets devices use lossy codecs.
         profile: A file from `splitwire profile`, used instead of timing the stages now.
+        security: TLS and the token that devices must show.
+        limits: Bounds on what devices may ask.
+        check: Whether to hold each version against the module itself, and refuse one that answers differently.
+        check_inputs: Real inputs for that, in any form that `Device.infer` takes, or folders.
         results: A JSON-lines file that gets each result.
         on_result: Called with each result, from several threads, before the device is answered.
+        save: A folder that gets each result's outputs, whole, as an `.npz` file.
         metrics: HOST:PORT for Prometheus.
     """
 
@@ -71,8 +76,11 @@ class EdgeServer:
         profile: PathLike | None = None,
         security: Security | None = None,
         limits: Limits | None = None,
+        check: bool = True,
+        check_inputs: Sequence[Any] = (),
         results: PathLike | None = None,
         on_result: Callable[[EdgeResult], object] | None = None,
+        save: PathLike | None = None,
         metrics: str | None = None,
     ) -> None:
         security, limits = security or Security(), limits or Limits()
@@ -90,14 +98,14 @@ class EdgeServer:
         check_listen(listen, security)
         if metrics is not None:
             check_listen(metrics, Security(insecure=security.insecure), flag="--metrics")
-        self._cutter = Cutter(limits.message_bytes)
+        self._cutter = Cutter(limits.message_bytes, check, check_inputs)
         self._publishing = threading.Lock()
 
         split, calibrated = self._cutter.cut(model, example_input, calibration)
         message_bytes = self._cutter.message_bytes
 
         with ExitStack() as undo:
-            recorder = undo.enter_context(closing(ResultRecorder(results, on_result)))
+            recorder = undo.enter_context(closing(ResultRecorder(results, on_result, save)))
             self._service = undo.enter_context(closing(Service(settings, split, calibrated, recorder)))
             self._metrics = None
             if metrics is not None:
@@ -131,18 +139,24 @@ class EdgeServer:
 
     @property
     def stage_count(self) -> int:
-        """The number of stages of the current version."""
+        """How many stages of the current version a device can hold."""
         return self._service.versions.current.manifest.stage_count
 
     def publish(
-        self, model: "nn.Module | LoadedModel", example_input: Any = None, *, calibration: PathLike | None = None
+        self,
+        model: "nn.Module | LoadedModel",
+        example_input: Any = None,
+        *,
+        calibration: PathLike | None = None,
+        check_inputs: Sequence[Any] | None = None,
     ) -> str:
         """Serve new weights or a new model without a pause, and return its version. Devices follow by themselves.
 
         If it raises, the old version goes on serving. A calibration holds for one version, so give the new one's.
+        `check_inputs` default to the last ones, unless there is a new `example_input`.
         """
         with self._publishing:
-            self._service.switch(*self._cutter.cut(model, example_input, calibration))
+            self._service.switch(*self._cutter.cut(model, example_input, calibration, check_inputs))
             return self.version
 
     def close(self, grace_s: float = 5.0) -> None:

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import grpc
 
-from ..base.errors import InputError
+from ..base.errors import InputError, StorageError
 from ..payloads import packing
 from ..payloads.calibration import Calibration
 from ..protos import edge_pb2 as pb
@@ -15,6 +15,7 @@ from ..protos.documents import PROBLEM
 from ..protos.offer import MAX_CHUNK_BYTES
 from ..protos.tensors import Received, serialise
 from ..stages.model import SplitModel
+from ..stages.structure import STRUCTURE, Outputs
 from .devices import Devices
 from .limits import Refusal
 from .metrics import Tally
@@ -103,24 +104,28 @@ class Service:
         manifest, cut, payload = version.manifest, request.cut, received.payload()
         packing.check(manifest, cut, payload)
         task = Task(version, cut, payload, version.basis(cut, payload.codec, request.revision))
-        queue_s, is_output = 0.0, cut == manifest.stage_count
+        queue_s, is_output = 0.0, not manifest.leaves_work(cut)
         if is_output:
             compute([task])
         else:
             queue_s = self._queue.run(request.caller.device_id, task, wanted)
         if task.error is not None:
             raise task.error
+        outputs = Outputs(task.structure or manifest.output_structure, task.arrays)
+        answer = None if is_output else packing.pack_outputs(outputs)
         try:
-            self._results.record(request.inference_id, request.caller.device_id, cut, manifest, task.arrays)
-        except InputError as error:
+            self._results.record(request, manifest, outputs)
+        except StorageError as error:
             _log.error("%s", error)
             raise Refusal(grpc.StatusCode.UNAVAILABLE, "The edge cannot store results. See its log.") from None
         reply = pb.InferReply(
             conditions=self._conditions(), queue_s=queue_s, decode_s=task.decode_s, compute_s=task.compute_s
         )
+        if manifest.tail:
+            reply.structure = STRUCTURE.dumps(outputs.structure)
         self.tally.inference(cut, payload.size_bytes, reply)
         reply.held_s = time.perf_counter() - began_at
-        return serialise(reply, None if is_output else packing.pack(manifest, manifest.stage_count, task.arrays))
+        return serialise(reply, answer)
 
     def probe(self, request: pb.ProbeRequest) -> pb.ProbeReply:
         """Answer at once, so that the device can time the link."""

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from ..payloads import packing
 from ..payloads.codecs.basis import Basis
 from ..stages.specs import Array
+from ..stages.structure import Structure
 from .versions import Version
 
 
@@ -19,6 +20,7 @@ class Task:
     payload: packing.Payload
     basis: Basis | None
     arrays: list[Array] = field(default_factory=list)
+    structure: Structure | None = None
     decode_s: float = 0.0
     compute_s: float = 0.0
     error: Exception | None = None
@@ -30,7 +32,7 @@ class Task:
 
 
 def compute(tasks: Sequence[Task]) -> None:
-    """Give each task its outputs in `arrays`, or its `error`. One that fails takes no other with it."""
+    """Give each task its outputs in `arrays` and `structure`, or its `error`. One that fails takes no other with it."""
     began_at = time.perf_counter()
     for task in tasks:
         start = time.perf_counter()
@@ -39,7 +41,7 @@ def compute(tasks: Sequence[Task]) -> None:
         except Exception as error:  # raised again in the caller's thread
             task.error = error
         task.decode_s = time.perf_counter() - start
-    decoded = [task for task in tasks if task.error is None and task.cut < task.version.manifest.stage_count]
+    decoded = [task for task in tasks if task.error is None and task.version.manifest.leaves_work(task.cut)]
     if decoded:
         _finish(decoded)
     for task in decoded:
@@ -56,5 +58,5 @@ def _finish(tasks: Sequence[Task]) -> None:
             for task in tasks:
                 _finish([task])
         return
-    for task, arrays in finished:
-        task.arrays = arrays
+    for task, outputs in finished:
+        task.structure, task.arrays = outputs.structure, list(outputs.arrays)

@@ -1,10 +1,10 @@
 """The model versions that an edge holds."""
 
-import hashlib
 import logging
 import threading
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import grpc
@@ -12,7 +12,7 @@ import grpc
 from ..base.drift import Drift
 from ..base.errors import InputError
 from ..models.timing import architecture_of, shapes_of, time_stages
-from ..payloads.calibration import CALIBRATION, Calibration
+from ..payloads.calibration import Calibration
 from ..payloads.codecs import needs_basis
 from ..payloads.codecs.base import Bytes
 from ..payloads.codecs.basis import Basis
@@ -21,10 +21,12 @@ from ..payloads.delivery import stage_files
 from ..policy.latency import stages_of_tails, tails_of_stages
 from ..protos.offer import OFFER, Offer, StageFiles
 from ..stages.engines import ENGINE_NAMES, engine_named
-from ..stages.engines.interface import Engine
+from ..stages.engines.interface import Engine, Runner
 from ..stages.manifest import Blob
 from ..stages.model import SplitModel
+from ..stages.samples import synthetic_sample
 from ..stages.specs import Array
+from ..stages.structure import Outputs
 from .batching import Batching, measure_batching
 from .limits import Refusal
 from .settings import EdgeSettings
@@ -55,14 +57,15 @@ class Version:
                 prepare_tables()
             for basis in self._bases.values():
                 basis.prepare_inverse()
-            self.revision += "-" + hashlib.sha256(CALIBRATION.dumps(calibration)).hexdigest()[:8]
+            self.revision = calibration.revision_of(self.name)
         self._model = model
         self._calibration = calibration
         self._runner = engine.serve(model)
         self.profiled_s = known.stage_s or tuple(one.mean_s for one in time_stages(self.manifest, self._runner.stages))
         self.batching = known.batching or (measure_batching(self.manifest, self._runner, batch) if batch > 1 else None)
         self._batched_cuts = frozenset(self.batching.cuts if self.batching else ())
-        self._tail_s = Drift(dict(enumerate(tails_of_stages(self.profiled_s)[:-1])))
+        self._profiled_tail_s = _time_tail(model, self._runner)
+        self._stages_s = Drift(dict(enumerate(tails_of_stages(self.profiled_s)[:-1])))
         self._offers: dict[tuple[str, bool], tuple[bytes, dict[str, Bytes]] | str] = {}  # or why there is none
         self._offering = threading.Lock()
 
@@ -79,19 +82,20 @@ class Version:
         """Whether inferences from this cut are better finished together."""
         return cut in self._batched_cuts
 
-    def finish(self, cut: int, batch: Sequence[Sequence[Array]]) -> list[list[Array]]:
-        """The model's outputs for each member's tensors at a cut before the last."""
+    def finish(self, cut: int, batch: Sequence[Sequence[Array]]) -> list[Outputs]:
+        """The model's outputs for each member's tensors at a cut."""
         start = time.perf_counter()
         if self.batching and len(batch) > 1:
             outputs = self.batching.run(self._runner, cut, batch)
         else:
             outputs = [self._runner.run(cut, arrays) for arrays in batch]
-        self._tail_s.observe({cut: time.perf_counter() - start})
-        return outputs
+        if cut < self.manifest.stage_count:
+            self._stages_s.observe({cut: time.perf_counter() - start})
+        return list(map(self._model.finish, outputs))
 
     def stage_s(self) -> tuple[float, ...]:
         """The time of each stage as the edge runs now."""
-        return stages_of_tails(self._tail_s[cut] for cut in range(len(self.profiled_s)))
+        return stages_of_tails(self._stages_s[cut] for cut in range(len(self.profiled_s)))
 
     def offer(self, engine: str, exact: bool) -> tuple[bytes, dict[str, Bytes]]:
         """The offer document for one kind of device, and its files by digest. All such devices share them."""
@@ -122,7 +126,9 @@ class Version:
             for program, weights in stage_files(self._model, engine, calibration)
         )
         choices = calibration.cuts if calibration else ()
-        return OFFER.dumps(Offer(self.revision, self.manifest, files, self.profiled_s, choices)), contents
+        return OFFER.dumps(
+            Offer(self.revision, self.manifest, files, self.profiled_s, choices, self._profiled_tail_s)
+        ), contents
 
 
 class Versions:
@@ -199,3 +205,14 @@ class Versions:
 
 def _work_of(model: SplitModel) -> tuple[str, str]:
     return architecture_of(model.manifest), shapes_of(model.manifest)
+
+
+def _time_tail(model: SplitModel, runner: Runner) -> float:
+    """One run, since splitting has warmed it. Its time depends on the input, and devices learn it from their own."""
+    if model.tail is not None:
+        with suppress(InputError):  # it may not take a made-up input
+            arrays = runner.run(0, synthetic_sample(model.manifest, 0).model_input(model.manifest))
+            start = time.perf_counter()
+            model.tail(arrays)
+            return time.perf_counter() - start
+    return 0.0

@@ -131,7 +131,7 @@ class _Show(DownloadBar):
             self._write(
                 f"{' ' * (unused + 2) if unused >= 0 else '..'}{result.cut:>4}{size_text(result.payload_bytes):>9}"
                 f"{_ms(result.latency_s):>12}{_ms(result.predicted_s):>12}"
-                f"{'' if device.untrained or not result.label else '  ' + printable(result.label)}\n"
+                f"{'' if device.untrained or not isinstance(result.label, str) else '  ' + printable(result.label)}\n"
             )
             results.append(result)
         return results

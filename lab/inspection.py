@@ -8,6 +8,7 @@ from rich.table import Table
 from rich.text import Text
 
 from ..stages.manifest import Manifest
+from ..stages.model import SplitModel
 from ..stages.specs import TensorSpec
 
 if TYPE_CHECKING:
@@ -19,8 +20,9 @@ def input_specs(manifest: Manifest) -> tuple[TensorSpec, ...]:
     return (manifest.preprocessing.pixel_spec,) if manifest.preprocessing else manifest.cuts[0]
 
 
-def describe(manifest: Manifest, verification: "Verification | None") -> dict[str, Any]:
+def describe(model: SplitModel, verification: "Verification | None") -> dict[str, Any]:
     """The stages, and the result of verifying them, as plain data. All sizes are of raw values."""
+    manifest = model.manifest
     document: dict[str, Any] = {
         "model": manifest.name,
         "version": manifest.version,
@@ -38,7 +40,11 @@ def describe(manifest: Manifest, verification: "Verification | None") -> dict[st
             }
             for cut, stage in enumerate(manifest.stages, 1)
         ],
+        "tail": None,
     }
+    if manifest.tail and model.tail:
+        names = [".".join(map(str, path)) or "output" for path in manifest.tail.structure.paths()]
+        document["tail"] = {"after": manifest.tail.after, "reason": model.tail.reason, "returns": names}
     if verification:
         document |= {
             "verified": verification.passed,
@@ -50,9 +56,9 @@ def describe(manifest: Manifest, verification: "Verification | None") -> dict[st
     return document
 
 
-def show_stages(console: Console, manifest: Manifest) -> None:
+def show_stages(console: Console, model: SplitModel) -> None:
     """Print one row for each cut: the stage before it, and what crosses it."""
-    document = describe(manifest, None)
+    manifest, document = model.manifest, describe(model, None)
     stages = document["stages"]
     table = Table(box=box.SIMPLE, show_edge=False, pad_edge=False, collapse_padding=True, show_footer=True)
     table.add_column("cut", justify="right", no_wrap=True)
@@ -68,9 +74,15 @@ def show_stages(console: Console, manifest: Manifest) -> None:
         )
         sizes = _si(stage["multiply_adds"]), _si(stage["weights_bytes"], "B")
         table.add_row(str(cut), Text(stage["name"]), *sizes, sends, _shapes(manifest.cuts[cut]))
+    if tail := document["tail"]:
+        table.add_row("", "(tail, on the edge)", "", "", "", Text(", ".join(tail["returns"])))
     untrained = ", untrained" if manifest.untrained else ""
     console.print(Text(f"{manifest.name}: {len(stages)} stages, version {manifest.version}{untrained}", "bold"))
     console.print(table)
+    if tail:
+        console.print(
+            Text(f"All that follows {tail['after']} runs on the edge as your own code, since {tail['reason']}.")
+        )
 
 
 def verdict(verification: "Verification") -> str:

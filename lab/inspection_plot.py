@@ -5,16 +5,16 @@ from itertools import accumulate
 from matplotlib.ticker import EngFormatter, LogLocator, PercentFormatter
 
 from ..base.stored import PathLike
-from ..stages.manifest import Manifest
+from ..stages.model import SplitModel
 from .inspection import describe
 from .plots import COLOURS, figure, log_scale, save
 
 _LONGEST_LABEL = 44
 
 
-def plot_stages(path: PathLike, manifest: Manifest) -> None:
+def plot_stages(path: PathLike, model: SplitModel) -> None:
     """Write the figure: one row for each cut, named after the stage before it."""
-    document = describe(manifest, None)
+    document = describe(model, None)
     stages = document["stages"]
     sizes = [max(size, 1) for size in (document["input_bytes"], *(stage["output_bytes"] for stage in stages))]
     cuts = range(len(sizes))
@@ -38,7 +38,7 @@ def plot_stages(path: PathLike, manifest: Manifest) -> None:
         drawing.legend(loc="outside lower right", ncols=2)
         for axes in (sent, held):
             axes.grid(axis="y", visible=False)
-        drawing.suptitle(manifest.name)
+        drawing.suptitle(model.manifest.name)
         save(drawing, path)
 
 

@@ -37,9 +37,8 @@ class DownloadBar(Observer):
         self._progress.update(self._progress.task_ids[0], completed=done_bytes, total=total_bytes)
 
 
-def result_line(result: Result) -> str:
+def result_line(result: Result, answer: str) -> str:
     """One inference: its input, its answer and its time."""
-    answer = result.label or ("done" if result.top1 is None else f"class {result.top1}")
     sent = "finished alone: no edge" if result.local else size_text(result.payload_bytes)
     times = f"{result.latency_s * 1e3:.1f} ms, predicted {result.predicted_s * 1e3:.1f}"
     return printable(f"{result.input}: {answer}  (cut {result.cut}, {sent}, {times})")

@@ -5,7 +5,7 @@ Importing this package does not import torch.
 
 from ..stages.model import SplitModel
 from ..stages.preprocessing import Preprocessing
-from ..stages.splitting import split
+from .splitting import split
 from .zoo import LoadedModel, load_model
 
 __all__ = ["LoadedModel", "Preprocessing", "SplitModel", "load_model", "split"]

@@ -1,27 +1,28 @@
-"""What a device is asked to run: image files, folders, `.npy` files, or tensors."""
+"""What a device is asked to run: image files, folders, `.npy` and `.npz` files, or tensors."""
 
 import io
 import os
-from collections.abc import Iterable
+import zipfile
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 from PIL import Image
 
 from ..base.errors import InputError
 from ..base.stored import PathLike, read_bytes
-from ..stages.manifest import Manifest
-from ..stages.preprocessing import open_image
+from ..stages.manifest import MAX_CUT_BYTES, Manifest
+from ..stages.preprocessing import open_frames, open_image, upright
 from ..stages.samples import Sample, preprocessing_of
-from ..stages.specs import Array, check_arrays
+from ..stages.specs import Array, TensorSpec, check_arrays
 
 # HEIC cannot be read, but is listed so that a phone's pictures are reported rather than passed over.
-_SUFFIXES = ".jpg .jpeg .jpe .jfif .png .webp .bmp .gif .tif .tiff .ppm .pgm .pbm .avif .heic .heif .npy"
+_SUFFIXES = ".jpg .jpeg .jpe .jfif .png .webp .bmp .gif .tif .tiff .ppm .pgm .pbm .avif .heic .heif .npy .npz"
 
 
 def find_inputs(paths: Iterable[PathLike]) -> list[Path]:
-    """Each path, with a folder replaced by the pictures and `.npy` files under it, in order of name.
+    """Each path, with a folder replaced by the pictures and NumPy files under it, in order of name.
 
     A path that does not exist is kept, so that reading it is reported while the others still run.
     """
@@ -38,35 +39,85 @@ def find_inputs(paths: Iterable[PathLike]) -> list[Path]:
 
 
 def read_sample(source: Any, manifest: Manifest) -> Sample:
-    """A sample from a path, a PIL image, a sample, or tensors nested like the model's example input."""
+    """A sample from a path, a picture, a sample, or tensors nested like the model's example input.
+
+    A picture is a PIL image or a height x width x 3 `uint8` array. A model that takes several gets a list of them.
+    """
     if isinstance(source, Sample):
         # It may have been read for another version of the model, whose pictures have another size.
-        if source.file and source.pixels is not None:
-            preprocessing = preprocessing_of(manifest)
-            if source.pixels.shape != preprocessing.pixel_spec.shape:
-                return Sample(source.name, pixels=preprocessing.pixels(open_image(source.file)), file=source.file)
+        if (
+            source.file
+            and source.pixels is not None
+            and source.pixels.shape != preprocessing_of(manifest).pixel_spec.shape
+        ):
+            return _file_sample(source.name, source.file, manifest)
         return source
-    if isinstance(source, Image.Image):
-        return Sample("image", pixels=preprocessing_of(manifest).pixels(source))
-    if not isinstance(source, str | os.PathLike):
-        return Sample("tensor", arrays=manifest.flatten_input(source))
-    name, data = os.fspath(source), read_bytes(source)
-    try:
-        if data.startswith(np.lib.format.MAGIC_PREFIX) or name.lower().endswith(".npy"):
-            return _array_sample(name, _read_array(data), manifest)
-        image = open_image(data)
-        return Sample(name, pixels=preprocessing_of(manifest).pixels(image), file=data)
-    except InputError as error:
-        raise InputError(f"{name}: {error}") from None
+    if isinstance(source, str | os.PathLike):
+        name, data = os.fspath(source), read_bytes(source)
+        try:
+            return _file_sample(name, data, manifest)
+        except InputError as error:
+            raise InputError(f"{name}: {error}") from None
+    if pictures := _pictures_in(source, manifest):
+        return _picture_sample("image", pictures, manifest)
+    return Sample("tensor", arrays=manifest.flatten_input(source))
 
 
 def own_copy(source: Any, manifest: Manifest) -> Any:
     """A source for `read_sample` that stays as it is when the caller's memory changes."""
     if isinstance(source, Sample | str | os.PathLike):
         return source
-    if isinstance(source, Image.Image):
-        return source.copy()
+    if pictures := _pictures_in(source, manifest):
+        return [picture.copy() for picture in pictures]
     return Sample("tensor", arrays=[array.copy(order="K") for array in manifest.flatten_input(source)])
+
+
+def _pictures_in(source: Any, manifest: Manifest) -> list[Image.Image]:
+    """The pictures that a source is, or none if it is tensors."""
+    if isinstance(source, Image.Image):
+        return [source]
+    preprocessing = manifest.preprocessing
+    if preprocessing and isinstance(source, np.ndarray) and source.dtype == np.uint8 and source.size:
+        if source.ndim == 2 or (source.ndim == 3 and source.shape[2] in (1, 3, 4)):
+            return [Image.fromarray(source[..., 0] if source.shape[2:] == (1,) else source)]
+        source = list(source) if source.ndim == 4 and source.shape[3] in (1, 3, 4) else None
+    if preprocessing and isinstance(source, list | tuple):
+        each = [
+            [open_image(read_bytes(one))] if isinstance(one, str | os.PathLike) else _pictures_in(one, manifest)
+            for one in source
+        ]
+        return [picture for pictures in each for picture in pictures] if all(each) else []
+    return []
+
+
+def _picture_sample(
+    name: str, pictures: Sequence[Image.Image], manifest: Manifest, file: bytes | None = None
+) -> Sample:
+    preprocessing = preprocessing_of(manifest)
+    if len(pictures) != (count := preprocessing.picture_count):
+        given = f"{'only ' if len(pictures) < count else 'at least '}{len(pictures)}"
+        cure = (
+            "Give each frame as an input of its own."
+            if count == 1
+            else "Give a list of them, or a GIF, TIFF or .npy file that holds them."
+        )
+        raise InputError(
+            f"{manifest.name} takes {count} frame{'s' * (count > 1)} at a time, and this has {given}. {cure}"
+        )
+    pictures = list(map(upright, pictures))
+    pixels = (
+        preprocessing.pixels(pictures[0]) if count == 1 else np.concatenate(list(map(preprocessing.pixels, pictures)))
+    )
+    return Sample(name, pixels=pixels, file=file if count == 1 else None, size=pictures[0].size)
+
+
+def _file_sample(name: str, data: bytes, manifest: Manifest) -> Sample:
+    if data.startswith(b"PK") or name.lower().endswith(".npz"):
+        return _arrays_sample(name, _read_arrays(data), manifest)
+    if data.startswith(np.lib.format.MAGIC_PREFIX) or name.lower().endswith(".npy"):
+        return _arrays_sample(name, {"arr_0": _read_array(io.BytesIO(data))}, manifest)
+    most = manifest.preprocessing.picture_count + 1 if manifest.preprocessing else 1
+    return _picture_sample(name, open_frames(data, most), manifest, data)
 
 
 def _is_input(relative: Path) -> bool:
@@ -74,27 +125,61 @@ def _is_input(relative: Path) -> bool:
     return not hidden and relative.suffix.lower() in _SUFFIXES.split()
 
 
-def _read_array(data: bytes) -> Array:
+def _read_array(file: IO[bytes]) -> Array:
     try:
-        array: Array = np.lib.format.read_array(io.BytesIO(data), allow_pickle=False)
+        array: Array = np.lib.format.read_array(file, allow_pickle=False)
     except Exception as error:  # a damaged header raises anything from TokenError to MemoryError
         raise InputError(f"This is not a NumPy array of numbers ({error!s:.100}). Write it with numpy.save.") from None
     return array
 
 
-def _array_sample(name: str, array: Array, manifest: Manifest) -> Sample:
-    if len(manifest.cuts[0]) != 1:
-        raise InputError(f"{manifest.name} takes several tensors, and a file holds one. Call Device.infer from Python.")
-    (spec,) = manifest.cuts[0]
-    is_picture = array.ndim == 2 or (array.ndim == 3 and array.shape[2] in (1, 3, 4))
-    if manifest.preprocessing and array.dtype == np.uint8 and is_picture and array.shape != spec.shape:
-        image = Image.fromarray(array[..., 0] if array.shape[2:] == (1,) else array)
-        return Sample(name, pixels=manifest.preprocessing.pixels(image))
+def _read_arrays(data: bytes) -> dict[str, Array]:
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            if sum(entry.file_size for entry in archive.infolist()) > 2 * MAX_CUT_BYTES:  # float64 is converted
+                raise InputError(f"Its arrays are over {2 * MAX_CUT_BYTES >> 30} GiB. Give one input to a file.")
+            return {name.removesuffix(".npy"): _read_array(archive.open(name)) for name in archive.namelist()}
+    except (zipfile.BadZipFile, NotImplementedError, RuntimeError):
+        raise InputError("This is not a whole .npz file. Write it with numpy.savez.") from None
+
+
+def _arrays_sample(name: str, arrays: Mapping[str, Array], manifest: Manifest) -> Sample:
+    """Arrays go to the model's inputs by name. Order is trusted only where NumPy numbered them."""
+    specs = manifest.cuts[0]
+    if len(arrays) == 1 and (pictures := _pictures_in(next(iter(arrays.values())), manifest)):
+        return _picture_sample(name, pictures, manifest)
+    names = [".".join(map(str, path)) for path in manifest.input_structure.paths()]
+    numbered = [f"arr_{index}" for index in range(len(specs))]
+    order = next(
+        (
+            keys
+            for keys in (names, numbered, list(arrays) * (len(arrays) == 1))
+            if len(keys) == len(specs) and arrays.keys() >= set(keys)
+        ),
+        None,
+    )
+    if order is None or (order is numbered and len(arrays) > len(specs)):
+        named = all(path and isinstance(path[0], str) for path in manifest.input_structure.paths())
+        how = ", ".join(f"{key}=..." for key in names) if named else ", ".join(map(str, specs))
+        raise InputError(
+            f"{manifest.name} takes {'several tensors' if specs[1:] else 'one tensor'}, and this file holds "
+            f"{', '.join(map(repr, arrays)):.200}. Write it with numpy.savez(path, {how:.300})"
+            + (
+                "."
+                if named or not specs[1:]
+                else ", without names, or name them on the edge: --input-shape NAME=SHAPE."
+            )
+        )
+    fitted = [_fitted(arrays[key], spec) for key, spec in zip(order, specs, strict=True)]
+    check_arrays(fitted, specs, manifest.name)
+    return Sample(name, arrays=fitted)
+
+
+def _fitted(array: Array, spec: TensorSpec) -> Array:
     if (1, *array.shape) == spec.shape:
         array = array[None]
     # NumPy's default float64 is converted. Whole numbers are not made floats: they are most likely raw pixels.
     if array.dtype.kind == np.dtype(spec.dtype).kind:
         converted = array.astype(spec.dtype, copy=False)
         array = converted if array.dtype.kind == "f" or np.array_equal(converted, array) else array
-    check_arrays([array], [spec], manifest.name)
-    return Sample(name, arrays=[array])
+    return array

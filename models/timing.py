@@ -71,7 +71,8 @@ class MachineProfile:
     cuts: tuple[CutTiming, ...]
     output_bytes: int
     call: CallCost | None = None
-    shapes: str = field(default="", repr=False)  # the repr names stored plans, which are older than this field
+    has_tail: bool = field(default=False, repr=False)
+    shapes: str = field(default="", repr=False)  # the repr names stored plans, which are older than these two
 
     def __post_init__(self) -> None:
         if not len(self.stages) == len(self.stage_names) == len(self.weights_bytes) == len(self.cuts) - 1:
@@ -85,7 +86,7 @@ class MachineProfile:
             return self.shapes == shapes_of(manifest)
         raw_cuts = range(1, len(self.cuts)) if self.codec == "raw" else ()
         return (
-            self.output_bytes == manifest.cut_bytes(-1)
+            self.output_bytes == manifest.reply_bytes
             and self.weights_bytes == tuple(stage.weights.size_bytes for stage in manifest.stages)
             and all(self.cuts[cut].size_bytes == manifest.cut_bytes(cut) for cut in raw_cuts)
         )
@@ -99,7 +100,7 @@ class MachineProfile:
             )
 
 
-MACHINE_PROFILE = Format("profile", 1, MachineProfile)
+MACHINE_PROFILE = Format("profile", 2, MachineProfile, lambda profile: 1 + profile.has_tail)
 
 
 def architecture_of(manifest: Manifest) -> str:
@@ -110,7 +111,9 @@ def architecture_of(manifest: Manifest) -> str:
 def shapes_of(manifest: Manifest) -> str:
     """A name for the shapes of the model's tensors and weights, which its programs do not state."""
     specs = [*manifest.cuts, *(stage.weight_specs.values() for stage in manifest.stages)]
-    return hashlib.sha256(repr([list(map(str, group)) for group in specs]).encode()).hexdigest()[:16]
+    return hashlib.sha256(
+        repr([list(map(str, group)) for group in specs] + [[]] * bool(manifest.tail)).encode()
+    ).hexdigest()[:16]
 
 
 def cpu_quota() -> tuple[float, float] | None:
@@ -189,6 +192,7 @@ def profile_machine(
         model=manifest.name,
         architecture=architecture_of(manifest),
         shapes=shapes_of(manifest),
+        has_tail=manifest.tail is not None,
         machine=describe_machine(),
         engine=engine,
         codec=codec,
@@ -197,5 +201,5 @@ def profile_machine(
         weights_bytes=tuple(stage.weights.size_bytes for stage in manifest.stages),
         stages=(first, *rest),
         cuts=tuple(cuts),
-        output_bytes=manifest.cut_bytes(-1),
+        output_bytes=manifest.reply_bytes,
     )

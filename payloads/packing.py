@@ -1,14 +1,17 @@
 """What a device sends at a cut, and how the edge gets the tensors back."""
 
+import math
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
 from ..base.errors import InputError
-from ..stages.manifest import Manifest
+from ..stages.engines.interface import FAILED_ON_INPUT
+from ..stages.manifest import MAX_CUT_BYTES, MAX_CUT_TENSORS, Manifest
 from ..stages.preprocessing import Preprocessing, open_image
 from ..stages.samples import Sample
-from ..stages.specs import Array, TensorSpec
+from ..stages.specs import Array, TensorSpec, check_arrays
+from ..stages.structure import Outputs
 from .codecs import codec_named
 from .codecs.base import Bytes
 from .codecs.basis import Basis
@@ -53,12 +56,24 @@ def pack_input(manifest: Manifest, sample: Sample, codec: str = "raw") -> Payloa
     preprocessing = manifest.preprocessing
     if sample.pixels is None or preprocessing is None:
         return pack(manifest, 0, sample.model_input(manifest), codec)
+    check_arrays([sample.pixels], [preprocessing.pixel_spec], manifest.name)
     specs, data = (preprocessing.pixel_spec,), codec_named(codec).encode_pixels(sample.pixels)
     if codec != "raw" and sample.file and (file := bare_file(sample.file, len(data))):
         with suppress(InputError):
             _check_file(file, preprocessing)
             return Payload(codec, FILE, specs, (file,))
     return Payload(codec, PIXELS, specs, (data,))
+
+
+def pack_outputs(outputs: Outputs) -> Payload:
+    """A model's answer, raw."""
+    if len(outputs.arrays) > MAX_CUT_TENSORS or sum(array.nbytes for array in outputs.arrays) > MAX_CUT_BYTES:
+        raise InputError(
+            f"The model {FAILED_ON_INPUT}: its answer is over {MAX_CUT_TENSORS} tensors or {MAX_CUT_BYTES >> 30} GiB. "
+            "Have it return less."
+        )
+    encode = codec_named("raw").encode
+    return Payload("raw", TENSORS, tuple(map(TensorSpec.of, outputs.arrays)), tuple(map(encode, outputs.arrays)))
 
 
 def check(manifest: Manifest, cut: int, payload: Payload) -> None:
@@ -80,11 +95,11 @@ def unpack(manifest: Manifest, payload: Payload, basis: Basis | None = None) -> 
     """The tensors in a payload that passed `check`, ready for the next stage."""
     if payload.form == FILE and (preprocessing := manifest.preprocessing) is not None:
         _check_file(payload.parts[0], preprocessing)
-        return [preprocessing.normalise(preprocessing.pixels(open_image(bytes(payload.parts[0]))))]
+        return preprocessing.model_input(preprocessing.pixels(open_image(bytes(payload.parts[0]))))
     decode = codec_named(payload.codec, basis).decode
     arrays = [decode(part, spec) for part, spec in zip(payload.parts, payload.specs, strict=True)]
     if payload.form == PIXELS and manifest.preprocessing is not None:
-        return [manifest.preprocessing.normalise(arrays[0])]
+        return manifest.preprocessing.model_input(arrays[0])
     return arrays
 
 
@@ -92,7 +107,7 @@ def _check_file(data: Bytes, preprocessing: Preprocessing) -> None:
     width, height = peek(data, preprocessing.pixel_spec.size_bytes).size
     resize = preprocessing.resize or 0
     # A thin strip is small, and yet becomes huge when its shorter side is resized.
-    resized = resize**2 * max(width, height) / min(width, height)
+    resized = math.prod(preprocessing.placement((width, height))[:2])
     if max(width * height, resized) > _MAX_FILE_SCALE * max(preprocessing.height * preprocessing.width, resize**2):
         raise InputError(f"A picture of {width}x{height} is too large to send as a file. Send its resized pixels.")
 

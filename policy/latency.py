@@ -71,7 +71,8 @@ class LatencyModel:
         finish_s: The edge's time from each cut to the end.
         codings: The ways to send each cut. A cut that sends nothing has none.
         other_s: Bookkeeping at each cut.
-        reply_bytes: What comes back from every cut but the last.
+        reply_bytes: What comes back from a cut that leaves the edge work.
+        has_tail: Even the last cut does.
     """
 
     stage_s: tuple[float, ...]
@@ -81,7 +82,8 @@ class LatencyModel:
     other_s: tuple[float, ...]
     transmit_power_w: float
     preprocess_s: float = 0.0
-    reply_bytes: int = 0
+    reply_bytes: float = 0
+    has_tail: bool = False
 
     @classmethod
     def of(cls, problem: Problem) -> "LatencyModel":
@@ -116,6 +118,10 @@ class LatencyModel:
         """Each cut's latency in its first coding, but for the upload."""
         return np.array([self.parts(cut, ways[0] if ways else None).total_s for cut, ways in enumerate(self.codings)])
 
+    def leaves_work(self, cut: int) -> bool:
+        """Whether an inference from this cut queues, computes and replies on the edge."""
+        return cut < len(self.stage_s) or self.has_tail
+
     def parts(
         self, cut: int, coding: Coding | None, upload_s: float = 0.0, queue_s: float = 0.0, return_s: float = 0.0
     ) -> Parts:
@@ -127,7 +133,7 @@ class LatencyModel:
             device_s=self.reach_s[cut],
             encode_s=coding.encode_s,
             upload_s=upload_s,
-            queue_s=queue_s if cut < len(self.stage_s) else 0.0,
+            queue_s=queue_s * self.leaves_work(cut),
             decode_s=coding.decode_s,
             edge_s=self.finish_s[cut],
             reply_s=coding.call_s + return_s,
@@ -151,15 +157,16 @@ class LatencyModel:
     def profile(self, weights_bytes: tuple[float, ...], rate_bps: float, return_s: Callable[[float], float]) -> Profile:
         """What a planner is told: each cut in its best coding at this rate. `return_s` times a reply of some size."""
         payload_bytes, overhead_s, encode_s = [], [], []
+        tail_s = min(self.finish_s)  # to a planner, a tail is overhead at every cut
         for cut in range(len(self.codings)):
             coding = self.best_coding(cut, rate_bps)
-            parts = self.parts(cut, coding, return_s=return_s(self.reply_bytes if cut < len(self.stage_s) else 0))
+            parts = self.parts(cut, coding, return_s=return_s(self.reply_bytes * self.leaves_work(cut)))
             payload_bytes.append(coding.size_bytes if coding else 0.0)
-            overhead_s.append(max(parts.total_s - parts.device_s - parts.edge_s, 0.0))
+            overhead_s.append(max(parts.total_s - parts.device_s - parts.edge_s + tail_s, 0.0))
             encode_s.append(parts.encode_s)
         return Profile(
             device_s=self.stage_s,
-            edge_s=stages_of_tails(self.finish_s[:-1]),
+            edge_s=stages_of_tails(time_s - tail_s for time_s in self.finish_s[:-1]),
             device_energy_j=self.stage_j,
             weights_bytes=weights_bytes,
             payload_bytes=tuple(payload_bytes),

@@ -304,6 +304,8 @@ class InferRequest(_message.Message):
     FORM_FIELD_NUMBER: _builtins.int
     TENSORS_FIELD_NUMBER: _builtins.int
     REVISION_FIELD_NUMBER: _builtins.int
+    SOURCE_WIDTH_FIELD_NUMBER: _builtins.int
+    SOURCE_HEIGHT_FIELD_NUMBER: _builtins.int
     DATA_FIELD_NUMBER: _builtins.int
     inference_id: _builtins.str
     """The same on every retry, so that the edge records the result once."""
@@ -314,6 +316,9 @@ class InferRequest(_message.Message):
     """"tensors"; at cut 0 also "pixels" (the resized 8-bit image) or "file" (an image file as it is)."""
     revision: _builtins.str
     """The offer's revision. A `fit` codec is refused under any other, since its basis came with that calibration."""
+    source_width: _builtins.int
+    """The size of the picture that the input was made from, so that the edge can record boxes in its coordinates."""
+    source_height: _builtins.int
     data: _builtins.bytes
     """The encoded tensors, back to back."""
     @_builtins.property
@@ -331,11 +336,13 @@ class InferRequest(_message.Message):
         form: _builtins.str = ...,
         tensors: _abc.Iterable[Global___TensorHeader] | None = ...,
         revision: _builtins.str = ...,
+        source_width: _builtins.int = ...,
+        source_height: _builtins.int = ...,
         data: _builtins.bytes = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["caller", b"caller"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["caller", b"caller", "codec", b"codec", "cut", b"cut", "data", b"data", "form", b"form", "inference_id", b"inference_id", "revision", b"revision", "tensors", b"tensors", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["caller", b"caller", "codec", b"codec", "cut", b"cut", "data", b"data", "form", b"form", "inference_id", b"inference_id", "revision", b"revision", "source_height", b"source_height", "source_width", b"source_width", "tensors", b"tensors", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -350,6 +357,7 @@ class InferReply(_message.Message):
     DECODE_S_FIELD_NUMBER: _builtins.int
     COMPUTE_S_FIELD_NUMBER: _builtins.int
     HELD_S_FIELD_NUMBER: _builtins.int
+    STRUCTURE_FIELD_NUMBER: _builtins.int
     TENSORS_FIELD_NUMBER: _builtins.int
     DATA_FIELD_NUMBER: _builtins.int
     queue_s: _builtins.float
@@ -358,12 +366,14 @@ class InferReply(_message.Message):
     compute_s: _builtins.float
     held_s: _builtins.float
     """All the time that the edge held the request: those three, and recording the result. The rest is the network's."""
+    structure: _builtins.bytes
+    """How a tail nested its outputs, as a structure document. Empty for a model without one."""
     data: _builtins.bytes
     @_builtins.property
     def conditions(self) -> Global___Conditions: ...
     @_builtins.property
     def tensors(self) -> _containers.RepeatedCompositeFieldContainer[Global___TensorHeader]:
-        """The model's outputs, raw. Empty at the last cut, where the device has them."""
+        """The model's outputs, raw. Empty at the last cut of a model without a tail, where the device has them."""
 
     def __init__(
         self,
@@ -373,12 +383,13 @@ class InferReply(_message.Message):
         decode_s: _builtins.float = ...,
         compute_s: _builtins.float = ...,
         held_s: _builtins.float | None = ...,
+        structure: _builtins.bytes = ...,
         tensors: _abc.Iterable[Global___TensorHeader] | None = ...,
         data: _builtins.bytes = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_held_s", b"_held_s", "conditions", b"conditions", "held_s", b"held_s"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_held_s", b"_held_s", "compute_s", b"compute_s", "conditions", b"conditions", "data", b"data", "decode_s", b"decode_s", "held_s", b"held_s", "queue_s", b"queue_s", "tensors", b"tensors"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_held_s", b"_held_s", "compute_s", b"compute_s", "conditions", b"conditions", "data", b"data", "decode_s", b"decode_s", "held_s", b"held_s", "queue_s", b"queue_s", "structure", b"structure", "tensors", b"tensors"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__held_s: _TypeAlias = _typing.Literal["held_s"]  # noqa: Y015
     _WhichOneofArgType__held_s: _TypeAlias = _typing.Literal["_held_s", b"_held_s"]  # noqa: Y015

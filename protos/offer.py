@@ -30,6 +30,7 @@ class Offer:
     Attributes:
         edge_s: The edge's profiled time for each stage.
         choices: For each cut, the codecs that the edge's calibration allows. Empty without one.
+        tail_s: The edge's profiled time for the tail.
     """
 
     revision: str
@@ -37,17 +38,18 @@ class Offer:
     files: tuple[StageFiles, ...]
     edge_s: tuple[float, ...]
     choices: tuple[tuple[CodecChoice, ...], ...] = ()
+    tail_s: float = 0.0
 
     def __post_init__(self) -> None:
         count = self.manifest.stage_count
         if len(self.files) != count or len(self.edge_s) != count:
             raise InputError(f"An offer needs files and a time for each of its {count} stages.")
-        if not all(0 <= time_s < math.inf for time_s in self.edge_s):
+        if not all(0 <= time_s < math.inf for time_s in (*self.edge_s, self.tail_s)):
             raise InputError("An offer's times must be finite and not negative.")
         if self.choices:
             if len(self.choices) != count + 1:
                 raise InputError(f"An offer needs a codec for each of its {count + 1} cuts.")
-            check_choices(self.choices)
+            check_choices(self.choices, self.manifest.tail is not None)
 
 
-OFFER = Format("offer", 1, Offer)
+OFFER = Format("offer", 2, Offer, lambda offer: offer.manifest.format_version)

@@ -9,10 +9,12 @@ from functools import lru_cache
 from typing import Generic, TypeVar
 
 from ..base.errors import InputError
+from ..payloads import packing
 from ..payloads.codecs.base import Bytes
 from ..payloads.packing import TENSORS, Payload
-from ..stages.manifest import MAX_CUT_TENSORS
+from ..stages.manifest import MAX_CUT_TENSORS, Manifest
 from ..stages.specs import MAX_DIMENSIONS, TensorSpec
+from ..stages.structure import STRUCTURE, Outputs, Structure
 from .edge_pb2 import InferReply, InferRequest
 
 M = TypeVar("M", InferRequest, InferReply)
@@ -45,6 +47,21 @@ class Received(Generic[M]):
             raise InputError(f"The tensor headers add up to {end} bytes, and the message holds {len(data)}.")
         codec, form = (message.codec, message.form) if isinstance(message, InferRequest) else ("raw", TENSORS)
         return Payload(codec, form, tuple(specs), tuple(parts))
+
+
+def outputs_in(reply: Received[InferReply], manifest: Manifest) -> Outputs:
+    """The model's answer in a reply, checked. Only a tail may choose its nesting and shapes."""
+    payload, structure = reply.payload(), manifest.output_structure
+    if manifest.tail is None:
+        packing.check(manifest, manifest.stage_count, payload)
+    elif (structure := _structure(reply.message.structure)).tensor_count != len(payload.specs):
+        raise InputError("Its structure does not match its tensors.")
+    return Outputs(structure, packing.unpack(manifest, payload))
+
+
+@lru_cache(maxsize=16)
+def _structure(document: bytes) -> Structure:
+    return STRUCTURE.loads(document, "Its structure")
 
 
 def serialise(message: InferRequest | InferReply, payload: Payload | None) -> bytes:

@@ -1,14 +1,16 @@
 """Everything a device knows about a model before it downloads a stage."""
 
 import hashlib
+import json
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from ..base.errors import InputError
 from ..base.stored import Format
-from .preprocessing import Preprocessing
+from .preprocessing import LATER_FIELDS, Preprocessing
 from .specs import Array, TensorSpec, check_arrays
 from .structure import Structure, to_array
 
@@ -67,8 +69,34 @@ class StageInfo:
 
 
 @dataclass(frozen=True)
+class TailInfo:
+    """The part of a model that only the edge can run.
+
+    Attributes:
+        after: The submodule whose output it starts from.
+        digest: A name for its weights, settings and code.
+        structure, specs: What it returned for the example input. Another input may give other shapes.
+    """
+
+    after: str
+    digest: str
+    structure: Structure
+    specs: tuple[TensorSpec, ...]
+
+    def __post_init__(self) -> None:
+        _check_names((self.after, self.digest))
+        _check_limit("Output tensors", len(self.specs), MAX_CUT_TENSORS)
+        if self.structure.tensor_count != len(self.specs):
+            raise InputError("The structure of the tail's output does not match its tensors.")
+
+
+@dataclass(frozen=True)
 class Manifest:
-    """One version of a model, cut into stages. `cuts[c]` lists the tensors that exist after `c` stages."""
+    """One version of a model, cut into stages. `cuts[c]` lists the tensors that exist after `c` stages.
+
+    `output_structure` nests those of the last cut, which are the model's output unless it has a `tail`.
+    `output_depths` counts the layers before each of them.
+    """
 
     name: str
     version: str
@@ -79,6 +107,8 @@ class Manifest:
     labels: tuple[str, ...] = ()
     input_structure: Structure = field(default_factory=Structure)
     output_structure: Structure = field(default_factory=Structure)
+    output_depths: tuple[int, ...] = ()
+    tail: TailInfo | None = None
 
     def __post_init__(self) -> None:
         if not re.fullmatch("[0-9a-f]{16}", self.version):
@@ -94,7 +124,9 @@ class Manifest:
         for structure, specs in ((self.input_structure, self.cuts[0]), (self.output_structure, self.cuts[-1])):
             if structure.tensor_count != len(specs):
                 raise InputError("The structure of the model's input or output does not match its tensors.")
-        if self.preprocessing and self.cuts[0] != (self.preprocessing.input_spec,):
+        if len(self.output_depths) not in (0, len(self.cuts[-1])):
+            raise InputError("A model needs a depth for each output, or none.")
+        if self.preprocessing and self.cuts[0] != self.preprocessing.input_specs:
             raise InputError(
                 f"The preprocessing makes {self.preprocessing.input_spec}, and the model takes "
                 f"{', '.join(map(str, self.cuts[0]))}. Make the two agree."
@@ -109,10 +141,40 @@ class Manifest:
         """The raw size of the tensors at a cut."""
         return sum(spec.size_bytes for spec in self.cuts[cut])
 
+    def leaves_work(self, cut: int) -> bool:
+        """Whether the edge has anything left to compute at this cut."""
+        return cut < len(self.stages) or self.tail is not None
+
+    @cached_property
+    def reply_bytes(self) -> int:
+        """The raw size of the model's output. With a tail it is the example's."""
+        return sum(spec.size_bytes for spec in (self.tail.specs if self.tail else self.cuts[-1]))
+
+    @property
+    def format_version(self) -> int:
+        """1 if a device of the first release would run this model rightly, and otherwise 2."""
+        return 2 if self.tail or (self.preprocessing and self.preprocessing.misleads_first_release) else 1
+
     def versioned(self) -> "Manifest":
         """This manifest, with the version that its content gives it."""
-        content = MANIFEST.dumps(replace(self, name="", version="0" * 16))
-        return replace(self, version=hashlib.sha256(content).hexdigest()[:16])
+        return replace(self, version=self._content_name(first_release=False))
+
+    def answers_to(self, version: str) -> bool:
+        """Whether a file made for `version` fits. The first release had another name for those it miscropped."""
+        return version == self.version or (self.format_version == 1 and version == self._content_name(True))
+
+    def _content_name(self, first_release: bool) -> str:
+        """Fields that came later count only where they are used, so a model keeps the version that it always had."""
+        content = json.loads(MANIFEST.dumps(replace(self, name="", version="0" * 16)))
+        del content["output_depths"], content["tail"]
+        _without_attributes(content["input_structure"])
+        _without_attributes(content["output_structure"])
+        for name, default in LATER_FIELDS.items() if self.preprocessing else ():
+            if first_release or content["preprocessing"][name] == default:
+                del content["preprocessing"][name]
+        if self.tail:
+            content["tail"] = [self.tail.after, self.tail.digest]
+        return hashlib.sha256(json.dumps(content, separators=(",", ":")).encode()).hexdigest()[:16]
 
     def flatten_input(self, value: Any) -> list[Array]:
         """The arrays of an input that is nested like the example input."""
@@ -128,25 +190,6 @@ class Manifest:
         check_arrays(arrays, self.cuts[0], self.name)
         return arrays
 
-    def build_output(self, leaves: Iterable[Any]) -> Any:
-        """The output in the model's own structure, from the tensors at the last cut."""
-        return self.output_structure.build(iter(leaves))
-
-    def top1(self, arrays: Sequence[Array]) -> int | None:
-        """The best class, if the model is a classifier: its first output is one row of scores.
-
-        A row with the shape of the input is taken for a reconstruction, unless the model has class names.
-        """
-        spec = self.cuts[-1][0]
-        is_row = len(spec.shape) in (1, 2) and 1 < spec.value_count == spec.shape[-1] and "float" in spec.dtype
-        if not is_row or (not self.labels and spec == self.cuts[0][0]):
-            return None
-        return int(arrays[0].argmax())
-
-    def label(self, index: int | None) -> str | None:
-        """The name of a class, if it has one."""
-        return self.labels[index] if index is not None and 0 <= index < len(self.labels) else None
-
     def layer_table(self) -> "LayerTable":
         """The counts from which the paper's scenario derives a profile."""
         from ..policy import Layer, LayerTable
@@ -160,6 +203,12 @@ class Manifest:
 
 
 MANIFEST = Format("manifest", 1, Manifest)
+
+
+def _without_attributes(structure: dict[str, Any]) -> None:
+    del structure["attributes"]
+    for child in structure["children"]:
+        _without_attributes(child)
 
 
 def _check_limit(what: str, value: int, limit: int) -> None:

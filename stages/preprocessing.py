@@ -1,21 +1,37 @@
 """From an image file to a model's input, without torch. The edge sends the recipe as data."""
 
 import io
+import itertools
 import math
+import re
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
-from PIL import ExifTags, Image, ImageOps, UnidentifiedImageError
+from PIL import ExifTags, Image, ImageOps, ImageSequence, UnidentifiedImageError
 
 from ..base.errors import InputError
 from .specs import Array, TensorSpec, aligned_array, check_arrays
 
 MAX_IMAGE_PIXELS = 2**26
 _MAX_SIDE = 8192
+_MAX_FRAMES = 1024
+# Those that the first release did not have, with their defaults.
+LATER_FIELDS = {"fit": None, "scaled": None, "fill": None, "layout": "batch", "frames": 1, "antialias": True}
 # Raster formats only: Pillow would hand a PostScript file to an interpreter.
 _FORMATS = ("JPEG", "PNG", "WEBP", "BMP", "GIF", "TIFF", "PPM", "AVIF")
+
+
+class Placement(NamedTuple):
+    """The size to which a picture is scaled, and where in it the model's input begins."""
+
+    width: int
+    height: int
+    left: int
+    top: int
 
 
 @dataclass(frozen=True)
@@ -24,6 +40,15 @@ class Preprocessing:
 
     With `resize`, the shorter side is scaled to it and the centre is cropped; without, the whole picture is
     stretched to fit. Values are scaled to 0..1 before `mean` and `std` apply. `flatten` gives one row instead.
+
+    Attributes:
+        fit: Another way to fit the picture. "pad" keeps its aspect ratio and all of it, in the top left corner.
+            The others are timm's: the picture is scaled to cover ("crop"), to fit inside ("border") or to fill
+            ("squash") the height and width in `scaled`, and then its centre is cropped.
+        fill: The colour of padding. The default is `mean`.
+        layout: "list" gives a list of one C x height x width picture, as torchvision's detectors take. "clip" gives
+            1 x C x `frames` x height x width, and "pair" two inputs, as for optical flow.
+        antialias: Off, pictures are shrunk by plain bilinear sampling, as torchvision's video models expect.
     """
 
     height: int
@@ -33,9 +58,17 @@ class Preprocessing:
     resize: int | None = None
     interpolation: Literal["nearest", "bilinear", "bicubic", "lanczos"] = "bilinear"
     flatten: bool = False
+    fit: Literal["pad", "crop", "border", "squash"] | None = None
+    scaled: tuple[int, int] | None = None
+    fill: tuple[int, ...] | None = None
+    layout: Literal["batch", "list", "clip", "pair"] = "batch"
+    frames: int = 1
+    antialias: bool = True
 
     def __post_init__(self) -> None:
-        if not all(1 <= side <= _MAX_SIDE for side in (self.height, self.width, self.resize or 1)):
+        if not all(
+            1 <= side <= _MAX_SIDE for side in (self.height, self.width, self.resize or 1, *(self.scaled or ()))
+        ):
             raise InputError(f"Preprocessing takes a height, a width and a resize from 1 to {_MAX_SIDE}.")
         if len(self.mean) not in (1, 3) or len(self.std) != len(self.mean):
             raise InputError("Preprocessing takes one mean and std for grey pictures, or three of each for colour.")
@@ -43,55 +76,115 @@ class Preprocessing:
             raise InputError("Preprocessing takes a finite mean and a positive std.")
         if self.interpolation not in ("nearest", "bilinear", "bicubic", "lanczos"):
             raise InputError("Preprocessing takes nearest, bilinear, bicubic or lanczos interpolation.")
+        if self.fit not in (None, "pad", "crop", "border", "squash") or self.layout not in (
+            "batch",
+            "list",
+            "clip",
+            "pair",
+        ):
+            raise InputError(
+                "Preprocessing takes pad, crop, border or squash as fit, and batch, list, clip or pair as layout."
+            )
+        if not 1 <= self.frames <= _MAX_FRAMES or (self.frames > 1 and self.layout != "clip"):
+            raise InputError(f"Preprocessing takes 1 to {_MAX_FRAMES} frames, and more than one only for a clip.")
+        if self.fill is not None and not (len(self.fill) == len(self.mean) and all(0 <= v <= 255 for v in self.fill)):
+            raise InputError("Preprocessing takes a fill from 0 to 255 for each channel.")
+
+    @property
+    def picture_count(self) -> int:
+        """How many pictures make one input."""
+        return 2 if self.layout == "pair" else self.frames
+
+    @property
+    def misleads_first_release(self) -> bool:
+        """Whether a device that ignores the later fields would be far from right."""
+        return self.fit == "pad" or self.layout != "batch"
 
     @cached_property
     def pixel_spec(self) -> TensorSpec:
-        """The resized 8-bit picture: height x width x channels."""
-        return TensorSpec("uint8", (self.height, self.width, len(self.mean)))
+        """The resized 8-bit picture: height x width x channels. Several lie one below the other."""
+        return TensorSpec("uint8", (self.picture_count * self.height, self.width, len(self.mean)))
 
     @property
     def input_spec(self) -> TensorSpec:
-        """What the model takes."""
-        shape = (len(self.mean), self.height, self.width)
-        return TensorSpec("float32", (1, math.prod(shape)) if self.flatten else (1, *shape))
+        """What the model takes, or for a pair each of the two."""
+        shape = (len(self.mean), *([self.frames] if self.layout == "clip" else []), self.height, self.width)
+        batch = () if self.layout == "list" else (1,)
+        return TensorSpec("float32", (*batch, math.prod(shape)) if self.flatten else (*batch, *shape))
+
+    @property
+    def input_specs(self) -> tuple[TensorSpec, ...]:
+        """Every tensor that the model takes."""
+        return (self.input_spec,) * (2 if self.layout == "pair" else 1)
+
+    def placement(self, size: tuple[int, int]) -> Placement:
+        """Where the input lies in a picture of this width and height. It is rounded as torchvision and timm round."""
+        height, width = self.scaled or (self.height, self.width)
+        if self.fit in ("pad", "border", "crop"):
+            ratio = (min if self.fit == "crop" else max)(size[0] / width, size[1] / height)
+            width, height = (max(round(side / ratio), 1) for side in size)
+        elif self.fit is None and self.resize:
+            width, height = (int(self.resize * side / min(size)) for side in size)
+        if self.fit == "pad":
+            return Placement(width, height, 0, 0)
+        return Placement(width, height, _margin(width, self.width), _margin(height, self.height))
 
     def pixels(self, image: Image.Image) -> Array:
         """The picture, upright, resized and cropped, as 8-bit values."""
         if not image.width or not image.height:
             raise InputError("The picture is empty. Give one with at least one pixel.")
-        image = _plain(image).convert("RGB" if len(self.mean) == 3 else "L")
-        resample = Image.Resampling[self.interpolation.upper()]
-        if not self.resize:
-            image = image.resize((self.width, self.height), resample)
+        image = upright(image).convert("RGB" if len(self.mean) == 3 else "L")
+        width, height, left, top = self.placement(image.size)
+        if width * height > MAX_IMAGE_PIXELS:
+            raise InputError(f"A picture of {image.width}x{image.height} is too narrow to resize. Crop it.")
+        if self.antialias:
+            image = image.resize((width, height), Image.Resampling[self.interpolation.upper()])
         else:
-            # Sizes and offsets are rounded as torchvision rounds them.
-            width, height = (int(self.resize * side / min(image.size)) for side in image.size)
-            if width * height > MAX_IMAGE_PIXELS:
-                raise InputError(f"A picture of {image.width}x{image.height} is too narrow to resize. Crop it.")
-            left, top = _margin(width, self.width), _margin(height, self.height)
-            image = image.resize((width, height), resample).crop((left, top, left + self.width, top + self.height))
-        return np.asarray(image).reshape(self.pixel_spec.shape)
+            whole = (0, 0, *image.size)
+            image = image.transform((width, height), Image.Transform.EXTENT, whole, Image.Resampling.BILINEAR)
+        if self.fit in ("pad", "border"):
+            fill = self.fill or tuple(round(255 * value) for value in self.mean)
+            picture, image = image, Image.new(image.mode, (self.width, self.height), fill)
+            image.paste(picture, (-left, -top))
+        elif image.size != (self.width, self.height):
+            image = image.crop((left, top, left + self.width, top + self.height))
+        return np.asarray(image).reshape(self.height, self.width, len(self.mean))
 
     def normalise(self, pixels: Array) -> Array:
-        """The model's input, bit-equal to torchvision's ToTensor and Normalize."""
+        """The model's input, bit-equal to torchvision's ToTensor and Normalize. A pair comes as one array."""
         check_arrays([pixels], [self.pixel_spec], "The preprocessing")
-        values = aligned_array(TensorSpec("float32", (len(self.mean), self.height, self.width)))
+        values = aligned_array(TensorSpec("float32", (len(self.mean), *pixels.shape[:2])))
         values[...] = pixels.transpose(2, 0, 1)
         values /= np.float32(255)
         values -= np.array(self.mean, np.float32)[:, None, None]
         values /= np.array(self.std, np.float32)[:, None, None]
+        if self.layout == "pair":
+            return np.stack(np.split(values[None], 2, axis=2))
         return values.reshape(self.input_spec.shape)
+
+    def model_input(self, pixels: Array) -> list[Array]:
+        """The same as the tensors at cut 0."""
+        values = self.normalise(pixels)
+        return list(values) if self.layout == "pair" else [values]
 
 
 def open_image(data: bytes) -> Image.Image:
-    """The picture in an image file as a viewer shows it: upright, 8-bit grey or RGB, transparency on white."""
+    """The picture in an image file, or its first frame, as a viewer shows it."""
+    return open_frames(data, 1)[0]
+
+
+def open_frames(data: bytes, most: int) -> list[Image.Image]:
+    """The first frames of an image file. A thumbnail, a depth map or a camera's second view is no frame."""
     Image.init()
     try:
         image = Image.open(io.BytesIO(data), formats=[name for name in _FORMATS if name in Image.OPEN])
-        if image.width * image.height > MAX_IMAGE_PIXELS:
+        if (size := image.size)[0] * size[1] > MAX_IMAGE_PIXELS:
             raise Image.DecompressionBombError
-        image.load()
-        return _plain(image)
+        if most == 1 or image.format == "MPO" or (image.format != "JPEG" and not getattr(image, "is_animated", False)):
+            return [_loaded(image)]
+        others = _joined_jpegs(data, image) if image.format == "JPEG" else ImageSequence.Iterator(image)
+        frames = (_loaded(frame if frame.format == "JPEG" else frame.copy()) for frame in others if frame.size == size)
+        return list(itertools.islice(frames, most))
     except Image.DecompressionBombError:
         raise InputError(f"The picture has over {MAX_IMAGE_PIXELS:,} pixels. Scale it down.") from None
     except UnidentifiedImageError:
@@ -100,11 +193,25 @@ def open_image(data: bytes) -> Image.Image:
         raise InputError(f"The picture is damaged ({error!s:.100}). Copy or save it again.") from None
 
 
+def _loaded(image: Image.Image) -> Image.Image:
+    image.load()
+    return upright(image)
+
+
+def _joined_jpegs(data: bytes, first: Image.Image) -> Iterator[Image.Image]:
+    """Motion JPEG is whole files end to end."""
+    yield first
+    for seam in re.finditer(b"\xff\xd9\xff\xd8\xff", data) if "mp" not in first.info else ():
+        with suppress(OSError):  # those bytes may also stand in metadata
+            yield Image.open(io.BytesIO(data[seam.start() + 2 :]), formats=["JPEG"])
+
+
 def _margin(side: int, kept: int) -> int:
     return round((side - kept) / 2) if side >= kept else -((kept - side) // 2)
 
 
-def _plain(image: Image.Image) -> Image.Image:
+def upright(image: Image.Image) -> Image.Image:
+    """A picture as a viewer shows it: upright, 8-bit grey or RGB, transparency on white."""
     if image.getexif().get(ExifTags.Base.Orientation, 1) != 1:
         image = ImageOps.exif_transpose(image)
     if image.mode == "F" or image.mode.startswith("I"):

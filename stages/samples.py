@@ -12,17 +12,21 @@ from .specs import Array, TensorSpec, check_arrays
 
 @dataclass(frozen=True)
 class Sample:
-    """One input. A picture has `pixels`, and `file` if it came from one; anything else has `arrays`."""
+    """One input. A picture has `pixels`, and `file` if it came from one; anything else has `arrays`.
+
+    `size` is the upright picture's own width and height.
+    """
 
     name: str
     arrays: list[Array] | None = None
     pixels: Array | None = None
     file: bytes | None = None
+    size: tuple[int, int] | None = None
 
     def model_input(self, manifest: Manifest) -> list[Array]:
         """The tensors at cut 0."""
         if self.pixels is not None:
-            return [preprocessing_of(manifest).normalise(self.pixels)]
+            return preprocessing_of(manifest).model_input(self.pixels)
         check_arrays(self.arrays or [], manifest.cuts[0], manifest.name)
         return list(self.arrays or [])
 

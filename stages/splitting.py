@@ -1,49 +1,84 @@
-"""Cuts a module into stages. torch is imported only then."""
+"""Cuts a module into stages, with a tail if it needs one, and checks the result. This imports torch."""
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from itertools import islice
+from typing import Any
 
-from .manifest import Manifest
+import torch
+from torch import nn
+
+from ..base.errors import InputError
+from .engines.torch.engine import TorchEngine
+from .export.capture import capture, example_tensors
+from .export.checking import Differs, check, run_module
+from .export.failures import NotExportable, wrong_input
+from .export.graph import Graph
+from .export.preserving import preserved
+from .export.snapshot import snapshot
+from .export.stages import build_stages
+from .export.tail_search import digest, tails
+from .manifest import Manifest, TailInfo
 from .model import SplitModel
-from .preprocessing import Preprocessing
+from .specs import Array, TensorSpec
+from .structure import Structure
 
-if TYPE_CHECKING:
-    from torch import nn
+_MOST_TAILS = 4  # each costs an export and a check
 
 
-def split(
-    model: "nn.Module",
+def cut_module(
+    module: nn.Module,
     example_input: Any,
-    *,
-    name: str | None = None,
-    untrained: bool = False,
-    preprocessing: Preprocessing | None = None,
-    labels: Sequence[str] = (),
+    inputs_for: Callable[[Manifest], Sequence[Sequence[Array]]] | None,
+    **facts: Any,
 ) -> SplitModel:
-    """Cut a snapshot of `model`, in eval mode, for inputs shaped like `example_input`. `model` is not changed.
+    """`facts` go into the manifest. `inputs_for` gives real inputs for the check, and None switches the check off."""
+    structure, tensors = example_tensors(example_input)
+    example = [tensor.numpy() for tensor in tensors]
 
-    A tuple holds several arguments, and a dict whose keys name arguments of `forward` is passed by keyword.
-    `preprocessing` and `labels` default to the model's attributes of those names.
-    """
-    from .export.capture import capture
-    from .export.stages import build_stages
+    def checked(model: SplitModel) -> SplitModel:
+        if inputs_for is not None:
+            check(module, model, example, inputs_for(model.manifest))
+        return model
 
-    graph = capture(model, example_input)
+    try:
+        manifest, blobs = _staged(capture(module, structure, tensors), facts)
+        return checked(SplitModel(manifest.versioned(), blobs))
+    except NotExportable as error:
+        whole = error
+    _run_plainly(module, structure, tensors)
+    failure: InputError = whole
+    name = digest(module)
+    with preserved(module):
+        for graph, tail, after in islice(tails(module, structure, tensors), _MOST_TAILS):
+            manifest, blobs = _staged(graph, facts)
+            tail.reason = whole.reason
+            try:
+                outputs = tail(TorchEngine(None, "cpu").serve(SplitModel(manifest, blobs)).run(0, example))
+            except InputError:
+                continue
+            info = TailInfo(after, name, outputs.structure, tuple(map(TensorSpec.of, outputs.arrays)))
+            try:
+                return checked(SplitModel(replace(manifest, tail=info, output_depths=()).versioned(), blobs, tail))
+            except Differs as error:
+                failure = error
+    raise failure
+
+
+def _staged(graph: Graph, facts: dict[str, Any]) -> tuple[Manifest, dict[str, bytes | memoryview]]:
     stages, cuts, blobs = build_stages(graph)
-    own_preprocessing, own_labels = getattr(model, "preprocessing", None), getattr(model, "labels", ())
-    if preprocessing is None and isinstance(own_preprocessing, Preprocessing):
-        preprocessing = own_preprocessing
-    if len(labels) == 0 and isinstance(own_labels, list | tuple):
-        labels = own_labels
-    manifest = Manifest(
-        name=name or type(model).__name__,
-        version="0" * 16,
-        untrained=untrained,
-        stages=stages,
-        cuts=cuts,
-        preprocessing=preprocessing,
-        labels=tuple(str(label).strip() for label in labels),
-        input_structure=graph.input_structure,
-        output_structure=graph.output_structure,
-    )
-    return SplitModel(manifest.versioned(), blobs)
+    structures: dict[str, Any] = {"input_structure": graph.input_structure, "output_structure": graph.output_structure}
+    return Manifest(
+        version="0" * 16, stages=stages, cuts=cuts, output_depths=graph.output_depths(), **structures, **facts
+    ), blobs
+
+
+def _run_plainly(module: nn.Module, structure: Structure, tensors: Sequence[torch.Tensor]) -> None:
+    """Refuse a model that fails without any exporting, or whose output cannot travel."""
+    try:
+        with preserved(module), torch.random.fork_rng(devices=[]):
+            run_module(snapshot(module, rebind=True, own_weights=True), structure, [one.numpy() for one in tensors])
+    except InputError:
+        raise
+    except Exception as error:  # the model's own code runs here
+        raise wrong_input(error, tensors) from None

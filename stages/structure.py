@@ -5,13 +5,14 @@ import functools
 import json
 import sys
 from collections import OrderedDict, namedtuple
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
-from typing import Any, Literal
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from ..base.errors import InputError
+from ..base.stored import Format
 from .specs import Array
 
 _MAX_CHILDREN = 1024
@@ -20,12 +21,16 @@ Kind = Literal["tensor", "constant", "tuple", "list", "dict", "ordered_dict", "r
 
 @dataclass(frozen=True)
 class Structure:
-    """One node of the nesting. `text` is a constant's JSON, or the type name of a record (a named tuple)."""
+    """One node of the nesting. `text` is a constant's JSON, or the type name of a record (a named tuple).
+
+    `attributes` are the fields of a dict that is also a dataclass, as a Hugging Face output is.
+    """
 
     kind: Kind = "tensor"
     children: tuple["Structure", ...] = ()
     keys: tuple[str | int, ...] = ()
     text: str = ""
+    attributes: tuple[str, ...] = field(default=(), compare=False)
 
     def __post_init__(self) -> None:
         keyed = self.kind in ("dict", "ordered_dict", "record")
@@ -47,30 +52,40 @@ class Structure:
         return "(" + ", ".join(map(str, self.children)) + ")"
 
     @classmethod
-    def of(cls, value: Any, leaves: list[Any]) -> "Structure":
-        """The structure of `value`. Its tensors are appended to `leaves`."""
+    def of(cls, value: Any, leaves: list[Any], where: str = "the output") -> "Structure":
+        """The structure of `value`. Its tensors are appended to `leaves`, and errors call it `where`."""
         if is_tensor(value):
             leaves.append(value)
             return cls()
         if value is None or isinstance(value, bool | int | float | str):
             return cls("constant", text=json.dumps(value))
         if isinstance(value, Mapping) and all(isinstance(key, str | int) for key in value):
-            children = tuple(cls.of(item, leaves) for item in value.values())
-            return cls("ordered_dict" if isinstance(value, OrderedDict) else "dict", children, tuple(value))
+            children = tuple(cls.of(item, leaves, f"{where}[{key!r}]") for key, item in value.items())
+            kind: Kind = "ordered_dict" if isinstance(value, OrderedDict) else "dict"
+            return cls(kind, children, tuple(value), attributes=_fields(value))
         if fields := _fields(value):
-            children = tuple(cls.of(getattr(value, field), leaves) for field in fields)
+            children = tuple(cls.of(getattr(value, name), leaves, f"{where}.{name}") for name in fields)
             return cls("record", children, fields, type(value).__name__)
         if isinstance(value, tuple | list):
-            return cls("list" if isinstance(value, list) else "tuple", tuple(cls.of(item, leaves) for item in value))
-        raise InputError(
-            f"A {type(value).__name__} cannot be a model's input or output. "
-            "Use tensors, alone or in tuples, lists and dicts with text keys."
-        )
+            children = tuple(cls.of(item, leaves, f"{where}[{index}]") for index, item in enumerate(value))
+            return cls("list" if isinstance(value, list) else "tuple", children)
+        name = type(value).__name__
+        cure = "Use tensors, alone or in tuples, lists and dicts with text keys."
+        if "Cache" in name:
+            cure = "Leave it out: for a Hugging Face model, set config.use_cache = False."
+        raise InputError(f"A {name} cannot be a model's input or output, and {where:.100} is one. {cure}")
 
     @property
     def tensor_count(self) -> int:
         """How many tensors the structure holds."""
         return (self.kind == "tensor") + sum(child.tensor_count for child in self.children)
+
+    def paths(self) -> Iterator[tuple[str | int, ...]]:
+        """The keys that lead to each tensor."""
+        if self.kind == "tensor":
+            yield ()
+        for key, child in zip(self.keys or range(len(self.children)), self.children, strict=True):
+            yield from ((key, *path) for path in child.paths())
 
     def build(self, leaves: Iterator[Any]) -> Any:
         """The nested value whose tensors are `leaves`."""
@@ -81,6 +96,8 @@ class Structure:
         items = [child.build(leaves) for child in self.children]
         if self.kind == "record":
             return _record(self.text, self.keys)(*items)
+        if self.attributes:
+            return NamedOutput(zip(self.keys, items, strict=True), self.attributes)
         if self.kind in ("dict", "ordered_dict"):
             return (dict if self.kind == "dict" else OrderedDict)(zip(self.keys, items, strict=True))
         return items if self.kind == "list" else tuple(items)
@@ -103,6 +120,47 @@ class Structure:
         return all(child.match(item, leaves) for child, item in zip(self.children, items, strict=True))
 
 
+STRUCTURE = Format("structure", 1, Structure)
+
+
+class Outputs(NamedTuple):
+    """A model's answer. With a tail, its nesting and shapes may differ from one input to the next."""
+
+    structure: Structure
+    arrays: Sequence[Array]
+
+    def named(self) -> Iterator[tuple[str, Array]]:
+        """Each tensor under the keys that lead to it, such as `0.boxes`."""
+        names = (".".join(map(str, path)) or "output" for path in self.structure.paths())
+        return zip(names, self.arrays, strict=True)
+
+
+class NamedOutput(OrderedDict[Any, Any]):
+    """A dict whose entries are also attributes and positions: `.logits`, `["logits"]` and `[0]` are the same."""
+
+    def __init__(self, items: Any = (), attributes: Sequence[str] = ()) -> None:
+        super().__init__(items)
+        self._attributes = attributes
+
+    def __getattr__(self, name: str) -> Any:
+        if name in vars(self).get("_attributes", ()):
+            return self.get(name)
+        raise AttributeError(name)
+
+    def __getitem__(self, key: Any) -> Any:
+        return self.to_tuple()[key] if isinstance(key, int | slice) else super().__getitem__(key)
+
+    def to_tuple(self) -> tuple[Any, ...]:
+        """The values in order."""
+        return tuple(self.values())
+
+
+def kind_of(tensor: Any) -> str:
+    """A torch tensor's type in a word or two."""
+    name = str(tensor.dtype).removeprefix("torch.")
+    return name if str(tensor.layout) == "torch.strided" else f"sparse {name}"
+
+
 def is_tensor(value: object) -> bool:
     """Whether `value` is a NumPy array or a torch tensor. A process that has not imported torch has none of those."""
     return isinstance(value, (np.ndarray, getattr(sys.modules.get("torch"), "Tensor", np.ndarray)))
@@ -116,14 +174,14 @@ def to_array(tensor: Any) -> Array:
         array: Array = tensor.numpy(force=True)
     except (TypeError, RuntimeError):
         raise InputError(
-            f"A {tensor.dtype} tensor with layout {tensor.layout} cannot travel. Convert it to dense float32."
+            f"A {kind_of(tensor)} tensor cannot travel. Convert it to dense float32, and its model with model.float()."
         ) from None
     return array
 
 
 def _fields(value: Any) -> tuple[str, ...]:
     if dataclasses.is_dataclass(value):
-        return tuple(field.name for field in dataclasses.fields(value))
+        return tuple(one.name for one in dataclasses.fields(value))
     # Named tuples have this, and so have the results of torch.max and its like.
     return tuple(getattr(value, "__match_args__", ())) if isinstance(value, tuple) else ()
 

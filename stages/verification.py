@@ -3,19 +3,18 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-import torch
 from torch import nn
 
 from .engines import engine_named
-from .export.snapshot import call_model, snapshot
+from .export.checking import run_module, unfused_attention
+from .export.preserving import preserved
+from .export.snapshot import snapshot
 from .manifest import Manifest
 from .model import SplitModel
 from .samples import synthetic_sample
 from .specs import Array
-from .structure import Structure, to_array
 
 
 @dataclass(frozen=True)
@@ -25,12 +24,14 @@ class Verification:
     `cut_errors` compare each cut with the module under `torch.no_grad()`. There PyTorch replaces its attention
     layers by fused kernels that cannot be exported; `unfused_error` compares all cuts with the module without them.
     `input_effect` is how far another input moves the output, and `output_scale` is its largest value.
+    `box_count` is how many boxes a detector found.
     """
 
     cut_errors: tuple[float, ...]
     unfused_error: float
     input_effect: float
     output_scale: float
+    box_count: int | None = None
 
     @property
     def max_error(self) -> float:
@@ -58,12 +59,8 @@ def verify(module: nn.Module, model: SplitModel, seed: int = 1) -> Verification:
     arrays, other = (synthetic_sample(manifest, seed + step).model_input(manifest) for step in (0, 1))
     expected = unfused = _reference(module, manifest, arrays)
     if any(isinstance(layer, nn.MultiheadAttention) for layer in module.modules()):
-        fused = torch.backends.mha.get_fastpath_enabled()
-        torch.backends.mha.set_fastpath_enabled(False)
-        try:
+        with unfused_attention():
             unfused = _reference(module, manifest, arrays)
-        finally:
-            torch.backends.mha.set_fastpath_enabled(fused)
 
     # If the stage after a cut gives the same bits from the wire as from memory, so does the rest of the model, which
     # then need not be run again: that makes N cuts cost 2N stages.
@@ -74,13 +71,15 @@ def verify(module: nn.Module, model: SplitModel, seed: int = 1) -> Verification:
         if _difference(sent, arrays):
             for later in stages[cut + 1 :]:
                 sent = later(sent)
-            departures[cut] = sent
-    outputs = [departures.get(cut, arrays) for cut in range(len(stages) + 1)]
+            departures[cut] = model.finish(sent).arrays
+    answer = (finished := model.finish(arrays)).arrays
+    outputs = [departures.get(cut, answer) for cut in range(len(stages) + 1)]
     return Verification(
         cut_errors=tuple(_difference(output, expected) for output in outputs),
-        unfused_error=max(_difference(output, unfused) for output in (arrays, *departures.values())),
-        input_effect=_difference(_reference(module, manifest, other), expected),
+        unfused_error=max(_difference(output, unfused) for output in (answer, *departures.values())),
+        input_effect=_difference(*_common(_reference(module, manifest, other), expected)),
         output_scale=max(float(np.abs(array[np.isfinite(array)], dtype=float).max(initial=0)) for array in expected),
+        box_count=next((len(array) for name, array in finished.named() if name.endswith("boxes")), None),
     )
 
 
@@ -89,14 +88,20 @@ def through_wire(array: Array) -> Array:
     return np.frombuffer(b"\0" + array.tobytes(), array.dtype, offset=1).reshape(array.shape)
 
 
-def _reference(module: nn.Module, manifest: Manifest, arrays: Sequence[Array]) -> list[Array]:
-    leaves: list[Any] = []
-    with torch.no_grad():
-        Structure.of(call_model(snapshot(module), manifest.input_structure.build(map(torch.tensor, arrays))), leaves)
-    return [to_array(leaf) for leaf in leaves]
+def _reference(module: nn.Module, manifest: Manifest, arrays: Sequence[Array]) -> Sequence[Array]:
+    with preserved(module):
+        return run_module(snapshot(module, rebind=True), manifest.input_structure, arrays).arrays
+
+
+def _common(first: Sequence[Array], second: Sequence[Array]) -> tuple[list[Array], list[Array]]:
+    """The values that both have. A tail may find more boxes in one input than in another."""
+    pairs = [(one.ravel(), other.ravel()) for one, other in zip(first, second, strict=False)]
+    return [one[: other.size] for one, other in pairs], [other[: one.size] for one, other in pairs]
 
 
 def _difference(first: Sequence[Array], second: Sequence[Array]) -> float:
+    if len(first) != len(second):
+        return math.inf
     largest = 0.0
     for left, right in zip(first, second, strict=True):
         if left.shape != right.shape or left.dtype != right.dtype:

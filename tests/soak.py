@@ -12,7 +12,7 @@ import tempfile
 import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 import psutil
@@ -22,7 +22,7 @@ from runtime_cases import STAGES, Proxy, free_address, small_input, small_model,
 from safetensors.torch import save_file
 
 from splitwire.base import SplitwireError
-from splitwire.device import Device
+from splitwire.device import Device, EdgeUnavailable
 from splitwire.lab.edge_process import EdgeProcess
 
 LINK = "rayleigh:snr_db=5,bandwidth_mhz=0.05,down_mbps=20"
@@ -36,7 +36,12 @@ def device_main(address, cache, number):
     """Answer each line of input numbers on stdin, all in flight at once, with a line on stdout."""
     placed, policy, link = KINDS[number % len(KINDS)]
     options = {"link": link, "placed": placed, "policy": policy, "slowdown": 100, "seed": number, "threads": 1}
-    with Device(address, cache=cache, timeout_s=60, in_flight=IN_FLIGHT, **options) as device:
+
+    def started():
+        with suppress(EdgeUnavailable):  # a killed device may come back while the edge is down too
+            return Device(address, cache=cache, timeout_s=60, in_flight=IN_FLIGHT, **options)
+
+    with until(started, 120) as device:
         for line in sys.stdin:
             futures = [device.submit(small_input(number)) for number in json.loads(line)]
             print(json.dumps(list(map(_answer, futures))), flush=True)

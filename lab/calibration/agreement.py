@@ -3,43 +3,61 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 
 from ...base.errors import InputError
+from ...models.outputs import detections, scores_index
 from ...payloads.calibration import Metric
 from ...stages.manifest import Manifest
-from ...stages.specs import Array
+from ...stages.specs import Array, TensorSpec
+from ...stages.structure import Outputs
 
 MEANINGS: dict[Metric, str] = {
     "top1": "the share of inputs whose best class is unchanged",
     "pixels": "the share of pixels whose best class is unchanged",
+    "boxes": "the share of boxes scoring 0.5 or more, in either answer, that the other has too",
     "values": "1 less the output's error, relative to how much the output varies between inputs",
 }
 _CLOSE_SHARE = 0.15
+_SURE = 0.5
+_PRESENT = 0.3  # a box whose score slips just under _SURE has not gone
+_LEAST_OVERLAP = 0.5
 
 
-def metric_for(manifest: Manifest, wanted: Metric | None = None) -> Metric:
-    """The metric that suits a model's first output, or `wanted` if it can apply."""
-    output, source = manifest.cuts[-1][0], manifest.cuts[0][0]
-    scores = "float" in output.dtype and output.value_count > 0
-    has_rows = scores and len(output.shape) >= 1 and output.shape[-1] > 1
+def metric_for(manifest: Manifest, example: Outputs, wanted: Metric | None = None) -> Metric:
+    """The metric that suits a model with outputs like these, or `wanted` if it can apply."""
+    output, source = TensorSpec.of(example.arrays[scores_index(manifest, example) or 0]), manifest.cuts[0][0]
+    scores, has_boxes = "float" in output.dtype and output.value_count > 0, detections((), example) is not None
+    has_rows = scores and len(output.shape) >= 1 and output.shape[-1] > 1 and not has_boxes
     has_maps = scores and len(output.shape) >= 3 and output.shape[1] > 1
     if (wanted == "top1" and not has_rows) or (wanted == "pixels" and not has_maps):
         raise InputError(f"The output is {output}, which has no class scores for {wanted}. Use --metric values.")
+    if wanted == "boxes" and not has_boxes:
+        raise InputError("The output has no boxes, scores and labels. Use --metric values.")
     if wanted:
         return wanted
-    if manifest.top1([np.zeros(1)]) is not None:
+    if has_boxes:
+        return "boxes"
+    if scores_index(manifest, example) is not None:
         return "top1"
     # A map with the input's channels is taken for a picture, unless each channel has a class name.
-    if has_maps and len(output.shape) == 4:
+    if has_maps and len(output.shape) == 4 and len(manifest.cuts[0]) == 1:
         named = len(manifest.labels) == output.shape[1]
         if named or output.shape[1:2] != source.shape[1:2]:
             return "pixels"
     return "values"
 
 
+def compared(manifest: Manifest, metric: Metric, outputs: Outputs) -> Sequence[Array]:
+    """The tensors that a metric looks at. Boxes are rows of four sides, a score and a class."""
+    if metric == "boxes":
+        return [np.array([(*one.box, one.score, one.index) for one in detections((), outputs) or ()]).reshape(-1, 6)]
+    return [outputs.arrays[scores_index(manifest, outputs) or 0]] if metric == "top1" else outputs.arrays
+
+
 def essence(metric: Metric, outputs: Sequence[Array]) -> list[Array]:
-    """The part of an output that a metric compares. Scores with a NaN have no best class, which is -1."""
-    if metric == "values":
+    """What a metric keeps of those tensors. Scores with a NaN have no best class, which is -1."""
+    if metric in ("values", "boxes"):
         return list(outputs)
     scores, axis = outputs[0], -1 if metric == "top1" else 1
     best = np.where(np.isnan(scores).any(axis), -1, scores.argmax(axis)).astype(np.int32)
@@ -55,13 +73,24 @@ class Judge:
     def __init__(self, metric: Metric, references: Sequence[list[Array]], choosing_count: int) -> None:
         self._metric = metric
         self._references = references
+        if metric == "boxes" and not any((boxes[:, 4] >= _SURE).any() for (boxes,) in references):
+            raise InputError(
+                f"The model scores no box of these inputs {_SURE} or more. Give ones that hold its objects."
+            )
+        if metric != "boxes" and len({tuple(array.shape for array in arrays) for arrays in references}) > 1:
+            raise InputError("The output's shape differs between inputs, so they cannot be compared. Return one shape.")
         choosing = list(zip(*references[:choosing_count], strict=True))
         self._spreads = list(map(_spread, choosing)) if metric == "values" else [0.0]
         self._close_lead = float(np.quantile(choosing[2], _CLOSE_SHARE)) if metric == "top1" else 0.0
 
     def score(self, index: int, outputs: Sequence[Array]) -> float:
         """The agreement of one input's output: that of its worst tensor."""
-        return min(map(_score, essence(self._metric, outputs), self._references[index], self._spreads))
+        got, expected = essence(self._metric, outputs), self._references[index]
+        if self._metric == "boxes":
+            return matched_share(got[0], expected[0])
+        if [array.shape for array in got] != [array.shape for array in expected]:  # a tail took another branch
+            return 0.0
+        return min(map(_score, got, expected, self._spreads))
 
     def risk(self, index: int, outputs: Sequence[Array]) -> float:
         """The chance that a disturbance of this size changes the best class of another input. 0 unless top1.
@@ -74,6 +103,18 @@ class Judge:
         _, rivals, lead = self._references[index]
         shift = float(np.abs(_lead(outputs[0], rivals) - lead).mean())
         return min(_CLOSE_SHARE * shift / max(self._close_lead, 1e-300), 1.0) / 2
+
+
+def matched_share(boxes: Array, others: Array) -> float:
+    """The share of sure boxes, on both sides, that pair off with one of their class that overlaps by half."""
+    boxes, others = (rows[rows[:, 4] >= _PRESENT] for rows in (boxes, others))
+    one, other = boxes[:, None], others[None]
+    shared = (np.minimum(one[..., 2:4], other[..., 2:4]) - np.maximum(one[..., :2], other[..., :2])).clip(0).prod(-1)
+    areas = (one[..., 2:4] - one[..., :2]).prod(-1) + (other[..., 2:4] - other[..., :2]).prod(-1)
+    fits = (shared >= _LEAST_OVERLAP * (areas - shared)) & (one[..., 5] == other[..., 5])
+    sure_counts = fits * ((one[..., 4] >= _SURE).astype(int) + (other[..., 4] >= _SURE))
+    total = np.count_nonzero(boxes[:, 4] >= _SURE) + np.count_nonzero(others[:, 4] >= _SURE)
+    return float(sure_counts[linear_sum_assignment(sure_counts, maximize=True)].sum() / total) if total else 1.0
 
 
 def _lead(scores: Array, rivals: Array) -> Array:

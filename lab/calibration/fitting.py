@@ -21,29 +21,30 @@ def worth_fitting(specs: Sequence[TensorSpec]) -> bool:
     return can_have_basis(specs) and specs[0].value_count >= _LEAST_ROWS * max(specs[0].shape)
 
 
-def fit_cut(runner: TorchRunner, cut: int, tensors: Sequence[Array], metric: Metric) -> bytes | None:
+def fit_cut(runner: TorchRunner, cut: int, tensors: Sequence[Array], metric: Metric, scores: int = 0) -> bytes | None:
     """The basis for a cut at which inputs gave these tensors, or None if their effect on the output is unknown."""
     rng, gradients = np.random.default_rng(0), []
     for tensor in tensors:
-        if (gradient := runner.gradient(cut, tensor, lambda outputs: _probe(metric, outputs, rng))) is None:
+        if (gradient := runner.gradient(cut, tensor, lambda outputs: _probe(metric, outputs, scores, rng))) is None:
             return None
         gradients.append(gradient)
     return fit_basis(tensors, gradients)
 
 
-def _probe(metric: Metric, outputs: Sequence[Array], rng: np.random.Generator) -> list[Array]:
+def _probe(metric: Metric, outputs: Sequence[Array], scores: int, rng: np.random.Generator) -> list[Array]:
     """A weight for each output value, so that the gradient of their sum samples what the metric is sensitive to.
 
-    For classes that is the lead of the best over its nearest rivals. Random signs keep the terms apart.
+    For classes that is the lead of the best over its nearest rivals, in output `scores`.
+    Random signs keep the terms apart.
     """
     if metric == "values":
         return [rng.choice([-1, 1], array.shape) / (float(array.std()) or 1.0) for array in outputs]
     axis, weights = -1 if metric == "top1" else 1, [np.zeros(array.shape) for array in outputs]
-    ranks = np.argsort(-outputs[0], axis)
+    ranks = np.argsort(-outputs[scores], axis)
     best, rivals = ranks.take([0], axis), ranks.take(range(1, min(_RIVALS + 1, ranks.shape[axis])), axis)
     signs = rng.choice([-1, 1], rivals.shape)
-    np.put_along_axis(weights[0], rivals, -signs, axis)
-    np.put_along_axis(weights[0], best, signs.sum(axis, keepdims=True), axis)
+    np.put_along_axis(weights[scores], rivals, -signs, axis)
+    np.put_along_axis(weights[scores], best, signs.sum(axis, keepdims=True), axis)
     return weights
 
 

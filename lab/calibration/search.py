@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from ...base.errors import InputError
+from ...models.outputs import scores_index
 from ...payloads.calibration import Calibration, CodecChoice, Metric
 from ...payloads.codecs import FITTED, PICTURE_LADDERS, QUANTISERS, TRANSFORMS, Ladder, codec_named, needs_basis
 from ...payloads.codecs.basis import Basis
@@ -14,7 +15,8 @@ from ...stages.engines.torch.engine import TorchEngine
 from ...stages.manifest import Manifest
 from ...stages.model import SplitModel
 from ...stages.samples import Sample
-from .agreement import Judge, essence, metric_for
+from ...stages.specs import Array
+from .agreement import Judge, compared, essence, metric_for
 from .fitting import fit_cut, worth_fitting
 from .trials import Trials
 
@@ -49,16 +51,26 @@ def calibrate(
     manifest, count = model.manifest, len(samples)
     if count < LEAST_INPUTS:
         raise InputError(f"Only {count} different inputs could be read. Give at least {LEAST_INPUTS}; 200 is better.")
-    metric = metric_for(manifest, metric)
     goal = _Goal(budget, range(count // 2), range(count // 2, count))
-    edge = engine.serve(model)
+    runner = engine.serve(model)
+    chosen = metric = metric_for(
+        manifest, example := model.finish(runner.run(0, samples[0].model_input(manifest))), metric
+    )
+
+    def edge(cut: int, arrays: Sequence[Array]) -> Sequence[Array]:
+        return compared(manifest, chosen, model.finish(runner.run(cut, arrays)))
+
+    # No gradient passes through a tail, so there a basis serves the stages' own output.
+    fitting: tuple[Metric, int] = (
+        ("values", 0) if manifest.tail else (metric, scores_index(manifest, example) or 0 if metric == "top1" else 0)
+    )
     references = []
     for index, sample in enumerate(samples):
         progress("Running the unsplit model", index, count)
-        references.append(essence(metric, edge.run(0, sample.model_input(manifest))))
+        references.append(essence(metric, edge(0, sample.model_input(manifest))))
     judge = Judge(metric, references, len(goal.choosing))
 
-    device, floors = edge.stages, None
+    device, floors = runner.stages, None
     if not exact_weights:
         rounded = _rounded_stages(model, engine)
         if floors := _check_weights(Trials(manifest, samples, rounded, edge, judge), manifest, goal, progress):
@@ -75,7 +87,7 @@ def calibrate(
         ladders, basis = _ladders(manifest, cut, pictures), None
         if cut and TRANSFORMS in ladders and worth_fitting(manifest.cuts[cut]):
             tensors = [trials.tensors(index)[0] for index in goal.choosing[:_FITTED_INPUTS]]
-            if basis := fit_cut(differentiable, cut, tensors, metric):
+            if basis := fit_cut(differentiable, cut, tensors, *fitting):
                 trials.basis, ladders = Basis(basis, manifest.cuts[cut]), (QUANTISERS, FITTED)
         for ladder in ladders:
             agreements |= _climb(trials, ladder, goal)
@@ -93,6 +105,7 @@ def calibrate(
         weights="float16" if floors else "lossless",
         cuts=tuple(cuts),
         bases=bases,
+        has_tail=manifest.tail is not None,
     )
 
 
@@ -133,7 +146,7 @@ def _check_weights(trials: Trials, manifest: Manifest, goal: _Goal, progress: Pr
 def _ladders(manifest: Manifest, cut: int, pictures: bool) -> tuple[Ladder, ...]:
     if cut == 0 and pictures:
         return PICTURE_LADDERS
-    if cut == manifest.stage_count or not any("float" in spec.dtype for spec in manifest.cuts[cut]):
+    if not manifest.leaves_work(cut) or not any("float" in spec.dtype for spec in manifest.cuts[cut]):
         return ()
     values = [sum(spec.value_count for spec in specs) for specs in manifest.cuts[: cut + 1]]
     return ((codec_named("q8"),),) if values[-1] >= _WIDE * min(values) else (QUANTISERS, TRANSFORMS)

@@ -13,7 +13,7 @@ from ...models.inputs import read_sample
 from ...payloads.calibration import CodecChoice
 from ...payloads.codecs.basis import Basis
 from ...payloads.packing import Payload, pack, pack_input, unpack
-from ...stages.engines.interface import Runner, Stage
+from ...stages.engines.interface import Stage
 from ...stages.manifest import Manifest
 from ...stages.samples import Sample
 from ...stages.specs import Array
@@ -23,6 +23,8 @@ _MAX_KEPT_BYTES = 1 << 29
 _ROUNDING = 1e-9
 # A codec that is expected to use the whole budget would miss it on every other sample.
 RISK_SHARE = 0.5
+
+Finish = Callable[[int, Sequence[Array]], Sequence[Array]]  # from a cut's tensors to those that the judge compares
 
 
 def read_inputs(
@@ -53,7 +55,7 @@ class Trials:
     """The inputs at one cut, which moves forward. `device` runs the stages before it, and `edge` the rest."""
 
     def __init__(
-        self, manifest: Manifest, samples: Sequence[Sample], device: Sequence[Stage], edge: Runner, judge: Judge
+        self, manifest: Manifest, samples: Sequence[Sample], device: Sequence[Stage], edge: Finish, judge: Judge
     ) -> None:
         self.cut = 0
         self.basis: Basis | None = None
@@ -81,7 +83,7 @@ class Trials:
         # Inputs that went wrong before go first, so a codec that fails usually does so within a few runs.
         for index in sorted(indices, key=lambda index: -self._losses[index]):
             arrays = unpack(self._manifest, self._packer(codec, index)(), self.basis)
-            outputs = self._edge.run(self.cut, arrays)
+            outputs = self._edge(self.cut, arrays)
             loss = 1 - self._judge.score(index, outputs)
             self._losses[index] += loss
             lost += loss

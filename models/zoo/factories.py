@@ -26,11 +26,13 @@ def factory_recipe(name: str) -> Recipe:
         raise InputError(f"{source} has no {attribute!r}. {hint}")
     factory = getattr(module, attribute)
 
-    def build() -> nn.Module:
+    def build(**arguments: object) -> nn.Module:
         try:
-            model = copy.deepcopy(factory) if isinstance(factory, nn.Module) else factory()
+            model = copy.deepcopy(factory) if isinstance(factory, nn.Module) and not arguments else factory(**arguments)
         except Exception as error:
-            raise InputError(f"{name} failed: {_describe(error)}. It must work without arguments.") from None
+            raise InputError(
+                f"{name} failed: {_describe(error)}. It must work without arguments, or with those of --model-arg."
+            ) from None
         if not isinstance(model, nn.Module):
             raise InputError(f"{name} returned a {type(model).__name__}. Make it return a torch.nn.Module.")
         return model

@@ -18,13 +18,16 @@ OWN_NAMES = ("alexnet-paper", "autoencoder", "mlp", "efficientnet-lite0")
 class Recipe:
     """`build` makes the network, with arguments for its constructor; `published` makes it with its trained weights.
 
-    `variant` gives the arguments that a state dict implies, beyond its number of classes.
+    `variant` gives the arguments that a state dict implies, beyond its number of classes and those that the user gave.
+    `as_published` makes the network from a file's bytes and state, if that file is one of the published ones.
     """
 
     build: Callable[..., "nn.Module"]
-    published: Callable[[], "nn.Module"] | None = None
+    published: Callable[..., "nn.Module"] | None = None
     input_shapes: tuple[tuple[int, ...], ...] = ()
     preprocessing: Preprocessing | None = None
     labels: tuple[str, ...] = ()
     takes_class_count: bool = False
-    variant: Callable[[Mapping[str, "torch.Tensor"]], dict[str, object]] = lambda _: {}
+    variant: Callable[[Mapping[str, "torch.Tensor"], Mapping[str, object]], dict[str, object]] = lambda *_: {}
+    weights_names: tuple[str, ...] = ()
+    as_published: Callable[..., "nn.Module | None"] = lambda *_, **__: None

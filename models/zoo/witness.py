@@ -3,7 +3,7 @@
 As initialised, many networks return zeros or nearly the same numbers for any input, so a broken split would pass.
 """
 
-from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import nn
@@ -11,18 +11,22 @@ from torch.nn.modules.batchnorm import _BatchNorm
 from torch.nn.modules.conv import _ConvNd
 
 from ...stages.export.failures import wrong_input
+from ...stages.export.snapshot import call_model, in_eval_mode
+from ...stages.structure import Structure
 
 # Layer scales start at 1e-4 or less, which hides a whole residual branch.
 _FAINT = 1e-3
 _BRANCH_SCALE = 0.2
 
 
-def make_witness(model: nn.Module, inputs: Sequence[torch.Tensor], redraw: bool) -> None:
-    """Rescale the weights that would hide something, and set batch-norm statistics from a pass over `inputs`.
+def make_witness(model: nn.Module, example: Any, redraw: bool) -> None:
+    """Rescale the weights that would hide something, and set batch-norm statistics from a pass over `example`.
 
     `redraw` first initialises every layer afresh, for a model that may have come with trained weights.
     """
-    model.eval()
+    in_eval_mode(model)
+    inputs: list[torch.Tensor] = []
+    structure = Structure.of(example, inputs)
     for module in model.modules():
         if redraw and callable(reset := getattr(module, "reset_parameters", None)):
             reset()
@@ -37,7 +41,7 @@ def make_witness(model: nn.Module, inputs: Sequence[torch.Tensor], redraw: bool)
                 if isinstance(module, nn.Linear | _ConvNd):
                     _keep_signal(module.weight)
             if norms:
-                model(*(tensor.clone() for tensor in inputs))
+                call_model(model, structure.build(tensor.clone() for tensor in inputs))
     except Exception as error:  # the model's own code runs here
         raise wrong_input(error, inputs) from None
     finally:

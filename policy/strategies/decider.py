@@ -32,13 +32,19 @@ class Decider:
     """
 
     def __init__(
-        self, rule: Rule, placed: int, stage_count: int, sends_output: bool = True, may_race: bool = True
+        self,
+        rule: Rule,
+        placed: int,
+        stage_count: int,
+        sends_output: bool = True,
+        may_race: bool = True,
+        has_tail: bool = False,
     ) -> None:
         self.readings: list[Reading] = []
         self.cut = -1
         self.begun = 0
         self.alone = False
-        self.can_finish = placed == stage_count
+        self.can_finish = placed == stage_count and not has_tail
         self.rule = rule
         self._racing = rule if may_race and isinstance(rule, RacingRule) else None
         self._placed = placed

@@ -78,6 +78,14 @@ class Graph:
                     pending += node.reads
         return sorted(needed, key=lambda node: node.index)
 
+    def output_depths(self) -> tuple[int, ...]:
+        """For each output, the most layers on any way to it."""
+        depths: dict[Value, int] = {}
+        for node in self.path:
+            depth = max((depths.get(value, 0) for value in node.reads), default=0) + bool(node.multiply_adds)
+            depths.update(dict.fromkeys(node.results, depth))
+        return tuple(depths.get(value, 0) for value in self.outputs)
+
     def _varying_storages(self) -> set[object]:
         varying = {value.storage for value in self.inputs}
         count = 0

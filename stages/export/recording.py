@@ -20,7 +20,8 @@ from ..engines.torch.operators import RESHAPES_IN_PLACE, find_operator
 from ..engines.torch.work import multiply_adds
 from ..program import Call
 from ..specs import DTYPES, TensorSpec
-from ..structure import Structure
+from ..structure import Structure, kind_of
+from .failures import BY_DATA_CURE, NotExportable, keeps_state
 from .graph import Graph, Node, Value, Weight
 
 _CHECKS = ("_assert_tensor_metadata", "_assert_async", "_assert_scalar", "sym_constrain_range_for_size")
@@ -54,10 +55,7 @@ def record(
     if written:
         second = _Recorder(exported, tensors, state | first.left_behind(), written)
         if not all(map(_same, first.results(), second.results())):
-            raise InputError(
-                f"The model keeps state between inferences, in {', '.join(sorted(map(_key, written))):.200}, which "
-                "device and edge cannot share. Take the state as an input and return it as an output."
-            )
+            raise InputError(keeps_state(", ".join(sorted(map(_key, written)))[:200]))
     return Graph(first.inputs, first.weights, first.nodes, first.outputs, inputs, outputs)
 
 
@@ -120,10 +118,8 @@ class _Recorder:
 
     def _add_weight(self, name: str, tensor: torch.Tensor, is_parameter: bool) -> Value:
         if tensor.layout != torch.strided or str(tensor.dtype).removeprefix("torch.") not in DTYPES:
-            raise InputError(
-                f"{_key(name)} is {tensor.dtype} with layout {tensor.layout}, which cannot travel. "
-                "Convert the model to dense float32, for instance with model.float()."
-            )
+            cure = "Convert the model to dense float32, for instance with model.float()"
+            raise NotExportable(f"{_key(name)} is {kind_of(tensor)}, which cannot travel", cure)
         trainable = is_parameter and tensor.requires_grad
         value = self._value(tensor.detach().requires_grad_(trainable))
         value.layout = replace(value.layout, trainable=trainable)
@@ -159,18 +155,25 @@ class _Recorder:
         if family in _IDENTITIES or (family.removesuffix("_") in _DROPOUTS and not (positional[1] and positional[2])):
             return positional[0]
         module = _module_of(node)
+        place = f"in {module or 'forward'}{_line_of(node)}"
+        if str(target) == "wrap_with_autocast":
+            raise NotExportable(f"it computes under torch.autocast, {place}", "Leave that out, and compute in float32")
+        if _depends_on_data(node) or str(target) in ("cond", "while_loop"):
+            raise NotExportable(f"the result of {family or target} depends on the data, {place}", BY_DATA_CURE)
+        if family.startswith(("rand", "normal", "bernoulli", "multinomial", "uniform")):
+            raise NotExportable(f"it draws random numbers with {family}, {place}", "Take them as an input")
         try:
-            if _depends_on_data(node):
-                raise InputError(f"The result of {name} is a number or has a shape that depends on the data.")
             name = _SUBSTITUTES.get(name, name.replace("_.", ".") if family in RESHAPES_IN_PLACE else name)
             schema = find_operator(name if namespace == "aten" else str(target))._schema
             given = dict(zip((entry.name for entry in target._schema.arguments), positional, strict=False)) | keywords
             taken = {entry.name for entry in schema.arguments}.difference(PLACEMENT_ARGUMENTS)
             return self._call(name, {key: value for key, value in given.items() if key in taken}, module)
         except (InputError, RuntimeError, IndexError) as error:
-            raise InputError(
-                f"The model cannot be split: {first_line(error)}. It is used in {module or 'forward'}{_line_of(node)}. "
-                "Rewrite that with standard layers, or serve the part before it."
+            reason = re.sub(r"^The operator '(\w+\.\w+)\.\w+'", r"The operator '\1'", first_line(error)).replace(
+                ".default", ""
+            )
+            raise NotExportable(
+                f"{reason[0].lower()}{reason[1:]}, {place}", "Rewrite that with standard layers"
             ) from None
 
     def _call(self, name: str, arguments: dict[str, Any], module: str) -> Any:
@@ -228,5 +231,5 @@ def _module_of(node: fx.Node) -> str:
 
 def _line_of(node: fx.Node) -> str:
     places = re.findall(r'File "(.+)", line (\d+)', node.meta.get("stack_trace") or "")
-    own = [f", at {path}:{line}" for path, line in places if not path.startswith(tuple(torch.__path__))]
+    own = [f", at {path}:{line}" for path, line in places if not path.startswith((*torch.__path__, "<"))]
     return own[-1] if own else ""

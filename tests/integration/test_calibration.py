@@ -62,12 +62,12 @@ def test_stored_agreement_is_what_a_device_and_an_edge_would_get(model, samples,
             same, sizes_bytes = [], []
             for sample in samples[30:]:
                 arrays = sample.model_input(manifest)
-                truth = manifest.top1(edge.run(0, arrays))
+                truth = edge.run(0, arrays)[0].argmax()
                 for stage in device[:cut]:
                     arrays = stage(arrays)
                 sent = packing.pack(manifest, cut, arrays, choice.codec, bases.get(cut))
                 sent = sent if cut else packing.pack_input(manifest, sample, choice.codec)
-                same.append(manifest.top1(edge.run(cut, packing.unpack(manifest, sent, bases.get(cut)))) == truth)
+                same.append(edge.run(cut, packing.unpack(manifest, sent, bases.get(cut)))[0].argmax() == truth)
                 sizes_bytes.append(sent.size_bytes)
             assert (choice.agreement, choice.size_bytes) == pytest.approx((np.mean(same), np.mean(sizes_bytes)))
 
@@ -95,7 +95,7 @@ def test_a_codec_that_passes_only_for_want_of_near_ties_is_not_chosen():
     model, inputs = split(FirstTwo(), torch.zeros(1, 400)), rows([0.2] * 20)
     edge = ENGINE.serve(model)
     judge = Judge("top1", [essence("top1", edge.run(0, sample.arrays)) for sample in inputs], 20)
-    trials = Trials(model.manifest, inputs, edge.stages, edge, judge)
+    trials = Trials(model.manifest, inputs, edge.stages, edge.run, judge)
     assert trials.agreement("q4", range(20), 0.99) == 1
     assert trials.agreement("q4", range(20), 0.99, wary=True) is None
     assert trials.agreement("q8", range(20), 0.99, wary=True) == 1
@@ -111,7 +111,7 @@ def test_tensors_that_do_not_fit_in_memory_are_recomputed(model, samples, monkey
     def agreements():
         edge = ENGINE.serve(model)
         truths = [essence("values", edge.run(0, sample.model_input(model.manifest))) for sample in samples]
-        trials = Trials(model.manifest, samples, edge.stages, edge, Judge("values", truths, 30))
+        trials = Trials(model.manifest, samples, edge.stages, edge.run, Judge("values", truths, 30))
         return [trials.move_to(cut) or trials.agreement("q4", range(5), 0.01) for cut in (1, 2, 3)]
 
     kept = agreements()
@@ -138,7 +138,7 @@ def test_refusals(model, samples, calibration):
     with pytest.raises(InputError, match="at least 10"):
         calibrate(model, ENGINE, samples[:9], 0.9)
     with pytest.raises(InputError, match="--metric values"):
-        metric_for(model.manifest, "pixels")
+        metric_for(model.manifest, model.finish([np.zeros((1, 4))]), "pixels")
     for other in (
         replace(calibration, version="0" * 16),
         replace(calibration, cuts=(*calibration.cuts, calibration.cuts[-1])),

@@ -41,7 +41,7 @@ SMALL = {
 def small(name, seed=0):
     torch.manual_seed(seed)
     module, x = SMALL[name](), torch.randn(1, 3, 64, 64)
-    make_witness(module, [x], redraw=False)
+    make_witness(module, x, redraw=False)
     return module, x
 
 

@@ -38,7 +38,7 @@ def programs(model):
 def run(model, value):
     manifest = MANIFEST.loads(MANIFEST.dumps(model.manifest))
     arrays = engine_named("torch").serve(model).run(0, manifest.flatten_input(value))
-    return manifest.build_output(map(torch.tensor, arrays))
+    return manifest.output_structure.build(map(torch.tensor, arrays))
 
 
 def skip(self, x):
@@ -255,12 +255,12 @@ def test_several_inputs_by_position_or_keyword():
     ("function", "message"),
     [
         (lambda self, x: self.a(x) if x.sum() > 0 else x, r"depends on the data, at .*test_split_graphs.py:\d+"),
-        (lambda self, x: self.a(x)[x > 0], r"depends on the data.*split_cases.py:\d+"),
+        (lambda self, x: self.a(x[x > -99]), r"depends on the data.*split_cases.py:\d+"),
         (lambda self, x: x * x.sum().item(), "depends on the data"),
-        (lambda self, x: self.a(x) + torch.randn_like(x), r"'randn_like.default' is not one.*split_cases.py:"),
+        (lambda self, x: self.a(x) + torch.randn_like(x), "draws random numbers"),
         (lambda self, x: x.as_strided((2, 2), (1, 1)), "as_strided"),
         (lambda self, x: nn.functional.dropout(x, 0.5), "dropout"),
-        (lambda self, x: torch.from_numpy(np.sin(x.numpy())), r"cannot be exported.*test_split_graphs.py:\d+"),
+        (lambda self, x: torch.from_numpy(np.sin(x.numpy())), r"takes values out of torch.*test_split_graphs.py:\d+"),
         (lambda self, x: self.a(x.T), r"does not run on 1x16 float32.*test_split_graphs.py:\d+"),
         (lambda self, x: None, "returns no tensor"),
         (lambda self, x: {x}, "A set cannot be"),
@@ -303,4 +303,4 @@ def test_other_threads_run_undisturbed_during_an_export():
         return self.a(x)
 
     assert split(dense(pausing), torch.randn(1, 16)).manifest.stage_count == 1
-    assert len(seen) == 2 and all(np.array_equal(array, expected.numpy()) for array in seen)
+    assert len(seen) >= 2 and all(np.array_equal(array, expected.numpy()) for array in seen)

@@ -18,6 +18,7 @@ from split_cases import assert_exact_at_every_cut
 from splitwire.base.errors import InputError
 from splitwire.models import load_model
 from splitwire.models.inputs import read_sample
+from splitwire.models.outputs import top1
 from splitwire.stages.engines import engine_named
 from splitwire.stages.samples import synthetic_sample
 from splitwire.stages.verification import verify
@@ -61,7 +62,7 @@ def test_the_papers_models_have_the_papers_stages(name, values):
     assert [table.input_values, *(layer.output_values for layer in table.layers)] == values
     assert sum(layer.parameter_count for layer in table.layers) == sum(p.numel() for p in loaded.module.parameters())
     outputs = engine_named("torch").serve(model).run(0, synthetic_sample(model.manifest, 0).model_input(model.manifest))
-    assert (model.manifest.top1(outputs) is not None) == name.startswith("alexnet")
+    assert (top1(model.manifest, model.finish(outputs)) is not None) == name.startswith("alexnet")
 
 
 def test_random_weights_follow_the_seed_in_any_process():
@@ -85,7 +86,9 @@ def test_trained_efficientnet_lite_names_a_photograph_as_its_own_pipeline_does()
     prepare = t.Compose([t.Resize(256), t.CenterCrop(224), t.ToTensor(), t.Normalize(0.498, 0.502)])
     with torch.no_grad():
         np.testing.assert_array_equal(outputs[0], loaded.module(prepare(Image.open(path))[None]))
-    assert "military uniform" in map(manifest.label, outputs[0][0].argsort()[-5:]) and not manifest.untrained
+    assert (
+        "military uniform" in map(manifest.labels.__getitem__, outputs[0][0].argsort()[-5:]) and not manifest.untrained
+    )
 
 
 @pytest.fixture(scope="module")
@@ -225,7 +228,9 @@ def test_factories(tmp_path, monkeypatch):
         ("resnet81", "Did you mean resnet18"),
         ("autoencodr", "Did you mean autoencoder"),
         ("timm:deit_tiny_patch16", "Did you mean deit_tiny_patch16_224|splitwire\\[timm\\]"),
-        ("fasterrcnn_resnet50_fpn", "control flow depends on the data"),
+        ("quantized_resnet18", "int8.*Serve resnet18"),
+        ("model.pt2", "torch.export.load"),
+        ("best.pt", "--weights"),
         ("mlp:width=0", "mlp:width=256,depth=8"),
         ("mlp:depth=9999", "too large"),
     ],

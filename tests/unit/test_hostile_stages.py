@@ -139,7 +139,7 @@ def test_mutated_manifests_work_or_are_refused(model):
         except InputError:
             refused += 1
             continue
-        manifest.build_output(manifest.cuts[-1])
+        manifest.output_structure.build(iter(manifest.cuts[-1]))
     assert 750 < refused < 1500
 
 

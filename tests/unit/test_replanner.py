@@ -8,7 +8,7 @@ from splitwire.policy import Objective, Problem, Profile, solve
 # Sending the input takes 0.1 s, and the edge 0.9 s more.
 PROFILE = Profile((10.0,), (0.9,), (0,), (0,), payload_bytes=(1e5, 0))
 PROBLEM = Problem(PROFILE, parse_link("fixed:mbps=8").channel(), Objective(1, 0, uses=100))
-ISSUED = IssuedPlan(PROBLEM, solve(PROBLEM, placed=0), PROFILE.edge_s, 0.0, 8e6)
+ISSUED = IssuedPlan(PROBLEM, solve(PROBLEM, placed=0), PROFILE.edge_s, 0.0, 8e6, 1)
 
 
 def replanner(follow_drift=True):

@@ -34,10 +34,11 @@ class Builder:
         self._constants: dict[tuple[str, tuple[int, ...], bytes], TensorProto] = {}
 
     def node(self, operator: str, *inputs: Value | str, **attributes: Any) -> str:
-        """Add a node, and return the name of its result."""
+        """Add a node, and return the name of its result. Of several, it takes the one at the position `result`."""
+        result = attributes.pop("result", 0)
         name = f"v{len(self._nodes)}"
         names = [item.name if isinstance(item, Value) else item for item in inputs]
-        self._nodes.append(helper.make_node(operator, names, [name], **attributes))
+        self._nodes.append(helper.make_node(operator, names, [*[""] * result, name], **attributes))
         return name
 
     def literal(self, values: Any, dtype: str = "int64") -> str:
@@ -112,7 +113,7 @@ class Builder:
         last = [helper.make_node("Identity", [value.name], [name]) for name, value in outputs.items()]
         needed, nodes = set(outputs), []
         for node in reversed([*self._nodes, *last]):
-            if node.output[0] in needed:
+            if node.output[-1] in needed:
                 needed.update(node.input)
                 nodes.append(node)
         constants = [tensor for tensor in self._constants.values() if tensor.name in needed]

@@ -85,12 +85,12 @@ def _rehearse(graph: GraphProto, given: Sequence[TensorSpec]) -> dict[str, Tenso
     held_bytes, work = sum(spec.size_bytes for spec in specs.values()), 0
     for position, node in enumerate(graph.node):
         result, node_work, scratch = _rehearse_node(node, specs, constants)
-        _define(specs, node.output[0], result)
+        _define(specs, node.output[-1], result)
         held_bytes, work = held_bytes + result.size_bytes, work + node_work
         if held_bytes + scratch > MAX_WORKING_BYTES:
             raise InputError(f"The graph needs over {MAX_WORKING_BYTES >> 30} GiB at once.")
         if read := varying.intersection(node.input):
-            varying.add(node.output[0])
+            varying.add(node.output[-1])
             held_bytes -= sum(specs[name].size_bytes for name in read if last_use[name] == position and name[0] == "v")
     if work > MAX_MULTIPLY_ADDS:
         raise InputError(f"The graph takes over {MAX_MULTIPLY_ADDS:.0e} multiply-adds.")
@@ -106,10 +106,18 @@ def _rehearse_node(
     attributes = {attribute.name: helper.get_attribute_value(attribute) for attribute in node.attribute}
     if not attributes.keys() <= ATTRIBUTES[operator] or len(attributes) != len(node.attribute):
         raise InputError(f"{operator} has an attribute that it may not have.")
-    if len(node.output) != 1 or not 0 < len(node.input) <= MAX_LIST_LENGTH or not specs.keys() >= set(names):
+    unused = list(node.output[:-1])
+    if (
+        not node.output
+        or unused not in ([], ["", ""] * (operator == "LSTM"))
+        or not 0 < len(node.input) <= MAX_LIST_LENGTH
+        or not specs.keys() >= set(names)
+    ):
         raise InputError(f"{operator} must make one tensor from earlier ones.")
-    if len(names) != len(node.input) and (operator not in ("Clip", "Resize") or not node.input[0]):
+    if len(names) != len(node.input) and (operator not in ("Clip", "Resize", "LSTM") or not node.input[0]):
         raise InputError(f"{operator} lacks an input.")
+    if operator == "LSTM" and [place for place, name in enumerate(node.input) if not name] != [4]:
+        raise InputError("LSTM takes no lengths, and needs its other inputs.")
     fixed = [name for place, name in enumerate(node.input) if name and place in SHAPE_INPUTS.get(operator, ())]
     if not constants.keys() >= set(fixed):
         raise InputError(f"The shape that {operator} makes depends on the data.")
@@ -123,7 +131,7 @@ def _rehearse_node(
     types[""] = TypeProto()
     data = {name: constants[name] for name in fixed}
     made = shape_inference.infer_node_outputs(defs.get_schema(operator, OPSET), node, types, data)
-    tensor = made[node.output[0]].tensor_type
+    tensor = made[node.output[-1]].tensor_type
     if not tensor.HasField("shape") or not all(size.dim_value > 0 for size in tensor.shape.dim):
         raise InputError(f"{operator} makes a tensor that is empty or of unknown shape.")
     result = TensorSpec(_DTYPE_NAMES[tensor.elem_type], tuple(size.dim_value for size in tensor.shape.dim))

@@ -50,13 +50,16 @@ def fuse(graphs: Sequence[GraphProto], input_count: int) -> GraphProto:
     names = {entry.name: entry.name for entry in fused.input}
     for index, graph in enumerate(graphs):
         kept = {entry.name for entry in fused.output} if index == len(graphs) - 1 else set()
-        own = [*(tensor.name for tensor in graph.initializer), *(node.output[0] for node in graph.node)]
+        own = [*(tensor.name for tensor in graph.initializer), *(node.output[-1] for node in graph.node)]
         names |= {name: name if name in kept else f"{index}/{name}" for name in own}
         for tensor in graph.initializer:
             fused.initializer.append(tensor)
             fused.initializer[-1].name = names[tensor.name]
         for node in graph.node:
-            inputs, outputs = [names.get(name, name) for name in node.input], [names[node.output[0]]]
+            inputs, outputs = (
+                [names.get(name, name) for name in node.input],
+                [*node.output[:-1], names[node.output[-1]]],
+            )
             fused.node.append(NodeProto(op_type=node.op_type, input=inputs, output=outputs, attribute=node.attribute))
         names = {input_name(place): names[output_name(place)] for place in range(len(graph.output))}
     return fused

@@ -43,6 +43,8 @@ ATTRIBUTES: dict[str, frozenset[str]] = {
         "Pad": "mode",
         "Resize": "mode nearest_mode coordinate_transformation_mode",
         "Transpose": "perm",
+        "GridSample": "mode padding_mode align_corners",
+        "LSTM": "hidden_size direction",
     }.items()
     for operator in operators.split()
 }
@@ -55,7 +57,10 @@ SHAPE_INPUTS: dict[str, tuple[int, ...]] = {
 }
 _POSITIVE = ("strides", "dilations", "kernel_shape", "group")
 _MAX_ATTRIBUTE = 2**16
-_WORDS = b"none tanh constant reflect edge wrap nearest linear cubic floor asymmetric half_pixel align_corners".split()
+_WORDS = b"""
+    none tanh constant reflect edge wrap nearest linear cubic floor asymmetric half_pixel align_corners
+    zeros border reflection forward reverse
+""".split()
 
 
 def check_call(operator: str, attributes: Mapping[str, Any], inputs: Sequence[TensorSpec], shapes: list[Array]) -> None:
@@ -81,6 +86,12 @@ def check_call(operator: str, attributes: Mapping[str, Any], inputs: Sequence[Te
         raise InputError("Transpose does not name each axis once.")
     if operator.startswith("Conv"):
         _check_convolution(operator, attributes.get("group", 1), inputs)
+    if operator == "LSTM":
+        _check_lstm(attributes.get("hidden_size", 0), [spec.shape for spec in inputs])
+    if operator == "GridSample":
+        x, grid = (spec.shape for spec in inputs)
+        if not (len(x) == len(grid) in (4, 5) and grid[0] == x[0] and grid[-1] == len(x) - 2):
+            raise InputError("GridSample has a grid that does not fit its input.")
     if operator.endswith("Normalization"):
         x = inputs[0].shape
         shape = x[attributes.get("axis", -1) :] if operator.startswith("Layer") else x[1:2]
@@ -94,6 +105,8 @@ def multiply_adds(
     """The work of one node, with each value in a pooling window counted as one."""
     if operator in ("MatMul", "Gemm"):
         return result.value_count * inputs[0].shape[-1]
+    if operator == "LSTM":
+        return math.prod(inputs[0].shape[:2]) * (inputs[1].value_count + inputs[2].value_count)
     if operator.startswith("Conv"):
         return (result if operator == "Conv" else inputs[0]).value_count * math.prod(inputs[1].shape[1:])
     return result.value_count * int(math.prod(attributes.get("kernel_shape", ())))
@@ -101,10 +114,20 @@ def multiply_adds(
 
 def scratch_bytes(operator: str, inputs: Sequence[TensorSpec], result: TensorSpec) -> int:
     """The most that a kernel may allocate beside its result: a convolution may unfold every window at once."""
+    if operator == "LSTM":  # the gates of every step
+        return math.prod(inputs[0].shape[:2]) * inputs[1].shape[1] * np.dtype(result.dtype).itemsize
     if not operator.startswith("Conv"):
         return 0
     places = math.prod((result if operator == "Conv" else inputs[0]).shape[2:])
     return places * math.prod(inputs[1].shape[1:]) * np.dtype(result.dtype).itemsize
+
+
+def _check_lstm(width: int, shapes: Sequence[tuple[int, ...]]) -> None:
+    """One layer in one direction, with its biases and first states and nothing else."""
+    _, batch, features = shapes[0]
+    state = (1, batch, width)
+    if list(shapes[1:]) != [(1, 4 * width, features), (1, 4 * width, width), (1, 8 * width), state, state]:
+        raise InputError("LSTM has weights that do not fit its input.")
 
 
 def _check_convolution(operator: str, groups: int, inputs: Sequence[TensorSpec]) -> None:

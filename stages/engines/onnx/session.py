@@ -2,6 +2,7 @@
 
 import functools
 import os
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -78,7 +79,8 @@ class Session:
         try:
             results: list[Array] = self._session.run(self._output_names, feed)
         except Exception as error:
-            raise InputError(f"{self._title} {FAILED_ON_INPUT}: {gist(error)}. Check its values.") from None
+            reason = "index out of range" if re.search(r"out of (data bounds|range)", str(error), re.I) else gist(error)
+            raise InputError(f"{self._title} {FAILED_ON_INPUT}: {reason}. Check its values.") from None
         if any(a.shape != spec.shape or a.dtype != spec.dtype for a, spec in zip(results, self._outputs, strict=True)):
             raise InputError(f"{self._title} returned other tensors than the manifest lists. Use --engine torch.")
         return results

@@ -39,7 +39,10 @@ _ARITHMETIC = """
     sum mean prod var std var_mean std_mean min max amin amax aminmax argmin argmax median all any logsumexp cumsum
     cumprod diff norm linalg_norm linalg_vector_norm linalg_cross sort argsort topk
     fft_fft fft_ifft fft_rfft fft_irfft fft_fft2 fft_ifft2 fft_rfft2 fft_irfft2 fft_fftn fft_ifftn fft_rfftn fft_irfftn
-    stft real imag angle complex polar view_as_real view_as_complex
+    cummax cummin logcumsumexp nansum nanmean count_nonzero kthvalue histc bucketize searchsorted isclose sgn sinc xlogy
+    deg2rad rad2deg copysign fmax fmin cross trace kron fake_quantize_per_tensor_affine fake_quantize_per_channel_affine
+    hann_window hamming_window blackman_window bartlett_window kaiser_window fft_fftshift fft_ifftshift fft_fftfreq
+    fft_rfftfreq istft stft real imag angle complex polar view_as_real view_as_complex
 """
 _SHAPES = """
     view view_as reshape reshape_as flatten unflatten squeeze unsqueeze permute transpose swapaxes swapdims t numpy_T
@@ -47,6 +50,7 @@ _SHAPES = """
     cat concat concatenate stack hstack vstack split split_with_sizes tensor_split chunk unbind meshgrid
     slice select narrow unfold diagonal diag diag_embed flip roll rot90 repeat tile repeat_interleave tril triu
     index index_select index_put index_add gather take_along_dim scatter scatter_add masked_fill one_hot
+    scatter_reduce select_scatter slice_scatter atleast_1d atleast_2d atleast_3d column_stack dstack
     copy fill zero zeros ones full eye arange linspace scalar_tensor zeros_like ones_like full_like
     new_zeros new_ones new_full
 """

@@ -90,6 +90,20 @@ def _shape_only(step: Step, positional: list[Any], keywords: dict[str, Any]) -> 
         return positional[0].reshape(positional[1])
     if step.name == "view_as.default":
         return positional[0].reshape_as(positional[1])
+    if step.name.partition(".")[0] in RECURRENT and "batch_first" in step.names:
+        # One time step shows the shapes. Each of them takes milliseconds here.
+        axis = int(positional[step.names.index("batch_first")])
+        output, *states = step.function(positional[0].narrow(axis, 0, 1), *positional[1:], **keywords)
+        return output.new_empty(*positional[0].shape[:2], output.shape[2]), *states
+    # These two look at values, even here.
+    if step.name.startswith("fake_quantize"):
+        return torch.empty_like(positional[0])
+    if step.name == "istft.default":
+        given = dict(zip(step.names, positional, strict=True)) | keywords
+        spectrum, size = given["self"], given["n_fft"]
+        length = (given.get("hop_length") or size // 4) * (spectrum.shape[-1] - 1) + size
+        length = given.get("length") or length - 2 * (size // 2) * given.get("center", True)
+        return (spectrum if given.get("return_complex") else spectrum.real).new_empty(*spectrum.shape[:-2], length)
     return step.function(*positional, **keywords)
 
 

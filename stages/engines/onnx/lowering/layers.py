@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+import torch
 
 from ..builder import Builder, Unsupported, Value
 from .site import Rules, Site
@@ -167,6 +169,57 @@ def _resize(g: Builder, call: Site) -> str:
     if factors and not call.get("align_corners") and any(np.multiply(factors, call.x.shape[2:]) % 1):
         return g.node("Resize", call.x, "", g.literal([1, 1, *factors], "float32"), **how)
     return g.node("Resize", call.x, "", "", g.literal(call.shape), **how)
+
+
+@RULES.add("_upsample_bilinear2d_aa _upsample_bicubic2d_aa")
+def _antialiased_resize(g: Builder, call: Site) -> Value:
+    """A product along each axis, with the weights that torch itself gives to each sample."""
+    x, resize = call.x, getattr(torch.ops.aten, call.operator).default
+    factors = call.get("scale_factors") or (call.get("scales_h"), call.get("scales_w"))
+    for axis, factor in zip((2, 3), factors, strict=True):
+        before, after = x.shape[axis], call.shape[axis]
+        weights = resize(torch.eye(before)[None, None], [before, after], call["align_corners"], None, factor)
+        x = g.swap(x, axis, -1)
+        product = g.node("MatMul", x, g.constant(weights[0, 0].numpy().astype(call.dtype)))
+        x = g.swap(Value(product, call.dtype, (*x.shape[:-1], after)), axis, -1)
+    return x
+
+
+@RULES.add("grid_sampler")
+def _grid_sample(g: Builder, call: Site) -> str:
+    mode, padding = ("linear", "nearest", "cubic"), ("zeros", "border", "reflection")
+    how = {"mode": mode[call["interpolation_mode"]], "padding_mode": padding[call["padding_mode"]]}
+    return g.node("GridSample", call.x, call["grid"], align_corners=int(call["align_corners"]), **how)
+
+
+@RULES.add("lstm")
+def _lstm(g: Builder, call: Site) -> list[Value | str]:
+    sides, each = 1 + call["bidirectional"], 4 if call["has_biases"] else 2
+    if len(call["params"]) != call["num_layers"] * sides * each:
+        raise Unsupported("with projections")
+    x, width = g.swap(call.x, 0, 1) if call["batch_first"] else call.x, call["hx"][0].shape[-1]
+    steps, batch, _ = x.shape
+    hidden, cells = [], []
+
+    def in_onnx_order(gates: Value) -> Value:
+        parts = (g.slice(gates, 0, gate * width, (gate + 1) * width) for gate in (0, 3, 1, 2))
+        return g.reshape(Value(g.node("Concat", *parts, axis=0), gates.dtype, gates.shape), (1, *gates.shape))
+
+    for layer in range(call["num_layers"]):
+        outputs = []
+        for index in range(layer * sides, (layer + 1) * sides):
+            from_input, from_state, *biases = map(in_onnx_order, call["params"][index * each : (index + 1) * each])
+            bias = g.node("Concat", *biases, axis=1) if biases else g.constant(np.zeros((1, 8 * width), call.dtype))
+            inputs = x, from_input, from_state, bias, "", *(g.slice(one, 0, index, index + 1) for one in call["hx"])
+            how: dict[str, Any] = {"hidden_size": width, "direction": "reverse" if index % sides else "forward"}
+            every = Value(g.node("LSTM", *inputs, **how), call.dtype, (steps, 1, batch, width))
+            outputs.append(g.reshape(every, (steps, batch, width)))
+            last = 0 if index % sides else steps - 1
+            hidden.append(g.slice(outputs[-1], 0, last, last + 1))
+            cells.append(g.node("LSTM", *inputs, result=2, **how))  # left out of the graph unless it is used
+        x = Value(g.node("Concat", *outputs, axis=2), call.dtype, (steps, batch, sides * width))
+    states = (g.node("Concat", *parts, axis=0) for parts in (hidden, cells))
+    return [g.swap(x, 0, 1) if call["batch_first"] else x, *states]
 
 
 def _each(values: int | Sequence[int], rank: int) -> list[int]:

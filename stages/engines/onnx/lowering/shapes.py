@@ -115,17 +115,19 @@ def _unfold(g: Builder, call: Site) -> Value:
 
 @RULES.add("embedding")
 def _embedding(g: Builder, call: Site) -> str:
-    return g.node("Gather", call["weight"], call["indices"], axis=0)
+    return g.node("Gather", call["weight"], _not_negative(g, call["indices"]), axis=0)
 
 
 @RULES.add("index_select")
 def _index_select(g: Builder, call: Site) -> str:
-    return g.node("Gather", call.x, g.reshape(call["index"], [math.prod(call["index"].shape)]), axis=call["dim"])
+    return g.node(
+        "Gather", call.x, _not_negative(g, g.reshape(call["index"], [math.prod(call["index"].shape)])), axis=call["dim"]
+    )
 
 
 @RULES.add("gather")
 def _gather(g: Builder, call: Site) -> str:
-    return g.node("GatherElements", call.x, call["index"], axis=call["dim"])
+    return g.node("GatherElements", call.x, _not_negative(g, call["index"]), axis=call["dim"])
 
 
 @RULES.add("index")
@@ -138,8 +140,32 @@ def _index(g: Builder, call: Site) -> str:
     # The indexed axes become one.
     shape, flat = call.x.shape, g.literal(0)
     for axis in axes:
-        index, size = g.cast(call["indices"][axis], "int64"), g.literal(shape[axis])
-        positive = g.node("Where", g.node("Less", index, g.literal(0)), g.node("Add", index, size), index)
-        flat = g.node("Add", g.node("Mul", flat, size), positive)
+        # Looking it up counts a negative index from the end, and refuses one that would run into the next row.
+        positive = g.node("Gather", g.constant(np.arange(shape[axis])), call["indices"][axis], axis=0)
+        flat = g.node("Add", g.node("Mul", flat, g.literal(shape[axis])), positive)
     merged = (*shape[: axes[0]], math.prod(shape[axis] for axis in axes), *shape[axes[-1] + 1 :])
     return g.node("Gather", g.reshape(call.x, merged), flat, axis=axes[0])
+
+
+@RULES.add("index_put")
+def _assign(g: Builder, call: Site) -> Value:
+    mask, values = call["indices"][0], call["values"]
+    if len(call["indices"]) > 1 or mask.dtype != "bool" or math.prod(values.shape) != 1 or call["accumulate"]:
+        raise Unsupported("other than with a mask and one value")
+    dtype = call.dtype if "float" in call.dtype else "int64"  # ONNX Runtime selects among few types
+    mask = g.reshape(mask, (*mask.shape, *[1] * (len(call.shape) - len(mask.shape))))
+    result = g.node("Where", mask, g.cast(g.reshape(values, [1]), dtype), g.cast(call.x, dtype))
+    return g.cast(Value(result, dtype, call.shape), call.dtype)
+
+
+@RULES.add("one_hot")
+def _one_hot(g: Builder, call: Site) -> Value:
+    classes = g.constant(np.arange(call.shape[-1]))
+    checked = g.node("Gather", classes, _not_negative(g, g.reshape(call.x, (*call.x.shape, 1))), axis=0)
+    return g.cast(Value(g.node("Equal", checked, classes), "bool", call.shape), call.dtype)
+
+
+def _not_negative(g: Builder, index: Value) -> str:
+    """ONNX counts a negative index from the end, where these operators refuse it. So it is put out of range."""
+    index = g.cast(index, "int64")
+    return g.node("Where", g.node("Less", index, g.literal(0)), g.literal(np.iinfo(np.int32).max), index)

@@ -1,0 +1,165 @@
+"""An inference's answer for people: a few words in the terminal, and files to open."""
+
+import colorsys
+import io
+import itertools
+import re
+from collections import Counter
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from PIL import Image, ImageDraw, ImageFont
+
+from ..base.errors import InputError
+from ..base.stored import read_bytes, write_atomic
+from ..device import Detection, Device, Result
+from ..models.outputs import class_map, source_maps
+from ..models.saving import save_outputs
+from ..stages.preprocessing import open_image
+from ..stages.samples import Sample
+from ..stages.specs import Array, TensorSpec
+from ..stages.structure import Outputs, Structure, to_array
+
+_SHOWN = 5
+_LEAST_SHARE = 0.005  # of a picture, for a class to be named
+_LEAST_SIDE = 480  # smaller pictures are enlarged, so that names fit on them
+_TINT = 0.5
+
+
+class Answers:
+    """Describes a device's results, and saves them in any `folder`. Boxes under `min_score` are not shown."""
+
+    def __init__(self, device: Device, folder: Path | None, min_score: float) -> None:
+        self._device, self._folder, self._min_score = device, folder, min_score
+
+    def summary(self, result: Result) -> str:
+        """The classes, the boxes, the mask's largest parts, or else the outputs' shapes."""
+        if result.detections is not None:
+            sure = self._sure(result)
+            boxes = [f"{_caption(one)} at {' '.join(f'{side:.0f}' for side in one.box)}" for one in sure]
+            return _listed(boxes, "; ") or f"no box scores {self._min_score:g} or more"
+        if result.top1 is not None:
+            rows = result.top1 if isinstance(result.top1, tuple) else (result.top1,)
+            return _listed(["no class" if best is None else self._name(best) for best in rows])
+        outputs = _outputs(result)
+        if (classes := class_map(self._device.labels, self._device.preprocessing, outputs)) is not None:
+            return _listed([f"{self._name(index)} {share:.0%}" for index, share in _shares(classes)]) or "an empty mask"
+        has_nan = any(array.dtype.kind == "f" and np.isnan(array).any() for array in outputs.arrays)
+        return _listed([f"{name} {TensorSpec.of(array)}" for name, array in outputs.named()]) + " with NaN" * has_nan
+
+    def save(self, result: Result, source: Path | Sample) -> None:
+        """Write NAME.npz, and NAME.png if there is anything to draw. No file is overwritten."""
+        if self._folder is None:
+            return
+        stem = re.sub(r"[\x00-\x1f]", "_", Path(result.input).stem)[:60]
+        names = (stem if number == 1 else f"{stem}-{number}" for number in itertools.count(1))
+        folder, outputs = self._folder, _outputs(result)
+        name = next(one for one in names if not any((folder / f"{one}.{kind}").exists() for kind in ("npz", "png")))
+        save_outputs(folder / f"{name}.npz", outputs)
+        if (picture := self._drawn(result, outputs, source)) is not None:
+            picture.save(file := io.BytesIO(), "PNG", compress_level=1)
+            write_atomic(folder / f"{name}.png", file.getvalue())
+
+    def _drawn(self, result: Result, outputs: Outputs, source: Path | Sample) -> Image.Image | None:
+        preprocessing = self._device.preprocessing
+        classes = None if result.detections is not None else class_map(self._device.labels, preprocessing, outputs)
+        if (
+            preprocessing is None
+            or (classes is None and result.detections is None)
+            or not (picture := _picture(source))
+        ):
+            return None
+        if classes is not None:
+            if not (preprocessing.fit == "pad" and classes.shape[::-1] == picture.size):
+                classes = source_maps(classes + 1, preprocessing, picture.size) - 1
+            return self._with_mask(picture, classes)
+        return self._with_boxes(
+            picture, self._sure(result), {name.rpartition(".")[2]: one for name, one in outputs.named()}
+        )
+
+    def _with_mask(self, picture: Image.Image, classes: Array) -> Image.Image:
+        shown = [index for index, _ in _shares(classes) if "background" not in self._name(index)]
+        for index in shown:
+            picture = _tinted(picture, classes == index, _colour(index))
+        picture, _, draw, font = _canvas(picture)
+        for row, index in enumerate(shown[: 2 * _SHOWN]):
+            _tag(draw, font, (4, 4 + row * 1.4 * font.size), self._name(index), _colour(index))
+        return picture
+
+    def _with_boxes(self, picture: Image.Image, sure: Sequence[Detection], parts: dict[str, Array]) -> Image.Image:
+        kept = np.flatnonzero(parts["scores"] >= self._min_score)
+        for index in kept if "masks" in parts and parts["masks"].shape[-2:] == picture.size[::-1] else ():
+            picture = _tinted(
+                picture, parts["masks"][index].reshape(picture.size[::-1]) > 0.5, _colour(parts["labels"][index])
+            )
+        picture, scale, draw, font = _canvas(picture)
+        line = max(round(font.size / 7), 1)
+        for x, y in scale * parts["keypoints"][kept][..., :2].reshape(-1, 2) if "keypoints" in parts else ():
+            draw.ellipse((x - line, y - line, x + line, y + line), "white", "black")
+        for one in reversed(sure):  # the surest lies on top
+            left, top, right, bottom = (scale * side for side in one.box)
+            if left <= right and top <= bottom:
+                draw.rectangle((left, top, right, bottom), outline=_colour(one.index), width=line)
+                _tag(draw, font, (left, max(top - 1.25 * font.size, 0)), _caption(one), _colour(one.index))
+        return picture
+
+    def _sure(self, result: Result) -> list[Detection]:
+        return [one for one in result.detections or () if one.score >= self._min_score]
+
+    def _name(self, index: int) -> str:
+        labels = self._device.labels
+        return labels[index] if index < len(labels) else f"class {index}"
+
+
+def _outputs(result: Result) -> Outputs:
+    leaves: list[Any] = []
+    return Outputs(Structure.of(result.output, leaves), list(map(to_array, leaves)))
+
+
+def _picture(source: Path | Sample) -> Image.Image | None:
+    if isinstance(source, Sample):
+        return None if source.pixels is None else Image.fromarray(source.pixels.squeeze()).convert("RGB")
+    with suppress(InputError):  # it held tensors
+        return open_image(read_bytes(source)).convert("RGB")
+    return None
+
+
+def _shares(classes: Array) -> list[tuple[int, float]]:
+    counts = Counter(dict(enumerate(np.bincount(classes[classes >= 0].ravel()).tolist())))
+    return [
+        (index, count / classes.size) for index, count in counts.most_common() if count >= _LEAST_SHARE * classes.size
+    ]
+
+
+def _caption(one: Detection) -> str:
+    return f"{one.label or f'class {one.index}'} ({one.score:.0%})"
+
+
+def _listed(items: Sequence[str], between: str = ", ") -> str:
+    return between.join(items[:_SHOWN]) + (f" and {len(items) - _SHOWN} more" if items[_SHOWN:] else "")
+
+
+def _colour(index: int) -> tuple[int, ...]:
+    """Steps of the golden ratio keep neighbouring classes apart."""
+    return tuple(round(255 * part) for part in colorsys.hsv_to_rgb(index * 0.618 % 1, 0.7, 1.0))
+
+
+def _tinted(picture: Image.Image, where: Array, colour: tuple[int, ...]) -> Image.Image:
+    mask = Image.fromarray((where * round(255 * _TINT)).astype(np.uint8))
+    return Image.composite(Image.new("RGB", picture.size, colour), picture, mask)
+
+
+def _canvas(picture: Image.Image) -> tuple[Image.Image, float, ImageDraw.ImageDraw, Any]:
+    scale = max(_LEAST_SIDE / max(picture.size), 1.0)
+    picture = picture.resize((round(scale * picture.width), round(scale * picture.height)))
+    return picture, scale, ImageDraw.Draw(picture), ImageFont.load_default(max(picture.size) // 36)
+
+
+def _tag(draw: ImageDraw.ImageDraw, font: Any, corner: tuple[float, float], text: str, colour: tuple[int, ...]) -> None:
+    width = draw.textlength(text, font) + 6
+    left = max(min(corner[0], draw.im.size[0] - width), 0)
+    draw.rectangle((left, corner[1], left + width, corner[1] + 1.25 * font.size), colour)
+    draw.text((left + 3, corner[1]), text, "black", font)

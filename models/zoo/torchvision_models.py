@@ -1,0 +1,117 @@
+"""Every model in torchvision, each with the preprocessing of its published weights."""
+
+import functools
+import hashlib
+import logging
+import re
+from collections.abc import Mapping
+from typing import Any
+from unittest import mock
+
+import torch
+from torch import nn
+from torchvision import models
+
+from ...base.errors import InputError, suggest
+from ...stages.preprocessing import Preprocessing
+from .downloads import downloading
+from .recipe import OWN_NAMES, Recipe
+
+_log = logging.getLogger(__name__)
+
+_CLIP_FRAMES = 16
+_FLOW_SIZE = (360, 640)  # RAFT takes any multiple of 8, and its cost grows with the square of the area
+_RESCALING = ("googlenet", "inception_v3")  # their published weights expect `transform_input`
+
+
+def torchvision_names() -> list[str]:
+    """Every name, the classifiers first."""
+    return list(dict.fromkeys([*models.list_models(models), *models.list_models()]))
+
+
+def torchvision_recipe(given: str, size: tuple[int, ...] | None, weights_name: str | None) -> Recipe:
+    """The recipe for a name, with its default weights or those called `weights_name`."""
+    known = torchvision_names()
+    name = next((name for name in known if _letters(name) == _letters(given)), None)
+    if name is None:
+        raise InputError(
+            f"There is no model {given!r}. {suggest(given, [*known, *OWN_NAMES])} Give a torchvision model, "
+            f"{', '.join(OWN_NAMES)}, timm:NAME or file.py:factory.".replace("  ", " ")
+        )
+    if name.startswith("quantized_"):
+        raise InputError(
+            f"{name} computes in int8 from its first layer, and stages cannot do that. Serve {name.partition('_')[2]}, "
+            "the float model that it was made from; `splitwire calibrate` then shrinks what is sent."
+        )
+    published = models.get_model_weights(name).__members__
+    weights = published.get((weights_name or "").upper(), published["DEFAULT"])
+    preprocessing, options = _preprocessing(weights.transforms()), dict[str, Any]()
+    is_detector = name in models.list_models(models.detection)
+    if is_detector or name in models.list_models(models.segmentation):
+        options["weights_backbone"] = None
+    if name.startswith("vit_") and preprocessing:
+        options["image_size"] = size[-1] if size else preprocessing.height
+    if name.startswith("mvit_") and size and len(size) == 5:
+        options |= {"temporal_size": size[2], "spatial_size": size[3:]}
+    if name in _RESCALING:
+        options |= {"transform_input": True, "init_weights": False}
+
+    def download(**arguments: object) -> nn.Module:
+        with downloading(name, weights.url):
+            model: nn.Module = models.get_model(name, weights=weights, **arguments)
+        return model
+
+    def as_published(data: bytes, state: Mapping[str, torch.Tensor], **arguments: object) -> nn.Module | None:
+        """torchvision builds some models differently around their published weights. A file's name has its hash."""
+        digest = hashlib.sha256(data).hexdigest()
+        for one in published.values() if is_detector or name in _RESCALING else ():
+            if (found := re.search(r"-([0-9a-f]{8,})\.", one.url)) and digest.startswith(found[1]):
+                with mock.patch.object(type(one), "get_state_dict", return_value=state):
+                    model: nn.Module = models.get_model(name, weights=one, **arguments)
+                return model
+        return None
+
+    def variant(state: Mapping[str, torch.Tensor], given: Mapping[str, object]) -> dict[str, object]:
+        auxiliary = any(key.lower().startswith("aux") for key in state)
+        if name in _RESCALING:
+            if "transform_input" not in given:
+                _log.warning(
+                    "A weights file cannot tell whether %s rescales its input, so transform_input=False is assumed, as "
+                    "in its constructor. If it was fine-tuned from torchvision's weights, give --model-arg "
+                    "transform_input=True.",
+                    name,
+                )
+            return {"aux_logits": auxiliary, "transform_input": False}
+        return {"aux_loss": auxiliary} if name.startswith(("fcn", "deeplab")) else {}
+
+    return Recipe(
+        build=functools.partial(models.get_model, name, **options),
+        published=download,
+        preprocessing=preprocessing,
+        labels=tuple(weights.meta.get("categories", ())),
+        takes_class_count="categories" in weights.meta,
+        variant=variant,
+        weights_names=tuple(published),
+        as_published=as_published,
+    )
+
+
+def _preprocessing(transform: Any) -> Preprocessing | None:
+    """None for a detector, whose own settings decide it."""
+    kind = type(transform).__name__
+    if kind == "ObjectDetection":
+        return None
+    if kind == "OpticalFlow":
+        return Preprocessing(*_FLOW_SIZE, (0.5,) * 3, (0.5,) * 3, layout="pair")
+    mean, std, resize = tuple(transform.mean), tuple(transform.std), transform.resize_size
+    if kind == "SemanticSegmentation":  # it must see the whole picture
+        return Preprocessing(resize[0], resize[0], mean, std)
+    side = transform.crop_size[0]
+    if kind == "VideoClassification":
+        how: dict[str, Any] = {"fit": "squash", "scaled": tuple(resize)} if len(resize) == 2 else {"resize": resize[0]}
+        return Preprocessing(side, side, mean, std, layout="clip", frames=_CLIP_FRAMES, antialias=False, **how)
+    return Preprocessing(side, side, mean, std, resize[0], transform.interpolation.value)
+
+
+def _letters(name: str) -> str:
+    return re.sub("[-_/ ]", "", name.lower())
