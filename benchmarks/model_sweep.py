@@ -68,7 +68,9 @@ def check(name: str) -> Result:
 
 def isolated(function: Callable[..., Any], *arguments: str) -> Any:
     """Call a function in a fresh process, so that a crash or a leak ends with it."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+    context = multiprocessing.get_context("spawn" if os.name == "nt" else "forkserver")
+    context.set_forkserver_preload(["torchvision", "splitwire.stages.splitting"])  # they take longer than a small model
+    with ProcessPoolExecutor(1, context) as pool:
         return pool.submit(function, *arguments).result()
 
 

@@ -75,6 +75,10 @@ def own_copy(source: Any, manifest: Manifest) -> Any:
 def _pictures_in(source: Any, manifest: Manifest) -> list[Image.Image]:
     """The pictures that a source is, or none if it is tensors."""
     if isinstance(source, Image.Image):
+        try:
+            source.load()
+        except (OSError, ValueError) as error:
+            raise InputError(f"The picture cannot be read ({error!s:.100}). Open it from a whole file.") from None
         return [source]
     preprocessing = manifest.preprocessing
     if preprocessing and isinstance(source, np.ndarray) and source.dtype == np.uint8 and source.size:

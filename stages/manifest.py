@@ -181,6 +181,8 @@ class Manifest:
         leaves: list[Any] = []
         if self.input_structure.kind == "tensor" and isinstance(value, tuple | list) and len(value) == 1:
             value = value[0]
+        if self.preprocessing and self.preprocessing.layout == "list" and self.input_structure.kind == "tuple":
+            value = (value,) if isinstance(value, list) else value  # as the detector itself is called
         if not self.input_structure.match(value, leaves):
             raise InputError(
                 f"{self.name} takes {self.input_structure!s:.200} ({', '.join(map(str, self.cuts[0])):.200}), and this "

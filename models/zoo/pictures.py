@@ -17,7 +17,8 @@ def preprocessing_for(module: nn.Module, example_input: Any = None) -> Preproces
     if isinstance(own := getattr(module, "preprocessing", None), Preprocessing):
         return own
     transform: Any = getattr(module, "transform", None)
-    if type(transform).__name__ != "GeneralizedRCNNTransform" or len(transform.image_mean) not in (1, 3):
+    home = getattr(getattr(type(module), "forward", None), "__module__", None) or ""
+    if not home.startswith("torchvision.models.detection") or len(getattr(transform, "image_mean", ())) not in (1, 3):
         return None
     height = transform.min_size[-1]
     width = min(math.ceil(height * _USUAL_ASPECT / _DETECTOR_STRIDE) * _DETECTOR_STRIDE, transform.max_size)

@@ -63,8 +63,8 @@ def torchvision_recipe(given: str, size: tuple[int, ...] | None, weights_name: s
 
     def as_published(data: bytes, state: Mapping[str, torch.Tensor], **arguments: object) -> nn.Module | None:
         """torchvision builds some models differently around their published weights. A file's name has its hash."""
-        digest = hashlib.sha256(data).hexdigest()
-        for one in published.values() if is_detector or name in _RESCALING else ():
+        digest = hashlib.sha256(data).hexdigest() if is_detector or name in _RESCALING else ""
+        for one in published.values():
             if (found := re.search(r"-([0-9a-f]{8,})\.", one.url)) and digest.startswith(found[1]):
                 with mock.patch.object(type(one), "get_state_dict", return_value=state):
                     model: nn.Module = models.get_model(name, weights=one, **arguments)

@@ -12,6 +12,7 @@ from typing import Any
 import torch
 import torch.export._trace
 from torch import nn
+from torch.fx.experimental.proxy_tensor import _ModuleStackTracer
 
 from ...base.errors import InputError
 from ..structure import Structure, to_array
@@ -153,6 +154,9 @@ def _contained() -> Iterator[None]:
         # It would switch oneDNN off for every thread, so stages running meanwhile would slow down and round
         # differently. That only matters to its decompositions, which are not used here.
         stack.enter_context(_replaced(torch.export._trace, "_ignore_backend_decomps", contextlib.nullcontext))
+        # It wraps every module's calls, in every thread, and a tail may be answering meanwhile.
+        stack.enter_context(_for_this_thread("call_module", lambda _, forward, args, kwargs: forward(*args, **kwargs)))
+        stack.enter_context(_for_this_thread("getattr", lambda _, value, __: value))
         # On failure it prints the partial graph and logs stack dumps.
         stack.enter_context(_replaced(torch.export._trace, "print", lambda *_, **__: None))
         for name in ("torch._subclasses.fake_tensor", "torch.fx.experimental.symbolic_shapes"):
@@ -160,6 +164,16 @@ def _contained() -> Iterator[None]:
         stack.enter_context(warnings.catch_warnings())
         warnings.filterwarnings("ignore", "The tensor attribute")
         yield
+
+
+def _for_this_thread(name: str, plain: Callable[..., Any]) -> contextlib.AbstractContextManager[None]:
+    """Leaves a method of the exporter's tracer to this thread. Others get `plain`."""
+    traced, thread = getattr(_ModuleStackTracer, name), threading.get_ident()
+
+    def method(tracer: Any, *arguments: Any) -> Any:
+        return traced(tracer, *arguments) if threading.get_ident() == thread else plain(*arguments)
+
+    return _replaced(_ModuleStackTracer, name, method)
 
 
 @contextlib.contextmanager

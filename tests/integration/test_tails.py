@@ -1,6 +1,7 @@
 """What cannot be exported runs on the edge, and the answer is still the model's own."""
 
 import json
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -121,6 +122,7 @@ def test_a_bare_detector_takes_pictures_and_is_bit_equal(kind):
         for cut in range(edge.stage_count + 1):
             result = device.infer(image, cut=cut)
             torch.testing.assert_close(result.output, expected, rtol=0, atol=0)
+        torch.testing.assert_close(device.infer([to_tensor(image)]).output, expected, rtol=0, atol=0)
     assert result.top1 is None and len(result.detections) == len(expected[0]["boxes"]) > 0
 
 
@@ -140,6 +142,21 @@ def test_boxes_and_masks_come_back_in_the_pictures_coordinates(masks, engine):
     assert np.asarray(found["masks"])[..., 1::3, 1::3] == pytest.approx(expected["masks"][..., :48].numpy(), abs=0.01)
     assert result.detections == seen[-1].detections and result.detections[0].box == pytest.approx(boxes[0], abs=0.01)
     assert result.detections[0].label == loaded.module.labels[expected["labels"][0]]
+
+
+def test_a_tail_answers_rightly_while_the_next_version_is_exported():
+    models, image, results = [detector(seed=seed) for seed in range(2)], picture(seed=3), []
+    with (
+        EdgeServer(models[0]) as edge,
+        Device(edge.address, link=FAST, placed=0) as device,
+        ThreadPoolExecutor() as pool,
+    ):
+        first, publishing = device.infer(image), pool.submit(edge.publish, models[1])
+        while not publishing.done():
+            results.append(device.infer(image))
+        assert publishing.result() != first.version
+    old = [result.output for result in results if result.version == first.version]
+    torch.testing.assert_close(old, [first.output] * max(len(old), 3), rtol=0, atol=0)
 
 
 def test_no_box_is_an_answer_too():
