@@ -32,6 +32,8 @@ class Replanning:
     """On a very fast link each upload's time is mostly noise, and a plan for every shift would slow both ends."""
     store_every_s: float = 600.0
     """Plans may change every few seconds, and storing each would wear out a memory card."""
+    least_stop_chance: float = 0.002
+    """A stop costs every inference a percent or two, so a cut that the plan takes less often than this gets none."""
 
 
 class Learning:
@@ -94,6 +96,29 @@ class Downloads:
     INTERIM_S = 0.2  # a longer one is worth a plan for the stages that are already here
     CHUNK_S = 0.25  # short chunks keep the deadline meaningful on a slow link, and little is lost when one fails
     LEAST_CHUNK_BYTES = 16 << 10  # smaller ones would spend their time on round trips
+
+
+class Rounds:
+    """Inferences that take several rounds, or a forced cut."""
+
+    SHARE_STEP = 0.01  # of how often the edge asks for more: each inference is one toss of a coin
+    WHOLE_INFERENCES = 100  # after a replica lacked a layer, the next would too; try again after this many
+    FORCED_CUTS = 4  # each holds its own copy of the weights
+
+
+class Audits:
+    """How a device checks its lossy answers, and what it does when they stray."""
+
+    SHARE = 0.02  # an audit is some twenty payloads, so more would use the link more than the answers do
+    TIGHTENED_SHARES = 4  # times as many while thresholds are tightened far, to learn soon when that can end
+    AIM = 0.75  # of the allowance. Caution moves until the mean audited loss is this, whatever the inputs do
+    GAIN = 0.01  # of caution, for each allowance by which an audit's loss exceeds the aim
+    ALERT = 0.6  # more caution than one disagreement gives at a budget of 98%
+    MOST_CAUTION = 3.0  # thresholds are then four times the calibration's, and lossy codecs are given up beyond it
+    PIECE_S = 0.002  # an answer's upload waits for one piece of an audit at most
+    LEAST_PIECE_BYTES = 512  # smaller ones would be mostly headers
+    DEADLINE_S = 600.0  # it may wait behind every answer
+    PIECE_LAG = 8  # inferences that may pass each piece. A busy link must delay an audit, and not starve it
 
 
 class Profiling:

@@ -16,7 +16,7 @@ from splitwire.lab.calibration.fitting import fit_cut, worth_fitting
 from splitwire.lab.calibration.view import lower_bound
 from splitwire.models import load_model
 from splitwire.models.inputs import find_inputs, read_sample
-from splitwire.payloads.codecs import FITTED, PICTURE_LADDERS, QUANTISERS, TRANSFORMS
+from splitwire.payloads.codecs import FITTED, PICTURE_FAMILIES, QUANTISERS, TRANSFORMS
 from splitwire.payloads.codecs.basis import Basis
 from splitwire.payloads.packing import pack, pack_input, unpack
 from splitwire.stages.engines import engine_named
@@ -79,7 +79,7 @@ if __name__ == "__main__":
     parser.add_argument("--quick", action="store_true", help="8 photographs, to see that it runs")
     given = parser.parse_args()
     trial, found = Trial(find_inputs([given.photos])[: 8 if given.quick else None], given.cut), {}
-    ladders = (QUANTISERS, TRANSFORMS, FITTED if trial.bases[0] else ()) if trial.cut else PICTURE_LADDERS
+    ladders = (QUANTISERS, TRANSFORMS, FITTED if trial.bases[0] else ()) if trial.cut else PICTURE_FAMILIES
     codecs = given.codecs or ["lossless", *(codec.name for ladder in ladders for codec in ladder)]
     print(f"Cut {trial.cut}, {len(trial.samples)} photographs")
     header = ["codec", "bytes", "ratio", "coding, ms", "agreement", "changed, in each half"]

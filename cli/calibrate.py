@@ -24,13 +24,19 @@ _SHOWN_SKIPS = 10
 @input_shape_option
 @loading_options
 @check_options
-@click.option("--agreement", type=float, default=0.98, metavar="SHARE", help="The least agreement with the model.")
+@click.option(
+    "--agreement",
+    type=float,
+    default=0.98,
+    metavar="SHARE",
+    help="The least agreement with the model, at 95% confidence.",
+)
 @click.option("--out", required=True, type=click.Path(dir_okay=False, path_type=Path), help="For edge --calibration.")
 @click.option(
     "--metric", type=click.Choice(["top1", "pixels", "boxes", "values"]), help="[default: from the output's shape]"
 )
 @click.option("--exact-weights", is_flag=True, help="Never send weights in half precision.")
-@click.option("--max-inputs", type=click.IntRange(10), default=400, metavar="N", help="Draw this many at most.")
+@click.option("--max-inputs", type=click.IntRange(10), default=1000, metavar="N", help="Draw this many at most.")
 @click.option("--seed", type=int, default=0, help="Seeds random weights, and which inputs are held out.")
 @engine_options
 @click.option("--json", "as_json", is_flag=True, help="Print only JSON.")
@@ -53,7 +59,8 @@ def command(
 ) -> None:
     """Find each cut's smallest codecs that keep the output within a budget, on your pictures or .npy files.
 
-    Codecs are chosen on half of the inputs and judged on the other half.
+    Codecs are chosen on a fifth of the inputs, and must pass an exact test on the rest. To certify 98%, give 189
+    inputs or more.
 
     \b
     splitwire calibrate --model resnet18 photos/ --agreement 0.98 --out resnet18.json
@@ -63,7 +70,7 @@ def command(
 
     from ..lab.calibration.search import calibrate
     from ..lab.calibration.trials import read_inputs
-    from ..lab.calibration.view import caveat, show_calibration
+    from ..lab.calibration.view import show_calibration, verdict
     from ..models import load_model
     from ..models.inputs import find_inputs
     from ..payloads.calibration import CALIBRATION
@@ -99,7 +106,7 @@ def command(
         print_json(json.loads(CALIBRATION.dumps(calibration)) | {"skipped": sorted(skipped)})
     else:
         show_calibration(console, calibration, split)
-    notes.print(caveat(calibration))
+    notes.print(verdict(calibration))
     notes.print(f"Wrote {out}. Give it to `splitwire edge --calibration`, with the same model and weights.")
 
 

@@ -9,6 +9,7 @@ import click
 
 from ..base.errors import BadInput, InputError
 from ..base.stored import writable_folder
+from ..base.tuning import Audits
 from .device_options import engine_options, objective_options, policy_option, scenario_options
 from .logs import log_options
 from .network_options import edge_option, security_options
@@ -36,6 +37,9 @@ _SYNTHETIC_COUNT = 10
 @click.option("--cache-mb", type=click.IntRange(0), default=4096, metavar="MB", help="The cache's size limit.")
 @engine_options
 @click.option("--codec", metavar="NAME", help="One codec for every cut. [default: raw, or the edge's calibration]")
+@click.option("--reply", default="output", metavar="PART", help="Fetch only classes[:K], boxes[:SCORE] or the map.")
+@click.option("--audit-share", type=float, default=Audits.SHARE, metavar="S", help="Check this share of lossy answers.")
+@click.option("--quick-decode", is_flag=True, help="Shrink large JPEG files while decoding. Pixels differ slightly.")
 @objective_options
 @click.option("--profile", metavar="FILE", help="From `splitwire profile`: saves timing the stages now.")
 @click.option("--follow-drift/--no-follow-drift", default=True, help="Plan again when times or the edge's load move.")

@@ -21,6 +21,7 @@ def command(edge: str, as_json: bool, security: Security) -> None:
     with closing(EdgeClient(edge, security)) as client:
         status = client.connect()
     conditions = status.conditions
+    agreed = status.audits_agreed / status.audits if status.audits else None
     if as_json:
         plain = ("model", "untrained", "stage_count", "engine", "uptime_s", "devices", "queue_length")
         print_json(
@@ -28,6 +29,8 @@ def command(edge: str, as_json: bool, security: Security) -> None:
             | {name: getattr(conditions, name) for name in ("version", "uses", "queue_delay_s")}
             | {"versions": list(status.versions), "inferences": sum(status.cut_counts)}
             | {"cut_counts": list(status.cut_counts), "refusals": dict(status.refusals)}
+            | {name: getattr(status, name) for name in ("more_rounds", "audits", "audit_bytes", "audit_compute_s")}
+            | {"audited_agreement": agreed}
         )
         return
     cuts = ", ".join(f"{count} at cut {cut}" for cut, count in enumerate(status.cut_counts) if count)
@@ -42,5 +45,10 @@ def command(edge: str, as_json: bool, security: Security) -> None:
         "traffic": f"{size_text(status.received_bytes)} received, {size_text(status.pushed_bytes)} of stages pushed",
         "refusals": ", ".join(f"{count} {code}" for code, count in status.refusals.items()) or "none",
     }
+    if status.more_rounds:
+        rows["rounds"] = f"asked for more {status.more_rounds} times"
+    if agreed is not None:
+        cost = f"{size_text(status.audit_bytes)} and {status.audit_compute_s:.2f} s of computing"
+        rows["audits"] = f"{agreed:.1%} agreement over {status.audits}, which cost {cost}"
     for name, text in rows.items():
         console.print(f"{name:<11}{printable(text)}", soft_wrap=True)

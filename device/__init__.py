@@ -6,9 +6,10 @@ from ..protos.security import Security
 from .device import Device
 from .errors import DeviceClosed, EdgeError, EdgeRefused, EdgeUnavailable
 from .observer import Observer
-from .records import Result
+from .records import Audit, Result
 
 __all__ = [
+    "Audit",
     "Detection",
     "Device",
     "DeviceClosed",

@@ -126,6 +126,10 @@ class EdgeClient:
         self._call(self._stub.Probe, request, timeout_s)
         return time.perf_counter() - start
 
+    def report_audit(self, agreement: float) -> None:
+        """Tell the edge how an audit came out."""
+        self._call(self._stub.Probe, pb.ProbeRequest(caller=self.caller(), audit_agreement=agreement), self.timeout_s)
+
     def retry(self, attempt: Callable[[], T], cancel: threading.Event | None = None, patient: bool = True) -> T:
         """The result of `attempt`, which is tried again while the edge is unavailable if `patient`."""
         give_up_at, waits = time.monotonic() + self.timeout_s * patient, backoff()

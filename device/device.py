@@ -6,19 +6,21 @@ import time
 from collections.abc import Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, closing, suppress
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any, Literal, Self
 
 import numpy as np
 
 from ..base.errors import BadInput, InputError
 from ..base.stored import PathLike
-from ..base.tuning import Calls, Downloads
+from ..base.tuning import Audits, Calls, Downloads
 from ..link import Link, RealLink, parse_link
+from ..models.briefs import WHOLE, brief_named
 from ..models.inputs import own_copy
-from ..models.outputs import detections, label, top1
+from ..models.outputs import detections, in_source_picture, label, top1
 from ..models.timing import MACHINE_PROFILE, MachineProfile
-from ..policy import PaperScenario, Plan, Problem, ThresholdRule
+from ..payloads.calibration import every_ladder
+from ..policy import PaperScenario, Plan, Problem
 from ..policy.checks import TINY, number, whole_number
 from ..policy.problem import DEVICE_POWER_W, objective_for
 from ..policy.strategies import Policy
@@ -27,21 +29,23 @@ from ..protos.security import Security
 from ..stages.preprocessing import Preprocessing
 from ..stages.samples import Sample, synthetic_sample
 from ..stages.specs import Array
+from .auditor import Auditor
 from .cache import DEFAULT_LIMIT_BYTES, StageCache
 from .client import EdgeClient
 from .deployment import Deployment
 from .emulation import EmulatedEdge, EmulatedLink
-from .errors import Cancelled, ClosedMidway, DeviceClosed, EdgeUnavailable, VersionGone
+from .errors import Cancelled, ClosedMidway, DeviceClosed, EdgeUnavailable, ModelFailed, VersionGone
 from .estimator import Estimator
 from .grpc_transport import GrpcTransport, MeasuredTransport
-from .inference import Inference, Shared
+from .inference import Inference
 from .observer import Observer
 from .planning import Planning
 from .processor import Processor, SlowProcessor
 from .profiling import machine_profile
-from .records import Result
+from .records import Audit, Result
 from .results import RunLog, result_of
 from .settings import Settings
+from .shared import Shared
 from .store import StageStore
 from .timeline import Timeline
 from .transport import Transport
@@ -80,6 +84,10 @@ class Device:
         engine: "torch" (bit-exact), or "onnx", which imports no torch and returns NumPy arrays.
         threads: Threads for each stage. None leaves the engine's default.
         codec: One codec for every cut. The default is raw, or what the edge's calibration allows.
+        reply: What to fetch of each answer: "output" for all of it, or only "classes" (the best five, or "classes:K"),
+            "boxes" (or "boxes:SCORE" for those that score as much) or "map". `Result.output` is then a small dict.
+        audit_share: The share of lossy answers that are also asked for exactly, which sends their input. 0 for none.
+        quick_decode: Shrink large JPEG files while decoding them. The pixels differ slightly, outside any budget.
         example: An input like the real ones, on which to time preprocessing.
         profile: A file from `splitwire profile`, used instead of timing the stages now.
         follow_drift: Plan again when measured times or the edge's load move.
@@ -110,6 +118,9 @@ class Device:
         engine: str = "torch",
         threads: int | None = None,
         codec: str | None = None,
+        reply: str = WHOLE,
+        audit_share: float = Audits.SHARE,
+        quick_decode: bool = False,
         example: Any = None,
         profile: PathLike | None = None,
         follow_drift: bool = True,
@@ -131,7 +142,10 @@ class Device:
             codec=codec,
             engine=engine,
             threads=threads,
+            brief=brief_named(reply),
+            quick_decode=quick_decode,
         )
+        audit_share = number("audit_share", audit_share, 0, 1)
         if wait is None and (placed is not None or policy == "device-only"):
             wait = True
         in_flight, observer = whole_number("in_flight", in_flight, 1, _MOST_IN_FLIGHT), observer or Observer()
@@ -145,11 +159,15 @@ class Device:
             self._learner = _threads(undo, 1, "estimator")
             # An upload that was given up may hold its thread for a while yet.
             uploader, racer = _threads(undo, 16 * in_flight, "upload"), _threads(undo, 1, "race")
+            auditor = _threads(undo, 1, "audit")
             self._client = client = EdgeClient(edge, security or Security(), number("timeout_s", timeout_s, TINY, 1e6))
             undo.callback(client.close)
             transport = _transport(client, link, epoch := time.perf_counter(), scenario is not None)
             processor = SlowProcessor(settings.slowdown) if settings.slowdown > 1 or scenario else Processor()
-            self._shared = Shared(client, link, epoch, transport, processor, Turns(), observer, uploader, racer)
+            self._shared = Shared(
+                settings, client, link, epoch, transport, processor, Turns(), observer, uploader, racer
+            )
+            self._auditor = Auditor(self._shared, audit_share, auditor, self._audited)
             self._store = store = StageStore(
                 settings, client, transport, StageCache(cache, int(number("cache_bytes", cache_bytes)))
             )
@@ -193,7 +211,7 @@ class Device:
     @property
     def placed(self) -> int:
         """How many stages the device holds now."""
-        return len(self._updater.deployment.stages)
+        return self._updater.deployment.placed
 
     @property
     def plan(self) -> Plan:
@@ -278,17 +296,20 @@ class Device:
         self._places.take(number)
         try:
             give_up_at, redone = time.monotonic() + self._client.timeout_s, False
-            deployment = self._deployment_for(cut)
-            wait_s = time.perf_counter() - in_hand_at
+            wait_s = None
             while True:
+                deployment = self._deployment_for(cut)
                 try:
+                    if cut is not None:
+                        deployment = self._updater.stopping_at(deployment, cut)
+                    wait_s = time.perf_counter() - in_hand_at if wait_s is None else wait_s
                     timeline = Timeline(number, in_hand_at, wait_s, retried=redone)
                     return self._attempt(deployment, timeline, source, cut, start_s)
                 except VersionGone:
                     if redone and time.monotonic() > give_up_at:
                         raise
                 self._updater.catch_up(deployment)
-                deployment, redone = self._deployment_for(cut), True
+                redone = True
         except (Cancelled, EdgeUnavailable, RuntimeError):  # the last is what a closed executor raises
             if self._client.closed.is_set():
                 raise ClosedMidway(_CLOSED) from None
@@ -301,13 +322,13 @@ class Device:
 
     def _deployment_for(self, cut: int | None) -> Deployment:
         deployment = self._updater.deployment
-        if cut is not None and not (isinstance(cut, int | np.integer) and 0 <= cut <= len(deployment.stages)):
+        if cut is not None and not (isinstance(cut, int | np.integer) and 0 <= cut <= deployment.placed):
             if not (isinstance(cut, int | np.integer) and 0 <= cut <= self.stage_count):
                 raise InputError(f"There is no cut {cut}: {self.model_name} has cuts 0 to {self.stage_count}.")
             self._updater.settle()
-            if cut > len((deployment := self._updater.deployment).stages):
+            if cut > (deployment := self._updater.deployment).placed:
                 raise InputError(
-                    f"Cut {cut} needs {cut} stages and the device holds {len(deployment.stages)}. "
+                    f"Cut {cut} needs {cut} stages and the device holds {deployment.placed}. "
                     f"Place more first: device.place({cut}), or --placed {cut}."
                 )
         return deployment
@@ -316,13 +337,17 @@ class Device:
         self, deployment: Deployment, timeline: Timeline, source: Any, cut: int | None, start_s: float | None
     ) -> Result:
         manifest, settings, estimator = deployment.offer.manifest, self._settings, deployment.estimator
-        rule = deployment.issued.plan.rule if cut is None else _stop_at(cut, len(deployment.stages))
-        inference = Inference(self._shared, deployment, rule, timeline)
-        outputs = inference.run(source, start_s, lambda: len(self._unanswered) > 1)
+        inference, brief = Inference(self._shared, deployment, cut, timeline), settings.brief
+        answer = inference.run(source, start_s, lambda: len(self._unanswered) > 1)
+        try:
+            outputs = in_source_picture(manifest, answer, inference.sample.size)
+        except InputError as error:
+            raise ModelFailed(str(error)) from None
+        outputs = brief.delivered(outputs) if brief else outputs
         output = outputs.structure.build(iter(_tensors(outputs.arrays, settings.engine)))
         timeline.latency_s = time.perf_counter() - timeline.in_hand_at
 
-        best = top1(manifest, outputs)
+        best = brief.top1(outputs) if brief else top1(manifest, outputs)
         facts = {"id": inference.id, "input": inference.sample.name, "downloaded_bytes": self._store.downloaded_bytes}
         facts |= {"output": output, "top1": best, "label": label(manifest.labels, best)}
         facts["detections"] = detections(manifest.labels, outputs) if len(outputs.arrays) > 2 else None
@@ -334,13 +359,24 @@ class Device:
                 self._learner.submit(estimator.learn)
         if self._log:
             self._log.write(result, deployment)
+        self._auditor.consider(deployment, timeline, inference.id, inference.sample, answer)
         return result
+
+    def _audited(self, audit: Audit) -> None:
+        if self._log:
+            self._log.write_audit(audit)
+        self._shared.observer.audited(audit)
 
     def _estimator_for(
         self, given: MachineProfile | None, example: Any, offer: Offer, before: Deployment | None
     ) -> Estimator:
         settings, manifest = self._settings, offer.manifest
-        if before and before.estimator.machine.is_of(manifest) and before.offer.choices == offer.choices:
+        ladders, reply_bytes = (
+            list(every_ladder(offer.choices, offer.ladders)),
+            settings.brief.size_bytes(manifest) if settings.brief else None,
+        )
+        same_ways = before and (before.offer.choices, before.offer.ladders) == (offer.choices, offer.ladders)
+        if before and same_ways and before.estimator.machine.is_of(manifest):
             return before.estimator
         if given is not None and before is None:
             given.check_fits(manifest, settings.engine, settings.profiled_codec)
@@ -349,7 +385,7 @@ class Device:
         )
         paper = settings.scenario.profile(manifest.layer_table()) if settings.scenario else None
         return Estimator(
-            machine, offer.edge_s, settings, self._shared.link.emulated, offer.choices, paper, offer.tail_s
+            machine, offer.edge_s, settings, self._shared.link.emulated, ladders, paper, offer.tail_s, reply_bytes
         )
 
 
@@ -372,11 +408,6 @@ def _threads(undo: ExitStack, count: int, name: str) -> ThreadPoolExecutor:
     executor = ThreadPoolExecutor(count, f"splitwire-{name}")
     undo.callback(end)
     return executor
-
-
-@lru_cache(maxsize=64)
-def _stop_at(cut: int, placed: int) -> ThresholdRule:
-    return ThresholdRule(tuple(math.inf if index < cut else 0.0 for index in range(placed)))
 
 
 def _tensors(arrays: Sequence[Array], engine: str) -> list[Any]:

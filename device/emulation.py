@@ -42,13 +42,16 @@ class EmulatedLink(_Wrapper):
 
     def send(self, transfer: Transfer) -> Reply:
         times = transfer.round
-        times.wait_s += self._uplink.take(transfer.rank)
-        try:
-            left_at = transfer.leave()
-            transfer.carried_bytes = partial(transfer.passage.carried_bytes, times.cut, left_at - transfer.origin)
-            times.upload_s = _hold(left_at, times.expected_upload_s, transfer.cancel)
-        finally:
-            self._uplink.give_back()
+        if transfer.gives_way:
+            for rank, start, end in transfer.spare_pieces(int(transfer.upload_bytes)):
+                self._uplink.take(rank)
+                try:
+                    now = time.perf_counter()
+                    _hold(now, transfer.passage.upload_s(0, now - transfer.origin, end - start), transfer.cancel)
+                finally:
+                    self._uplink.give_back()
+        else:
+            self._upload(transfer)
         reply, download_s = self._inner.send(transfer), 0.0
         if transfer.reply_bytes:
             times.wait_s += self._downlink.take(transfer.rank)
@@ -72,6 +75,16 @@ class EmulatedLink(_Wrapper):
         _hold(began_at, duration_s, cancel)
         self._fetched_at = began_at + duration_s
         return data
+
+    def _upload(self, transfer: Transfer) -> None:
+        times = transfer.round
+        times.wait_s += self._uplink.take(transfer.rank)
+        try:
+            left_at = transfer.leave()
+            transfer.carried_bytes = partial(transfer.passage.carried_bytes, times.cut, left_at - transfer.origin)
+            times.upload_s = _hold(left_at, times.expected_upload_s, transfer.cancel)
+        finally:
+            self._uplink.give_back()
 
 
 class EmulatedEdge(_Wrapper):

@@ -4,11 +4,13 @@ import threading
 from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import cast
 
 from ..base.drift import Drift
-from ..base.tuning import Learning
+from ..base.tuning import Audits, Learning, Rounds
 from ..models.timing import CallCost, MachineProfile
-from ..payloads.calibration import CodecChoice
+from ..payloads.calibration import CodecChoice, Ladder, every_ladder
+from ..payloads.codecs import codec_named
 from ..policy import Profile
 from ..policy.latency import Coding, LatencyModel, tails_of_stages
 from .settings import Settings
@@ -18,7 +20,8 @@ from .timeline import Timeline
 class Estimator:
     """Estimates for one architecture. `model` is replaced and never changed, so any thread may read it.
 
-    With a `paper` profile, plans are made from that and stages take its times.
+    With a `paper` profile, plans are made from that and stages take its times. `caution` is the share by
+    which audits have raised the thresholds.
     """
 
     def __init__(
@@ -27,9 +30,10 @@ class Estimator:
         edge_s: Sequence[float],
         settings: Settings,
         emulated_link: bool,
-        calibrated: Sequence[Sequence[CodecChoice]] = (),
+        calibrated: Sequence[tuple[int, Ladder]] = (),
         paper: Profile | None = None,
         tail_s: float = 0.0,
+        reply_bytes: float | None = None,
     ) -> None:
         self.machine, self.paper = machine, paper
         self._settings = settings
@@ -39,19 +43,28 @@ class Estimator:
         self._unlearnt: deque[Timeline] = deque()
         self._unlearnt_s = 0.0
         self._noted = 0
+        self.caution = 0.0
         self._lock = threading.Lock()
 
         slowdown, call = settings.slowdown, machine.call or CallCost(0.0, 0.0)
-        by_cut = calibrated or [
+        profiled = [
             (CodecChoice(machine.codec, cut.size_bytes, cut.encode.mean_s, cut.decode.mean_s),) for cut in machine.cuts
         ]
-        ways = {(cut, way.codec): way for cut, choices in enumerate(by_cut) for way in choices}
+        self._calibrated = bool(calibrated)
+        self._ladders = list(calibrated or every_ladder(profiled, {}))
+        ways = {
+            (cut, number, place): rung
+            for number, (cut, ladder) in enumerate(self._ladders)
+            for place, rung in enumerate(ladder)
+        }
+        self._more_shares = {key: way.more_share for key, way in ways.items()}
         self._size_bytes = {key: Drift({0: way.size_bytes}) for key, way in ways.items()}
         self._encode_s = Drift({key: way.encode_s * slowdown for key, way in ways.items()})
         self._decode_s = Drift({key: way.decode_s for key, way in ways.items()})
+        self._reply_bytes = float(machine.output_bytes if reply_bytes is None else reply_bytes)
         per_byte_s = call.per_byte_s if emulated_link else 0.0  # a real link's measured rate includes it
         call_bytes = {
-            key: way.size_bytes + machine.output_bytes * (key[0] in self._working_cuts) for key, way in ways.items()
+            key: way.size_bytes + self._reply_bytes * (key[0] in self._working_cuts) for key, way in ways.items()
         }
         self._call_s = Drift({key: call.fixed_s + per_byte_s * size for key, size in call_bytes.items()})
         self._preprocess_s = Drift({0: machine.preprocess.mean_s * slowdown})
@@ -59,7 +72,6 @@ class Estimator:
         self._stage_s = Drift(dict(enumerate(stage_s)))
         stages_left_s = tails_of_stages(paper.edge_s if paper else edge_s)
         self._finish_s = Drift({cut: stages_left_s[cut] + tail_s for cut in self._working_cuts})
-        self._reply_bytes = float(machine.output_bytes)
         self._other_s = Drift(dict.fromkeys(range(last + 1), Learning.BOOKKEEPING_S))
         self.model = self._next_model()
 
@@ -80,6 +92,14 @@ class Estimator:
                     self._observe(self._unlearnt.popleft())
                 self.model = self._next_model()
 
+    def audited(self, loss: float, allowance: float) -> None:
+        """Move `caution` by an audit. It is bounded, so in the long run their mean loss is no more than the aim."""
+        with self._lock:
+            # A tight budget must not make one disagreement count for more than it does at 98%.
+            moved = Audits.GAIN * (loss - Audits.AIM * allowance) / max(allowance, Audits.SHARE)
+            self.caution = max(self.caution + moved, 0.0)
+            self.model = self._next_model()
+
     def profile(self, weights_bytes: tuple[float, ...], rate_bps: float, return_s: Callable[[float], float]) -> Profile:
         """The profile to plan from. See `LatencyModel.profile`."""
         if self.paper:
@@ -92,27 +112,44 @@ class Estimator:
         """Waits for a turn, retries and abandoned uploads say nothing of what a cut costs, and are left out."""
         measured = timeline.parts()
         self._preprocess_s.observe({0: measured.preprocess_s})
-        self._stage_s.observe(timeline.stage_s())
+        stage_s: dict[int, float] = {}
+        for span, time_s in timeline.step_s().items():  # joined stages keep their shares of the whole
+            ratio = time_s / sum(map(self._stage_s.__getitem__, span))
+            stage_s |= {index: ratio * self._stage_s[index] for index in span}
+        self._stage_s.observe(stage_s)
         if not (timeline.retried or timeline.abandoned):
             self._other_s.observe({timeline.cut: measured.other_s})
         for one in timeline.rounds:
-            key = (one.cut, one.codec)
+            if one.wants_more is None:
+                continue
+            key = cast(tuple[int, int, int], one.coding.key)
+            self._more_shares[key] += Rounds.SHARE_STEP * (one.wants_more - self._more_shares[key])
             self._size_bytes[key].observe({0: one.payload_bytes})
             self._encode_s.observe({key: one.encode_s})
             self._decode_s.observe({key: one.decode_s})
             self._call_s.observe({key: one.reply_s - one.return_s})
             if one.cut in self._working_cuts:
                 self._finish_s.observe({one.cut: one.edge_s})
+            if one.cut in self._working_cuts and not one.wants_more:
                 self._reply_bytes += Learning.STEP * (one.reply_bytes - self._reply_bytes)  # a tail's vary
+
+    def _coding(self, key: tuple[int, int, int], ladder: Ladder) -> Coding:
+        more = self._coding((*key[:2], key[2] + 1), ladder[1:]) if ladder[1:] else None
+        times_s = self._encode_s[key], self._decode_s[key], self._call_s[key]
+        min_margin = ladder[0].min_margin * (1 + self.caution)
+        return Coding(
+            ladder[0].codec, self._size_bytes[key][0], *times_s, key, min_margin, self._more_shares[key], more
+        )
 
     def _next_model(self) -> LatencyModel:
         settings, stages = self._settings, range(self._last)
         codings: list[list[Coding]] = [[] for _ in range(self._last + 1)]
-        for key, size in self._size_bytes.items():
-            if key[0] < self._last or self._sends_last:
-                codings[key[0]].append(
-                    Coding(key[1], size[0], self._encode_s[key], self._decode_s[key], self._call_s[key])
-                )
+        for number, (cut, ladder) in enumerate(self._ladders):
+            # A lossy codec of one round has no threshold to raise, so caution withdraws it.
+            most_caution = Audits.MOST_CAUTION if ladder[1:] else Audits.ALERT
+            allowed = self.caution <= most_caution or not self._calibrated or codec_named(ladder[0].codec).exact
+            if allowed and (cut < self._last or self._sends_last):
+                codings[cut].append(self._coding((cut, number, 0), ladder))
         stage_s, power_w = tuple(self._stage_s[index] for index in stages), settings.computing_power_w
         return LatencyModel(
             stage_s=stage_s,

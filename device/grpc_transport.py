@@ -6,7 +6,7 @@ import time
 import zlib
 from collections.abc import Callable, Iterator
 
-from ..base.tuning import Calls, Rates
+from ..base.tuning import Audits, Calls, Rates
 from ..link import RealLink
 from ..protos import edge_pb2 as pb
 from ..protos.tensors import Received
@@ -70,6 +70,8 @@ class MeasuredTransport(GrpcTransport):
         self._edge_tells_its_time = True  # those of the first release do not
 
     def send(self, transfer: Transfer) -> Reply:
+        if transfer.gives_way and self.can_cancel:
+            return self._send_spare(transfer)
         needs_mark = transfer.overlaps or _distorts(transfer.reply_bytes, len(transfer.request))
         if not (self.can_cancel and (needs_mark or not self._edge_tells_its_time)):
             return self._send_plain(transfer)
@@ -163,6 +165,26 @@ class MeasuredTransport(GrpcTransport):
                 with self._replied:
                     self._awaited_bytes.remove(transfer.reply_bytes)
                     self._replied.notify()
+
+    def _send_spare(self, transfer: Transfer) -> Reply:
+        """Each piece leaves when the link is free and the last has arrived. That says nothing of the link's rate."""
+        total, began_at, arrived = len(transfer.request), time.perf_counter(), threading.Semaphore()
+
+        def pieces() -> Iterator[pb.UploadPiece]:
+            for rank, start, end in transfer.spare_pieces(total):
+                arrived.acquire()
+                self._uplink.take(rank)
+                self._uplink.give_back()
+                yield pb.UploadPiece(data=transfer.request[start:end], last=end == total)
+
+        try:
+            for progress in self._client.upload(pieces(), Audits.DEADLINE_S, lambda _: None):
+                arrived.release()
+                if progress.HasField("reply"):
+                    return self._timed(transfer, Received(progress.reply, progress.reply.data), began_at)
+            raise EdgeError(f"The edge at {self._client.address} ended an upload without a reply.")
+        finally:
+            arrived.release(total)
 
     def _leave(self, transfer: Transfer) -> tuple[float, float]:
         """The time now, and the call's deadline."""

@@ -1,164 +1,156 @@
 """Takes one input to its output: does what the Decider says, and tells it what happened."""
 
+import math
 import threading
 import time
+import zlib
 from collections.abc import Callable
-from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
+from concurrent.futures import FIRST_COMPLETED, Future, wait
 from dataclasses import dataclass
-from functools import partial
-from typing import Any, TypeVar
+from functools import lru_cache, partial
+from typing import Any
 
-from ..base.errors import BadInput, InputError
-from ..link import Link
+from ..base.errors import InputError
+from ..base.tuning import Rounds
 from ..models.inputs import read_sample
-from ..models.outputs import in_source_picture
 from ..payloads import packing
-from ..policy import Rule
+from ..payloads.codecs import adds_to
+from ..payloads.codecs.basis import Basis
+from ..policy import Reading, ThresholdRule
+from ..policy.latency import Coding
 from ..policy.strategies.decider import Action, Decider
-from ..protos import edge_pb2 as pb
 from ..protos.tensors import outputs_in, serialise
-from ..stages.engines.interface import FAILED_ON_INPUT
 from ..stages.specs import Array
 from ..stages.structure import Outputs
-from .client import EdgeClient
 from .deployment import Deployment
-from .errors import Cancelled, EdgeError, EdgeUnavailable, ModelFailed
-from .observer import Observer
-from .processor import Processor
+from .errors import Cancelled, EdgeError, EdgeUnavailable
+from .shared import SPARE_RANK, Shared
 from .timeline import Round, Span, Timeline
-from .transport import Reply, Transfer, Transport
-from .turns import Turns
+from .transport import Reply, Transfer
 
-T = TypeVar("T")
-
-_RACING_RANK = 2.0**52  # added to a racing stage's, so that it takes only a processor that nobody else needs
 _CLOSE_POLL_S = 0.1
 
 
-@dataclass(frozen=True)
-class Shared:
-    """What the inferences in flight have in common. Only a race uses the two executors."""
+@dataclass
+class _Sending:
+    """A cut on its way over any number of rounds. `crc32` is that of the layers that the edge holds of it, if any."""
 
-    client: EdgeClient
-    link: Link
-    epoch: float
-    transport: Transport
-    processor: Processor
-    processor_turns: Turns
-    observer: Observer
-    uploader: Executor
-    racer: Executor
+    cut: int
+    tensors: list[Array]
+    basis: Basis | None
+    coding: Coding
+    crc32: int | None = None
+    continued: bool = False
 
 
 class Inference:
-    """One input on one deployment. After `run`, `decider` and `timeline` say how it went."""
+    """One input on one deployment. After `run`, `decider` and `timeline` say how it went.
 
-    def __init__(self, shared: Shared, deployment: Deployment, rule: Rule, timeline: Timeline) -> None:
+    With a `cut`, it sends there whatever the plan says.
+    """
+
+    _sending: _Sending
+
+    def __init__(self, shared: Shared, deployment: Deployment, cut: int | None, timeline: Timeline) -> None:
+        self._forced = cut is not None
         self.id = f"{shared.client.device_id}-{timeline.number}"
         self.deployment, self.timeline = deployment, timeline
         self.queue_s = shared.client.conditions.queue_delay_s
         self._shared, self._number, self._closed = shared, timeline.number, shared.client.closed
-        self._manifest, self._model = deployment.offer.manifest, deployment.estimator.model
-        placed, sends_output = len(deployment.stages), bool(self._model.codings[-1])
+        self._manifest, self._model = manifest, model = deployment.offer.manifest, deployment.estimator.model
         self.decider = Decider(
-            rule, placed, self._manifest.stage_count, sends_output, shared.transport.can_cancel, self._model.has_tail
+            deployment.issued.plan.rule if cut is None else _stop_at(cut, deployment.placed),
+            deployment.placed,
+            manifest.stage_count,
+            bool(model.codings[-1]),
+            shared.transport.can_cancel,
+            model.has_tail,
+            deployment.next_stops,
         )
         self._tensors: list[Array] = []
+        self._basis: Basis | None = None
         self._answer: Outputs | None = None
         self._transfer: Transfer | None = None
         self._reply: Future[Reply] | None = None
 
     def run(self, source: Any, start_s: float | None, has_company: Callable[[], bool]) -> Outputs:
-        """The model's outputs. `has_company` says whether other inferences are in flight."""
-        shared, decider, timeline = self._shared, self.decider, self.timeline
-        self.sample, span = self._work("preprocess_s", 0, partial(read_sample, source, self._manifest), self._closed)
+        """The model's outputs, or the part that was asked for. `has_company` says whether others are in flight."""
+        shared, decider, timeline, brief = self._shared, self.decider, self.timeline, self._shared.settings.brief
+        read = partial(read_sample, source, self._manifest, shared.settings.quick_decode)
+        self.sample, span = shared.work("preprocess_s", 0, read, self._number, self._closed)
         timeline.spans.append(span)
         self._origin, self._has_company = time.perf_counter() - span.duration_s, has_company
         timeline.start_s = self._origin - shared.epoch if start_s is None else start_s
         self._passage = shared.link.begin(self._number, timeline.start_s)
         try:
-            action = self._reach(0)
+            action = decider.reached(self._read(0))
             while action is not Action.DONE:
-                if action is Action.SEND:
-                    action = self._encode()
+                if action is Action.SEND or action is Action.REFINE:
+                    action = self._encode(action is Action.SEND)
                 elif action is Action.CANCEL:
                     action = self._abandon()
                 elif action is Action.WAIT:
-                    action = self._await_reply()
+                    action = self._await_reply() or self._asked_for_more()
                 elif self._transfer is not None:
                     action = self._race(self._transfer)
                 else:
-                    action = self._advance(*self._run_stage(decider.cut, self._closed))
+                    action = decider.reached(self._advance(*self._run_step(decider.cut, self._closed)))
         finally:
             if self._reply is not None and self._transfer is not None:
                 self._transfer.abandon()
-        timeline.cut = timeline.rounds[-1].cut if timeline.rounds else decider.cut
-        outputs = self._answer or Outputs(self._manifest.output_structure, self._tensors)
-        try:
-            return in_source_picture(self._manifest, outputs, self.sample.size)
-        except InputError as error:
-            raise ModelFailed(str(error)) from None
+        if self._answer is not None:
+            timeline.cut = self._sending.cut
+            return self._answer
+        timeline.cut, outputs = decider.cut, Outputs(self._manifest.output_structure, self._tensors)
+        return brief.of(self._manifest, outputs) if brief else outputs
 
-    def _work(
-        self, part: str, cut: int, work: Callable[[], T], cancel: threading.Event, modelled_s: float = 0.0
-    ) -> tuple[T, Span]:
-        """Do a piece of work when it is this inference's turn."""
-        turns = self._shared.processor_turns
-        wait_s = turns.take(self._number + (0 if cancel is self._closed else _RACING_RANK))
-        try:
-            if cancel.is_set():
-                raise Cancelled
-            began_at = time.perf_counter()
-            value, emulated_s = self._shared.processor.run(work, cancel, part != "preprocess_s", modelled_s)
-            return value, Span(part, cut, wait_s, time.perf_counter() - began_at, emulated_s)
-        except InputError as error:
-            raise (ModelFailed if FAILED_ON_INPUT in str(error) else BadInput)(str(error)) from None
-        finally:
-            turns.give_back()
+    def _run_step(self, cut: int, cancel: threading.Event) -> tuple[list[Array], Span]:
+        step, tensors, paper = self.deployment.steps[cut], self._tensors, self.deployment.estimator.paper
+        work = partial(step.run, tensors) if cut else lambda: step.run(self.sample.model_input(self._manifest))
+        rank = self._number + (0 if cancel is self._closed else SPARE_RANK)
+        modelled_s = sum(paper.device_s[cut : step.span.stop]) if paper else 0.0
+        return self._shared.work("device_s", step.span.stop, work, rank, cancel, modelled_s)
 
-    def _run_stage(self, index: int, cancel: threading.Event) -> tuple[list[Array], Span]:
-        stage, tensors, paper = self.deployment.stages[index].run, self._tensors, self.deployment.estimator.paper
-        work = partial(stage, tensors) if index else lambda: stage(self.sample.model_input(self._manifest))
-        return self._work("device_s", index + 1, work, cancel, paper.device_s[index] if paper else 0.0)
-
-    def _advance(self, tensors: list[Array], span: Span) -> Action:
-        self._tensors = tensors
+    def _advance(self, tensors: list[Array], span: Span) -> Reading:
+        self._tensors, self._basis = tensors, self.deployment.steps[self.decider.cut].basis
         self.timeline.spans.append(span)
-        return self._reach(span.cut)
+        return self._read(span.cut)
 
-    def _reach(self, cut: int) -> Action:
+    def _read(self, cut: int) -> Reading:
         reading = self._passage.read(cut, time.perf_counter() - self._origin)
         self._shared.observer.read(cut, reading)
-        return self.decider.reached(reading, self._transfer.progress() if self._transfer else None)
+        return reading
 
-    def _encode(self) -> Action:
-        """Make a transfer of this cut, in the codec that suits the rate just read. It leaves at the next action."""
-        decider, manifest, client = self.decider, self._manifest, self._shared.client
-        if decider.can_finish and not client.reachable:
+    def _encode(self, first: bool) -> Action:
+        """Make a transfer of the next round, or of this cut in the way that suits the rate just read."""
+        decider, manifest, shared, paper = self.decider, self._manifest, self._shared, self.deployment.estimator.paper
+        if decider.can_finish and not shared.client.reachable:
             return decider.edge_lost()
-        cut, paper = decider.cut, self.deployment.estimator.paper
-        coding = self._model.best_coding(cut, decider.readings[-1].rate_bps)
-        assert coding is not None  # or the Decider would not send
-        if cut:
-            work = partial(
-                packing.pack, manifest, cut, self._tensors, coding.codec, self.deployment.stages[cut - 1].basis
-            )
-        else:
-            work = partial(packing.pack_input, manifest, self.sample, coding.codec)
-        payload, span = self._work("encode_s", cut, work, self._closed)
+        if first:
+            coding = self._model.best_coding(decider.cut, decider.readings[-1].rate_bps, shared.trip_s)
+            assert coding is not None  # or the Decider would not send
+            self._sending = _Sending(decider.cut, self._tensors, self._basis, coding)
+        sending = self._sending
+        cut, coding = sending.cut, sending.coding
+        (payload, continues), span = shared.work("encode_s", cut, self._pack, self._number, self._closed)
         self.timeline.spans.append(span)
-        version, revision, size_bytes = manifest.version, self.deployment.offer.revision, payload.size_bytes
-        header = pb.InferRequest(
-            caller=client.caller(), inference_id=self.id, version=version, revision=revision, cut=cut
-        )
+        header = shared.request(self.deployment.offer, self.id, cut)
         header.source_width, header.source_height = self.sample.size or (0, 0)
+        header.brief, exact = str(shared.settings.brief or ""), continues is None and payload.exact
+        sending.continued = continues is not None
+        if continues is not None:
+            header.continues = continues
+        if coding.more and not exact:
+            header.min_margin = coding.min_margin
+            sending.crc32 = (
+                zlib.crc32(payload.parts[0], continues or 0) if adds_to(coding.more.codec, coding.codec) else None
+            )
+        charges_reply = manifest.leaves_work(cut) and not paper  # the paper's replies are free
         self._transfer = Transfer(
-            round=Round(cut, payload.codec, size_bytes, span.duration_s),
+            round=Round(cut, coding, payload.size_bytes, span.duration_s, exact),
             request=serialise(header, payload),
-            upload_bytes=paper.payload_bytes[cut] if paper else size_bytes,
-            reply_bytes=0
-            if paper or not manifest.leaves_work(cut)
-            else max(round(self._model.reply_bytes), 1),  # the paper's are free
+            upload_bytes=paper.payload_bytes[cut] if paper else payload.size_bytes,
+            reply_bytes=max(round(self._model.reply_bytes), 1) * charges_reply,
             expected_edge_s=self._model.finish_s[cut],
             modelled_edge_s=sum(paper.edge_s[cut:]) if paper else 0.0,
             rank=self._number,
@@ -169,6 +161,16 @@ class Inference:
             overlaps=self._has_company(),
         )
         return decider.uploading(self._transfer.progress())
+
+    def _pack(self) -> tuple[packing.Payload, int | None]:
+        """A round's payload, and the checksum of what it continues, if it is only a layer."""
+        sending, manifest, codec = self._sending, self._manifest, self._sending.coding.codec
+        if not sending.cut:
+            return packing.pack_input(manifest, self.sample, codec), None
+        adds = sending.crc32 is not None and self._number >= self._shared.whole_until
+        if adds and (layer := packing.pack_layer(manifest, sending.cut, sending.tensors[0], codec, sending.basis)):
+            return layer, sending.crc32
+        return packing.pack(manifest, sending.cut, sending.tensors, codec, sending.basis), None
 
     def _exchange(self, transfer: Transfer) -> Reply:
         """Send, and try again while the edge is away, unless the device could as well finish by itself."""
@@ -183,18 +185,24 @@ class Inference:
         return self._shared.client.retry(attempt, transfer.cancel, patient=not self.decider.can_finish)
 
     def _race(self, transfer: Transfer) -> Action:
-        """Run the next stage beside the upload, each on its own thread, so that a reply need not wait for the stage."""
+        """Run the next step beside the upload, each on its own thread, so that an answer need not wait for the step."""
         if self._reply is None:
-            transfer.cancel, transfer.overlaps, transfer.abortable = threading.Event(), True, True
+            transfer.cancel = threading.Event()
+            transfer.overlaps = transfer.abortable = transfer.round.raced = True
             self._reply = self._shared.uploader.submit(self._exchange, transfer)
         cancel = threading.Event()
-        stage = self._shared.racer.submit(self._run_stage, self.decider.cut, cancel)
+        step = self._shared.racer.submit(self._run_step, self.decider.cut, cancel)
         try:
-            self._await_either(stage, self._reply)
-            if self._reply.done() and self._await_reply() is Action.DONE:
-                return Action.DONE
-            self._await_either(stage)  # if the edge was lost, the device needs this stage to finish by itself
-            return self._advance(*stage.result())
+            self._await_either(step, self._reply)
+            action = self._await_reply() if self._reply.done() else Action.RUN
+            if action is Action.DONE:
+                return action
+            self._await_either(step)  # whatever comes next needs the processor
+            reading = self._advance(*step.result())
+            if action is not None:
+                return self.decider.reached(reading, self._transfer.progress() if self._transfer else None)
+            self.decider.passed(reading)
+            return self._asked_for_more()
         finally:
             cancel.set()
 
@@ -204,8 +212,9 @@ class Inference:
         self._transfer = self._reply = None
         return self.decider.cancelled()
 
-    def _await_reply(self) -> Action:
-        transfer, future, manifest = self._transfer, self._reply, self._manifest
+    def _await_reply(self) -> Action | None:
+        """The next action, or None if the edge asks for more."""
+        transfer, future, sending = self._transfer, self._reply, self._sending
         assert transfer is not None
         if future is not None:
             self._await_either(future)
@@ -218,17 +227,36 @@ class Inference:
             return self.decider.edge_lost()
         finally:
             self.timeline.retried |= transfer.attempt > 0
-        if manifest.leaves_work(transfer.round.cut):
-            try:
-                self._answer = outputs_in(reply, manifest)
-            except InputError as error:
-                raise EdgeError(
-                    f"The reply from {self._shared.client.address} does not fit the model. {error}"
-                ) from None
         self.timeline.rounds.append(transfer.round)
+        if reply.message.lacks_earlier and sending.continued:
+            transfer.round.wants_more = sending.crc32 = None
+            self._shared.whole_until = self._number + Rounds.WHOLE_INFERENCES
+            return None
+        if reply.message.wants_more and sending.coding.more:
+            transfer.round.wants_more, sending.coding = True, sending.coding.more
+            return None
+        if self._manifest.leaves_work(sending.cut):
+            try:
+                self._answer = outputs_in(reply, self._manifest, self._shared.settings.brief)
+            except InputError as error:
+                address = self._shared.client.address
+                raise EdgeError(f"The reply from {address} does not fit the model. {error}") from None
         return self.decider.replied()
+
+    def _asked_for_more(self) -> Action:
+        decider, sending, shared = self.decider, self._sending, self._shared
+        rate_bps = self._passage.read(decider.cut, time.perf_counter() - self._origin).rate_bps
+        pays = self._model.finishing_pays(
+            shared.settings.objective, decider.cut, sending.cut, sending.coding, rate_bps, shared.trip_s
+        )
+        return decider.asked_for_more(pays and not self._forced)
 
     def _await_either(self, *futures: Future[Any]) -> None:
         while not wait(futures, _CLOSE_POLL_S, FIRST_COMPLETED).done:
             if self._closed.is_set():
                 raise Cancelled
+
+
+@lru_cache(maxsize=64)
+def _stop_at(cut: int, placed: int) -> ThresholdRule:
+    return ThresholdRule(tuple(math.inf if index < cut else 0.0 for index in range(placed)))

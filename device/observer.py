@@ -1,6 +1,7 @@
 """Hooks for showing a device at work."""
 
 from ..policy import Plan, Problem, Reading
+from .records import Audit
 
 
 class Observer:
@@ -14,3 +15,6 @@ class Observer:
 
     def read(self, cut: int, reading: Reading) -> None:
         """The device has looked at the channel."""
+
+    def audited(self, audit: Audit) -> None:
+        """A lossy answer has been held against the exact one."""

@@ -3,6 +3,7 @@
 import math
 import random
 import time
+from collections import deque
 from collections.abc import Collection
 from functools import partial
 
@@ -41,6 +42,9 @@ class Planning:
         self._replanner = Replanner(follow_drift and settings.scenario is None, TUNING, random.Random())
         self._stored, self._stored_at = ("", 0), -math.inf
         self._key = repr((settings, self._policy_name, link.spec, link.channel() if link.emulated else None))
+        self._key += str(settings.brief or "")
+        self._stops_anywhere = self._own_policy is not None or settings.scenario is not None
+        self._recent_stops: deque[frozenset[int]] = deque(maxlen=2)
 
     def stored(self, offer: Offer, estimator: Estimator, pinned: int | None) -> IssuedPlan | None:
         """The plan that an earlier run made in the same setting, so that a restart wants the same stages."""
@@ -81,6 +85,15 @@ class Planning:
         return IssuedPlan(
             saved.problem, plan, profile.edge_s, client.conditions.queue_delay_s, rate_bps, _queued_cuts(offer)
         )
+
+    def stops(self, issued: IssuedPlan) -> Collection[int]:
+        """Where to stop under a plan. The stops of the one before stay, or two close plans would load in turn."""
+        placed = issued.plan.placed
+        if self._stops_anywhere:
+            return range(placed + 1)
+        if (wanted := issued.stops(TUNING.least_stop_chance)) not in self._recent_stops:
+            self._recent_stops.append(wanted)
+        return {cut for stops in self._recent_stops if max(stops) == placed for cut in stops}
 
     def review_due(self, issued: IssuedPlan) -> bool:
         """Whether to call `reviewed` now."""

@@ -13,6 +13,7 @@ from ..models.inputs import read_sample
 from ..models.timing import MACHINE_PROFILE, CallCost, MachineProfile
 from ..protos.offer import Offer
 from ..protos.security import Security
+from ..stages.engines.interface import joined_spans
 from ..stages.samples import synthetic_sample
 from .cache import StageCache
 from .client import EdgeClient
@@ -27,8 +28,10 @@ def machine_profile(
     """The stored profile of this work on this machine, or else a new one."""
     manifest, setting = offer.manifest, (settings.engine, settings.threads, settings.profiled_codec)
     shapeless_key = repr((timing.architecture_of(manifest), timing.describe_machine(), *setting))  # as first released
-    key = shapeless_key + timing.shapes_of(manifest)
-    for stored in (store.cache.load(MACHINE_PROFILE, one) for one in (key, shapeless_key)):
+    key = shapeless_key + timing.shapes_of(manifest) + "quick" * settings.quick_decode
+    # That release timed stages one by one. Where they run joined, its profile serves only while the edge is away.
+    outdated = (store.joins or settings.quick_decode) and client.reachable
+    for stored in (store.cache.load(MACHINE_PROFILE, one) for one in ((key,) if outdated else (key, shapeless_key))):
         if stored is not None and stored.is_of(manifest):
             return stored
     try:
@@ -58,11 +61,12 @@ def _measure(
     source = synthetic_sample(manifest, 0) if example is None else example
     profile = timing.profile_machine(
         manifest,
-        (store.stand_in(offer, index) for index in range(manifest.stage_count)),
-        lambda: read_sample(source, manifest),
+        (store.stand_in(offer, range(index, index + 1)) for index in range(manifest.stage_count)),
+        lambda: read_sample(source, manifest, settings.quick_decode),
         engine=settings.engine,
         codec=settings.profiled_codec,
         repeats=repeats,
+        joined=((span, store.stand_in(offer, span)) for span in joined_spans(manifest) if store.joins),
     )
 
     def median_s(size_bytes: int) -> float:

@@ -20,7 +20,9 @@ class Record:
         start_s: When it began, on the link's clock.
         cut: How many stages the device ran for this answer.
         placed: How many stages the device held.
-        payload_bytes: What was sent at the cut.
+        codec: That of the last round.
+        rounds: How many uploads got a reply. The edge asks for more where its answer is close.
+        payload_bytes: What was sent, over all rounds.
         abandoned_bytes: What was sent of uploads that a race gave up.
         latency_s: Wall time from input in hand to output in hand.
         predicted_s: The latency predicted for this cut and channel, from earlier inferences alone.
@@ -62,6 +64,7 @@ class Record:
     label: Label
     local: bool
     downloaded_bytes: int
+    rounds: int = 1
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,6 +73,27 @@ class Result(Record):
 
     output: Any = field(repr=False, compare=False)
     detections: tuple[Detection, ...] | None = field(default=None, repr=False)
+
+
+@dataclass(frozen=True)
+class Audit:
+    """A lossy answer, held against the exact one.
+
+    Attributes:
+        id: That of the inference.
+        number: Its place among the device's inferences.
+        agreement: From 0 to 1, by the calibration's metric.
+        payload_bytes, encode_s, edge_s: What the audit cost the link, the device and the edge.
+        caution: The share by which thresholds stand above the calibration's after it.
+    """
+
+    id: str
+    number: int
+    agreement: float
+    payload_bytes: int
+    encode_s: float
+    edge_s: float
+    caution: float
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -99,4 +123,5 @@ class PlanRecord:
 
 
 INFERENCE_LINE = Format("run-inference", 2, Record, lambda record: 2 if isinstance(record.top1, tuple) else 1)
+AUDIT_LINE = Format("run-audit", 1, Audit)
 PLAN_LINE = Format("run-plan", 1, PlanRecord)

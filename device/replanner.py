@@ -44,6 +44,18 @@ class IssuedPlan:
         chances = self.plan.cut_probabilities
         return float(np.dot(chances, (now_s - self.latency_s(self.problem.profile))[: len(chances)]))
 
+    def stops(self, least_chance: float) -> frozenset[int]:
+        """The cuts that the plan may take, and its last. If the link may stray, those best at any steady rate too."""
+        plan, problem = self.plan, self.problem
+        cuts = {cut for cut, chance in enumerate(plan.cut_probabilities) if chance > least_chance}
+        if problem.channel.history is not None:
+            model, held = LatencyModel.of(problem), np.arange(plan.placed + 1)
+            for rate_bps in np.geomspace(1e3, 1e11, 65):
+                upload_s: Floats = 8 * np.array(problem.profile.payload_bytes)[held] / rate_bps
+                costs = problem.objective.time_weight * model.latency_s(held, upload_s)
+                cuts.add(int(np.argmin(costs + problem.objective.energy_weight * model.energy_j(held, upload_s))))
+        return frozenset({*cuts, plan.placed})
+
     @property
     def queued_share(self) -> float:
         """The share of inferences that wait in the edge's queue."""

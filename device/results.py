@@ -4,6 +4,8 @@ import logging
 import math
 import threading
 from collections import deque
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -14,7 +16,7 @@ from ..link import Link
 from ..policy import Rule, ThresholdRule
 from ..policy.strategies.decider import Decider
 from .deployment import Deployment
-from .records import INFERENCE_LINE, PLAN_LINE, PlanRecord, Result
+from .records import AUDIT_LINE, INFERENCE_LINE, PLAN_LINE, Audit, PlanRecord, Result
 from .settings import Settings
 from .timeline import Timeline
 
@@ -35,22 +37,22 @@ def result_of(
     `queue_s` is the edge's delay as it was known beforehand, and `facts` are the fields that no timeline shows.
     """
     model, issued, cut, readings = deployment.estimator.model, deployment.issued, timeline.cut, decider.readings
-    codec, predicted = "none", None
-    for last in timeline.rounds[-1:]:
-        codec, coding = last.codec, next(way for way in model.codings[cut] if way.codec == last.codec)
-        predicted = model.parts(cut, coding, last.expected_upload_s, queue_s, last.return_s)
-    measured, predicted, stage_s = timeline.parts(), predicted or model.parts(cut, None), timeline.stage_s()
-    transmit_s = (predicted if link.emulated else measured).upload_s  # a wait that overran is no time on the radio
+    measured, step_s, predicted = timeline.parts(), timeline.step_s(), model.parts(cut, None)
+    for one in timeline.awaited_rounds():
+        predicted += model.round_parts(one.cut, one.coding, one.expected_upload_s, queue_s, one.return_s)
+    # A wait that overran is no time on the radio.
+    transmit_s = sum(one.expected_upload_s if link.emulated else one.upload_s for one in timeline.rounds)
     energy_j = model.energy_j(decider.begun, transmit_s + sum(one.elapsed_s for one in timeline.abandoned))
     # The stages that finished are counted at their measured times.
-    energy_j += settings.computing_power_w * (sum(stage_s.values()) - model.reach_s[len(stage_s)])
+    energy_j += settings.computing_power_w * (sum(step_s.values()) - model.reach_s[sum(map(len, step_s))])
     return Result(
         version=deployment.offer.manifest.version,
         plan_id=issued.id,
         start_s=timeline.start_s,
         cut=cut,
-        placed=len(deployment.stages),
-        codec=codec,
+        placed=deployment.placed,
+        codec=timeline.rounds[-1].coding.codec if timeline.rounds else "none",
+        rounds=len(timeline.rounds),
         payload_bytes=sum(one.payload_bytes for one in timeline.rounds),
         abandoned_bytes=round(sum(one.sent_bytes for one in timeline.abandoned)),
         latency_s=timeline.latency_s,
@@ -80,20 +82,30 @@ class RunLog:
 
     def write(self, result: Result, deployment: Deployment) -> None:
         """Append one inference."""
-        with self._lock:
-            try:
-                if result.plan_id not in self._plans:
-                    self._file.write(PLAN_LINE.dumps(self._plan_record(deployment)))
-                    self._plans.append(result.plan_id)
-                self._file.write(INFERENCE_LINE.dumps(result))
-            except StorageError as error:
-                if not self._warned:
-                    _log.warning("%s Until then, inferences are answered and not logged.", error)
-                self._warned = True
+        with self._writing():
+            if result.plan_id not in self._plans:
+                self._file.write(PLAN_LINE.dumps(self._plan_record(deployment)))
+                self._plans.append(result.plan_id)
+            self._file.write(INFERENCE_LINE.dumps(result))
+
+    def write_audit(self, audit: Audit) -> None:
+        """Append one audit."""
+        with self._writing():
+            self._file.write(AUDIT_LINE.dumps(audit))
 
     def close(self) -> None:
         """Close the file."""
         self._file.close()
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        with self._lock:
+            try:
+                yield
+            except StorageError as error:
+                if not self._warned:
+                    _log.warning("%s Until then, inferences are answered and not logged.", error)
+                self._warned = True
 
     def _plan_record(self, deployment: Deployment) -> PlanRecord:
         manifest, plan, problem = deployment.offer.manifest, deployment.issued.plan, deployment.issued.problem

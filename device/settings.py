@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 from ..base.errors import InputError
+from ..models.briefs import Brief
 from ..payloads.codecs import codec_named, needs_basis
 from ..policy import Objective, PaperScenario
 from ..policy.checks import check_number
@@ -22,6 +23,8 @@ class Settings:
     codec: str | None = None
     engine: str = "torch"
     threads: int | None = None
+    brief: Brief | None = field(default=None, repr=False)  # these two came after the first plans were stored
+    quick_decode: bool = field(default=False, repr=False)
 
     def __post_init__(self) -> None:
         check_number(self, "slowdown", 1, 1e6)

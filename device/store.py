@@ -2,16 +2,17 @@
 
 import threading
 import time
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Collection, Hashable
 from functools import partial
+from weakref import WeakValueDictionary
 
 from ..base.tuning import Downloads
 from ..payloads.codecs.fitted import prepare_tables
-from ..payloads.delivery import HeldStage, received_weights
+from ..payloads.delivery import Step, received_weights
 from ..protos import edge_pb2 as pb
 from ..protos.offer import MAX_CHUNK_BYTES, Offer
 from ..stages.engines import engine_named
-from ..stages.engines.interface import Stage
+from ..stages.engines.interface import Stage, spans_between
 from ..stages.manifest import Blob
 from ..stages.weights import stand_in_tensors, stand_in_weights
 from .cache import Download, StageCache
@@ -30,33 +31,57 @@ class StageStore:
         self.downloaded_bytes = 0
         self._engine = engine_named(settings.engine, threads=settings.threads)
         self._variant, self._client, self._transport = settings.variant, client, transport
-        self._held: dict[Hashable, HeldStage] = {}
+        self._held: WeakValueDictionary[Hashable, Step] = WeakValueDictionary()  # for as long as they are deployed
+        self._arrived: dict[int, Step] = {}
+
+    @property
+    def joins(self) -> bool:
+        """Whether stages run sooner joined."""
+        return self._engine.joins
 
     def holds(self, offer: Offer, index: int) -> bool:
         """Whether a stage is in memory."""
-        return _key(offer, index) in self._held
+        return any(index in step.span and key == _key(offer, step.span) for key, step in list(self._held.items()))
 
-    def keep_only(self, offer: Offer, placed: int) -> None:
-        """Let go of all but these stages."""
-        self._held = {key: self._held[key] for index in range(placed) if (key := _key(offer, index)) in self._held}
+    def download(self, offer: Offer, index: int, charge: float, progress: Callable[[int], None]) -> None:
+        """Hold a stage until `release`. An emulated link counts each byte of its weights `charge` times."""
+        self._arrived[index] = self._step(offer, range(index, index + 1), charge, progress)
 
-    def stage(self, offer: Offer, index: int, charge: float, progress: Callable[[int], None]) -> HeldStage:
-        """A stage, ready to run. An emulated link counts each byte of its weights `charge` times."""
-        if not self.holds(offer, index):
-            manifest, files = offer.manifest, offer.files[index]
-            program = self._file(offer, files.program)
-            weights, basis = received_weights(self._file(offer, files.weights, charge, progress), manifest, index)
-            stage = self._engine.load(manifest, index, program, weights)
-            stage(stand_in_tensors(manifest.cuts[index]))  # a first run is slow, and no inference should pay for it
-            if basis:
-                prepare_tables()
-            self._held[_key(offer, index)] = HeldStage(stage, basis)
-        return self._held[_key(offer, index)]
+    def release(self) -> None:
+        """Let go of the downloaded stages that no deployment uses."""
+        self._arrived = {}
 
-    def stand_in(self, offer: Offer, index: int) -> Stage:
-        """A stage with made-up weights, which takes as long as the real one and needs only its small program."""
-        program = self._file(offer, offer.files[index].program)
-        return self._engine.load(offer.manifest, index, program, stand_in_weights(offer.manifest.stages[index]))
+    def steps(self, offer: Offer, stops: Collection[int]) -> dict[int, Step]:
+        """The stages up to the last of these cuts, ready to run, and where possible joined between them."""
+        steps = []
+        for span in spans_between(offer.manifest, stops):
+            # Joining reads the files again, and must not download what is already in memory.
+            cached = (self.cache.has(offer.files[index].weights) for index in span)
+            whole = self.joins and (_key(offer, span) in self._held or all(cached))
+            steps += [self._step(offer, part) for part in ([span] if whole else (range(n, n + 1) for n in span))]
+        return {step.span.start: step for step in steps}
+
+    def stand_in(self, offer: Offer, span: range) -> Stage:
+        """Stages with made-up weights, which take as long as the real ones and need only their small programs."""
+        programs = [self._file(offer, offer.files[index].program) for index in span]
+        weights = [stand_in_weights(offer.manifest.stages[index]) for index in span]
+        return self._engine.join(offer.manifest, span, list(zip(programs, weights, strict=True)))
+
+    def _step(
+        self, offer: Offer, span: range, charge: float = 1.0, progress: Callable[[int], None] = lambda _: None
+    ) -> Step:
+        if (step := self._held.get(_key(offer, span))) is None:
+            manifest, files, basis = offer.manifest, [], None
+            for index in span:
+                program = self._file(offer, offer.files[index].program)
+                data = self._file(offer, offer.files[index].weights, charge, progress)
+                weights, basis = received_weights(data, manifest, index)
+                files.append((program, weights))
+            run = self._engine.join(manifest, span, files)
+            run(stand_in_tensors(manifest.cuts[span.start]))  # a first run is slow, and no inference should pay for it
+            prepare_tables(choice.codec for choices in offer.choices for choice in choices)
+            step = self._held[_key(offer, span)] = Step(span, run, basis)
+        return step
 
     def _file(
         self, offer: Offer, blob: Blob, charge: float = 1.0, progress: Callable[[int], None] = lambda _: None
@@ -93,5 +118,5 @@ class StageStore:
             size_bytes = max(Downloads.LEAST_CHUNK_BYTES, min(fitting_bytes, 4 * size_bytes, MAX_CHUNK_BYTES))
 
 
-def _key(offer: Offer, index: int) -> Hashable:
-    return index, offer.files[index], offer.manifest.cuts[index]  # the same files serve any batch size
+def _key(offer: Offer, span: range) -> Hashable:
+    return span, offer.files[span.start : span.stop], offer.manifest.cuts[span.start]  # files serve any batch size

@@ -1,9 +1,10 @@
 """What one inference spent its time on. Its result, its log line and every estimate derive from this."""
 
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import NamedTuple
 
-from ..policy.latency import Parts
+from ..policy.latency import Coding, Parts
 from ..policy.strategies import Upload
 
 
@@ -22,15 +23,22 @@ class Round:
     """One upload and its reply. The transports fill in the times, which are those of Parts but for these.
 
     Attributes:
+        coding: What was expected of it.
+        exact: The payload lost nothing.
+        raced: The device went on computing meanwhile.
+        wants_more: The reply asked for another round. It is None if the edge could not even look.
         expected_upload_s: What the link promised before the upload left.
         return_s: The link's share of `reply_s`: an emulated round trip, and the reply's download.
         call_s: From the upload's start to the reply in hand, less waiting for a turn.
     """
 
     cut: int
-    codec: str
+    coding: Coding
     payload_bytes: int
     encode_s: float
+    exact: bool = True
+    raced: bool = False
+    wants_more: bool | None = False
     reply_bytes: int = 0
     expected_upload_s: float = 0.0
     wait_s: float = 0.0
@@ -57,7 +65,7 @@ class Timeline:
         in_hand_at: When the device was given the input, on the `perf_counter`.
         wait_s: From the input in hand until the inference could begin.
         start_s: When it began, on the link's clock.
-        rounds: The uploads that were answered.
+        rounds: The uploads that got a reply.
         abandoned: Those that a race gave up.
         retried: A call failed, or the version changed, so time was lost that the next inference will not lose.
     """
@@ -80,16 +88,21 @@ class Timeline:
             if span.cut <= self.cut:
                 times_s[span.part] = times_s.get(span.part, 0.0) + span.duration_s
                 times_s["wait_s"] += span.wait_s
-        for one in self.rounds:
+        for one in self.awaited_rounds():
             for part in ("wait_s", "upload_s", "queue_s", "decode_s", "edge_s", "reply_s"):
                 times_s[part] = times_s.get(part, 0.0) + getattr(one, part)
         return Parts(**times_s, other_s=max(self.latency_s - sum(times_s.values()), 0.0))
 
-    def stage_s(self) -> dict[int, float]:
-        """The time of each stage that finished."""
-        return {span.cut - 1: span.duration_s for span in self.spans if span.part == "device_s"}
+    def awaited_rounds(self) -> list[Round]:
+        """The rounds that are part of the latency. One that the device raced past is not."""
+        return [one for one in self.rounds if one.cut == self.cut or not one.raced]
+
+    def step_s(self) -> dict[range, float]:
+        """The time of each run of stages that finished."""
+        times_s = {0: 0.0} | {span.cut: span.duration_s for span in self.spans if span.part == "device_s"}
+        return {range(start, stop): times_s[stop] for start, stop in pairwise(times_s)}
 
     def emulated_s(self) -> float:
         """How much of the latency was deliberate waiting."""
         on_device_s = sum(span.emulated_s for span in self.spans if span.cut <= self.cut)
-        return on_device_s + sum(one.emulated_s for one in self.rounds)
+        return on_device_s + sum(one.emulated_s for one in self.awaited_rounds())

@@ -3,9 +3,10 @@
 import threading
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
+from ..base.tuning import Audits
 from ..link import Passage
 from ..policy.strategies import Upload
 from ..protos import edge_pb2 as pb
@@ -28,6 +29,7 @@ class Transfer:
         cancel: Ends it with Cancelled.
         overlaps: Other work goes on meanwhile, so the link must be free as soon as the upload ends.
         abortable: A race may give it up, so its progress matters.
+        gives_way: It is an audit, which goes in small pieces between the uploads of answers.
         carried_bytes: How much has arrived, given the seconds since `left_at`.
         written_bytes: How much can no longer be taken back.
         abort: Stops a call in progress, where that is possible.
@@ -46,6 +48,7 @@ class Transfer:
     cancel: threading.Event
     overlaps: bool
     abortable: bool = False
+    gives_way: bool = False
     attempt: int = 0
     left_at: float | None = None
     carried_bytes: Callable[[float], float] = lambda _: 0.0
@@ -57,6 +60,15 @@ class Transfer:
         self.left_at = now = time.perf_counter()
         self.round.expected_upload_s = self.passage.upload_s(self.round.cut, now - self.origin, self.upload_bytes)
         return now
+
+    def spare_pieces(self, total_bytes: int) -> Iterator[tuple[float, int, int]]:
+        """The rank, start and end of each piece of a transfer that gives way."""
+        start, rank = 0, self.rank
+        while start < total_bytes:
+            rate_bps = self.passage.read(0, time.perf_counter() - self.origin).rate_bps
+            end = min(start + max(int(rate_bps * Audits.PIECE_S / 8), Audits.LEAST_PIECE_BYTES), total_bytes)
+            yield (rank := rank + Audits.PIECE_LAG), start, end
+            start = end
 
     def progress(self) -> Upload:
         """How far the upload has got."""

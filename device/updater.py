@@ -5,13 +5,13 @@ import math
 import random
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 
 from ..base.errors import InputError, SplitwireError
-from ..base.tuning import Calls, Downloads, Rates
-from ..payloads.delivery import HeldStage
+from ..base.tuning import Calls, Downloads, Rates, Rounds
+from ..payloads.delivery import Step
 from ..protos import edge_pb2 as pb
 from ..protos.offer import OFFER, Offer
 from .client import EdgeClient, backoff
@@ -50,6 +50,7 @@ class Updater:
         self._observer, self._variant, self._estimator_for = observer, variant, estimator_for
         self._offer_key = f"{client.address} {variant.SerializeToString().hex()}"
         self._pinned: int | None = None
+        self._forced: dict[tuple[str, int, int], Mapping[int, Step]] = {}  # by revision, placement and cut
         self._turn = threading.Lock()  # among callers
         self._work = threading.Lock()  # between a caller and the background
         self._wake = threading.Event()
@@ -80,6 +81,20 @@ class Updater:
         """Return once the plan's stages are all held."""
         with self._foreground(math.inf):
             self._converge(math.inf)
+
+    def stopping_at(self, deployment: Deployment, cut: int) -> Deployment:
+        """The deployment with steps of its own for a forced cut, so that its rounding is the same under any plan."""
+        offer, placed = deployment.offer, deployment.placed
+        if not (cut and self._store.joins):
+            return deployment
+        if (steps := self._forced.get(key := (offer.revision, placed, cut))) is None:
+            with self._foreground(Downloads.INTERIM_S):
+                # If the edge is lost, a device that holds every stage goes on.
+                steps = self._store.steps(offer, {cut, placed if placed == offer.manifest.stage_count else cut})
+                self._forced = dict([*self._forced.items(), (key, steps)][-Rounds.FORCED_CUTS :])
+            if steps is None:
+                raise VersionGone("The model changed while its stages were loaded. Try again.")
+        return replace(deployment, steps=steps)
 
     def catch_up(self, refused: Deployment) -> None:
         """The edge refused this version: switch now with whatever stages are here, unless another caller has."""
@@ -217,7 +232,6 @@ class Updater:
         if not replace_now and self.deployment.issued is goal.issued:
             return
         offer, placed, paper = goal.offer, goal.issued.plan.placed, goal.estimator.paper
-        store.keep_only(offer, placed)
         sizes_bytes = [files.weights.size_bytes for files in offer.files]
         charged_bytes = paper.weights_bytes if paper else sizes_bytes
         missing = [n for n in range(placed) if not (store.holds(offer, n) or store.cache.has(offer.files[n].weights))]
@@ -228,19 +242,18 @@ class Updater:
         def progress(size_bytes: int) -> None:
             self._observer.downloading(done_bytes + size_bytes, max(total_bytes, done_bytes + size_bytes))
 
-        stages: tuple[HeldStage, ...] = ()
-        for index in range(placed):
-            if index in missing:
-                gains = not replace_now and self.deployment.offer is offer and len(self.deployment.stages) < index
-                if not patient or (gains and per_byte_s * charged_bytes[index] > Downloads.INTERIM_S):
-                    self.deployment = replace(
-                        goal, issued=self._planning.fresh(offer, goal.estimator, index), stages=stages
-                    )
-                if not patient:
-                    return
-            stages += (store.stage(offer, index, charged_bytes[index] / max(sizes_bytes[index], 1), progress),)
-            done_bytes += sizes_bytes[index] * (index in missing)
-        self.deployment = replace(goal, stages=stages)
+        for index in missing:
+            gains = not replace_now and self.deployment.offer is offer and self.deployment.placed < index
+            if not patient or (gains and per_byte_s * charged_bytes[index] > Downloads.INTERIM_S):
+                issued = self._planning.fresh(offer, goal.estimator, index)
+                self.deployment = replace(goal, issued=issued, steps=store.steps(offer, self._planning.stops(issued)))
+            if not patient:
+                return
+            store.download(offer, index, charged_bytes[index] / max(sizes_bytes[index], 1), progress)
+            done_bytes += sizes_bytes[index]
+        self.deployment = replace(goal, steps=store.steps(offer, self._planning.stops(goal.issued)))
+        store.release()
+        self._forced = {key: steps for key, steps in self._forced.items() if key[:2] == (offer.revision, placed)}
 
 
 def _check_placed(placed: int | None, offer: Offer) -> None:

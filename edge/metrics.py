@@ -24,18 +24,32 @@ class Tally:
         self._lock = threading.Lock()
         self._cuts: Counter[int] = Counter()
         self._refusals: Counter[str] = Counter()
-        self._received_bytes = self._pushed_bytes = 0
+        self._received_bytes = self._pushed_bytes = self._more_rounds = self._audits = self._audit_bytes = 0
+        self._audits_agreed = self._audit_compute_s = 0.0
         self._buckets = {part: [0] * (len(_BUCKETS_S) + 1) for part in _PARTS}
         self._total_s = dict.fromkeys(_PARTS, 0.0)
 
-    def inference(self, cut: int, size_bytes: int, reply: InferReply) -> None:
-        """Count a finished inference."""
+    def round(self, cut: int, size_bytes: int, reply: InferReply) -> None:
+        """Count a round, and its inference if that is finished."""
         with self._lock:
-            self._cuts[cut] += 1
+            self._cuts[cut] += not reply.wants_more
+            self._more_rounds += reply.wants_more
             self._received_bytes += size_bytes
             for part, time_s in zip(_PARTS, (reply.queue_s, reply.decode_s, reply.compute_s), strict=True):
                 self._buckets[part][bisect.bisect_left(_BUCKETS_S, time_s)] += 1
                 self._total_s[part] += time_s
+
+    def audit(self, size_bytes: int, reply: InferReply) -> None:
+        """Count what an audit cost."""
+        with self._lock:
+            self._audit_bytes += size_bytes
+            self._audit_compute_s += reply.decode_s + reply.compute_s
+
+    def audited(self, agreement: float) -> None:
+        """Count how an audit came out."""
+        with self._lock:
+            self._audits += 1
+            self._audits_agreed += agreement
 
     def pushed(self, size_bytes: int) -> None:
         """Count bytes of programs and weights sent to a device."""
@@ -54,6 +68,12 @@ class Tally:
             status.received_bytes = self._received_bytes
             status.pushed_bytes = self._pushed_bytes
             status.refusals.update(self._refusals)
+            status.more_rounds, status.audits, status.audits_agreed = (
+                self._more_rounds,
+                self._audits,
+                self._audits_agreed,
+            )
+            status.audit_bytes, status.audit_compute_s = self._audit_bytes, self._audit_compute_s
 
     def histogram(self) -> Metric:
         """The time of each part of an inference on the edge."""
@@ -98,6 +118,11 @@ class MetricsServer(Collector):
         yield versions
         yield CounterMetricFamily("splitwire_received_bytes", "Payloads received", status.received_bytes)
         yield CounterMetricFamily("splitwire_pushed_bytes", "Programs and weights sent", status.pushed_bytes)
+        yield CounterMetricFamily("splitwire_more_rounds", "Rounds that asked for more", status.more_rounds)
+        yield CounterMetricFamily("splitwire_audits", "Audits that devices reported", status.audits)
+        yield CounterMetricFamily("splitwire_audits_agreed", "The sum of their agreements", status.audits_agreed)
+        yield CounterMetricFamily("splitwire_audit_bytes", "Payloads received for audits", status.audit_bytes)
+        yield CounterMetricFamily("splitwire_audit_seconds", "Computing for audits", status.audit_compute_s)
         yield GaugeMetricFamily("splitwire_queue_length", "Inferences waiting", status.queue_length)
         yield GaugeMetricFamily("splitwire_queue_delay_seconds", "Recent mean wait", status.conditions.queue_delay_s)
         yield GaugeMetricFamily("splitwire_devices", "Devices heard from lately", status.devices)

@@ -4,19 +4,25 @@ import logging
 import time
 import zlib
 from collections.abc import Callable
+from dataclasses import replace
 
 import grpc
 
 from ..base.errors import InputError, StorageError
+from ..models.agreement import compared, margin
+from ..models.briefs import brief_named
 from ..payloads import packing
 from ..payloads.calibration import Calibration
+from ..payloads.codecs import needs_basis
 from ..protos import edge_pb2 as pb
 from ..protos.documents import PROBLEM
 from ..protos.offer import MAX_CHUNK_BYTES
 from ..protos.tensors import Received, serialise
+from ..stages.manifest import Manifest
 from ..stages.model import SplitModel
 from ..stages.structure import STRUCTURE, Outputs
 from .devices import Devices
+from .layers import HeldLayers
 from .limits import Refusal
 from .metrics import Tally
 from .planner import Planner, add_edge
@@ -43,6 +49,7 @@ class Service:
         self._engine = settings.engine
         self._uses = settings.uses
         self._results = results
+        self._layers = HeldLayers()
         self._devices = Devices(settings.limits)
         self._planner = Planner(max(settings.limits.calls // 4, 1))
         self._queue = ComputeQueue(settings.workers, settings.limits.queue_length, settings.batch)
@@ -95,7 +102,7 @@ class Service:
         return pb.Chunk(data=data, crc32=zlib.crc32(data))
 
     def infer(self, received: Received[pb.InferRequest], wanted: Callable[[], bool]) -> bytes:
-        """Finish an inference, and serialise the reply. `wanted` says whether the caller is still waiting."""
+        """Finish a round of an inference, and serialise the reply. `wanted` says whether the caller still waits."""
         request, began_at = received.message, time.perf_counter()
         self._hear(request.caller)
         if not 0 < len(request.inference_id) <= _MAX_ID_LENGTH:
@@ -103,33 +110,48 @@ class Service:
         version = self.versions.named(request.version)
         manifest, cut, payload = version.manifest, request.cut, received.payload()
         packing.check(manifest, cut, payload)
-        task = Task(version, cut, payload, version.basis(cut, payload.codec, request.revision))
-        queue_s, is_output = 0.0, not manifest.leaves_work(cut)
+        basis, brief = version.basis(cut, payload.codec, request.revision), brief_named(request.brief[:_MAX_ID_LENGTH])
+        sent_bytes, is_output = payload.size_bytes, not manifest.leaves_work(cut)
+        if request.HasField("continues"):
+            if (earlier := self._layers.get(request.inference_id, request.continues)) is None:
+                return serialise(pb.InferReply(conditions=self._conditions(), lacks_earlier=True, held_s=0.0), None)
+            payload = replace(payload, parts=(b"".join([earlier, payload.parts[0]]), *payload.parts[1:]))
+        task, queue_s = Task(version, cut, payload, basis), 0.0
         if is_output:
             compute([task])
         else:
             queue_s = self._queue.run(request.caller.device_id, task, wanted)
         if task.error is not None:
             raise task.error
-        outputs = Outputs(task.structure or manifest.output_structure, task.arrays)
-        answer = None if is_output else packing.pack_outputs(outputs)
-        try:
-            self._results.record(request, manifest, outputs)
-        except StorageError as error:
-            _log.error("%s", error)
-            raise Refusal(grpc.StatusCode.UNAVAILABLE, "The edge cannot store results. See its log.") from None
+        outputs, answer = Outputs(task.structure or manifest.output_structure, task.arrays), None
         reply = pb.InferReply(
             conditions=self._conditions(), queue_s=queue_s, decode_s=task.decode_s, compute_s=task.compute_s
         )
-        if manifest.tail:
-            reply.structure = STRUCTURE.dumps(outputs.structure)
-        self.tally.inference(cut, payload.size_bytes, reply)
+        if request.min_margin > 0 and margin(compared(manifest, "top1", outputs)[0]) < request.min_margin:
+            reply.wants_more = True
+            if needs_basis(payload.codec):
+                self._layers.keep(request.inference_id, bytes(payload.parts[0]))
+        elif brief and not is_output:
+            reply.brief, answer = True, packing.pack_outputs(brief.of(manifest, outputs), "lossless")
+        elif not is_output:
+            answer = packing.pack_outputs(outputs)
+            reply.structure = STRUCTURE.dumps(outputs.structure) if manifest.tail else b""
+        if request.audit:
+            self.tally.audit(sent_bytes, reply)
+        else:
+            if not reply.wants_more:
+                self._record(request, manifest, outputs)
+            self.tally.round(cut, sent_bytes, reply)
         reply.held_s = time.perf_counter() - began_at
         return serialise(reply, answer)
 
     def probe(self, request: pb.ProbeRequest) -> pb.ProbeReply:
         """Answer at once, so that the device can time the link."""
         self._hear(request.caller)
+        if request.HasField("audit_agreement"):
+            if not 0 <= request.audit_agreement <= 1:
+                raise InputError("Send an audit's agreement as a share from 0 to 1.")
+            self.tally.audited(request.audit_agreement)
         return pb.ProbeReply(conditions=self._conditions())
 
     def status(self) -> pb.StatusReply:
@@ -153,6 +175,13 @@ class Service:
         """Finish the queued work, and end the threads."""
         self.versions.close()
         self._queue.close()
+
+    def _record(self, request: pb.InferRequest, manifest: Manifest, outputs: Outputs) -> None:
+        try:
+            self._results.record(request, manifest, outputs)
+        except StorageError as error:
+            _log.error("%s", error)
+            raise Refusal(grpc.StatusCode.UNAVAILABLE, "The edge cannot store results. See its log.") from None
 
     def _hear(self, caller: pb.Caller) -> None:
         self._devices.hear(caller.device_id, caller.inferences)

@@ -5,7 +5,7 @@ import threading
 import time
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import grpc
 
@@ -21,8 +21,8 @@ from ..payloads.delivery import stage_files
 from ..policy.latency import stages_of_tails, tails_of_stages
 from ..protos.offer import OFFER, Offer, StageFiles
 from ..stages.engines import ENGINE_NAMES, engine_named
-from ..stages.engines.interface import Engine, Runner
-from ..stages.manifest import Blob
+from ..stages.engines.interface import Engine, Runner, joined_spans
+from ..stages.manifest import Blob, Manifest
 from ..stages.model import SplitModel
 from ..stages.samples import synthetic_sample
 from ..stages.specs import Array
@@ -53,15 +53,14 @@ class Version:
         self._bases: dict[int, Basis] = {}
         if calibration is not None:
             self._bases = calibration.read_bases(model.manifest)
-            if self._bases:
-                prepare_tables()
+            prepare_tables(choice.codec for choices in calibration.cuts for choice in choices)
             for basis in self._bases.values():
                 basis.prepare_inverse()
             self.revision = calibration.revision_of(self.name)
         self._model = model
         self._calibration = calibration
         self._runner = engine.serve(model)
-        self.profiled_s = known.stage_s or tuple(one.mean_s for one in time_stages(self.manifest, self._runner.stages))
+        self.profiled_s = known.stage_s or _time_stages(self.manifest, self._runner)
         self.batching = known.batching or (measure_batching(self.manifest, self._runner, batch) if batch > 1 else None)
         self._batched_cuts = frozenset(self.batching.cuts if self.batching else ())
         self._profiled_tail_s = _time_tail(model, self._runner)
@@ -125,10 +124,10 @@ class Version:
             StageFiles(keep(*program), keep(*weights))
             for program, weights in stage_files(self._model, engine, calibration)
         )
-        choices = calibration.cuts if calibration else ()
-        return OFFER.dumps(
-            Offer(self.revision, self.manifest, files, self.profiled_s, choices, self._profiled_tail_s)
-        ), contents
+        offer = Offer(self.revision, self.manifest, files, self.profiled_s, tail_s=self._profiled_tail_s)
+        if calibration:
+            offer = replace(offer, choices=calibration.cuts, ladders=calibration.ladders, promise=calibration.promise)
+        return OFFER.dumps(offer), contents
 
 
 class Versions:
@@ -205,6 +204,11 @@ class Versions:
 
 def _work_of(model: SplitModel) -> tuple[str, str]:
     return architecture_of(model.manifest), shapes_of(model.manifest)
+
+
+def _time_stages(manifest: Manifest, runner: Runner) -> tuple[float, ...]:
+    joined = ((span, runner.joined[span]) for span in joined_spans(manifest) if span in runner.joined)
+    return tuple(one.mean_s for one in time_stages(manifest, runner.stages, joined=joined))
 
 
 def _time_tail(model: SplitModel, runner: Runner) -> float:

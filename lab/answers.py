@@ -45,7 +45,7 @@ class Answers:
             rows = result.top1 if isinstance(result.top1, tuple) else (result.top1,)
             return _listed(["no class" if best is None else self._name(best) for best in rows])
         outputs = _outputs(result)
-        if (classes := class_map(self._device.labels, self._device.preprocessing, outputs)) is not None:
+        if (classes := self._class_map(outputs)) is not None:
             return _listed([f"{self._name(index)} {share:.0%}" for index, share in _shares(classes)]) or "an empty mask"
         has_nan = any(array.dtype.kind == "f" and np.isnan(array).any() for array in outputs.arrays)
         return _listed([f"{name} {TensorSpec.of(array)}" for name, array in outputs.named()]) + " with NaN" * has_nan
@@ -65,7 +65,7 @@ class Answers:
 
     def _drawn(self, result: Result, outputs: Outputs, source: Path | Sample) -> Image.Image | None:
         preprocessing = self._device.preprocessing
-        classes = None if result.detections is not None else class_map(self._device.labels, preprocessing, outputs)
+        classes = None if result.detections is not None else self._class_map(outputs)
         if (
             preprocessing is None
             or (classes is None and result.detections is None)
@@ -105,6 +105,11 @@ class Answers:
                 draw.rectangle((left, top, right, bottom), outline=_colour(one.index), width=line)
                 _tag(draw, font, (left, max(top - 1.25 * font.size, 0)), _caption(one), _colour(one.index))
         return picture
+
+    def _class_map(self, outputs: Outputs) -> Array | None:
+        if outputs.structure.keys == ("map",) and outputs.arrays[0].dtype == np.int32:  # the edge has made it
+            return outputs.arrays[0]
+        return class_map(self._device.labels, self._device.preprocessing, outputs)
 
     def _sure(self, result: Result) -> list[Detection]:
         return [one for one in result.detections or () if one.score >= self._min_score]

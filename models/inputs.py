@@ -13,7 +13,7 @@ from PIL import Image
 from ..base.errors import InputError
 from ..base.stored import PathLike, read_bytes
 from ..stages.manifest import MAX_CUT_BYTES, Manifest
-from ..stages.preprocessing import open_frames, open_image, upright
+from ..stages.preprocessing import open_frames, open_image, source_size, upright
 from ..stages.samples import Sample, preprocessing_of
 from ..stages.specs import Array, TensorSpec, check_arrays
 
@@ -38,10 +38,11 @@ def find_inputs(paths: Iterable[PathLike]) -> list[Path]:
     return found
 
 
-def read_sample(source: Any, manifest: Manifest) -> Sample:
+def read_sample(source: Any, manifest: Manifest, quick: bool = False) -> Sample:
     """A sample from a path, a picture, a sample, or tensors nested like the model's example input.
 
     A picture is a PIL image or a height x width x 3 `uint8` array. A model that takes several gets a list of them.
+    With `quick`, a large JPEG file is shrunk while it is decoded.
     """
     if isinstance(source, Sample):
         # It may have been read for another version of the model, whose pictures have another size.
@@ -55,7 +56,7 @@ def read_sample(source: Any, manifest: Manifest) -> Sample:
     if isinstance(source, str | os.PathLike):
         name, data = os.fspath(source), read_bytes(source)
         try:
-            return _file_sample(name, data, manifest)
+            return _file_sample(name, data, manifest, quick)
         except InputError as error:
             raise InputError(f"{name}: {error}") from None
     if pictures := _pictures_in(source, manifest):
@@ -112,16 +113,16 @@ def _picture_sample(
     pixels = (
         preprocessing.pixels(pictures[0]) if count == 1 else np.concatenate(list(map(preprocessing.pixels, pictures)))
     )
-    return Sample(name, pixels=pixels, file=file if count == 1 else None, size=pictures[0].size)
+    return Sample(name, pixels=pixels, file=file if count == 1 else None, size=source_size(pictures[0]))
 
 
-def _file_sample(name: str, data: bytes, manifest: Manifest) -> Sample:
+def _file_sample(name: str, data: bytes, manifest: Manifest, quick: bool = False) -> Sample:
     if data.startswith(b"PK") or name.lower().endswith(".npz"):
         return _arrays_sample(name, _read_arrays(data), manifest)
     if data.startswith(np.lib.format.MAGIC_PREFIX) or name.lower().endswith(".npy"):
         return _arrays_sample(name, {"arr_0": _read_array(io.BytesIO(data))}, manifest)
     most = manifest.preprocessing.picture_count + 1 if manifest.preprocessing else 1
-    return _picture_sample(name, open_frames(data, most), manifest, data)
+    return _picture_sample(name, open_frames(data, most, manifest.preprocessing if quick else None), manifest, data)
 
 
 def _is_input(relative: Path) -> bool:

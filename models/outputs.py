@@ -50,7 +50,7 @@ def scores_index(manifest: Manifest, outputs: Outputs) -> int | None:
         for index, one in enumerate(arrays)
         if one.dtype.kind == "f" and one.ndim in (1, 2) and one.shape[-1] > 1 and one.size // one.shape[-1] in batches
     ]
-    if not rows or (len(arrays) > 1 and _detector_parts(outputs)):
+    if not rows or (len(arrays) > 1 and detector_parts(outputs)):
         return None
     best = rows[0]
     if len(rows) > 1:
@@ -79,7 +79,7 @@ def label(labels: Sequence[str], best: Top1) -> Label:
 
 def detections(labels: Sequence[str], outputs: Outputs) -> tuple[Detection, ...] | None:
     """The objects in one picture, the surest first. None unless the outputs are boxes, scores and labels."""
-    if not (parts := _detector_parts(outputs)):
+    if not (parts := detector_parts(outputs)):
         return None
     found = zip(*(outputs.arrays[parts[name]].tolist() for name in ("boxes", "scores", "labels")), strict=True)
     every = (Detection(tuple(box), score, int(index), _name(labels, int(index))) for box, score, index in found)
@@ -110,7 +110,7 @@ def in_source_picture(manifest: Manifest, outputs: Outputs, size: tuple[int, int
     preprocessing = manifest.preprocessing
     if size is None or preprocessing is None or not (manifest.tail or preprocessing.fit == "pad"):
         return outputs
-    if not (_detector_parts(outputs) or preprocessing.fit == "pad"):
+    if not (detector_parts(outputs) or preprocessing.fit == "pad"):
         return outputs
     width, height, left, top = preprocessing.placement(size)
     scale, arrays = np.array([size[0] / width, size[1] / height]), []
@@ -146,7 +146,7 @@ def source_maps(maps: Array, preprocessing: Preprocessing, size: tuple[int, int]
     return moved
 
 
-def _detector_parts(outputs: Outputs) -> dict[str, int]:
+def detector_parts(outputs: Outputs) -> dict[str, int]:
     """The place of each of a detector's outputs by its name, if they are those of one picture."""
     names = [name.rpartition(".")[2] for name, _ in outputs.named()]
     if any(names.count(name) != 1 for name in ("boxes", "scores", "labels")):

@@ -152,15 +152,27 @@ def time_work(work: Callable[[], object], repeats: int, span_s: float = 0.0) -> 
     return Timing(statistics.fmean(times), statistics.pstdev(times), len(times))
 
 
-def time_stages(manifest: Manifest, stages: Iterable[Stage], repeats: int = 5) -> tuple[Timing, ...]:
-    """Time each stage on stand-in tensors. `stages` may be lazy, so that only one is in memory at a time."""
+def time_stages(
+    manifest: Manifest, stages: Iterable[Stage], repeats: int = 5, joined: Iterable[tuple[range, Stage]] = ()
+) -> tuple[Timing, ...]:
+    """Time each stage on stand-in tensors. Those that will run `joined` share that run's time, as they would alone.
+
+    Both may be lazy, so that only one is in memory at a time.
+    """
     # A CPU quota lets a burst through at full speed and then stalls it. Only a long run sees both.
     quota = cpu_quota()
     span_s = _QUOTA_PERIODS * quota[1] if quota else 0.0
+
+    def timed(cut: int, stage: Stage) -> Timing:
+        return time_work(partial(stage, stand_in_tensors(manifest.cuts[cut])), repeats, span_s)
+
     remaining = iter(stages)
-    return tuple(
-        time_work(partial(next(remaining), stand_in_tensors(specs)), repeats, span_s) for specs in manifest.cuts[:-1]
-    )
+    timings = [timed(cut, next(remaining)) for cut in range(manifest.stage_count)]
+    for span, stage in joined:
+        share = timed(span.start, stage).mean_s / sum(timings[index].mean_s for index in span)
+        for index in span:
+            timings[index] = Timing(share * timings[index].mean_s, share * timings[index].std_s, timings[index].repeats)
+    return tuple(timings)
 
 
 def profile_machine(
@@ -171,6 +183,7 @@ def profile_machine(
     engine: str,
     codec: str = "raw",
     repeats: int = 5,
+    joined: Iterable[tuple[range, Stage]] = (),
 ) -> MachineProfile:
     """Time preprocessing, every stage, and the coding of every cut."""
     sample = read_input()
@@ -185,7 +198,7 @@ def profile_machine(
         cuts.append(CutTiming(payload.size_bytes, time_work(encode, repeats), decoding))
 
     # A picture is normalised only if the device goes on to run the first stage, so that stage bears the cost.
-    first, *rest = time_stages(manifest, stages, repeats)
+    first, *rest = time_stages(manifest, stages, repeats, joined)
     normalise = time_work(partial(sample.model_input, manifest), repeats)
     first = Timing(first.mean_s + normalise.mean_s, math.hypot(first.std_s, normalise.std_s), first.repeats)
     return MachineProfile(

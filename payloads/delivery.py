@@ -1,7 +1,7 @@
 """The files that an edge sends for each stage."""
 
 from collections.abc import Iterator, Mapping
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -22,9 +22,11 @@ File = tuple[Blob, Bytes]
 _MAGIC = b"splitw\x00\x01"  # the last byte is the format's version
 
 
-class HeldStage(NamedTuple):
-    """A stage on the device, and the basis in which a calibration lets it code its output."""
+@dataclass(frozen=True, eq=False)
+class Step:
+    """The stages between two stops on a device, and the basis in which a calibration lets it code their output."""
 
+    span: range
     run: Stage
     basis: Basis | None
 

@@ -15,6 +15,8 @@ from ..stages.structure import Outputs
 from .codecs import codec_named
 from .codecs.base import Bytes
 from .codecs.basis import Basis
+from .codecs.layered import Layered
+from .codecs.lossless import is_specialised
 from .codecs.picture import bare_file, peek
 
 TENSORS = "tensors"
@@ -39,6 +41,11 @@ class Payload:
         """The bytes that cross the link, less a few dozen of headers."""
         return sum(len(part) for part in self.parts)
 
+    @property
+    def exact(self) -> bool:
+        """Whether nothing was lost, which a lossy codec may also see to."""
+        return self.form == FILE or codec_named(self.codec).exact or not any(map(is_specialised, self.parts))
+
 
 def pack(
     manifest: Manifest, cut: int, arrays: Sequence[Array], codec: str = "raw", basis: Basis | None = None
@@ -46,6 +53,13 @@ def pack(
     """Encode the tensors at a cut."""
     encode = codec_named(codec, basis).encode
     return Payload(codec, TENSORS, manifest.cuts[cut], tuple(encode(array) for array in arrays))
+
+
+def pack_layer(manifest: Manifest, cut: int, array: Array, codec: str, basis: Basis | None) -> Payload | None:
+    """Only what a layered codec adds to the layer before it, or None if that one could not code these values."""
+    layered = codec_named(codec, basis)
+    data = layered.refinement(array) if isinstance(layered, Layered) else None
+    return None if data is None else Payload(codec, TENSORS, manifest.cuts[cut], (data,))
 
 
 def pack_input(manifest: Manifest, sample: Sample, codec: str = "raw") -> Payload:
@@ -65,15 +79,15 @@ def pack_input(manifest: Manifest, sample: Sample, codec: str = "raw") -> Payloa
     return Payload(codec, PIXELS, specs, (data,))
 
 
-def pack_outputs(outputs: Outputs) -> Payload:
-    """A model's answer, raw."""
+def pack_outputs(outputs: Outputs, codec: str = "raw") -> Payload:
+    """A model's answer."""
     if len(outputs.arrays) > MAX_CUT_TENSORS or sum(array.nbytes for array in outputs.arrays) > MAX_CUT_BYTES:
         raise InputError(
             f"The model {FAILED_ON_INPUT}: its answer is over {MAX_CUT_TENSORS} tensors or {MAX_CUT_BYTES >> 30} GiB. "
             "Have it return less."
         )
-    encode = codec_named("raw").encode
-    return Payload("raw", TENSORS, tuple(map(TensorSpec.of, outputs.arrays)), tuple(map(encode, outputs.arrays)))
+    encode = codec_named(codec).encode
+    return Payload(codec, TENSORS, tuple(map(TensorSpec.of, outputs.arrays)), tuple(map(encode, outputs.arrays)))
 
 
 def check(manifest: Manifest, cut: int, payload: Payload) -> None:

@@ -1,16 +1,17 @@
 """The one formula for the time and energy of a cut."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate, pairwise
+from operator import add
 from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .checks import Floats
-from .problem import Problem
+from .problem import Objective, Problem
 from .profile import Profile
 
 Cuts = int | NDArray[np.intp]
@@ -45,6 +46,9 @@ class Parts:
     other_s: float = 0.0
     wait_s: float = 0.0
 
+    def __add__(self, other: "Parts") -> "Parts":
+        return Parts(*map(add, vars(self).values(), vars(other).values()))
+
     @property
     def total_s(self) -> float:
         """The sum of the parts."""
@@ -52,13 +56,23 @@ class Parts:
 
 
 class Coding(NamedTuple):
-    """One way to send a cut. `call_s` is what its call costs beyond the link's time and the edge's work."""
+    """One round of a way to send a cut.
+
+    Attributes:
+        call_s: What its call costs beyond the link's time and the edge's work.
+        key: A name for it among all the rounds of all cuts.
+        min_margin: With a smaller margin the edge asks for `more`, which it does `more_share` of the time.
+    """
 
     codec: str
     size_bytes: float
     encode_s: float
     decode_s: float
     call_s: float
+    key: Hashable = None
+    min_margin: float = 0.0
+    more_share: float = 0.0
+    more: "Coding | None" = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -125,20 +139,9 @@ class LatencyModel:
     def parts(
         self, cut: int, coding: Coding | None, upload_s: float = 0.0, queue_s: float = 0.0, return_s: float = 0.0
     ) -> Parts:
-        """The parts of an inference that ends at `cut`. `return_s` is the link's share of the reply."""
-        if coding is None:
-            return Parts(self.preprocess_s, self.reach_s[cut], other_s=self.other_s[cut])
-        return Parts(
-            preprocess_s=self.preprocess_s,
-            device_s=self.reach_s[cut],
-            encode_s=coding.encode_s,
-            upload_s=upload_s,
-            queue_s=queue_s * self.leaves_work(cut),
-            decode_s=coding.decode_s,
-            edge_s=self.finish_s[cut],
-            reply_s=coding.call_s + return_s,
-            other_s=self.other_s[cut],
-        )
+        """The parts of an inference that ends at `cut` in one round. `return_s` is the link's share of the reply."""
+        own = Parts(self.preprocess_s, self.reach_s[cut], other_s=self.other_s[cut])
+        return own + self.round_parts(cut, coding, upload_s, queue_s, return_s) if coding else own
 
     def latency_s(self, cuts: Cuts, upload_s: Times) -> Times:
         """The latency of one inference or of many, given their uploads."""
@@ -148,21 +151,62 @@ class LatencyModel:
         """The energy of beginning this many stages and transmitting for this long. A stage cannot stop half way."""
         return cast(Times, self.reach_j[begun] + self.transmit_power_w * transmit_s)
 
-    def best_coding(self, cut: int, rate_bps: float) -> Coding | None:
-        """The coding that gets a cut across soonest at this rate, or None if the cut sends nothing."""
+    def round_parts(self, cut: int, coding: Coding, upload_s: float, queue_s: float, return_s: float) -> Parts:
+        """The parts of one round alone."""
+        return Parts(
+            encode_s=coding.encode_s,
+            upload_s=upload_s,
+            queue_s=queue_s * self.leaves_work(cut),
+            decode_s=coding.decode_s,
+            edge_s=self.finish_s[cut],
+            reply_s=coding.call_s + return_s,
+        )
+
+    def rounds_from(self, cut: int, coding: Coding | None, trip_s: float) -> tuple[float, float]:
+        """The mean bytes of this round and all that may follow, and their mean time but for the uploads.
+
+        `trip_s` is what each round waits for, whatever its size: the link's round trip and the edge's queue.
+        """
+        if coding is None:
+            return 0.0, 0.0
+        more_bytes, more_s = self.rounds_from(cut, coding.more, trip_s)
+        own_s = coding.encode_s + coding.decode_s + coding.call_s + self.finish_s[cut] + trip_s
+        return coding.size_bytes + coding.more_share * more_bytes, own_s + coding.more_share * more_s
+
+    def best_coding(self, cut: int, rate_bps: float, trip_s: float = 0.0) -> Coding | None:
+        """The first round of the way that gets a cut answered soonest at this rate. None if the cut sends nothing."""
         if len(ways := self.codings[cut]) < 2:
             return ways[0] if ways else None
-        return min(ways, key=lambda way: way.encode_s + 8 * way.size_bytes / rate_bps + way.decode_s)
+        return min(ways, key=lambda way: _at_rate(self.rounds_from(cut, way, trip_s), rate_bps) - way.call_s)
+
+    def finishing_pays(
+        self, objective: Objective, reached: int, cut: int, more: Coding, rate_bps: float, trip_s: float
+    ) -> bool:
+        """Whether running the stages after `reached` costs less than sending `more` of an earlier or the same cut."""
+
+        def cost(at: int, coding: Coding | None) -> float:
+            size_bytes, _ = rounds = self.rounds_from(at, coding, trip_s)
+            return objective.cost(_at_rate(rounds, rate_bps), self.transmit_power_w * 8 * size_bytes / rate_bps)
+
+        last = len(self.stage_s)
+        computing = objective.cost(
+            self.reach_s[last] - self.reach_s[reached], self.reach_j[last] - self.reach_j[reached]
+        )
+        return bool(computing + cost(last, self.best_coding(last, rate_bps)) < cost(cut, more))
 
     def profile(self, weights_bytes: tuple[float, ...], rate_bps: float, return_s: Callable[[float], float]) -> Profile:
-        """What a planner is told: each cut in its best coding at this rate. `return_s` times a reply of some size."""
+        """What a planner is told: each cut in its best coding at this rate. `return_s` times a reply of some size.
+
+        Its bytes are the mean over all rounds, and the rest of the later rounds is overhead.
+        """
         payload_bytes, overhead_s, encode_s = [], [], []
-        tail_s = min(self.finish_s)  # to a planner, a tail is overhead at every cut
+        tail_s, trip_s = min(self.finish_s), return_s(0.0)  # to a planner, a tail is overhead at every cut
         for cut in range(len(self.codings)):
-            coding = self.best_coding(cut, rate_bps)
+            coding = self.best_coding(cut, rate_bps, trip_s)
             parts = self.parts(cut, coding, return_s=return_s(self.reply_bytes * self.leaves_work(cut)))
-            payload_bytes.append(coding.size_bytes if coding else 0.0)
-            overhead_s.append(max(parts.total_s - parts.device_s - parts.edge_s + tail_s, 0.0))
+            more_s = coding.more_share * self.rounds_from(cut, coding.more, trip_s)[1] if coding else 0.0
+            payload_bytes.append(self.rounds_from(cut, coding, trip_s)[0])
+            overhead_s.append(max(parts.total_s - parts.device_s - parts.edge_s + tail_s + more_s, 0.0))
             encode_s.append(parts.encode_s)
         return Profile(
             device_s=self.stage_s,
@@ -173,6 +217,10 @@ class LatencyModel:
             overhead_s=tuple(overhead_s),
             encode_s=tuple(encode_s),
         )
+
+
+def _at_rate(rounds: tuple[float, float], rate_bps: float) -> float:
+    return 8 * rounds[0] / rate_bps + rounds[1]
 
 
 def tails_of_stages(stage_s: Iterable[float]) -> tuple[float, ...]:

@@ -306,6 +306,10 @@ class InferRequest(_message.Message):
     REVISION_FIELD_NUMBER: _builtins.int
     SOURCE_WIDTH_FIELD_NUMBER: _builtins.int
     SOURCE_HEIGHT_FIELD_NUMBER: _builtins.int
+    MIN_MARGIN_FIELD_NUMBER: _builtins.int
+    CONTINUES_FIELD_NUMBER: _builtins.int
+    BRIEF_FIELD_NUMBER: _builtins.int
+    AUDIT_FIELD_NUMBER: _builtins.int
     DATA_FIELD_NUMBER: _builtins.int
     inference_id: _builtins.str
     """The same on every retry, so that the edge records the result once."""
@@ -315,10 +319,18 @@ class InferRequest(_message.Message):
     form: _builtins.str
     """"tensors"; at cut 0 also "pixels" (the resized 8-bit image) or "file" (an image file as it is)."""
     revision: _builtins.str
-    """The offer's revision. A `fit` codec is refused under any other, since its basis came with that calibration."""
+    """The offer's revision. A `fit` or `layer` codec is refused under any other, since its basis came with that calibration."""
     source_width: _builtins.int
     """The size of the picture that the input was made from, so that the edge can record boxes in its coordinates."""
     source_height: _builtins.int
+    min_margin: _builtins.float
+    """If the best class leads by less than this, the edge gives no answer, records none, and asks for more."""
+    continues: _builtins.int
+    """`data` is one more layer on what this inference has sent so far, which has this CRC-32."""
+    brief: _builtins.str
+    """The part of the answer to send back: "classes:K", "boxes:SCORE" or "map". Empty for all of it."""
+    audit: _builtins.bool
+    """This repeats an earlier inference exactly, to check it. The edge does not record it."""
     data: _builtins.bytes
     """The encoded tensors, back to back."""
     @_builtins.property
@@ -338,13 +350,19 @@ class InferRequest(_message.Message):
         revision: _builtins.str = ...,
         source_width: _builtins.int = ...,
         source_height: _builtins.int = ...,
+        min_margin: _builtins.float = ...,
+        continues: _builtins.int | None = ...,
+        brief: _builtins.str = ...,
+        audit: _builtins.bool = ...,
         data: _builtins.bytes = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["caller", b"caller"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_continues", b"_continues", "caller", b"caller", "continues", b"continues"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["caller", b"caller", "codec", b"codec", "cut", b"cut", "data", b"data", "form", b"form", "inference_id", b"inference_id", "revision", b"revision", "source_height", b"source_height", "source_width", b"source_width", "tensors", b"tensors", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_continues", b"_continues", "audit", b"audit", "brief", b"brief", "caller", b"caller", "codec", b"codec", "continues", b"continues", "cut", b"cut", "data", b"data", "form", b"form", "inference_id", b"inference_id", "min_margin", b"min_margin", "revision", b"revision", "source_height", b"source_height", "source_width", b"source_width", "tensors", b"tensors", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__continues: _TypeAlias = _typing.Literal["continues"]  # noqa: Y015
+    _WhichOneofArgType__continues: _TypeAlias = _typing.Literal["_continues", b"_continues"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__continues) -> _WhichOneofReturnType__continues | None: ...
 
 Global___InferRequest: _TypeAlias = InferRequest  # noqa: Y015
 
@@ -359,6 +377,9 @@ class InferReply(_message.Message):
     HELD_S_FIELD_NUMBER: _builtins.int
     STRUCTURE_FIELD_NUMBER: _builtins.int
     TENSORS_FIELD_NUMBER: _builtins.int
+    WANTS_MORE_FIELD_NUMBER: _builtins.int
+    LACKS_EARLIER_FIELD_NUMBER: _builtins.int
+    BRIEF_FIELD_NUMBER: _builtins.int
     DATA_FIELD_NUMBER: _builtins.int
     queue_s: _builtins.float
     """Durations on the edge's own clock."""
@@ -368,6 +389,12 @@ class InferReply(_message.Message):
     """All the time that the edge held the request: those three, and recording the result. The rest is the network's."""
     structure: _builtins.bytes
     """How a tail nested its outputs, as a structure document. Empty for a model without one."""
+    wants_more: _builtins.bool
+    """The margin was too small, so there are no tensors."""
+    lacks_earlier: _builtins.bool
+    """This edge does not hold the layers that the request continues: another replica got them. Send it whole."""
+    brief: _builtins.bool
+    """The tensors are the part that was asked for, in the lossless codec."""
     data: _builtins.bytes
     @_builtins.property
     def conditions(self) -> Global___Conditions: ...
@@ -385,11 +412,14 @@ class InferReply(_message.Message):
         held_s: _builtins.float | None = ...,
         structure: _builtins.bytes = ...,
         tensors: _abc.Iterable[Global___TensorHeader] | None = ...,
+        wants_more: _builtins.bool = ...,
+        lacks_earlier: _builtins.bool = ...,
+        brief: _builtins.bool = ...,
         data: _builtins.bytes = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_held_s", b"_held_s", "conditions", b"conditions", "held_s", b"held_s"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_held_s", b"_held_s", "compute_s", b"compute_s", "conditions", b"conditions", "data", b"data", "decode_s", b"decode_s", "held_s", b"held_s", "queue_s", b"queue_s", "structure", b"structure", "tensors", b"tensors"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_held_s", b"_held_s", "brief", b"brief", "compute_s", b"compute_s", "conditions", b"conditions", "data", b"data", "decode_s", b"decode_s", "held_s", b"held_s", "lacks_earlier", b"lacks_earlier", "queue_s", b"queue_s", "structure", b"structure", "tensors", b"tensors", "wants_more", b"wants_more"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__held_s: _TypeAlias = _typing.Literal["held_s"]  # noqa: Y015
     _WhichOneofArgType__held_s: _TypeAlias = _typing.Literal["_held_s", b"_held_s"]  # noqa: Y015
@@ -452,7 +482,10 @@ class ProbeRequest(_message.Message):
 
     CALLER_FIELD_NUMBER: _builtins.int
     PADDING_FIELD_NUMBER: _builtins.int
+    AUDIT_AGREEMENT_FIELD_NUMBER: _builtins.int
     padding: _builtins.bytes
+    audit_agreement: _builtins.float
+    """How an audit came out, for the edge's counts."""
     @_builtins.property
     def caller(self) -> Global___Caller: ...
     def __init__(
@@ -460,12 +493,15 @@ class ProbeRequest(_message.Message):
         *,
         caller: Global___Caller | None = ...,
         padding: _builtins.bytes = ...,
+        audit_agreement: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["caller", b"caller"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_audit_agreement", b"_audit_agreement", "audit_agreement", b"audit_agreement", "caller", b"caller"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["caller", b"caller", "padding", b"padding"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_audit_agreement", b"_audit_agreement", "audit_agreement", b"audit_agreement", "caller", b"caller", "padding", b"padding"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__audit_agreement: _TypeAlias = _typing.Literal["audit_agreement"]  # noqa: Y015
+    _WhichOneofArgType__audit_agreement: _TypeAlias = _typing.Literal["_audit_agreement", b"_audit_agreement"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__audit_agreement) -> _WhichOneofReturnType__audit_agreement | None: ...
 
 Global___ProbeRequest: _TypeAlias = ProbeRequest  # noqa: Y015
 
@@ -541,6 +577,11 @@ class StatusReply(_message.Message):
     RECEIVED_BYTES_FIELD_NUMBER: _builtins.int
     PUSHED_BYTES_FIELD_NUMBER: _builtins.int
     REFUSALS_FIELD_NUMBER: _builtins.int
+    MORE_ROUNDS_FIELD_NUMBER: _builtins.int
+    AUDITS_FIELD_NUMBER: _builtins.int
+    AUDITS_AGREED_FIELD_NUMBER: _builtins.int
+    AUDIT_BYTES_FIELD_NUMBER: _builtins.int
+    AUDIT_COMPUTE_S_FIELD_NUMBER: _builtins.int
     model: _builtins.str
     untrained: _builtins.bool
     stage_count: _builtins.int
@@ -551,6 +592,14 @@ class StatusReply(_message.Message):
     received_bytes: _builtins.int
     pushed_bytes: _builtins.int
     """Programs and weights sent to devices."""
+    more_rounds: _builtins.int
+    """Rounds after which the edge asked for more."""
+    audits: _builtins.int
+    """Audits that devices have reported, and the sum of their agreements."""
+    audits_agreed: _builtins.float
+    audit_bytes: _builtins.int
+    """What all audits cost here. `received_bytes` leaves them out."""
+    audit_compute_s: _builtins.float
     @_builtins.property
     def conditions(self) -> Global___Conditions: ...
     @_builtins.property
@@ -581,10 +630,15 @@ class StatusReply(_message.Message):
         received_bytes: _builtins.int = ...,
         pushed_bytes: _builtins.int = ...,
         refusals: _abc.Mapping[_builtins.str, _builtins.int] | None = ...,
+        more_rounds: _builtins.int = ...,
+        audits: _builtins.int = ...,
+        audits_agreed: _builtins.float = ...,
+        audit_bytes: _builtins.int = ...,
+        audit_compute_s: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["conditions", b"conditions"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["conditions", b"conditions", "cut_counts", b"cut_counts", "devices", b"devices", "engine", b"engine", "model", b"model", "pushed_bytes", b"pushed_bytes", "queue_length", b"queue_length", "received_bytes", b"received_bytes", "refusals", b"refusals", "stage_count", b"stage_count", "untrained", b"untrained", "uptime_s", b"uptime_s", "versions", b"versions"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["audit_bytes", b"audit_bytes", "audit_compute_s", b"audit_compute_s", "audits", b"audits", "audits_agreed", b"audits_agreed", "conditions", b"conditions", "cut_counts", b"cut_counts", "devices", b"devices", "engine", b"engine", "model", b"model", "more_rounds", b"more_rounds", "pushed_bytes", b"pushed_bytes", "queue_length", b"queue_length", "received_bytes", b"received_bytes", "refusals", b"refusals", "stage_count", b"stage_count", "untrained", b"untrained", "uptime_s", b"uptime_s", "versions", b"versions"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -1,11 +1,11 @@
 """What an edge tells a device about the model that it serves."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from ..base.errors import InputError
 from ..base.stored import Format
-from ..payloads.calibration import CodecChoice, check_choices
+from ..payloads.calibration import CodecChoice, Ladder, Promise, check_choices
 from ..stages.manifest import MAX_PROGRAM_BYTES, MAX_WEIGHTS_BYTES, Blob, Manifest
 
 MAX_CHUNK_BYTES = 1 << 20
@@ -31,6 +31,8 @@ class Offer:
         edge_s: The edge's profiled time for each stage.
         choices: For each cut, the codecs that the edge's calibration allows. Empty without one.
         tail_s: The edge's profiled time for the tail.
+        ladders: Its further choices, which devices of the first release pass over.
+        promise: What it holds to. An edge that takes no audits gives none.
     """
 
     revision: str
@@ -39,6 +41,8 @@ class Offer:
     edge_s: tuple[float, ...]
     choices: tuple[tuple[CodecChoice, ...], ...] = ()
     tail_s: float = 0.0
+    ladders: dict[int, tuple[Ladder, ...]] = field(default_factory=dict)
+    promise: Promise | None = None
 
     def __post_init__(self) -> None:
         count = self.manifest.stage_count
@@ -46,10 +50,10 @@ class Offer:
             raise InputError(f"An offer needs files and a time for each of its {count} stages.")
         if not all(0 <= time_s < math.inf for time_s in (*self.edge_s, self.tail_s)):
             raise InputError("An offer's times must be finite and not negative.")
-        if self.choices:
+        if self.choices or self.ladders:
             if len(self.choices) != count + 1:
                 raise InputError(f"An offer needs a codec for each of its {count + 1} cuts.")
-            check_choices(self.choices, self.manifest.tail is not None)
+            check_choices(self.choices, self.ladders, self.manifest.tail is not None)
 
 
 OFFER = Format("offer", 2, Offer, lambda offer: offer.manifest.format_version)

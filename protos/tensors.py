@@ -9,6 +9,7 @@ from functools import lru_cache
 from typing import Generic, TypeVar
 
 from ..base.errors import InputError
+from ..models.briefs import Brief
 from ..payloads import packing
 from ..payloads.codecs.base import Bytes
 from ..payloads.packing import TENSORS, Payload
@@ -34,7 +35,7 @@ class Received(Generic[M]):
     data: Bytes
 
     def payload(self) -> Payload:
-        """What `serialise` put in. A reply's tensors are raw."""
+        """What `serialise` put in. A reply's tensors are raw, unless it is brief."""
         message, data = self.message, memoryview(self.data)
         if len(message.tensors) > MAX_CUT_TENSORS or any(len(one.shape) > MAX_DIMENSIONS for one in message.tensors):
             raise InputError(f"A message holds at most {MAX_CUT_TENSORS} tensors of {MAX_DIMENSIONS} dimensions.")
@@ -45,18 +46,23 @@ class Received(Generic[M]):
             end += header.size_bytes
         if end != len(data):
             raise InputError(f"The tensor headers add up to {end} bytes, and the message holds {len(data)}.")
-        codec, form = (message.codec, message.form) if isinstance(message, InferRequest) else ("raw", TENSORS)
-        return Payload(codec, form, tuple(specs), tuple(parts))
+        if isinstance(message, InferRequest):
+            return Payload(message.codec, message.form, tuple(specs), tuple(parts))
+        return Payload("lossless" if message.brief else "raw", TENSORS, tuple(specs), tuple(parts))
 
 
-def outputs_in(reply: Received[InferReply], manifest: Manifest) -> Outputs:
-    """The model's answer in a reply, checked. Only a tail may choose its nesting and shapes."""
+def outputs_in(reply: Received[InferReply], manifest: Manifest, brief: Brief | None = None) -> Outputs:
+    """The model's answer in a reply, or the part that was asked for, checked. Only a tail may choose its shapes."""
     payload, structure = reply.payload(), manifest.output_structure
+    if brief and reply.message.brief:
+        brief.check(payload.specs)
+        return Outputs(brief.structure, packing.unpack(manifest, payload))
     if manifest.tail is None:
         packing.check(manifest, manifest.stage_count, payload)
     elif (structure := _structure(reply.message.structure)).tensor_count != len(payload.specs):
         raise InputError("Its structure does not match its tensors.")
-    return Outputs(structure, packing.unpack(manifest, payload))
+    outputs = Outputs(structure, packing.unpack(manifest, payload))
+    return brief.of(manifest, outputs) if brief else outputs  # an edge of the first release sends it all
 
 
 @lru_cache(maxsize=16)

@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import accumulate
 from typing import TYPE_CHECKING, Any
 
 from ..base.errors import InputError
@@ -140,6 +141,12 @@ class Manifest:
     def cut_bytes(self, cut: int) -> int:
         """The raw size of the tensors at a cut."""
         return sum(spec.size_bytes for spec in self.cuts[cut])
+
+    @cached_property
+    def narrow_cuts(self) -> tuple[int, ...]:
+        """The cuts that hold no more values than any before them. The others are seldom worth sending."""
+        values = [sum(spec.value_count for spec in specs) for specs in self.cuts]
+        return tuple(cut for cut, least in enumerate(accumulate(values, min)) if values[cut] == least)
 
     def leaves_work(self, cut: int) -> bool:
         """Whether the edge has anything left to compute at this cut."""

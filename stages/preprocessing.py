@@ -19,6 +19,8 @@ from .specs import Array, TensorSpec, aligned_array, check_arrays
 MAX_IMAGE_PIXELS = 2**26
 _MAX_SIDE = 8192
 _MAX_FRAMES = 1024
+_LEAST_SHRINKING = 1.25
+_SOURCE_SIZE = "splitwire.source_size"
 # Those that the first release did not have, with their defaults.
 LATER_FIELDS = {"fit": None, "scaled": None, "fill": None, "layout": "batch", "frames": 1, "antialias": True}
 # Raster formats only: Pillow would hand a PostScript file to an interpreter.
@@ -133,8 +135,9 @@ class Preprocessing:
         """The picture, upright, resized and cropped, as 8-bit values."""
         if not image.width or not image.height:
             raise InputError("The picture is empty. Give one with at least one pixel.")
-        image = upright(image).convert("RGB" if len(self.mean) == 3 else "L")
-        width, height, left, top = self.placement(image.size)
+        image, mode = upright(image), "RGB" if len(self.mean) == 3 else "L"
+        width, height, left, top = self.placement(source_size(image))
+        image = image if image.mode == mode else image.convert(mode)  # which would copy it even so
         if width * height > MAX_IMAGE_PIXELS:
             raise InputError(f"A picture of {image.width}x{image.height} is too narrow to resize. Crop it.")
         if self.antialias:
@@ -173,13 +176,20 @@ def open_image(data: bytes) -> Image.Image:
     return open_frames(data, 1)[0]
 
 
-def open_frames(data: bytes, most: int) -> list[Image.Image]:
-    """The first frames of an image file. A thumbnail, a depth map or a camera's second view is no frame."""
+def open_frames(data: bytes, most: int, shrunk_for: Preprocessing | None = None) -> list[Image.Image]:
+    """The first frames of an image file. A thumbnail, a depth map or a camera's second view is no frame.
+
+    With `shrunk_for`, a JPEG picture is decoded at a half, a quarter or an eighth of its size if that leaves enough.
+    """
     Image.init()
     try:
         image = Image.open(io.BytesIO(data), formats=[name for name in _FORMATS if name in Image.OPEN])
         if (size := image.size)[0] * size[1] > MAX_IMAGE_PIXELS:
             raise Image.DecompressionBombError
+        if shrunk_for and shrunk_for.picture_count == 1 and image.format in ("JPEG", "MPO"):
+            others = _joined_jpegs(data, image) if image.format == "JPEG" else iter([image])
+            if len(list(itertools.islice(others, 2))) == 1:
+                return [_shrunk(image, shrunk_for)]
         if most == 1 or image.format == "MPO" or (image.format != "JPEG" and not getattr(image, "is_animated", False)):
             return [_loaded(image)]
         others = _joined_jpegs(data, image) if image.format == "JPEG" else ImageSequence.Iterator(image)
@@ -196,6 +206,24 @@ def open_frames(data: bytes, most: int) -> list[Image.Image]:
 def _loaded(image: Image.Image) -> Image.Image:
     image.load()
     return upright(image)
+
+
+def source_size(image: Image.Image) -> tuple[int, int]:
+    """An upright picture's width and height, before any shrinking while it was decoded."""
+    size: tuple[int, int] = image.info.get(_SOURCE_SIZE, image.size)
+    return size
+
+
+def _shrunk(image: Image.Image, preprocessing: Preprocessing) -> Image.Image:
+    size = image.size
+    # Whichever way up it turns out to be, the final resize then still averages over several pixels.
+    least = (
+        _LEAST_SHRINKING * max(*preprocessing.placement(size)[:2], *preprocessing.placement(size[::-1])[:2]) / max(size)
+    )
+    image.draft(None, (math.ceil(least * size[0]), math.ceil(least * size[1])))
+    stored_size, image = image.size, _loaded(image)
+    image.info[_SOURCE_SIZE] = size if image.size == stored_size else size[::-1]
+    return image
 
 
 def _joined_jpegs(data: bytes, first: Image.Image) -> Iterator[Image.Image]:

@@ -1,6 +1,6 @@
 """Fits a basis to a cut: one that decorrelates its tensor, and stretches what the model's output is sensitive to."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -21,14 +21,16 @@ def worth_fitting(specs: Sequence[TensorSpec]) -> bool:
     return can_have_basis(specs) and specs[0].value_count >= _LEAST_ROWS * max(specs[0].shape)
 
 
-def fit_cut(runner: TorchRunner, cut: int, tensors: Sequence[Array], metric: Metric, scores: int = 0) -> bytes | None:
-    """The basis for a cut at which inputs gave these tensors, or None if their effect on the output is unknown."""
-    rng, gradients = np.random.default_rng(0), []
-    for tensor in tensors:
-        if (gradient := runner.gradient(cut, tensor, lambda outputs: _probe(metric, outputs, scores, rng))) is None:
-            return None
-        gradients.append(gradient)
-    return fit_basis(tensors, gradients)
+def fit_cuts(
+    runner: TorchRunner, cuts: Sequence[int], inputs: Iterable[Sequence[Array]], metric: Metric, scores: int = 0
+) -> dict[int, bytes]:
+    """The basis of each of these cuts whose effect on the output is known, fitted to these inputs of the model."""
+    rng, seen = np.random.default_rng(0), {cut: list[tuple[Array, Array]]() for cut in cuts}
+    for arrays in inputs:
+        found = runner.gradients(list(seen), arrays, lambda outputs: _probe(metric, outputs, scores, rng))
+        seen = {cut: [*pairs, found[cut]] for cut, pairs in seen.items() if cut in found}
+    bases = {cut: fit_basis([one for one, _ in pairs], [one for _, one in pairs]) for cut, pairs in seen.items()}
+    return {cut: basis for cut, basis in bases.items() if basis}
 
 
 def _probe(metric: Metric, outputs: Sequence[Array], scores: int, rng: np.random.Generator) -> list[Array]:

@@ -2,39 +2,36 @@
 
 import base64
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
 
 from ...base.errors import InputError
+from ...models.agreement import compared, essence, metric_for, promise_for
 from ...models.outputs import scores_index
-from ...payloads.calibration import Calibration, CodecChoice, Metric
-from ...payloads.codecs import FITTED, PICTURE_LADDERS, QUANTISERS, TRANSFORMS, Ladder, codec_named, needs_basis
+from ...payloads.calibration import Calibration, CodecChoice, Ladder, Metric, Rung
+from ...payloads.codecs import LAYERED, PICTURE_FAMILIES, QUANTISERS, TRANSFORMS, needs_basis
 from ...payloads.codecs.basis import Basis
 from ...payloads.delivery import pack_weights, received_weights, stage_programs
 from ...stages.engines.interface import Engine, Stage
 from ...stages.engines.torch.engine import TorchEngine
-from ...stages.manifest import Manifest
 from ...stages.model import SplitModel
 from ...stages.samples import Sample
 from ...stages.specs import Array
-from .agreement import Judge, compared, essence, metric_for
-from .fitting import fit_cut, worth_fitting
+from .certifying import Test, choosing_count
+from .choosing import Chooser
+from .fitting import fit_cuts, worth_fitting
+from .ladders import Ties
 from .trials import Trials
 
 LEAST_INPUTS = 10
-_MEASURED_INPUTS = 40
 _FITTED_INPUTS = 80
-_FALL_BACK = 2  # rungs
-# A cut with this many times the values of an earlier one is seldom worth sending, and is slow to search.
-_WIDE = 1.5
+_WEIGHTS_SHARE = 0.5  # of the aim, at most, may go to half-precision weights
+_SHIFTS_FROM_A_TIE = 10  # rounding some of the weights moves no lead this many times further than rounding all does
+# A cut that is no better than this share of an earlier one's bytes is seldom taken, and gets one ladder alone.
+_LEADING_SHARE = 0.75
 
 Progress = Callable[[str, int, int], None]  # what is being done, and how much of how much
-
-
-@dataclass(frozen=True)
-class _Goal:
-    budget: float
-    choosing: range
-    held_out: range
 
 
 def calibrate(
@@ -47,66 +44,145 @@ def calibrate(
     exact_weights: bool = False,
     progress: Progress = lambda *_: None,
 ) -> Calibration:
-    """Choose on the first half of `samples`, and offer only what also holds on the second half."""
-    manifest, count = model.manifest, len(samples)
-    if count < LEAST_INPUTS:
-        raise InputError(f"Only {count} different inputs could be read. Give at least {LEAST_INPUTS}; 200 is better.")
-    goal = _Goal(budget, range(count // 2), range(count // 2, count))
-    runner = engine.serve(model)
-    chosen = metric = metric_for(
-        manifest, example := model.finish(runner.run(0, samples[0].model_input(manifest))), metric
-    )
-
-    def edge(cut: int, arrays: Sequence[Array]) -> Sequence[Array]:
-        return compared(manifest, chosen, model.finish(runner.run(cut, arrays)))
-
-    # No gradient passes through a tail, so there a basis serves the stages' own output.
-    fitting: tuple[Metric, int] = (
-        ("values", 0) if manifest.tail else (metric, scores_index(manifest, example) or 0 if metric == "top1" else 0)
-    )
-    references = []
-    for index, sample in enumerate(samples):
-        progress("Running the unsplit model", index, count)
-        references.append(essence(metric, edge(0, sample.model_input(manifest))))
-    judge = Judge(metric, references, len(goal.choosing))
-
-    device, floors = runner.stages, None
-    if not exact_weights:
-        rounded = _rounded_stages(model, engine)
-        if floors := _check_weights(Trials(manifest, samples, rounded, edge, judge), manifest, goal, progress):
-            device = rounded
-
-    trials, cuts = Trials(manifest, samples, device, edge, judge), []
+    """Fit and choose on the first few `samples`, and offer only what passes the test on the rest."""
+    manifest, search = model.manifest, Search(model, engine, samples, budget, metric, progress)
+    floors = None if exact_weights else search.round_weights()
     pictures = any(sample.pixels is not None for sample in samples)
-    measured, differentiable, bases = goal.held_out[:_MEASURED_INPUTS], TorchEngine(None, "cpu").serve(model), {}
-    for cut in range(len(manifest.cuts)):
+    bases, cuts, ladders, least_bytes = search.fit_bases(), [], {}, float("inf")
+    chooser = search.chooser()
+    for cut, specs in enumerate(manifest.cuts):
         progress("Choosing codecs", cut, len(manifest.cuts))
-        trials.move_to(cut)
+        chooser.trials.move_to(cut, Basis(bases[cut], specs) if cut in bases else None)
         exact = ["raw", "lossless", "png"] if pictures and cut == 0 else ["raw", "lossless"]
-        agreements = dict.fromkeys(exact, floors[cut] if floors else 1.0)
-        ladders, basis = _ladders(manifest, cut, pictures), None
-        if cut and TRANSFORMS in ladders and worth_fitting(manifest.cuts[cut]):
-            tensors = [trials.tensors(index)[0] for index in goal.choosing[:_FITTED_INPUTS]]
-            if basis := fit_cut(differentiable, cut, tensors, *fitting):
-                trials.basis, ladders = Basis(basis, manifest.cuts[cut]), (QUANTISERS, FITTED)
-        for ladder in ladders:
-            agreements |= _climb(trials, ladder, goal)
-        cuts.append(pareto([trials.measure(codec, measured, value) for codec, value in agreements.items()]))
-        if basis and any(needs_basis(choice.codec) for choice in cuts[-1]):
-            bases[cut] = base64.b64encode(basis).decode()
+        choices, own = [chooser.exact(codec, floors[cut] if floors else 1.0) for codec in exact], list[Ladder]()
+        if cut in search.lossy_cuts or (pictures and cut == 0):
+            lossy, own = _choose(chooser, pictures and cut == 0, least_bytes)
+            choices += lossy
+            least_bytes = min(least_bytes, *map(mean_bytes, own), *(choice.size_bytes for choice in choices))
+        cuts.append(pareto(choices))
+        if own:
+            ladders[cut] = tuple(own)
+    used = [cut for cut, own in ladders.items() if needs_basis(own[0][0].codec)]
     return Calibration(
         model=manifest.name,
         version=manifest.version,
         engine=engine.name,
-        metric=metric,
+        metric=search.promise.metric,
         budget=budget,
-        choosing_count=len(goal.choosing),
-        held_out_count=len(goal.held_out),
+        choosing_count=len(chooser.choosing),
+        held_out_count=search.test.count,
         weights="float16" if floors else "lossless",
         cuts=tuple(cuts),
-        bases=bases,
+        bases={cut: base64.b64encode(bases[cut]).decode() for cut in used},
         has_tail=manifest.tail is not None,
+        ladders=ladders,
+        certified=search.test.certifies or budget == 1,
+        needed_count=search.test.needed_count if budget < 1 else 0,
+        spreads=search.promise.spreads,
     )
+
+
+class Search:
+    """What every cut's search shares: the true answers, the test, and the stages as a device will hold them."""
+
+    def __init__(
+        self,
+        model: SplitModel,
+        engine: Engine,
+        samples: Sequence[Sample],
+        budget: float,
+        metric: Metric | None = None,
+        progress: Progress = lambda *_: None,
+    ) -> None:
+        manifest, count = model.manifest, len(samples)
+        if count < LEAST_INPUTS:
+            raise InputError(
+                f"Only {count} different inputs could be read. Give at least {LEAST_INPUTS}; 400 is better."
+            )
+        self._model, self._engine, self._samples, self._progress = model, engine, samples, progress
+        self._choosing, self._held_out = range(first := choosing_count(count)), range(first, count)
+        runner = engine.serve(model)
+        example = model.finish(runner.run(0, samples[0].model_input(manifest)))
+        chosen, self._scores = metric_for(manifest, example, metric), scores_index(manifest, example) or 0
+
+        def edge(cut: int, arrays: Sequence[Array]) -> Sequence[Array]:
+            return compared(manifest, chosen, model.finish(runner.run(cut, arrays)))
+
+        references = []
+        for index, sample in enumerate(samples):
+            progress("Running the unsplit model", index, count)
+            references.append(essence(chosen, edge(0, sample.model_input(manifest))))
+        self.promise = promise_for(chosen, budget, references, first)
+        self.test = Test(budget, count - first, chosen == "top1" and references[0][0].size == 1)
+        self.lossy_cuts = [
+            cut
+            for cut in manifest.narrow_cuts
+            if manifest.leaves_work(cut) and any("float" in spec.dtype for spec in manifest.cuts[cut])
+        ]
+        self._leads = np.array([one[2][..., 0].ravel() for one in references]) if chosen == "top1" else None
+        self._ties = None if self._leads is None else Ties(self._leads[:first], self.test.aim)
+        self._trials = partial(Trials, manifest, samples, edge=edge, promise=self.promise, references=references)
+        self._device, self._alone_losses = runner.stages, [0.0] * count
+
+    def chooser(self) -> Chooser:
+        """One that stands at cut 0."""
+        trials = self._trials(self._device)
+        return Chooser(trials, self.test, self._choosing, self._held_out, self._ties, self._alone_losses)
+
+    def round_weights(self) -> list[float] | None:
+        """Take half-precision weights if every cut passes with them, and give each cut's agreement."""
+        last, rounded = self._model.manifest.stage_count, _rounded_stages(self._model, self._engine)
+        whole, trials, every = self._trials(rounded), self._trials(rounded), range(len(self._samples))
+        whole.move_to(last)
+        probe, losses = whole.probe("raw", self._choosing), whole.losses("raw", self._choosing)
+        if (self._ties.risk(probe) if self._ties else np.mean(losses)) > _WEIGHTS_SHARE * self.test.aim:
+            return None
+        close = set(every)
+        if self._leads is not None:
+            largest = np.abs(whole.probe("raw", every).shifts).max()
+            close = set(np.flatnonzero(self._leads.min(1) <= _SHIFTS_FROM_A_TIE * largest).tolist())
+        agreements = [1.0]
+        for cut in range(1, last + 1):
+            self._progress("Trying half-precision weights", cut - 1, last)
+            trials.move_to(cut)
+            losses = [trials.outcome("raw", index).loss if index in close else 0.0 for index in self._held_out]
+            if not self.test.passes(losses):
+                return None
+            agreements.append(1 - float(np.mean(losses)))
+        self._device, self._alone_losses = rounded, whole.losses("raw", every)
+        return agreements
+
+    def fit_bases(self) -> dict[int, bytes]:
+        """The basis of each cut that can have one."""
+        manifest, metric = self._model.manifest, self.promise.metric
+        self._progress("Fitting bases", 0, 1)
+        cuts = [cut for cut in self.lossy_cuts if cut and worth_fitting(manifest.cuts[cut])]
+        inputs = (self._samples[index].model_input(manifest) for index in self._choosing[:_FITTED_INPUTS])
+        runner = TorchEngine(None, "cpu").serve(self._model)
+        # No gradient passes through a tail, so there a basis serves the stages' own output.
+        return fit_cuts(runner, cuts, inputs, "values" if manifest.tail else metric, self._scores * (metric == "top1"))
+
+
+def mean_bytes(ladder: Ladder) -> float:
+    """A ladder's bytes over all its rounds."""
+    return ladder[0].size_bytes + ladder[0].more_share * mean_bytes(ladder[1:]) if ladder else 0.0
+
+
+def _choose(chooser: Chooser, pictures: bool, least_bytes: float) -> tuple[list[CodecChoice], list[Ladder]]:
+    """The lossy choices of one round at the cut where the trials stand, and its ladders."""
+    has_basis = chooser.trials.basis is not None
+    families = PICTURE_FAMILIES if pictures else (QUANTISERS,) if has_basis else (QUANTISERS, TRANSFORMS)
+    if chooser.ties is None:
+        ladders: list[Ladder] = (
+            [(Rung(**vars(choice)),) for choice in chooser.one_round(LAYERED, 2)] if has_basis else []
+        )
+        return [choice for family in families for choice in chooser.one_round(family, 1)], ladders
+    designs = chooser.layered_designs() if has_basis else chooser.afresh_designs(families[0])
+    if designs and designs[0].size_bytes > _LEADING_SHARE * least_bytes:
+        designs, families = designs[:1], ()
+    # Beside layers, a quantiser serves only devices of the first release, so it gets no second try.
+    choices = [choice for family in families for choice in chooser.one_round(family, 0 if has_basis else 1)]
+    return choices, [ladder for design in designs if (ladder := chooser.ladder(design))]
 
 
 def pareto(choices: Sequence[CodecChoice]) -> tuple[CodecChoice, ...]:
@@ -127,44 +203,3 @@ def _rounded_stages(model: SplitModel, engine: Engine) -> list[Stage]:
         weights, _ = received_weights(pack_weights(model.weights(index), "float16"), manifest, index)
         stages.append(engine.load(manifest, index, program, weights))
     return stages
-
-
-def _check_weights(trials: Trials, manifest: Manifest, goal: _Goal, progress: Progress) -> list[float] | None:
-    """Each cut's held-out agreement with rounded weights alone, or None if any cut misses the budget."""
-    agreements = [1.0]
-    for cut in range(1, len(manifest.cuts)):
-        progress("Trying half-precision weights", cut - 1, manifest.stage_count)
-        trials.move_to(cut)
-        if trials.agreement("raw", goal.choosing, goal.budget, wary=True) is None:
-            return None
-        if (agreement := trials.agreement("raw", goal.held_out, goal.budget)) is None:
-            return None
-        agreements.append(agreement)
-    return agreements
-
-
-def _ladders(manifest: Manifest, cut: int, pictures: bool) -> tuple[Ladder, ...]:
-    if cut == 0 and pictures:
-        return PICTURE_LADDERS
-    if not manifest.leaves_work(cut) or not any("float" in spec.dtype for spec in manifest.cuts[cut]):
-        return ()
-    values = [sum(spec.value_count for spec in specs) for specs in manifest.cuts[: cut + 1]]
-    return ((codec_named("q8"),),) if values[-1] >= _WIDE * min(values) else (QUANTISERS, TRANSFORMS)
-
-
-def _climb(trials: Trials, ladder: Ladder, goal: _Goal) -> dict[str, float]:
-    """The boldest codec of a family that holds, with its held-out agreement, or nothing."""
-
-    def holds(rung: int) -> bool:
-        return trials.agreement(ladder[rung].name, goal.choosing, goal.budget, wary=True) is not None
-
-    good, bad = -1, len(ladder)
-    while bad - good > 1:
-        rung = (good + bad) // 2
-        good, bad = (rung, bad) if holds(rung) else (good, rung)
-    # The boldest rung may have been lucky, so it has one to fall back on. Trying on until one passed would be
-    # choosing on the held-out inputs.
-    for rung in dict.fromkeys([good, max(good - _FALL_BACK, 0)] if good >= 0 else []):
-        if (agreement := trials.agreement(ladder[rung].name, goal.held_out, goal.budget)) is not None:
-            return {ladder[rung].name: agreement}
-    return {}

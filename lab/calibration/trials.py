@@ -4,27 +4,30 @@ import hashlib
 import random
 import statistics
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
 
 from ...base.errors import InputError
+from ...models.agreement import agreement, essence, leads, margin
 from ...models.inputs import read_sample
-from ...payloads.calibration import CodecChoice
+from ...payloads.calibration import CodecChoice, Promise
 from ...payloads.codecs.basis import Basis
-from ...payloads.packing import Payload, pack, pack_input, unpack
+from ...payloads.packing import Payload, pack, pack_input, pack_layer, unpack
 from ...stages.engines.interface import Stage
 from ...stages.manifest import Manifest
 from ...stages.samples import Sample
 from ...stages.specs import Array
-from .agreement import Judge
+from .ladders import Probe
 
 _MAX_KEPT_BYTES = 1 << 29
-_ROUNDING = 1e-9
-# A codec that is expected to use the whole budget would miss it on every other sample.
-RISK_SHARE = 0.5
+_SIZED_INPUTS = 8
 
-Finish = Callable[[int, Sequence[Array]], Sequence[Array]]  # from a cut's tensors to those that the judge compares
+Finish = Callable[[int, Sequence[Array]], Sequence[Array]]  # from a cut's tensors to those that the metric compares
 
 
 def read_inputs(
@@ -51,71 +54,87 @@ def read_inputs(
     return list(samples.values())
 
 
+class Outcome(NamedTuple):
+    """What a codec did to one input. `shifts` are the changes in the true best class's leads, for top1 alone."""
+
+    loss: float
+    margin: float
+    shifts: Array
+
+
 class Trials:
     """The inputs at one cut, which moves forward. `device` runs the stages before it, and `edge` the rest."""
 
     def __init__(
-        self, manifest: Manifest, samples: Sequence[Sample], device: Sequence[Stage], edge: Finish, judge: Judge
+        self,
+        manifest: Manifest,
+        samples: Sequence[Sample],
+        device: Sequence[Stage],
+        edge: Finish,
+        promise: Promise,
+        references: Sequence[list[Array]],
     ) -> None:
         self.cut = 0
         self.basis: Basis | None = None
-        self._manifest = manifest
-        self._samples = samples
-        self._device = device
-        self._edge = edge
-        self._judge = judge
-        self._kept_cut = 0
-        self._kept: list[list[Array]] = []
-        self._losses = [0.0] * len(samples)
+        self._manifest, self._samples, self._device, self._edge = manifest, samples, device, edge
+        self._promise, self._references = promise, references
+        self._kept: dict[int, tuple[int, list[Array]]] = {}
+        self._outcomes: dict[tuple[str, int], Outcome] = {}
 
-    def move_to(self, cut: int) -> None:
-        """Go on to a later cut. Its tensors are kept if they fit in memory, and otherwise computed at each use."""
-        self.cut, self.basis = cut, None
-        if cut and self._manifest.cut_bytes(cut) * len(self._samples) <= _MAX_KEPT_BYTES:
-            self._kept, self._kept_cut = [self.tensors(index) for index in range(len(self._samples))], cut
+    def move_to(self, cut: int, basis: Basis | None = None) -> None:
+        """Go on to a later cut."""
+        self.cut, self.basis, self._outcomes = cut, basis, {}
 
-    def agreement(self, codec: str, indices: range, budget: float, *, wary: bool = False) -> float | None:
-        """The mean agreement on these inputs, or None as soon as it cannot reach the budget.
+    def outcome(self, codec: str, index: int) -> Outcome:
+        """Send one input in a codec, and finish it as an edge would."""
+        if (codec, index) not in self._outcomes:
+            outputs = self._edge(self.cut, unpack(self._manifest, self._packer(codec, index)(), self.basis))
+            metric, expected = self._promise.metric, self._references[index]
+            loss = 1 - agreement(self._promise, essence(metric, outputs), expected)
+            ranked = metric == "top1" and outputs[0].shape[:-1] == expected[0].shape
+            shifts = (leads(outputs[0], expected[1]) - expected[2]).ravel() if ranked else np.zeros(1)
+            self._outcomes[codec, index] = Outcome(loss, margin(outputs[0]) if ranked else 0.0, shifts)
+        return self._outcomes[codec, index]
 
-        With `wary`, a codec also fails if it passes only for want of near ties among them.
-        """
-        lost, risked, allowed = 0.0, 0.0, (1 - budget) * len(indices) + _ROUNDING
-        # Inputs that went wrong before go first, so a codec that fails usually does so within a few runs.
-        for index in sorted(indices, key=lambda index: -self._losses[index]):
-            arrays = unpack(self._manifest, self._packer(codec, index)(), self.basis)
-            outputs = self._edge(self.cut, arrays)
-            loss = 1 - self._judge.score(index, outputs)
-            self._losses[index] += loss
-            lost += loss
-            risked += self._judge.risk(index, outputs) if wary else 0.0
-            if lost > allowed or risked > RISK_SHARE * allowed:
-                return None
-        return max(1 - lost / len(indices), budget)  # they differ by rounding at most
+    def losses(self, codec: str, indices: Iterable[int]) -> list[float]:
+        """Each input's loss in one round of a codec."""
+        return [self.outcome(codec, index).loss for index in indices]
 
-    def measure(self, codec: str, indices: range, agreement: float) -> CodecChoice:
-        """A codec's size and times."""
+    def probe(self, codec: str, indices: range) -> Probe:
+        """A codec's size, and its shifts on these inputs."""
+        shifts = np.concatenate([self.outcome(codec, index).shifts for index in indices])
+        return Probe(codec, self.size_bytes(codec, indices), shifts)
+
+    def size_bytes(self, codec: str, indices: range) -> float:
+        """A rough mean size, from the first few of these inputs."""
+        return statistics.fmean(self._packer(codec, index)().size_bytes for index in indices[:_SIZED_INPUTS])
+
+    def measure(self, codec: str, indices: range, agreement: float, adds: bool = False) -> CodecChoice:
+        """A codec's size and times. With `adds`, those of the layer that it adds to the one before."""
         sizes_bytes, encode_s, decode_s = [], [], []
         for index in indices:
             packer = self._packer(codec, index)
+            layer = partial(pack_layer, self._manifest, self.cut, self._tensors(index)[0], codec, self.basis)
             start = time.perf_counter()
-            payload = packer()
-            packed = time.perf_counter()
-            unpack(self._manifest, payload, self.basis)
-            decode_s.append(time.perf_counter() - packed)
-            encode_s.append(packed - start)
+            payload = (layer() if adds else None) or packer()
+            encode_s.append(time.perf_counter() - start)
             sizes_bytes.append(payload.size_bytes)
+            whole, start = packer() if adds else payload, time.perf_counter()
+            unpack(self._manifest, whole, self.basis)
+            decode_s.append(time.perf_counter() - start)
         times_s = statistics.median(encode_s), statistics.median(decode_s)
         return CodecChoice(codec, statistics.fmean(sizes_bytes), *times_s, agreement)
 
     def _packer(self, codec: str, index: int) -> Callable[[], Payload]:
         if self.cut == 0:
-            return lambda: pack_input(self._manifest, self._samples[index], codec)
-        arrays = self.tensors(index)
-        return lambda: pack(self._manifest, self.cut, arrays, codec, self.basis)
+            return partial(pack_input, self._manifest, self._samples[index], codec)
+        return partial(pack, self._manifest, self.cut, self._tensors(index), codec, self.basis)
 
-    def tensors(self, index: int) -> list[Array]:
-        """One input's tensors at the cut."""
-        arrays = self._kept[index] if self._kept_cut else self._samples[index].model_input(self._manifest)
-        for stage in self._device[self._kept_cut : self.cut]:
+    def _tensors(self, index: int) -> list[Array]:
+        """They are kept if every input's would fit in memory, and otherwise computed at each use."""
+        cut, arrays = self._kept.get(index) or (0, self._samples[index].model_input(self._manifest))
+        for stage in self._device[cut : self.cut]:
             arrays = stage(arrays)
+        if self.cut and self._manifest.cut_bytes(self.cut) * len(self._samples) <= _MAX_KEPT_BYTES:
+            self._kept[index] = self.cut, arrays
         return arrays

@@ -1,58 +1,61 @@
 """A calibration as a table, with what its sample can promise."""
 
-import math
+from itertools import accumulate
+from operator import mul
 
 from rich.console import Console
 from rich.table import Table
-from scipy.stats import beta
 
-from ...payloads.calibration import Calibration
+from ...models.agreement import MEANINGS
+from ...payloads.calibration import Calibration, every_ladder
+from ...payloads.codecs import codec_named
 from ...payloads.delivery import stage_files
 from ...stages.model import SplitModel
 from ..plan_view import size_text
-from .agreement import MEANINGS
+from .search import mean_bytes
 
 
-def lower_bound(agreement: float, count: int) -> float:
-    """The one-sided 95% Clopper-Pearson bound on a share that was observed on `count` inputs."""
-    return float(beta.ppf(0.05, agreement * count, (1 - agreement) * count + 1)) if agreement > 0 else 0.0
-
-
-def caveat(calibration: Calibration) -> str:
-    """How little the held-out inputs can promise."""
-    count, budget = calibration.held_out_count, calibration.budget
-    if calibration.metric != "top1":
-        unseen = 1 - lower_bound(1.0, count)
+def verdict(calibration: Calibration) -> str:
+    """What the held-out inputs promise."""
+    count, budget = calibration.held_out_count, f"{100 * calibration.budget:g}%"
+    if calibration.budget == 1:
+        return "Nothing lossy can be shown to agree always, so everything travels exactly."
+    if calibration.certified:
         return (
-            f"Agreement is a mean over {count} held-out inputs. At 95% confidence, up to {unseen:.1%} of inputs "
-            "could fare worse than any of them."
+            f"Certified: each choice keeps at least {budget} agreement at 95% confidence, by an exact test on {count} "
+            "inputs that nothing was fitted on. That holds for inputs like these."
         )
-    least = math.ceil(budget * count - 1e-9) / count
     return (
-        f"{count} held-out inputs promise little: at 95% confidence, a codec that just passed on them agrees on "
-        f"at least {lower_bound(least, count):.1%} of inputs like them, and one that never differed on at least "
-        f"{lower_bound(1.0, count):.1%}. More inputs narrow that."
+        f"The budget is not certified: {count} held-out inputs cannot show {budget} at 95% confidence, so the choices "
+        f"lean safe. Give at least {calibration.needed_count} inputs; twice as many allow smaller payloads."
     )
 
 
 def show_calibration(console: Console, calibration: Calibration, model: SplitModel) -> None:
-    """Print each cut's smallest choice, its other choices, and the size of the weights."""
-    table = Table(box=None, pad_edge=False)
-    for heading in ("cut", "raw, kB", "smallest", "kB", "ratio", "coding, ms", "agreement", "others"):
+    """Print the smallest choice of each cut that has a lossy one, and the size of the weights."""
+    table, ways = Table(box=None, pad_edge=False), list(every_ladder(calibration.cuts, calibration.ladders))
+    for heading in ("cut", "raw, kB", "smallest", "kB", "ratio", "rounds", "agreement", "others"):
         table.add_column(heading, justify="left" if heading in ("smallest", "others") else "right")
-    for cut, (*others, best) in enumerate(calibration.cuts):
-        raw_bytes = next(choice.size_bytes for choice in (*others, best) if choice.codec == "raw")
+    for cut in sorted({cut for cut, ladder in ways if not codec_named(ladder[0].codec).exact}):
+        best, *others = sorted((ladder for at, ladder in ways if at == cut), key=mean_bytes)
+        raw_bytes = next(choice.size_bytes for choice in calibration.cuts[cut] if choice.codec == "raw")
         table.add_row(
             str(cut),
             f"{raw_bytes / 1e3:,.1f}",
-            best.codec,
-            f"{best.size_bytes / 1e3:,.2f}",
-            f"{raw_bytes / (best.size_bytes or 1):.1f}",
-            f"{(best.encode_s + best.decode_s) * 1e3:.2f}",
-            f"{best.agreement:.1%}",
-            " ".join(choice.codec for choice in reversed(others)),
+            best[0].codec + "+" * (len(best) > 1),
+            f"{mean_bytes(best) / 1e3:,.2f}",
+            f"{raw_bytes / (mean_bytes(best) or 1):.1f}",
+            f"{1 + sum(accumulate((rung.more_share for rung in best), mul)):.2f}",
+            f"{best[0].agreement:.1%}",
+            " ".join(ladder[0].codec + "+" * (len(ladder) > 1) for ladder in others),
         )
-    console.print(table)
+    if table.rows:
+        console.print(table)
+        console.print(
+            "Other cuts travel exactly. A + starts coarse, and sends more on a near tie; kB covers all rounds."
+        )
+    else:
+        console.print("No lossy codec kept the budget, so every cut travels exactly.")
     whole_bytes = sum(stage.weights.size_bytes for stage in model.manifest.stages)
     sent_bytes = sum(blob.size_bytes for _, (blob, _) in stage_files(model, "torch", calibration))
     console.print(f"Agreement ({calibration.metric}) is {MEANINGS[calibration.metric]}.")

@@ -2,9 +2,10 @@
 
 from ...base.errors import InputError, suggest
 from .base import Codec
-from .basis import Basis
+from .basis import Basis, BasisCodec
 from .fitted import Fitted
 from .half import Half
+from .layered import LEVELS_PER_LAYER, Layered
 from .lossless import Lossless
 from .picture import Picture
 from .quantise import Quantiser
@@ -13,11 +14,11 @@ from .transform import Transform
 
 __all__: list[str] = []
 
-Ladder = tuple[Codec, ...]  # one family, from the least loss to the most
+Family = tuple[Codec, ...]  # from the least loss to the most
 
 _QUALITIES = (100, 98, 95, 90, 85, 75, 60, 40)
 
-PICTURE_LADDERS: tuple[Ladder, ...] = (
+PICTURE_FAMILIES: tuple[Family, ...] = (
     tuple(
         # From 90 up, halving the colour's resolution would be the larger loss.
         Picture(f"jpeg{quality}", "JPEG", quality=quality, optimize=True, subsampling=0 if quality >= 90 else 2)
@@ -25,23 +26,33 @@ PICTURE_LADDERS: tuple[Ladder, ...] = (
     ),
     tuple(Picture(f"webp{quality}", "WEBP", quality=quality, method=2) for quality in _QUALITIES),
 )
-QUANTISERS: Ladder = (Half(), *(Quantiser(bits) for bits in range(8, 1, -1)))
-TRANSFORMS: Ladder = tuple(Transform(snr_db) for snr_db in (30, 26, 22, 20, 18, 16, 14, 12, 10, 8, 6))
-FITTED: Ladder = tuple(Fitted(ratio) for ratio in (6, 8, 10, 11, 12, 13, 14, 16, 18, 20, 24, 28, 32, 48, 64))
+QUANTISERS: Family = (Half(), *(Quantiser(bits) for bits in range(8, 1, -1)))
+TRANSFORMS: Family = tuple(Transform(snr_db) for snr_db in (30, 26, 22, 20, 18, 16, 14, 12, 10, 8, 6))
+LAYERED: Family = tuple(Layered(level) for level in range(47, -1, -1))
+FITTED: Family = tuple(Fitted(ratio) for ratio in (6, 8, 10, 11, 12, 13, 14, 16, 18, 20, 24, 28, 32, 48, 64))
 
 _EXACT = (Raw(), Lossless(), Picture("png", "PNG", compress_level=1))
-_LADDERS = (_EXACT, QUANTISERS, TRANSFORMS, FITTED, *PICTURE_LADDERS)
-CODECS = {codec.name: codec for ladder in _LADDERS for codec in ladder}
+_FAMILIES = (_EXACT, QUANTISERS, TRANSFORMS, LAYERED, FITTED, *PICTURE_FAMILIES)
+CODECS = {codec.name: codec for family in _FAMILIES for codec in family}
+_NAMEABLE = [name for name, codec in CODECS.items() if not isinstance(codec, BasisCodec)]
 
 
 def needs_basis(name: str) -> bool:
     """Whether this codec works only at a cut that a calibration has fitted."""
-    return isinstance(CODECS.get(name), Fitted)
+    return isinstance(CODECS.get(name), BasisCodec)
+
+
+def adds_to(name: str, earlier: str) -> bool:
+    """Whether this codec can be sent as one more layer on what `earlier` sent."""
+    codec, before = CODECS[name], CODECS[earlier]
+    return isinstance(codec, Layered) and isinstance(before, Layered) and codec.level - before.level == LEVELS_PER_LAYER
 
 
 def codec_named(name: str, basis: Basis | None = None) -> Codec:
     """The codec with this name, for a cut with this basis."""
     if name not in CODECS:
-        raise InputError(f"Unknown codec {name!r:.40}. {suggest(name, CODECS) or 'Choose from ' + ', '.join(CODECS)}")
+        raise InputError(
+            f"Unknown codec {name!r:.40}. {suggest(name, CODECS) or 'Choose from ' + ', '.join(_NAMEABLE)}"
+        )
     codec = CODECS[name]
-    return codec.using(basis) if isinstance(codec, Fitted) else codec
+    return codec.using(basis) if isinstance(codec, BasisCodec) else codec

@@ -1,6 +1,7 @@
 """A linear transform that was fitted to one cut of one model, with the spread of each coefficient."""
 
 import math
+from abc import abstractmethod
 from collections.abc import Sequence
 from functools import cached_property, reduce
 from itertools import accumulate, pairwise, starmap
@@ -9,11 +10,14 @@ import numpy as np
 
 from ...base.errors import InputError
 from ...stages.specs import Array, TensorSpec
+from .lossless import FloatCodec
 from .products import product
 
 MAX_SIDE = 512
 LEVELS_PER_OCTAVE = 4
 _STORED_PER_LEVEL = 4  # the axes' spreads add up, so each is stored more finely than a level
+_LEVELS_PER_BAND = 2
+_MOST_BANDS = 32
 
 
 def can_have_basis(specs: Sequence[TensorSpec]) -> bool:
@@ -44,6 +48,8 @@ class Basis:
         levels: The distinct spreads, as LEVELS_PER_OCTAVE times their log2.
         counts: How many coefficients have each.
         groups: Where those lie.
+        band_sizes: The same in bands of half an octave, the few smallest spreads being one.
+        typical_size: The root mean square of a coefficient.
     """
 
     def __init__(self, data: bytes | memoryview, specs: Sequence[TensorSpec]) -> None:
@@ -62,6 +68,9 @@ class Basis:
         self._order = np.argsort(levels, kind="stable")
         self.levels, self.counts = np.unique(levels, return_counts=True)
         self.groups = list(starmap(slice, pairwise([0, *accumulate(self.counts.tolist())])))
+        bands = ((self.levels[-1] - self.levels) // _LEVELS_PER_BAND).clip(max=_MOST_BANDS - 1)
+        self.band_sizes = [int(size) for size in np.bincount(bands, self.counts)[::-1] if size]
+        self.typical_size = math.sqrt(np.average(4.0 ** (self.levels / LEVELS_PER_OCTAVE), weights=self.counts))
 
     def analyse(self, array: Array) -> Array:
         """The coefficients of a tensor."""
@@ -88,6 +97,22 @@ class Basis:
             return [np.linalg.inv(matrix.astype(np.float64)).astype(np.float32) for matrix in self._matrices]
         except np.linalg.LinAlgError:
             raise _unusable("cannot be inverted") from None
+
+
+class BasisCodec(FloatCodec):
+    """A codec that works in a cut's basis, and without one sends tensors losslessly.
+
+    The basis weighs each direction by its effect on the model's output, so equal errors there do equal harm.
+    """
+
+    _basis: Basis | None
+
+    @abstractmethod
+    def using(self, basis: Basis | None) -> "BasisCodec":
+        """This codec at the cut that has this basis."""
+
+    def _takes(self, spec: TensorSpec) -> bool:
+        return self._basis is not None and spec == self._basis.spec
 
 
 def _unusable(reason: str) -> InputError:

@@ -1,6 +1,7 @@
-"""Transform coding in a basis that calibration fitted to the cut: the lossy family with the fewest bytes."""
+"""Transform coding in a fitted basis, with ANS. Calibrations of format 1 name these codecs; later ones use layers."""
 
 import struct
+from collections.abc import Iterable
 from functools import cache, lru_cache
 from typing import Any
 
@@ -9,8 +10,8 @@ import numpy as np
 from ...stages.specs import Array, TensorSpec
 from . import ans
 from .base import Bytes, damaged
-from .basis import LEVELS_PER_OCTAVE, Basis
-from .lossless import FloatCodec, split_header
+from .basis import LEVELS_PER_OCTAVE, Basis, BasisCodec
+from .lossless import split_header
 from .quantise import float32_range
 
 _HEADER = struct.Struct("<fhI")  # the step, what turns a level into a context, and the number of outliers
@@ -20,12 +21,8 @@ _CONTEXTS = np.arange(-14, 37)
 _QUARTER_OCTAVES = (1.0, 1.189207115, 1.414213562, 1.681792831)
 
 
-class Fitted(FloatCodec):
-    """Rounds every coefficient with one step, at which a typical tensor becomes `ratio` times smaller.
-
-    The basis weighs each direction by its effect on the model's output, so equal errors there do equal harm.
-    Without a basis, tensors travel losslessly.
-    """
+class Fitted(BasisCodec):
+    """Rounds every coefficient with one step, at which a typical tensor becomes `ratio` times smaller."""
 
     def __init__(self, ratio: int, basis: Basis | None = None) -> None:
         self.name = f"fit{ratio}"
@@ -33,11 +30,7 @@ class Fitted(FloatCodec):
         self._basis = basis
 
     def using(self, basis: Basis | None) -> "Fitted":
-        """This codec at the cut that has this basis."""
         return Fitted(self._ratio, basis)
-
-    def _takes(self, spec: TensorSpec) -> bool:
-        return self._basis is not None and spec == self._basis.spec
 
     def _encode(self, array: Array) -> Bytes | None:
         if (basis := self._basis) is None or float32_range(array) is None:
@@ -75,11 +68,12 @@ class Fitted(FloatCodec):
         return basis.synthesise(scaled * np.float32(step))
 
 
-def prepare_tables() -> None:
-    """Build the coder's tables now, so that no inference pays for them."""
-    _entropies()
-    for context in _CONTEXTS.tolist():
-        _model(context)
+def prepare_tables(codecs: Iterable[str]) -> None:
+    """Build the coder's tables now if any of these codecs needs them, so that no inference pays for it."""
+    if any(name.startswith("fit") for name in codecs):
+        _entropies()
+        for context in _CONTEXTS.tolist():
+            _model(context)
 
 
 def _contexts(basis: Basis, shift: int) -> list[int]:

@@ -64,7 +64,7 @@ class Specialised(Lossless):
     exact = False
 
     def decode(self, data: Bytes, spec: TensorSpec) -> Array:
-        if data[:1] == _SPECIAL and self._takes(spec):
+        if is_specialised(data) and self._takes(spec):
             with np.errstate(all="ignore"):
                 return self._decode(memoryview(data)[1:], spec)
         return super().decode(data, spec)
@@ -97,6 +97,11 @@ class FloatCodec(Specialised):
 
     def _takes(self, spec: TensorSpec) -> bool:
         return "float" in spec.dtype and spec.value_count > 1
+
+
+def is_specialised(data: Bytes) -> bool:
+    """Whether a Specialised codec wrote these bytes in its own way, rather than losslessly."""
+    return data[:1] == _SPECIAL
 
 
 def is_picture(spec: TensorSpec) -> bool:

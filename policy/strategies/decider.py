@@ -1,5 +1,6 @@
 """The decisions of one inference, with no I/O and no clock. A live device and the simulator both drive it."""
 
+from collections.abc import Mapping
 from enum import Enum, auto
 
 from ..channel import Reading
@@ -11,13 +12,15 @@ class Action(Enum):
     """What the driver must do next, and the event with which it reports back."""
 
     RUN = auto()
-    """Run the next stage: `reached`. If an upload's reply comes first: `replied`."""
+    """Run to the next stop: `reached`. If an upload's reply comes first: `replied`."""
     SEND = auto()
     """Encode this cut: `uploading`."""
+    REFINE = auto()
+    """Encode the next round of the cut that was sent: `uploading`."""
     CANCEL = auto()
     """Give up the upload in flight: `cancelled`."""
     WAIT = auto()
-    """Await the reply: `replied`."""
+    """Await the reply: `replied`, or `asked_for_more`."""
     DONE = auto()
     """The answer is the reply, or the device's own output if no upload is in flight."""
 
@@ -25,8 +28,10 @@ class Action(Enum):
 class Decider:
     """Turns each event into the next action. The first event is `reached`, for cut 0.
 
+    `next_stops` maps a cut to the next at which the device can stop. By default that is every cut.
+
     Attributes:
-        readings: The channel at each cut so far.
+        readings: The channel at each cut so far. Cuts between two stops get the reading of the later.
         begun: How many stages were started. One that a reply overtakes counts, since it cannot be stopped.
         alone: The edge was needed and lost, so the device runs every stage.
     """
@@ -39,6 +44,7 @@ class Decider:
         sends_output: bool = True,
         may_race: bool = True,
         has_tail: bool = False,
+        next_stops: Mapping[int, int] | None = None,
     ) -> None:
         self.readings: list[Reading] = []
         self.cut = -1
@@ -47,21 +53,27 @@ class Decider:
         self.can_finish = placed == stage_count and not has_tail
         self.rule = rule
         self._racing = rule if may_race and isinstance(rule, RacingRule) else None
-        self._placed = placed
+        self._placed, self._next_stops, self._finishing = placed, next_stops or {}, False
         self._silent_cut = None if sends_output else stage_count
 
     def reached(self, reading: Reading, upload: Upload | None = None) -> Action:
         """The device is at the next cut, and has read the channel. `upload` is the one in flight."""
-        self.readings.append(reading)
-        self.cut += 1
+        self.passed(reading)
         if self.alone:
             return self.edge_lost()
         if upload is None:
-            goes_on = self.cut < self._placed and not self.rule.should_send(self.cut, self.readings)
+            goes_on = self.cut < self._placed and (
+                self._finishing or not self.rule.should_send(self.cut, self.readings)
+            )
             return self._run() if goes_on else self._send()
         if self._racing is not None and self._racing.should_switch(self.cut, self.readings, upload):
             return Action.CANCEL
         return self.uploading(upload)
+
+    def passed(self, reading: Reading) -> None:
+        """The same, where another event has come meanwhile and decides."""
+        self.cut = self._next_stop()
+        self.readings += [reading] * (self.cut + 1 - len(self.readings))
 
     def uploading(self, upload: Upload) -> Action:
         """An upload is in flight, or about to leave."""
@@ -77,13 +89,23 @@ class Decider:
         """The reply is here."""
         return Action.DONE
 
+    def asked_for_more(self, finishing_pays: bool) -> Action:
+        """The edge found the answer too close to give. A device that `can_finish` may do that instead."""
+        if not (finishing_pays and self.can_finish):
+            return Action.REFINE
+        self._finishing = True
+        return self._run() if self.cut < self._placed else self._send()
+
     def edge_lost(self) -> Action:
         """The edge cannot be reached. Only a device that `can_finish` has anything left to decide."""
         self.alone = True
         return self._run() if self.cut < self._placed else Action.DONE
 
+    def _next_stop(self) -> int:
+        return self._next_stops.get(self.cut, self.cut + 1)
+
     def _run(self) -> Action:
-        self.begun = self.cut + 1
+        self.begun = self._next_stop()
         return Action.RUN
 
     def _send(self) -> Action:

@@ -1,7 +1,8 @@
 """What every engine offers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from itertools import pairwise
 
 from ...base.errors import InputError
 from ..manifest import Manifest
@@ -15,19 +16,46 @@ Stage = Callable[[Sequence[Array]], list[Array]]
 # A stage says this of values that it cannot take. A device knows an edge's refusal by it, so it never changes.
 FAILED_ON_INPUT = "failed on this input"
 
+# Loading a joined run holds its weights twice, and heavy stages gain nothing from being joined.
+_MOST_JOINED_BYTES = 32 << 20
+
+Files = tuple[bytes | memoryview, Mapping[str, Array]]  # a stage's program and weights
+
+
+def spans_between(manifest: Manifest, stops: Iterable[int]) -> list[range]:
+    """The runs of stages from cut 0 through each of these cuts, divided further where their weights are heavy."""
+    spans = []
+    for start, stop in pairwise(sorted({0, *stops})):
+        size_bytes = 0
+        for index in range(start, stop):
+            size_bytes += (own_bytes := manifest.stages[index].weights.size_bytes)
+            if size_bytes > _MOST_JOINED_BYTES and index > start:
+                spans.append(range(start, index))
+                start, size_bytes = index, own_bytes
+        spans.append(range(start, stop))
+    return spans
+
+
+def joined_spans(manifest: Manifest) -> list[range]:
+    """The runs of several stages between narrow cuts."""
+    return [span for span in spans_between(manifest, [*manifest.narrow_cuts, manifest.stage_count]) if len(span) > 1]
+
 
 class Runner:
-    """All the stages of a model."""
+    """All the stages of a model, and some runs of them that are `joined` into one."""
 
-    def __init__(self, stages: Sequence[Stage]) -> None:
-        self.stages = stages
+    def __init__(self, stages: Sequence[Stage], joined: Mapping[range, Stage] | None = None) -> None:
+        self.stages, self.joined = stages, joined or {}
+        self._steps = {cut: (cut + 1, stage) for cut, stage in enumerate(stages)}
+        self._steps |= {span.start: (span.stop, self.joined[span]) for span in sorted(self.joined, key=len)}
 
     def run(self, cut: int, arrays: Sequence[Array]) -> list[Array]:
         """The model's output, from the tensors at `cut`."""
         if not 0 <= cut <= len(self.stages):
             raise InputError(f"There is no cut {cut}. Give one from 0 to {len(self.stages)}.")
-        for stage in self.stages[cut:]:
-            arrays = stage(arrays)
+        while cut in self._steps:
+            cut, step = self._steps[cut]
+            arrays = step(arrays)
         return list(arrays)
 
     def run_together(self, index: int, batch: Sequence[Sequence[Array]]) -> list[list[Array]]:
@@ -39,10 +67,17 @@ class Engine(ABC):
     """Turns programs and weights into stages that can be called."""
 
     name: str
+    joins = False
+    """Whether `join` gains anything."""
 
     @abstractmethod
     def load(self, manifest: Manifest, index: int, program: bytes | memoryview, weights: Mapping[str, Array]) -> Stage:
         """One stage, from a source that is not trusted. Any failure, now or when it runs, is an InputError."""
+
+    def join(self, manifest: Manifest, span: range, files: Sequence[Files]) -> Stage:
+        """A run of stages as one, which cannot be cut. Only an engine that `joins` takes more than one."""
+        ((program, weights),) = files
+        return self.load(manifest, span.start, program, weights)
 
     @abstractmethod
     def serve(self, model: SplitModel) -> Runner:

@@ -13,11 +13,11 @@ from torch import nn
 from splitwire.base.errors import InputError
 from splitwire.device import Device
 from splitwire.edge import EdgeServer
-from splitwire.lab.calibration.agreement import Judge, essence, metric_for
 from splitwire.lab.calibration.search import calibrate, pareto
 from splitwire.lab.calibration.trials import Trials
 from splitwire.lab.calibration.view import lower_bound
 from splitwire.models import split
+from splitwire.models.agreement import Judge, essence, metric_for
 from splitwire.models.inputs import read_sample
 from splitwire.payloads import packing
 from splitwire.payloads.calibration import CALIBRATION, CodecChoice

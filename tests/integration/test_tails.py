@@ -17,8 +17,8 @@ from splitwire.base import BadInput, InputError
 from splitwire.device import Device, EdgeUnavailable
 from splitwire.edge import EdgeServer, RayEdge
 from splitwire.edge.queue import ComputeQueue
-from splitwire.lab.calibration.agreement import matched_share
 from splitwire.lab.calibration.search import calibrate
+from splitwire.models.agreement import matched_share
 from splitwire.models.inputs import read_sample
 from splitwire.payloads.calibration import CALIBRATION
 from splitwire.stages.engines import engine_named

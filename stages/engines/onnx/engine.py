@@ -1,18 +1,20 @@
 """The engine that runs stages in ONNX Runtime."""
 
 import os
-from collections.abc import Mapping
+from collections import ChainMap
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 
-from onnx import ModelProto
+from onnx import GraphProto, ModelProto
 
 from ....base.errors import InputError
 from ...manifest import Manifest
 from ...model import SplitModel
 from ...specs import Array
 from ...weights import check_weights
-from ..interface import Engine, Runner, Stage
+from ..interface import Engine, Files, Runner, Stage, joined_spans, spans_between
 from .checking import gist, read_graph
-from .fusing import FusedRunner, fuse, worth_fusing
+from .fusing import fuse
 from .session import Session
 
 # Each stage has its own sleeping threads, so a large machine must not get one for every core unasked.
@@ -23,37 +25,59 @@ class OnnxEngine(Engine):
     """Runs stages as ONNX graphs on the CPU. Only `serve` needs torch."""
 
     name = "onnx"
+    joins = True
 
     def __init__(self, threads: int | None) -> None:
         self._threads = threads or _default_threads()
 
     def load(self, manifest: Manifest, index: int, program: bytes | memoryview, weights: Mapping[str, Array]) -> Stage:
         """One stage, after its graph has been rehearsed on shapes alone."""
-        stage, (inputs, outputs) = manifest.stages[index], manifest.cuts[index : index + 2]
-        try:
-            graph = read_graph(program, inputs, stage.weight_specs, outputs)
-            check_weights(weights, stage)
-            return Session(f"Stage {stage.name}", graph, weights, inputs, outputs, self._threads)
-        except (InputError, MemoryError) as error:
-            raise InputError(
-                f"Stage {stage.name} is refused: {gist(error)}. "
-                "Check that the edge is yours, and that both ends run the same splitwire."
-            ) from None
+        return self.join(manifest, range(index, index + 1), [(program, weights)])
+
+    def join(self, manifest: Manifest, span: range, files: Sequence[Files]) -> Stage:
+        """A run of stages as one graph, after each has been rehearsed."""
+        graphs = []
+        for index, (program, weights) in zip(span, files, strict=True):
+            stage = manifest.stages[index]
+            with _refusing(f"Stage {stage.name}"):
+                graphs.append(read_graph(program, manifest.cuts[index], stage.weight_specs, manifest.cuts[index + 1]))
+                check_weights(weights, stage)
+        return self._session(manifest, span, graphs, [weights for _, weights in files])
 
     def serve(self, model: SplitModel) -> Runner:
-        """Every stage, and a few runs of them as one graph each."""
+        """Every stage, the runs between narrow cuts, and a light model whole."""
         from .conversion import convert
 
-        manifest, files = model.manifest, convert(model)
-        stages = [self.load(manifest, index, file, model.weights(index)) for index, file in enumerate(files)]
-        segments = {}
-        for span in worth_fusing(manifest):
-            inputs, outputs = manifest.cuts[span.start], manifest.cuts[span.stop]
-            graph = fuse([ModelProto.FromString(files[index]).graph for index in span], len(inputs))
-            weights = {key: array for index in span for key, array in model.weights(index).items()}
-            title = f"One of the stages {manifest.stages[span[0]].name} to {manifest.stages[span[-1]].name}"
-            segments[span] = Session(title, graph, weights, inputs, outputs, self._threads)
-        return FusedRunner(stages, segments)
+        manifest, count = model.manifest, model.manifest.stage_count
+        graphs = [ModelProto.FromString(file).graph for file in convert(model)]  # which has rehearsed them
+
+        def session(span: range) -> Stage:
+            return self._session(manifest, span, graphs[span.start : span.stop], list(map(model.weights, span)))
+
+        spans = {*joined_spans(manifest), spans_between(manifest, [count])[0]}
+        joined = {span: session(span) for span in spans if len(span) > 1}
+        return Runner([session(range(index, index + 1)) for index in range(count)], joined)
+
+    def _session(
+        self, manifest: Manifest, span: range, graphs: Sequence[GraphProto], weights: Sequence[Mapping[str, Array]]
+    ) -> Stage:
+        first, last = manifest.stages[span[0]].name, manifest.stages[span[-1]].name
+        title = f"One of the stages {first} to {last}" if graphs[1:] else f"Stage {first}"
+        inputs, outputs = manifest.cuts[span.start], manifest.cuts[span.stop]
+        with _refusing(title):
+            graph = fuse(graphs, len(inputs)) if graphs[1:] else graphs[0]
+            return Session(title, graph, ChainMap(*map(dict, weights)), inputs, outputs, self._threads)
+
+
+@contextmanager
+def _refusing(title: str) -> Iterator[None]:
+    try:
+        yield
+    except (InputError, MemoryError) as error:
+        raise InputError(
+            f"{title} is refused: {gist(error)}. "
+            "Check that the edge is yours, and that both ends run the same splitwire."
+        ) from None
 
 
 def _default_threads() -> int:

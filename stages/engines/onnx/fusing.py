@@ -1,47 +1,10 @@
 """Joins neighbouring stages into one graph, which spares the change of memory layout at each cut between them."""
 
-from collections.abc import Mapping, Sequence
-from itertools import pairwise
+from collections.abc import Sequence
 
 from onnx import GraphProto, NodeProto
 
-from ...manifest import Manifest
-from ...specs import Array
-from ..interface import Runner, Stage
 from .graphs import input_name, output_name
-
-_SEGMENTS = 4
-# Set from measurements: joining pays for mobile networks, whose segments mostly lie under this, and not for ResNets.
-_MOST_MULTIPLY_ADDS_PER_CUT_BYTE = 100
-_MOST_WEIGHTS_BYTES = 32 << 20
-
-
-class FusedRunner(Runner):
-    """Runs single stages up to the start of a joined segment, and then the segment as one."""
-
-    def __init__(self, stages: Sequence[Stage], segments: Mapping[range, Stage]) -> None:
-        super().__init__(stages)
-        self._steps = {cut: (cut + 1, stage) for cut, stage in enumerate(stages)}
-        self._steps |= {span.start: (span.stop, segment) for span, segment in segments.items()}
-
-    def run(self, cut: int, arrays: Sequence[Array]) -> list[Array]:
-        """The model's output, from the tensors at `cut`."""
-        while cut in self._steps:
-            cut, step = self._steps[cut]
-            arrays = step(arrays)
-        return super().run(cut, arrays)
-
-
-def worth_fusing(manifest: Manifest) -> list[range]:
-    """The runs of stages to join. They do not overlap, so each weight is held once more at most."""
-    bounds = [manifest.stage_count * part // _SEGMENTS for part in range(_SEGMENTS + 1)]
-    spans = []
-    for start, stop in pairwise(bounds):
-        stages, inner_bytes = manifest.stages[start:stop], sum(map(manifest.cut_bytes, range(start + 1, stop)))
-        is_light = sum(stage.multiply_adds for stage in stages) < _MOST_MULTIPLY_ADDS_PER_CUT_BYTE * inner_bytes
-        if is_light and sum(stage.weights.size_bytes for stage in stages) <= _MOST_WEIGHTS_BYTES:
-            spans.append(range(start, stop))
-    return spans
 
 
 def fuse(graphs: Sequence[GraphProto], input_count: int) -> GraphProto:

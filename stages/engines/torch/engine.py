@@ -1,6 +1,7 @@
 """The bit-exact engine: each stage makes the ATen calls that the unsplit model makes."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 
 import numpy as np
 import torch
@@ -65,25 +66,37 @@ class TorchRunner(Runner):
         """One stage on several inputs. Its program has fixed shapes, so `vmap` adds the dimension."""
         return self.stages[index].together(batch)
 
-    def gradient(self, cut: int, array: Array, weigh: Callable[[list[Array]], list[Array]]) -> Array | None:
-        """The gradient at a cut of one tensor, of the outputs summed with the weights that `weigh` gives for them.
+    def gradients(
+        self, cuts: Sequence[int], arrays: Sequence[Array], weigh: Callable[[list[Array]], list[Array]]
+    ) -> dict[int, tuple[Array, Array]]:
+        """For an input of the model, the tensor and its gradient at each of these cuts, which have one tensor each.
 
-        None if torch cannot differentiate the stages that follow.
+        It is that of the outputs, summed with the weights that `weigh` gives for them. Cuts from which torch cannot
+        differentiate are left out.
         """
-        try:
-            with torch.enable_grad():
-                start = torch.tensor(array, requires_grad=True)
-                outputs = self._compute(cut, [start])
-                weights = weigh([output.numpy(force=True) for output in outputs])
-                terms = [(output * torch.tensor(weight)).sum() for output, weight in zip(outputs, weights, strict=True)]
-                return torch.autograd.grad([term for term in terms if term.requires_grad], start)[0].numpy()
-        except (RuntimeError, ValueError):
-            return None
+        done = 0
+        for place, first in enumerate(cuts):
+            for stage in self.stages[done:first]:
+                arrays = stage(arrays)
+            done = first
+            with suppress(RuntimeError, ValueError), torch.enable_grad():
+                return self._gradients(cuts[place:], arrays[0], weigh)
+        return {}
 
-    def _compute(self, cut: int, tensors: list[torch.Tensor]) -> list[torch.Tensor]:
-        for stage in self.stages[cut:]:
-            tensors = stage.compute(tensors)
-        return tensors
+    def _gradients(
+        self, cuts: Sequence[int], array: Array, weigh: Callable[[list[Array]], list[Array]]
+    ) -> dict[int, tuple[Array, Array]]:
+        tensors, watched = [torch.tensor(array)], {}
+        for cut in range(cuts[0], len(self.stages) + 1):
+            if cut in cuts:
+                watched[cut] = tensors[0].requires_grad_()
+            if cut < len(self.stages):
+                tensors = self.stages[cut].compute(tensors)
+        weights = weigh([tensor.numpy(force=True) for tensor in tensors])
+        terms = [(tensor * torch.tensor(weight)).sum() for tensor, weight in zip(tensors, weights, strict=True)]
+        slopes = torch.autograd.grad([term for term in terms if term.requires_grad], list(watched.values()))
+        pairs = zip(watched.items(), slopes, strict=True)
+        return {cut: (tensor.numpy(force=True), slope.numpy()) for (cut, tensor), slope in pairs}
 
 
 class _TorchStage:

@@ -3,14 +3,13 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
-from ...base.errors import InputError
-from ...models.outputs import detections, scores_index
-from ...payloads.calibration import Metric
-from ...stages.manifest import Manifest
-from ...stages.specs import Array, TensorSpec
-from ...stages.structure import Outputs
+from ..base.errors import InputError
+from ..payloads.calibration import Metric, Promise
+from ..stages.manifest import Manifest
+from ..stages.specs import Array, TensorSpec
+from ..stages.structure import Outputs
+from .outputs import detections, scores_index
 
 MEANINGS: dict[Metric, str] = {
     "top1": "the share of inputs whose best class is unchanged",
@@ -18,7 +17,7 @@ MEANINGS: dict[Metric, str] = {
     "boxes": "the share of boxes scoring 0.5 or more, in either answer, that the other has too",
     "values": "1 less the output's error, relative to how much the output varies between inputs",
 }
-_CLOSE_SHARE = 0.15
+_RIVALS = 3
 _SURE = 0.5
 _PRESENT = 0.3  # a box whose score slips just under _SURE has not gone
 _LEAST_OVERLAP = 0.5
@@ -55,58 +54,57 @@ def compared(manifest: Manifest, metric: Metric, outputs: Outputs) -> Sequence[A
     return [outputs.arrays[scores_index(manifest, outputs) or 0]] if metric == "top1" else outputs.arrays
 
 
+def margin(scores: Array) -> float:
+    """How far the best class leads the next, in the closest row. Scores with a NaN have none."""
+    if scores.ndim == 0 or scores.shape[-1] < 2 or not scores.size or np.isnan(scores).any():
+        return 0.0
+    return float(np.diff(_as_logits(np.partition(scores, -2)[..., -2:], scores)).min())
+
+
 def essence(metric: Metric, outputs: Sequence[Array]) -> list[Array]:
-    """What a metric keeps of those tensors. Scores with a NaN have no best class, which is -1."""
+    """What a metric keeps of those tensors. Scores with a NaN have no best class, which is -1.
+
+    For top1 there follow the few best classes in order, and the first one's lead over each of the others.
+    """
     if metric in ("values", "boxes"):
         return list(outputs)
     scores, axis = outputs[0], -1 if metric == "top1" else 1
     best = np.where(np.isnan(scores).any(axis), -1, scores.argmax(axis)).astype(np.int32)
     if metric == "pixels":
         return [best]
-    rivals = np.argsort(scores)[..., -2:].copy()
-    return [best, rivals, _lead(scores, rivals)]
+    ranks = np.argsort(-scores)[..., : _RIVALS + 1].copy()
+    return [best, ranks, leads(scores, ranks)]
 
 
-class Judge:
-    """Scores outputs against the essence of each input's true output. The first `choosing_count` set the scale."""
+def leads(scores: Array, ranks: Array) -> Array:
+    """The lead of the first class in each row of `ranks` over each of the others."""
+    ranked = _as_logits(np.take_along_axis(scores, ranks, -1), scores)
+    return np.asarray(ranked[..., :1] - ranked[..., 1:])
 
-    def __init__(self, metric: Metric, references: Sequence[list[Array]], choosing_count: int) -> None:
-        self._metric = metric
-        self._references = references
-        if metric == "boxes" and not any((boxes[:, 4] >= _SURE).any() for (boxes,) in references):
-            raise InputError(
-                f"The model scores no box of these inputs {_SURE} or more. Give ones that hold its objects."
-            )
-        if metric != "boxes" and len({tuple(array.shape for array in arrays) for arrays in references}) > 1:
-            raise InputError("The output's shape differs between inputs, so they cannot be compared. Return one shape.")
-        choosing = list(zip(*references[:choosing_count], strict=True))
-        self._spreads = list(map(_spread, choosing)) if metric == "values" else [0.0]
-        self._close_lead = float(np.quantile(choosing[2], _CLOSE_SHARE)) if metric == "top1" else 0.0
 
-    def score(self, index: int, outputs: Sequence[Array]) -> float:
-        """The agreement of one input's output: that of its worst tensor."""
-        got, expected = essence(self._metric, outputs), self._references[index]
-        if self._metric == "boxes":
-            return matched_share(got[0], expected[0])
-        if [array.shape for array in got] != [array.shape for array in expected]:  # a tail took another branch
-            return 0.0
-        return min(map(_score, got, expected, self._spreads))
+def agreement(promise: Promise, got: Sequence[Array], expected: Sequence[Array]) -> float:
+    """How far the essence of one answer agrees with that of the true one: as far as its worst tensor does."""
+    if promise.metric == "boxes":
+        return matched_share(got[0], expected[0])
+    if [array.shape for array in got] != [array.shape for array in expected]:  # a tail took another branch
+        return 0.0
+    return min(map(_score, got, expected, promise.spreads or (0.0,)))
 
-    def risk(self, index: int, outputs: Sequence[Array]) -> float:
-        """The chance that a disturbance of this size changes the best class of another input. 0 unless top1.
 
-        Only near ties change class, and a small sample may happen to hold none. So leads are taken to be spread evenly
-        from 0 to a low quantile, and a shift to go either way.
-        """
-        if self._metric != "top1":
-            return 0.0
-        _, rivals, lead = self._references[index]
-        shift = float(np.abs(_lead(outputs[0], rivals) - lead).mean())
-        return min(_CLOSE_SHARE * shift / max(self._close_lead, 1e-300), 1.0) / 2
+def promise_for(metric: Metric, budget: float, references: Sequence[list[Array]], choosing_count: int) -> Promise:
+    """The promise to make of inputs with these true essences. The first `choosing_count` set the scale."""
+    if metric == "boxes" and not any((boxes[:, 4] >= _SURE).any() for (boxes,) in references):
+        raise InputError(f"The model scores no box of these inputs {_SURE} or more. Give ones that hold its objects.")
+    if metric != "boxes" and len({tuple(array.shape for array in arrays) for arrays in references}) > 1:
+        raise InputError("The output's shape differs between inputs, so they cannot be compared. Return one shape.")
+    choosing = zip(*references[:choosing_count], strict=True)
+    return Promise(metric, budget, tuple(map(_spread, choosing)) if metric == "values" else ())
 
 
 def matched_share(boxes: Array, others: Array) -> float:
     """The share of sure boxes, on both sides, that pair off with one of their class that overlaps by half."""
+    from scipy.optimize import linear_sum_assignment
+
     boxes, others = (rows[rows[:, 4] >= _PRESENT] for rows in (boxes, others))
     one, other = boxes[:, None], others[None]
     shared = (np.minimum(one[..., 2:4], other[..., 2:4]) - np.maximum(one[..., :2], other[..., :2])).clip(0).prod(-1)
@@ -117,8 +115,10 @@ def matched_share(boxes: Array, others: Array) -> float:
     return float(sure_counts[linear_sum_assignment(sure_counts, maximize=True)].sum() / total) if total else 1.0
 
 
-def _lead(scores: Array, rivals: Array) -> Array:
-    return np.diff(_finite(np.take_along_axis(scores, rivals, -1)))
+def _as_logits(chosen: Array, scores: Array) -> Array:
+    """Chances are compared by their logarithms, in which a disturbance moves a sure answer as far as a close one."""
+    are_chances = scores.min() >= 0 and np.allclose(scores.sum(-1), 1, atol=0.01)
+    return np.log(np.maximum(_finite(chosen), 1e-38)) if are_chances else _finite(chosen)
 
 
 def _spread(arrays: Sequence[Array]) -> float:

@@ -1,0 +1,91 @@
+"""Exact tests that a mean loss lies within a budget. It is the method of Angelopoulos and others, "Learn then Test"."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TypeVar
+
+import numpy as np
+from scipy.stats import beta, binom
+
+T = TypeVar("T")
+
+DOUBT = 0.05
+
+_PASS_CHANCE = 0.8  # a choice that passes only by luck would make calibration a lottery
+_STAKE = 0.9  # of the gambler's wealth, so that one total loss does not end the game
+_UNCERTIFIED_SHARE = 0.5  # of the allowance
+_CHOOSING = (40, 120)  # a basis wants the first, and gains little past the second
+
+
+def choosing_count(count: int) -> int:
+    """How many of these inputs to fit and choose on. The test needs the rest far more."""
+    return min(max(count // 5, min(count // 2, _CHOOSING[0])), _CHOOSING[1])
+
+
+@dataclass(frozen=True)
+class Test:
+    """A test of `budget` on `count` inputs that nothing was fitted on. A `binary` loss is always 0 or 1."""
+
+    __test__ = False  # or pytest would collect it
+
+    budget: float
+    count: int
+    binary: bool
+
+    @property
+    def allowance(self) -> float:
+        """The mean loss that the budget allows."""
+        return 1 - self.budget
+
+    @cached_property
+    def least_count(self) -> float:
+        """The fewest inputs on which a choice that never differs passes."""
+        gain = -math.log(self.budget) if self.binary else math.log1p(_STAKE * self.allowance / self.budget)
+        return math.ceil(-math.log(DOUBT) / gain) if gain else math.inf
+
+    @property
+    def certifies(self) -> bool:
+        """Whether there are inputs enough. Otherwise a choice passes if it loses half the allowance at most."""
+        return self.count >= self.least_count
+
+    @property
+    def needed_count(self) -> int:
+        """The fewest inputs in all that leave enough for the test."""
+        least = int(self.least_count)
+        return next(count for count in range(least, least + _CHOOSING[1] + 1) if count - choosing_count(count) >= least)
+
+    @cached_property
+    def aim(self) -> float:
+        """The mean loss to aim for: one with which a choice usually passes."""
+        if not self.allowance:
+            return 0.0
+        if self.binary:
+            count = max(self.count, int(self.least_count))
+            most = int(np.count_nonzero(binom.cdf(np.arange(count), count, self.allowance) <= DOUBT)) - 1
+            return float(beta.ppf(1 - _PASS_CHANCE, most + 1, count - most))
+        if not self.certifies:
+            return _PASS_CHANCE * _UNCERTIFIED_SHARE * self.allowance
+        return _PASS_CHANCE * (self.allowance - self.budget * math.expm1(-math.log(DOUBT) / self.count) / _STAKE)
+
+    def passes(self, losses: Sequence[float]) -> bool:
+        """Whether these losses would be this small at most once in 20 times, were their true mean over the allowance.
+
+        Losses between 0 and 1 are bet against. A gambler cannot expect to gain in a fair game, so by Markov's
+        inequality their wealth grows twentyfold no more often than that.
+        """
+        if not self.certifies:
+            return bool(self.allowance) and sum(losses) <= _UNCERTIFIED_SHARE * self.allowance * self.count
+        if self.binary:
+            return bool(binom.cdf(round(sum(losses)), self.count, self.allowance) <= DOUBT)
+        return bool(np.log1p(_STAKE / self.budget * (self.allowance - np.array(losses))).sum() >= -math.log(DOUBT))
+
+    def boldest(self, choices: Iterable[T], losses_of: Callable[[T], Sequence[float]]) -> tuple[T, float] | None:
+        """The last choice before the first that fails, and its agreement. That order keeps the doubt at 5% in all."""
+        found = None
+        for choice in choices:
+            if not self.passes(losses := losses_of(choice)):
+                break
+            found = choice, 1 - sum(losses) / self.count
+        return found
