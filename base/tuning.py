@@ -110,9 +110,11 @@ class Audits:
     """How a device checks its lossy answers, and what it does when they stray."""
 
     SHARE = 0.02  # an audit is some twenty payloads, so more would use the link more than the answers do
-    TIGHTENED_SHARES = 4  # times as many while thresholds are tightened far, to learn soon when that can end
+    SURGE = (5, 100)  # at a sign of drift, five times the share for 100 audits: enough to find the new thresholds
+    DRIFTED_SHARE = 0.15  # by which the edge asks for more beyond the calibration's. Chance alone gives 0.03
     AIM = 0.75  # of the allowance. Caution moves until the mean audited loss is this, whatever the inputs do
     GAIN = 0.01  # of caution, for each allowance by which an audit's loss exceeds the aim
+    LEAST_ALLOWANCE = 0.02  # under a tighter budget, one disagreement must not count for more than it does here
     ALERT = 0.6  # more caution than one disagreement gives at a budget of 98%
     MOST_CAUTION = 3.0  # thresholds are then four times the calibration's, and lossy codecs are given up beyond it
     PIECE_S = 0.002  # an answer's upload waits for one piece of an audit at most

@@ -1,103 +1,179 @@
-"""Trained EfficientNet-Lite0 on photographs, live: a calibrated split against its rivals, all on the same engine.
+"""A trained model on photographs, live: a calibrated split against what a user would run instead.
 
-python benchmarks/headline.py PHOTOS [TRACE...] [--slowdown 10] [--calibration FILE]
+python benchmarks/headline.py PHOTOS... [--traces FILE...] [--model M --weights W] [--grid --map FILE.png]
 
-The photographs are sorted by name and dealt into two halves. One calibrates, and the other is run. Each photograph goes
-through every rival in turn, and meets the link at the same moment of its trace. The device needs the answer, and holds
-its stages beforehand. After ± stands the 95% interval of a rival's paired difference from splitwire.
+The photographs are shuffled. Two thirds calibrate, and choose the rivals' picture quality; the rest are run. Each goes
+through every column in turn, and meets the link at the same moment of its trace. The device wants the best class, and
+holds its stages beforehand. The ratio is splitwire's mean over that of the best rival, with its 95% interval.
 """
 
 import argparse
+import random
 import subprocess
 import sys
 import tempfile
 from collections import Counter
 from contextlib import ExitStack
+from functools import partial
+from itertools import product
 from pathlib import Path
 
 import numpy as np
+import rivals
 from measuring import print_table
 
 from splitwire.lab.edge_process import EdgeProcess
+from splitwire.lab.plots import figure, render
 from splitwire.lab.preload import preloaded_device
 from splitwire.link import parse_link
 from splitwire.models import load_model
-from splitwire.models.inputs import find_inputs, read_sample
-from splitwire.stages.engines import engine_named
+from splitwire.models.inputs import find_inputs
 
-MODEL = "efficientnet-lite0"
-FIXED_MBPS = (1, 10, 100)
-RIVALS = {
-    "splitwire": {},  # the link's default policy, and the calibration's codecs
-    "edge-only, JPEG 95": {"policy": "edge-only", "codec": "jpeg95"},
-    "edge-only, JPEG 75": {"policy": "edge-only", "codec": "jpeg75"},
-    "device-only": {"policy": "device-only", "codec": "raw"},
-    "decide once, float32": {"policy": "once", "codec": "raw"},
-}
+BUDGET = 0.98
+GRID = {"mbps": (0.1, 1, 3, 10, 100), "slowdown": (3, 10, 30), "rtt_ms": (0, 40)}
+WARM_UP = 12  # inferences on calibration photographs, in which a device corrects its profile
+HOPELESS = 2.5  # a column whose upload alone takes this many times the device's whole inference is not run
 
 
-def true_classes(photos):
-    """The unsplit model's answers, in torch."""
-    model = load_model(MODEL).split()
-    manifest, runner = model.manifest, engine_named("torch", threads=1).serve(model)
-    return [runner.run(0, read_sample(photo, manifest).model_input(manifest))[0].argmax() for photo in photos]
+def add_model_options(parser):
+    """The flags that `Bench` reads."""
+    parser.add_argument("--model", default="efficientnet-lite0")
+    parser.add_argument("--weights", default="default")
+    parser.add_argument("--calibration", type=Path, help="keep it here, and reuse it if it exists")
 
 
-def row(address, title, spec, photos, truths, options):
-    """Each rival's mean latency and agreement on one link, and what splitwire mostly did."""
-    results = {name: [] for name in RIVALS}
+def divided(folders):
+    """The photographs that calibrate, and those that are scored."""
+    photos = find_inputs(folders)
+    random.Random(0).shuffle(photos)
+    return photos[: 2 * len(photos) // 3], photos[2 * len(photos) // 3 :]
+
+
+class Bench:
+    """A calibrated edge, and the same model as one graph."""
+
+    def __init__(self, given, calibrating, stack):
+        self.scratch = stack.enter_context(tempfile.TemporaryDirectory())
+        common = ["--model", given.model, "--weights", given.weights, "--engine", "onnx", "--threads", "1"]
+        calibration = given.calibration or Path(self.scratch, "calibration.json")
+        if not calibration.exists():
+            command = [sys.executable, "-P", "-m", "splitwire.cli", "calibrate", *common, "--out", calibration]
+            subprocess.run([*command, *calibrating], check=True, stdout=sys.stderr)
+        self.edge = stack.enter_context(EdgeProcess(*common, "--calibration", calibration, "--uses", "inf"))
+        loaded = load_model(given.model, given.weights)
+        rivals.export(loaded, graph := f"{self.scratch}/whole.onnx")
+        self.model, self.warming = rivals.Model(graph, loaded.preprocessing), calibrating[:WARM_UP]
+
+    def device(self, spec, **options):
+        """A device that holds its stages."""
+        options |= {"engine": "onnx", "threads": 1, "result_at": "device", "reply": "classes:1", "cache": self.scratch}
+        return preloaded_device(self.edge.address, parse_link(spec), **{"example": self.warming[0], **options})
+
+
+def measure(bench, ask, qualities, spec, slowdown, photos):
+    """For each column, every photograph's class and seconds; and splitwire's results."""
+    link, slow, model, ours = parse_link(spec), rivals.slowed(slowdown), bench.model, []
+    columns = {"device": lambda photo, _: rivals.on_device(model, slow, photo)}
+    worth_bytes = HOPELESS * rivals.on_device(model, slow, photos[0])[1] * link.channel().median_rate_bps() / 8
+    sizes = {name: len(rivals.encode(model.prepare(photos[0]), name, one)) for name, one in qualities.items()}
+
+    def through(device, kept, photo, start_s):
+        kept.append(result := device.infer(photo, start_s=start_s))
+        return result.top1, result.latency_s
+
     with ExitStack() as stack:
-        devices = {
-            name: stack.enter_context(preloaded_device(address, parse_link(spec), **options, **own))
-            for name, own in RIVALS.items()
-        }
-        for photo, start_s in zip(photos, parse_link(spec).start_times(len(photos)), strict=True):
-            for name, device in devices.items():
-                results[name].append(device.infer(photo, start_s=start_s))
-    cells, ours_ms = [], np.array([run.latency_s * 1e3 for run in results["splitwire"]])
-    for name, runs in results.items():
-        times_ms = np.array([run.latency_s * 1e3 for run in runs])
-        agreement = np.mean([run.top1 == truth for run, truth in zip(runs, truths, strict=True)])
-        doubt = "" if name == "splitwire" else f" ± {1.96 * np.std(times_ms - ours_ms, ddof=1) / len(runs) ** 0.5:.0f}"
-        cells.append(f"{times_ms.mean():.0f}{doubt} ({agreement:.1%})")
-    ways = Counter(f"cut {run.cut}, {run.codec}" if run.payload_bytes else "all local" for run in results["splitwire"])
-    usual = "; ".join(f"{way} {count / len(photos):.0%}" for way, count in ways.most_common(2))
-    return [title, f"{options['slowdown']:g}", *cells, usual]
+        columns["splitwire"] = partial(through, stack.enter_context(bench.device(spec, slowdown=slowdown)), ours)
+        if link.has_memory or min(sizes.values()) < 2 * worth_bytes:
+            sender = stack.enter_context(bench.device(spec, slowdown=slowdown, policy="edge-only"))
+            columns["edge-only"] = partial(through, sender, [])
+            for name, options in qualities.items():
+                columns[name] = lambda photo, start_s, name=name, options=options: rivals.on_edge(
+                    model, slow, photo, ask, name, options, link, start_s
+                )
+        for photo in bench.warming:
+            columns["splitwire"](photo, 0.0)
+        runs = {name: [] for name in columns}
+        for photo, start_s in zip(photos, link.start_times(len(photos)), strict=True):
+            for name, column in columns.items():
+                runs[name].append(column(photo, start_s))
+    return {name: np.array(run) for name, run in runs.items()}, ours[len(bench.warming) :]
+
+
+def row(runs, ours, truths, names):
+    """The cells of one setting, the ratio, and the best rival."""
+    best = min(runs.keys() - {"splitwire", "edge-only"}, key=lambda name: runs[name][:, 1].mean())
+    own_s, best_s = runs["splitwire"][:, 1], runs[best][:, 1]
+    ratio = own_s.mean() / best_s.mean()
+    doubt = 1.96 * np.std(own_s - ratio * best_s, ddof=1) / len(own_s) ** 0.5 / best_s.mean()
+    cells = [
+        f"{1e3 * runs[name][:, 1].mean():.0f} ({np.mean(runs[name][:, 0] == truths):.1%})" if name in runs else "-"
+        for name in names
+    ]
+    cut, count = Counter(result.cut for result in ours).most_common(1)[0]
+    sent = f"{np.mean([one.payload_bytes for one in ours]) / 1e3:.1f} kB, {np.mean([one.rounds for one in ours]):.2f}"
+    return [*cells, f"{ratio:.2f} ± {doubt:.2f}", f"{cut} ({count / len(ours):.0%})", sent], ratio, best
+
+
+def draw_map(found, title, path):
+    """A panel for each round trip: the ratio at each rate and slowdown, and what splitwire did there."""
+    with figure(10, 3.6) as drawing:
+        for axes, rtt_ms in zip(drawing.subplots(1, 2, sharey=True), GRID["rtt_ms"], strict=True):
+            cells = [[found[mbps, slowdown, rtt_ms] for mbps in GRID["mbps"]] for slowdown in GRID["slowdown"]]
+            ratios = [[ratio for ratio, _ in line] for line in cells]
+            axes.imshow(np.log(ratios), cmap="RdBu_r", vmin=-1, vmax=1, origin="lower", aspect="auto")
+            for down, across in np.ndindex(np.shape(ratios)):
+                ratio, words = cells[down][across]
+                axes.text(across, down, f"{ratio:.2f}", ha="center", va="bottom", size=13, weight="bold")
+                axes.text(across, down - 0.05, words, ha="center", va="top", size=8)
+            axes.set_xticks(range(len(GRID["mbps"])), GRID["mbps"])
+            axes.set_yticks(range(len(GRID["slowdown"])), GRID["slowdown"])
+            axes.set(xlabel="link (Mbit/s)", title=f"round trip {rtt_ms} ms")
+            axes.grid(False)
+        drawing.supylabel("device slowdown", size=10)
+        drawing.suptitle(f"{title}: splitwire's latency over the best rival's. Blue is a gain.", size=11)
+        path.write_bytes(render(drawing, "png"))
 
 
 def main():
     """Print the table."""
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("photos", help="a folder of photographs")
-    parser.add_argument("traces", nargs="*", help="uplink traces")
+    parser.add_argument("photos", nargs="+", help="folders of photographs")
+    parser.add_argument("--traces", nargs="*", default=[], help="uplink traces")
     parser.add_argument("--slowdown", type=float, nargs="+", default=[10], help="of the device's CPU")
-    parser.add_argument("--engine", default="onnx")
-    parser.add_argument("--calibration", type=Path, help="keep it here, and reuse it if it exists")
+    parser.add_argument("--grid", action="store_true", help="fixed links of every rate, slowdown and round trip")
+    parser.add_argument("--map", type=Path, help="draw the grid here")
     parser.add_argument("--count", type=int, help="run only this many photographs")
+    add_model_options(parser)
     given = parser.parse_args()
-    photos = find_inputs([given.photos])
-    calibrating, scored = photos[::2], photos[1::2][: given.count]
-    links = {Path(trace).name[:24]: f"trace:{trace}" for trace in given.traces}
-    links |= {f"{mbps} Mbit/s": f"fixed:mbps={mbps}" for mbps in FIXED_MBPS}
-    common = ["--model", MODEL, "--engine", given.engine, "--threads", "1"]
+    calibrating, scored = divided(given.photos)
+    scored = scored[: given.count]
+    links = {"1 Mbit/s": "fixed:mbps=1", **{Path(trace).name[:12]: f"trace:{trace}" for trace in given.traces}}
+    settings = [(title, spec, slowdown, None) for slowdown in given.slowdown for title, spec in links.items()]
+    if given.grid:
+        grid = product(*GRID.values())
+        settings = [(f"{k[0]} Mbit/s, {k[2]} ms", f"fixed:mbps={k[0]},rtt_ms={k[2]}", k[1], k) for k in grid]
 
-    with tempfile.TemporaryDirectory() as scratch:
-        calibration = given.calibration or Path(scratch, "calibration.json")
-        if not calibration.exists():
-            command = [sys.executable, "-P", "-m", "splitwire.cli", "calibrate", *common, "--out", calibration]
-            subprocess.run([*command, *calibrating], check=True, stdout=sys.stderr)
-        truths = true_classes(scored)
-        options = {"engine": given.engine, "threads": 1, "result_at": "device", "cache": scratch, "example": photos[0]}
-        with EdgeProcess(*common, "--calibration", calibration, "--uses", "inf") as edge:
-            print(f"Mean ms (agreement with the unsplit model) over {len(scored)} photographs")
-            print_table(
-                ["link", "slowdown", *RIVALS, "what splitwire sent most"],
-                (
-                    row(edge.address, title, spec, scored, truths, options | {"slowdown": slowdown})
-                    for slowdown in given.slowdown
-                    for title, spec in links.items()
-                ),
-            )
+    with ExitStack() as stack:
+        bench, found = Bench(given, calibrating, stack), {}
+        pictures = list(map(bench.model.prepare, calibrating))
+        qualities = rivals.least_qualities(bench.model, pictures, list(map(bench.model.classify, pictures)), BUDGET)
+        truths = [bench.model.classify(bench.model.prepare(photo)) for photo in scored]
+        ask = stack.enter_context(rivals.picture_server(bench.model))
+        names = ["splitwire", "device", *qualities, "edge-only"]
+
+        def rows():
+            for title, spec, slowdown, key in settings:
+                runs, ours = measure(bench, ask, qualities, spec, slowdown, scored)
+                cells, ratio, best = row(runs, ours, truths, names)
+                cut, sends = int(np.median([one.cut for one in ours])), np.median([one.rounds for one in ours])
+                did = "all on device" if not sends else f"cut {cut}" if cut else "picture"
+                found[key] = ratio, f"{did}\nagainst {best}"
+                yield [title, f"{slowdown:g}", *cells]
+
+        print(f"Mean ms (agreement) over {len(scored)} photographs. Rivals' qualities: {qualities}")
+        print_table(["link", "slowdown", *names, "ratio", "usual cut", "sent, rounds"], rows())
+    if given.map:
+        draw_map(found, given.model, given.map)
 
 
 if __name__ == "__main__":

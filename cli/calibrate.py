@@ -106,7 +106,7 @@ def command(
         print_json(json.loads(CALIBRATION.dumps(calibration)) | {"skipped": sorted(skipped)})
     else:
         show_calibration(console, calibration, split)
-    notes.print(verdict(calibration))
+    notes.print(verdict(calibration), soft_wrap=True)
     notes.print(f"Wrote {out}. Give it to `splitwire edge --calibration`, with the same model and weights.")
 
 

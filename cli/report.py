@@ -24,11 +24,16 @@ def command(source: str, out: Path | None, as_json: bool) -> None:
     report = write_report(run, out)
     ours = report.profile_model
     if as_json:
-        files = {"page": str(report.page), "csv": str(report.table), "skipped": run.skipped}
+        files: dict[str, object] = {"page": str(report.page), "csv": str(report.table), "skipped": run.skipped}
+        files["audited"] = report.audited and dataclasses.asdict(report.audited)
         print_json({**dataclasses.asdict(ours), "cycle_model": dataclasses.asdict(report.cycle_model), **files})
         return
     console.print(
         f"{ours.count} inferences: measured {ours.measured_mean_s * 1e3:.1f} ms, predicted "
         f"{ours.predicted_mean_s * 1e3:.1f} ms ({ours.mean_error:+.1%}), median error {ours.median_error:.1%}"
     )
+    if audited := report.audited:
+        console.print(
+            f"{audited.count} audits: {audited.agreement:.1%} agreement, for {audited.bytes_share:.0%} more bytes"
+        )
     console.print(f"CSV: {report.table}\nReport: {report.page}", soft_wrap=True)

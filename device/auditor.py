@@ -34,19 +34,26 @@ _PARTS = {"top1": Brief("classes", 1), "pixels": Brief("map", 0), "boxes": Brief
 
 
 class Auditor:
-    """One audit goes at a time. Whether one is due never depends on the input, so they are a fair sample."""
+    """One audit goes at a time. Whether one is due never depends on its input, so they are a fair sample."""
 
     def __init__(self, shared: Shared, share: float, thread: Executor, report: Callable[[Audit], None]) -> None:
         self._shared, self._share, self._thread, self._report = shared, share, thread, report
         self._busy = threading.Lock()
         self._rng = random.Random()
+        self._drifting, self._surge_audits = False, 0
 
     def consider(self, deployment: Deployment, timeline: Timeline, id: str, sample: Sample, answer: Outputs) -> None:
         """Perhaps audit an answer. This much is on its path."""
         promise, estimator = deployment.offer.promise, deployment.estimator
-        share = self._share * (Audits.TIGHTENED_SHARES if estimator.caution > Audits.ALERT else 1)
-        if promise is None or self._rng.random() >= share:
+        if promise is None:
             return
+        drifting = estimator.suspects_drift()
+        if drifting and not self._drifting:
+            self._surge_audits = Audits.SURGE[1]
+        self._drifting = drifting or self._surge_audits > 0
+        if self._rng.random() >= self._share * (Audits.SURGE[0] if self._surge_audits > 0 else 1):
+            return
+        self._surge_audits -= 1
         if all(one.exact for one in timeline.rounds):
             if estimator.caution:  # or lossy codecs, once given up, would never be tried again
                 estimator.audited(0.0, 1 - promise.budget)

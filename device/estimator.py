@@ -57,6 +57,7 @@ class Estimator:
             for number, (cut, ladder) in enumerate(self._ladders)
             for place, rung in enumerate(ladder)
         }
+        self._many_rounds = [(number, way) for number, way in enumerate(self._ladders) if way[1][1:]]
         self._more_shares = {key: way.more_share for key, way in ways.items()}
         self._size_bytes = {key: Drift({0: way.size_bytes}) for key, way in ways.items()}
         self._encode_s = Drift({key: way.encode_s * slowdown for key, way in ways.items()})
@@ -92,11 +93,17 @@ class Estimator:
                     self._observe(self._unlearnt.popleft())
                 self.model = self._next_model()
 
+    def suspects_drift(self) -> bool:
+        """Whether the inputs seem unlike the calibration's: audits have strayed, or many more answers are close."""
+        return self.caution > Audits.ALERT or any(
+            self._more_shares[cut, number, 0] > ladder[0].more_share + Audits.DRIFTED_SHARE
+            for number, (cut, ladder) in self._many_rounds
+        )
+
     def audited(self, loss: float, allowance: float) -> None:
         """Move `caution` by an audit. It is bounded, so in the long run their mean loss is no more than the aim."""
         with self._lock:
-            # A tight budget must not make one disagreement count for more than it does at 98%.
-            moved = Audits.GAIN * (loss - Audits.AIM * allowance) / max(allowance, Audits.SHARE)
+            moved = Audits.GAIN * (loss - Audits.AIM * allowance) / max(allowance, Audits.LEAST_ALLOWANCE)
             self.caution = max(self.caution + moved, 0.0)
             self.model = self._next_model()
 

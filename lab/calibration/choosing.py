@@ -13,10 +13,10 @@ from .certifying import Test
 from .ladders import Design, Probe, Ties, afresh
 from .trials import Trials
 
-_MEASURED_INPUTS = 24
+_MEASURED_INPUTS = 16
 _PROBED_INPUTS = 64
 _PROBED_LEVEL = 10  # about a bit and a half for each value, where shifts are in proportion to the step
-_LAST_RUNG_SHARE = 0.15  # of the aim. Few inputs come so far, so a fine end costs next to nothing
+_LAST_RUNG_SHARE = 0.03  # of the aim. Few inputs come so far, so a fine end costs next to nothing
 _LAYERED_STARTS = range(3, 32)
 
 
@@ -26,7 +26,7 @@ class Chooser:
 
     trials: Trials
     test: Test
-    choosing: range
+    choosing: Sequence[int]
     held_out: Sequence[int]
     ties: Ties | None
     alone_losses: Sequence[float]

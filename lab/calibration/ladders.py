@@ -12,7 +12,7 @@ from ...stages.specs import Array
 
 # A threshold is a number of typical shifts: the root mean square of what its rung does to a lead.
 _FACTORS = np.arange(0, 8.01, 0.25)
-_TESTED_FACTORS = 6
+_TESTED_ABOVE = (2, 1.25, 0.75, 0.5, 0.25, 0)
 _CLOSE_SHARE = 0.25  # leads are taken to lie evenly from 0 up to this quantile
 _ROUND_BYTES = 300  # the headers of a request and its reply
 _ROUND_SHARE = 0.25  # where a payload suits the link, coding and computing again take about this share of its time
@@ -57,8 +57,8 @@ class Design:
 
     def thresholds(self) -> Iterator[tuple[float, ...]]:
         """The thresholds to test, from the safest to the boldest."""
-        for factor in self.factor + _FACTORS[: _TESTED_FACTORS if self.probes[1:] else 1][::-1]:
-            yield (*(float(factor * probe.typical_shift) for probe in self.probes[:-1]), 0.0)
+        for above in _TESTED_ABOVE:
+            yield (*(float((self.factor + above) * probe.typical_shift) for probe in self.probes[:-1]), 0.0)
 
 
 class Ties:

@@ -119,8 +119,8 @@ class Search:
             for cut in manifest.narrow_cuts
             if manifest.leaves_work(cut) and any("float" in spec.dtype for spec in manifest.cuts[cut])
         ]
-        self._leads = np.array([one[2][..., 0].ravel() for one in references]) if chosen == "top1" else None
-        self._ties = None if self._leads is None else Ties(self._leads[:first], self.test.aim)
+        self.leads = np.array([one[2][..., 0].ravel() for one in references]) if chosen == "top1" else None
+        self._ties = None if self.leads is None else Ties(self.leads[:first], self.test.aim)
         self._trials = partial(Trials, manifest, samples, edge=edge, promise=self.promise, references=references)
         self._device, self._alone_losses = runner.stages, [0.0] * count
 
@@ -138,9 +138,9 @@ class Search:
         if (self._ties.risk(probe) if self._ties else np.mean(losses)) > _WEIGHTS_SHARE * self.test.aim:
             return None
         close = set(every)
-        if self._leads is not None:
+        if self.leads is not None:
             largest = np.abs(whole.probe("raw", every).shifts).max()
-            close = set(np.flatnonzero(self._leads.min(1) <= _SHIFTS_FROM_A_TIE * largest).tolist())
+            close = set(np.flatnonzero(self.leads.min(1) <= _SHIFTS_FROM_A_TIE * largest).tolist())
         agreements = [1.0]
         for cut in range(1, last + 1):
             self._progress("Trying half-precision weights", cut - 1, last)

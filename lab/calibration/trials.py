@@ -100,16 +100,16 @@ class Trials:
         """Each input's loss in one round of a codec."""
         return [self.outcome(codec, index).loss for index in indices]
 
-    def probe(self, codec: str, indices: range) -> Probe:
+    def probe(self, codec: str, indices: Sequence[int]) -> Probe:
         """A codec's size, and its shifts on these inputs."""
         shifts = np.concatenate([self.outcome(codec, index).shifts for index in indices])
         return Probe(codec, self.size_bytes(codec, indices), shifts)
 
-    def size_bytes(self, codec: str, indices: range) -> float:
+    def size_bytes(self, codec: str, indices: Sequence[int]) -> float:
         """A rough mean size, from the first few of these inputs."""
         return statistics.fmean(self._packer(codec, index)().size_bytes for index in indices[:_SIZED_INPUTS])
 
-    def measure(self, codec: str, indices: range, agreement: float, adds: bool = False) -> CodecChoice:
+    def measure(self, codec: str, indices: Sequence[int], agreement: float, adds: bool = False) -> CodecChoice:
         """A codec's size and times. With `adds`, those of the layer that it adds to the one before."""
         sizes_bytes, encode_s, decode_s = [], [], []
         for index in indices:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
-from ...device.records import Record
+from ...device.records import Audit, Record
 from ...policy.checks import Floats
 
 Interval = tuple[float, float]
@@ -53,6 +53,35 @@ def accuracy(records: Sequence[Record], predicted_s: Floats | None = None) -> Ac
         median_error=float(np.median(np.abs(errors_s) / measured_s)),
         median_error_s=float(np.median(np.abs(errors_s))),
         emulated_share=float(np.mean([record.emulated_s for record in records]) / mean_s),
+    )
+
+
+@dataclass(frozen=True)
+class Audited:
+    """What a run's audits found and cost. `bytes_share` sets their bytes against those of the answers."""
+
+    count: int
+    agreement: float
+    payload_bytes: int
+    bytes_share: float
+    device_s: float
+    edge_s: float
+    caution: float
+
+
+def audited(records: Sequence[Record], audits: Sequence[Audit]) -> Audited | None:
+    """The sum of a run's audits, if it had any."""
+    if not audits:
+        return None
+    payload_bytes = sum(audit.payload_bytes for audit in audits)
+    return Audited(
+        count=len(audits),
+        agreement=float(np.mean([audit.agreement for audit in audits])),
+        payload_bytes=payload_bytes,
+        bytes_share=payload_bytes / max(sum(record.payload_bytes for record in records), 1),
+        device_s=sum(audit.encode_s for audit in audits),
+        edge_s=sum(audit.edge_s for audit in audits),
+        caution=audits[-1].caution,
     )
 
 

@@ -12,7 +12,7 @@ from ...base.csv_writer import write_csv
 from ...base.errors import InputError
 from ...base.stored import write_atomic
 from ...policy.checks import Floats
-from .accuracy import Accuracy, accuracy, cycle_model_s
+from .accuracy import Accuracy, Audited, accuracy, audited, cycle_model_s
 from .charts import PARTS, draw_charts, mean_parts_s
 from .reading import LOG_NAME, Run
 
@@ -29,6 +29,7 @@ class Report:
     table: Path
     profile_model: Accuracy
     cycle_model: Accuracy
+    audited: Audited | None
 
 
 def write_report(run: Run, page: Path | None = None) -> Report:
@@ -38,7 +39,9 @@ def write_report(run: Run, page: Path | None = None) -> Report:
     if page == table or run.path.resolve() in (page.resolve(), table.resolve()):
         raise InputError(f"A report at {page} would replace the log or its own CSV. Give --out a new .html name.")
     cycles_s = cycle_model_s(run.records, run.plan.multiply_adds)
-    report = Report(page, table, accuracy(run.records), accuracy(run.records, cycles_s))
+    report = Report(
+        page, table, accuracy(run.records), accuracy(run.records, cycles_s), audited(run.records, run.audits)
+    )
     write_atomic(page, _page(run, report, cycles_s).encode(errors="backslashreplace"))
 
     columns, sides = f"{_COLUMNS} {_MORE_COLUMNS}".split(), ("measured", "predicted")
@@ -47,10 +50,13 @@ def write_report(run: Run, page: Path | None = None) -> Report:
             *(getattr(record, name) for name in columns),
             cycle_s,
             *(getattr(getattr(record, side), part) for side in sides for part in PARTS),
+            record.rounds,
         ]
         for record, cycle_s in zip(run.records, cycles_s.tolist(), strict=True)
     )
-    write_csv(table, [*columns, "cycle_model_s", *(f"{side}_{part}" for side in sides for part in PARTS)], rows)
+    write_csv(
+        table, [*columns, "cycle_model_s", *(f"{side}_{part}" for side in sides for part in PARTS), "rounds"], rows
+    )
     return report
 
 
@@ -76,6 +82,8 @@ def _page(run: Run, report: Report, cycles_s: Floats) -> str:
         plan=run.plan,
         ours=report.profile_model,
         cycles=report.cycle_model,
+        audited=report.audited,
+        rounds=np.mean([record.rounds for record in run.records if record.rounds] or [0]),
         charts=draw_charts(run, cycles_s),
         parts=parts,
         worst=max(parts, key=lambda row: abs(row[2] - row[1])),

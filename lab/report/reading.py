@@ -1,12 +1,12 @@
 """Reads a run log, whatever a crash or an editor has done to some of its lines."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from ...base.errors import InputError
 from ...base.stored import PathLike
 from ...base.text import read_unicode
-from ...device.records import INFERENCE_LINE, PLAN_LINE, PlanRecord, Record
+from ...device.records import AUDIT_LINE, INFERENCE_LINE, PLAN_LINE, Audit, PlanRecord, Record
 
 LOG_NAME = "run.jsonl"
 _SKIPS_NAMED = 10
@@ -20,6 +20,7 @@ class Run:
     records: list[Record]
     plans: dict[str, PlanRecord]
     skipped: list[str]
+    audits: list[Audit] = field(default_factory=list)
 
     @property
     def plan(self) -> PlanRecord:
@@ -30,7 +31,7 @@ class Run:
 def read_run(source: PathLike) -> Run:
     """The run in a log file or a demo's folder. Of several appended runs, those in the last one's setting."""
     path = Path(source, LOG_NAME) if Path(source).is_dir() else Path(source)
-    records, plans, skipped = [], {}, []
+    records, plans, skipped, audits = [], {}, [], []
     for number, line in enumerate(read_unicode(path).split("\n"), 1):
         line = line.lstrip("\ufeff")  # files joined end to end keep their byte-order marks
         if not line.strip():
@@ -39,6 +40,8 @@ def read_run(source: PathLike) -> Run:
             if f'"splitwire.{PLAN_LINE.name}"' in line:
                 plan = _checked_plan(PLAN_LINE.loads(line, f"line {number}"), number)
                 plans[plan.plan_id] = plan
+            elif f'"splitwire.{AUDIT_LINE.name}"' in line:
+                audits.append(_checked_audit(AUDIT_LINE.loads(line, f"line {number}"), number))
             else:
                 records.append(_checked(INFERENCE_LINE.loads(line, f"line {number}"), plans, number))
         except InputError as error:
@@ -58,7 +61,15 @@ def read_run(source: PathLike) -> Run:
     alike = [record for record in distinct if _setting(plans[record.plan_id]) == setting]
     if others := len(distinct) - len(alike):
         skipped.append(f"{others} inferences are of another model, link, policy or device than the last.")
-    return Run(path, alike, plans, skipped)
+    ids = {record.id for record in alike}
+    return Run(path, alike, plans, skipped, [audit for audit in dict.fromkeys(audits) if audit.id in ids])
+
+
+def _checked_audit(audit: Audit, number: int) -> Audit:
+    costs = audit.payload_bytes, audit.encode_s, audit.edge_s, audit.caution
+    if not (0 <= audit.agreement <= 1 and all(0 <= cost < 1e12 for cost in costs)):
+        raise InputError(f"line {number} holds impossible values.")
+    return audit
 
 
 def _checked_plan(plan: PlanRecord, number: int) -> PlanRecord:

@@ -9,6 +9,7 @@ from calibration_cases import classifier, picture_file
 from PIL import Image
 
 from splitwire.device import Device
+from splitwire.lab.calibration.search import mean_bytes
 from splitwire.lab.edge_process import EdgeProcess
 from splitwire.payloads.calibration import CALIBRATION
 
@@ -24,25 +25,25 @@ def test_devices_use_a_calibration(splitwire, tmp_path):
     (folder / "copy.png").write_bytes(picture_file(0))
     done = splitwire("calibrate", *MODEL, folder, "--agreement", 0.9, "--out", out, "--json")
     assert len(json.loads(done.stdout)["skipped"]) == 2
-    assert "[red]broken.jpg" in done.stderr and "20 held-out inputs promise little" in done.stderr
-    choices, photo = CALIBRATION.load(out).cuts[1], folder / "1.png"
+    assert "[red]broken.jpg" in done.stderr and "not certified" in done.stderr and "at least 58 inputs" in done.stderr
+    ladders, photo = CALIBRATION.load(out).ladders[1], folder / "1.png"
 
     with EdgeProcess(*MODEL, "--calibration", str(out)) as edge:
 
         def run(mbps, **options):
             cache = tmp_path / f"cache-{mbps}"
-            with Device(edge.address, link=f"fixed:mbps={mbps}", cache=cache, **options) as device:
+            with Device(edge.address, link=f"fixed:mbps={mbps},down_mbps=999", cache=cache, **options) as device:
                 planned = device.problem.profile
                 device.place(1)
                 result = device.infer(photo, cut=1)
             return planned, result, [file.stat().st_size for file in (cache / "v1" / "files").iterdir()]
 
-        (slow_plan, slow, file_sizes), (fast_plan, fast, _) = run(0.5), run(500_000)
+        (slow_plan, slow, file_sizes), (fast_plan, fast, _) = run(0.05), run(500_000)
         exact_plan, exact, _ = run(100, codec="lossless")
 
-    assert (slow.codec, fast.codec, exact.codec) == (choices[-1].codec, "raw", "lossless")
-    assert (slow_plan.payload_bytes[1], fast_plan.payload_bytes[1]) == (choices[-1].size_bytes, fast.payload_bytes)
-    assert slow.payload_bytes == pytest.approx(choices[-1].size_bytes, rel=0.3)
+    assert (slow.codec[:5], fast.codec, exact.codec) == ("layer", "raw", "lossless")
+    assert slow_plan.payload_bytes[1] == pytest.approx(min(map(mean_bytes, ladders)), rel=0.2)
+    assert slow.payload_bytes < fast.payload_bytes / 4 and fast_plan.payload_bytes[1] == fast.payload_bytes
     assert slow_plan.weights_bytes[0] in file_sizes
     assert slow_plan.weights_bytes[-1] < 0.5 * exact_plan.weights_bytes[-1]
 

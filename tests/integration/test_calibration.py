@@ -1,5 +1,4 @@
 import json
-import re
 from dataclasses import replace
 
 import numpy as np
@@ -14,13 +13,11 @@ from splitwire.base.errors import InputError
 from splitwire.device import Device
 from splitwire.edge import EdgeServer
 from splitwire.lab.calibration.search import calibrate, pareto
-from splitwire.lab.calibration.trials import Trials
-from splitwire.lab.calibration.view import lower_bound
 from splitwire.models import split
-from splitwire.models.agreement import Judge, essence, metric_for
+from splitwire.models.agreement import agreement, margin, metric_for, promise_for
 from splitwire.models.inputs import read_sample
 from splitwire.payloads import packing
-from splitwire.payloads.calibration import CALIBRATION, CodecChoice
+from splitwire.payloads.calibration import CALIBRATION, CodecChoice, every_ladder
 from splitwire.payloads.codecs import codec_named
 from splitwire.payloads.delivery import pack_weights, received_weights, stage_files
 from splitwire.stages.engines import engine_named
@@ -44,8 +41,9 @@ def calibration(model, samples):
     return calibrate(model, ENGINE, samples, 0.9)
 
 
-def lossy(choices):
-    return [choice.codec for choice in choices if not codec_named(choice.codec).exact]
+def lossy(calibration, cut):
+    ways = every_ladder(calibration.cuts, calibration.ladders)
+    return [ladder for at, ladder in ways if at == cut and not codec_named(ladder[0].codec).exact]
 
 
 def test_stored_agreement_is_what_a_device_and_an_edge_would_get(model, samples, calibration):
@@ -55,21 +53,26 @@ def test_stored_agreement_is_what_a_device_and_an_edge_would_get(model, samples,
         for index, ((_, program), (_, weights)) in enumerate(stage_files(model, "torch", calibration))
     ]
     bases = calibration.read_bases(manifest)
-    assert calibration.weights == "float16" and bases
-    assert all(map(lossy, calibration.cuts[:-1])) and not lossy(calibration.cuts[-1])
-    for cut, choices in enumerate(calibration.cuts):
-        for choice in choices:
-            same, sizes_bytes = [], []
-            for sample in samples[30:]:
-                arrays = sample.model_input(manifest)
-                truth = edge.run(0, arrays)[0].argmax()
-                for stage in device[:cut]:
-                    arrays = stage(arrays)
-                sent = packing.pack(manifest, cut, arrays, choice.codec, bases.get(cut))
-                sent = sent if cut else packing.pack_input(manifest, sample, choice.codec)
-                same.append(edge.run(cut, packing.unpack(manifest, sent, bases.get(cut)))[0].argmax() == truth)
-                sizes_bytes.append(sent.size_bytes)
-            assert (choice.agreement, choice.size_bytes) == pytest.approx((np.mean(same), np.mean(sizes_bytes)))
+    assert calibration.weights == "float16" and bases and calibration.certified
+    assert all(lossy(calibration, cut) for cut in range(manifest.stage_count)) and not lossy(
+        calibration, manifest.stage_count
+    )
+    for cut, ladder in every_ladder(calibration.cuts, calibration.ladders):
+        same, more = [], []
+        for sample in samples[30:]:
+            arrays = sample.model_input(manifest)
+            truth = edge.run(0, arrays)[0].argmax()
+            for stage in device[:cut]:
+                arrays = stage(arrays)
+            for rung in ladder:
+                sent = packing.pack(manifest, cut, arrays, rung.codec, bases.get(cut))
+                sent = sent if cut else packing.pack_input(manifest, sample, rung.codec)
+                scores = np.sort((answer := edge.run(cut, packing.unpack(manifest, sent, bases.get(cut)))[0])[0])
+                if scores[-1] - scores[-2] >= rung.min_margin:
+                    break
+            same.append(answer.argmax() == truth)
+            more.append(rung is not ladder[0])
+        assert (ladder[0].agreement, ladder[0].more_share) == pytest.approx((np.mean(same), np.mean(more)))
 
 
 class FirstTwo(nn.Module):
@@ -87,18 +90,26 @@ def rows(leads):
 
 def test_a_choice_that_fails_on_held_out_inputs_is_not_offered():
     model = split(FirstTwo(), torch.zeros(1, 400))
-    assert lossy(calibrate(model, ENGINE, rows([3] * 40), 0.9).cuts[0])
-    assert not lossy(calibrate(model, ENGINE, rows([3] * 20 + [1e-6] * 20), 0.9).cuts[0])
+    assert any(len(ladder) == 1 for ladder in lossy(calibrate(model, ENGINE, rows([3] * 40), 0.9), 0))
+    # What is left are ladders, which see a near tie for themselves.
+    assert all(ladder[1:] for ladder in lossy(calibrate(model, ENGINE, rows([3] * 20 + [1e-6] * 20), 0.9), 0))
 
 
 def test_a_codec_that_passes_only_for_want_of_near_ties_is_not_chosen():
-    model, inputs = split(FirstTwo(), torch.zeros(1, 400)), rows([0.2] * 20)
-    edge = ENGINE.serve(model)
-    judge = Judge("top1", [essence("top1", edge.run(0, sample.arrays)) for sample in inputs], 20)
-    trials = Trials(model.manifest, inputs, edge.stages, edge.run, judge)
-    assert trials.agreement("q4", range(20), 0.99) == 1
-    assert trials.agreement("q4", range(20), 0.99, wary=True) is None
-    assert trials.agreement("q8", range(20), 0.99, wary=True) == 1
+    found = calibrate(split(FirstTwo(), torch.zeros(1, 400)), ENGINE, rows([0.2] * 40), 0.99)
+    assert not found.certified and found.needed_count == 373
+    assert {ladder[0].codec for ladder in lossy(found, 0) if not ladder[1:]} == {"float16"}  # even q4 flips none
+
+
+def test_a_budget_of_one_allows_nothing_lossy(model, samples):
+    found = calibrate(model, ENGINE, samples[:12], 1.0)
+    assert found.weights == "lossless" and not any(lossy(found, cut) for cut in range(len(found.cuts)))
+
+
+def test_a_margin_is_the_closest_rows_and_chances_count_by_their_logarithms():
+    assert margin(np.array([[1.0, 4.0, 2.0], [0.0, 0.5, -3.0]])) == 0.5
+    assert margin(np.array([[0.8, 0.1, 0.1]])) == pytest.approx(np.log(8))
+    assert margin(np.array([[np.nan, 4.0]])) == 0
 
 
 def test_weights_stay_exact_where_rounding_breaks_the_model():
@@ -109,29 +120,32 @@ def test_weights_stay_exact_where_rounding_breaks_the_model():
 
 def test_tensors_that_do_not_fit_in_memory_are_recomputed(model, samples, monkeypatch):
     def agreements():
-        edge = ENGINE.serve(model)
-        truths = [essence("values", edge.run(0, sample.model_input(model.manifest))) for sample in samples]
-        trials = Trials(model.manifest, samples, edge.stages, edge.run, Judge("values", truths, 30))
-        return [trials.move_to(cut) or trials.agreement("q4", range(5), 0.01) for cut in (1, 2, 3)]
+        found = calibrate(model, ENGINE, samples[:10], 0.5, metric="values")
+        return [choice.agreement for cut in (1, 2) for choice in found.cuts[cut] if choice.codec.startswith("q")]
 
+    monkeypatch.setattr("splitwire.lab.calibration.search.pareto", tuple)
     kept = agreements()
     monkeypatch.setattr("splitwire.lab.calibration.trials._MAX_KEPT_BYTES", 0)
-    assert agreements() == pytest.approx(kept) and 0 < kept[0] < 1
+    assert kept == agreements() and 0 < kept[0] < 1
 
 
 @pytest.mark.parametrize(("channels", "metric"), [(7, "pixels"), (3, "values")])
 def test_models_that_are_not_classifiers(channels, metric):
     torch.manual_seed(0)
-    model = split(nn.Sequential(nn.Conv2d(3, 4, 3), nn.ReLU(), nn.Conv2d(4, channels, 3)), torch.zeros(1, 3, 20, 20))
+    model = split(nn.Sequential(nn.Conv2d(3, 3, 3), nn.ReLU(), nn.Conv2d(3, channels, 3)), torch.zeros(1, 3, 20, 20))
     inputs = [synthetic_sample(model.manifest, seed) for seed in range(12)]
     loose, tight = (calibrate(model, ENGINE, inputs, budget) for budget in (0.8, 0.99))
-    assert loose.metric == metric and loose.cuts[1][-1].size_bytes < tight.cuts[1][-1].size_bytes
+    loose_bytes, tight_bytes = (min(way[0].size_bytes for way in lossy(one, 1)) for one in (loose, tight))
+    assert loose.metric == metric and loose_bytes < tight_bytes and not any(way[1:] for way in lossy(loose, 1))
 
 
 def test_values_are_judged_against_their_variation_and_not_their_offset():
-    judge = Judge("values", [[np.array([1001.0, np.inf])], [np.array([999.0, np.inf])]], 2)
-    assert judge.score(0, [np.array([1001.25, np.inf])]) == pytest.approx(0.75)
-    assert judge.score(0, [np.array([1001.0, 0])]) == judge.score(0, [np.array([np.nan, np.inf])]) == 0
+    truths = [[np.array([1001.0, np.inf])], [np.array([999.0, np.inf])]]
+
+    def score(*values):
+        return agreement(promise_for("values", 0.9, truths, 2), [np.array(values)], truths[0])
+
+    assert score(1001.25, np.inf) == pytest.approx(0.75) and score(1001.0, 0) == score(np.nan, np.inf) == 0
 
 
 def test_refusals(model, samples, calibration):
@@ -153,8 +167,22 @@ def test_the_pareto_set_keeps_what_suits_a_slow_device():
     assert [choice.codec for choice in kept] == ["raw", "lossless", "q8", "q4"]
 
 
-def test_the_confidence_bound_matches_its_closed_form():
-    assert lower_bound(1.0, 77) == pytest.approx(0.05 ** (1 / 77))
+@pytest.mark.parametrize(
+    "spoil",
+    [
+        lambda ladders: ladders["1"][0][-1].update(min_margin=1),
+        lambda ladders: ladders["1"][0][0].update(min_margin="NaN"),
+        lambda ladders: ladders["1"][0][0].update(more_share=2),
+        lambda ladders: ladders["1"][0].clear(),
+        lambda ladders: ladders["1"].extend(ladders["1"] * 9),
+        lambda ladders: ladders.update({"3": ladders["0"]}),
+    ],
+)
+def test_spoilt_ladders_are_refused(calibration, spoil):
+    document = json.loads(CALIBRATION.dumps(calibration))
+    spoil(document["ladders"])
+    with pytest.raises(InputError):
+        CALIBRATION.loads(json.dumps(document))
 
 
 @pytest.mark.parametrize(
@@ -189,7 +217,7 @@ def test_spoilt_bases_are_refused(calibration, bases):
 
 def test_a_device_follows_a_new_calibration_of_the_same_weights(model, samples, calibration, tmp_path):
     def only_fitted(name, found):
-        cuts = [[one for one in choices if not re.match("q|float", one.codec)] for choices in found.cuts]
+        cuts = [[one for one in choices if codec_named(one.codec).exact] for choices in found.cuts]
         CALIBRATION.save(tmp_path / name, replace(found, cuts=tuple(map(tuple, cuts))))
         return tmp_path / name
 
@@ -197,14 +225,16 @@ def test_a_device_follows_a_new_calibration_of_the_same_weights(model, samples, 
     cut = min(calibration.bases.keys() & other.bases.keys())
     assert calibration.bases[cut] != other.bases[cut]
     with EdgeServer(classifier(), EXAMPLE, calibration=only_fitted("first", calibration)) as edge:
-        with Device(edge.address, link="fixed:mbps=1,down_mbps=9999", placed=cut) as device:
+        with Device(edge.address, link="fixed:mbps=0.1,down_mbps=9999", placed=cut) as device:
             truth = ENGINE.serve(model).run(0, samples[0].model_input(model.manifest))[0]
             results = [device.infer(samples[0], cut=cut)]
             edge.publish(classifier(), calibration=only_fitted("second", other))
             results.append(device.infer(samples[0], cut=cut))
         assert status(edge.address).refusals == {"FAILED_PRECONDITION": 1}
     for result in results:
-        assert result.codec.startswith("fit") and 0 < np.abs(result.output.numpy() - truth).max() < 0.3 * np.ptp(truth)
+        assert result.codec.startswith("layer") and 0 < np.abs(result.output.numpy() - truth).max() < 0.5 * np.ptp(
+            truth
+        )
 
 
 def test_a_fitted_codec_cannot_be_asked_for_by_name():

@@ -4,24 +4,25 @@ import json
 import os
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
 from onnx_cases import assert_close, assert_matches
-from runtime_cases import FAST
+from runtime_cases import FAST, small_input, small_model
 from split_cases import Net
 from torch import nn
 from torchvision.models import ConvNeXt, SwinTransformer, VisionTransformer
 from torchvision.models.convnext import CNBlockConfig
 
 from splitwire.base.errors import SplitwireError
-from splitwire.device import Device
+from splitwire.device import Device, Observer
 from splitwire.edge import EdgeServer
 from splitwire.models import load_model, split
 from splitwire.models.zoo.witness import make_witness
+from splitwire.stages.engines.interface import spans_between
 from splitwire.stages.engines.onnx import stage_graphs
-from splitwire.stages.engines.onnx.fusing import worth_fusing
 
 SMALL = {
     "vit": lambda: VisionTransformer(64, 16, 2, 2, 32, 64),
@@ -67,7 +68,7 @@ def test_zoo_models(name):
 @pytest.mark.parametrize("edge_engine", ["torch", "onnx"])
 def test_each_pair_of_engines_at_every_cut(edge_engine, device_engine):
     module, example = small("cnn")
-    assert worth_fusing(split(module, example).manifest), "cuts must fall inside joined segments"
+    assert len(spans_between(manifest := split(module, example).manifest, [manifest.stage_count])) == 1
     x = torch.randn_like(example)
     with (
         EdgeServer(module, example, listen="127.0.0.1:0", engine=edge_engine) as edge,
@@ -79,6 +80,38 @@ def test_each_pair_of_engines_at_every_cut(edge_engine, device_engine):
             assert result.cut == cut
             assert isinstance(result.output, torch.Tensor if device_engine == "torch" else np.ndarray)
             assert_close(np.asarray(result.output), module(x).detach())
+
+
+class Readings(Observer):
+    def __init__(self):
+        self.cuts = []
+
+    def read(self, cut, reading):
+        self.cuts.append(cut)
+
+
+@pytest.mark.parametrize("cache_bytes", [1 << 30, 0])
+def test_a_device_stops_only_where_its_plan_may_send(cache_bytes):
+    model, x, seen = small_model(), small_input(), Readings()
+    options = {"link": FAST, "engine": "onnx", "policy": "device-only", "observer": seen, "cache_bytes": cache_bytes}
+    with EdgeServer(model, x) as edge, Device(edge.address, **options) as device:
+        fetched = device.downloaded_bytes
+        results = [device.infer(x), device.infer(x, cut=2)]
+        assert device.downloaded_bytes == fetched
+    # Without a cache, joining would mean downloading the stages again.
+    assert seen.cuts == ([0, 4, 0, 2] if cache_bytes else [0, 1, 2, 3, 4, 0, 1, 2])
+    assert [(result.cut, len(result.rates_bps)) for result in results] == [(4, 5), (2, 3)]
+    for result in results:
+        assert_close(result.output, model(x))
+
+
+def test_heavy_stages_are_not_joined():
+    manifest = split(small_model(), small_input()).manifest
+    sizes = [
+        replace(one, weights=replace(one.weights, size_bytes=mb << 20))
+        for one, mb in zip(manifest.stages, (1, 20, 20, 99), strict=True)
+    ]
+    assert spans_between(replace(manifest, stages=tuple(sizes)), [4]) == [range(2), range(2, 3), range(3, 4)]
 
 
 def test_a_device_hears_why_a_model_cannot_be_converted():

@@ -10,6 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 
+import calibration_cases
 import pytest
 import runtime_cases
 from conftest import ROOT
@@ -149,6 +150,24 @@ def test_devices_and_edges_work_across_releases_and_keep_their_cache(release, tm
     assert len(new_device) == len(old_device) == 24
     assert len({answer["version"] for answer in new_device + old_device}) == 1
     assert all(answer["output"] == expected and not answer["local"] for answer in new_device + old_device)
+
+
+def test_calibrations_work_across_releases(release, tmp_path):
+    model = ("--model", f"{calibration_cases.__file__}:classifier")
+    for seed in range(12):
+        (tmp_path / f"{seed}.png").write_bytes(calibration_cases.picture_file(seed))
+    photos = sorted(tmp_path.glob("*.png"))
+
+    def codecs(code):
+        """Those that each release's device sends to today's edge, under this code's calibration."""
+        out = tmp_path / f"{code is release}.json"
+        code.command("calibrate", *model, *photos, "--agreement", 0.5, "--out", out, "--json")
+        with TODAY.edge(*model, "--calibration", out) as edge:
+            options = ("--edge", edge, "--cut", 1, "--link", "fixed:mbps=0.1,down_mbps=99", "--json", "--cache")
+            lines = [one.command("device", photos[0], *options, tmp_path / out.stem) for one in (release, TODAY)]
+        return [line["codec"].rstrip("0123456789") for (line,) in lines]
+
+    assert both(release, codecs) == [["fit", "fit"], ["q", "layer"]]
 
 
 def test_a_device_starts_without_its_edge_from_the_cache_of_a_release(release, tmp_path):

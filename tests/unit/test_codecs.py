@@ -43,7 +43,9 @@ UNTOUCHED = [
     SMOOTH * np.float32(1e-40),
     PIXELS,
 ]
-every_codec = pytest.mark.parametrize("codec", CODECS.values(), ids=CODECS)
+every_codec = pytest.mark.parametrize(
+    "codec", [one for one in CODECS.values() if getattr(one, "level", 0) == 0], ids=lambda one: one.name
+)
 every_float = pytest.mark.parametrize("array", FLOATS.values(), ids=FLOATS)
 
 

@@ -1,4 +1,5 @@
 import hashlib
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -6,10 +7,11 @@ import torch
 from torch import nn
 
 from splitwire.base.errors import InputError
-from splitwire.lab.calibration.fitting import fit_basis, fit_cut
+from splitwire.lab.calibration.fitting import fit_basis, fit_cuts
 from splitwire.models import split
 from splitwire.payloads.codecs import codec_named
 from splitwire.payloads.codecs.basis import Basis, write_basis
+from splitwire.payloads.codecs.rice import decode_bands, encode_bands
 from splitwire.stages.engines import engine_named
 from splitwire.stages.specs import TensorSpec
 
@@ -55,18 +57,53 @@ def test_odd_tensors_survive():
     holed = MAPS[0].copy()
     holed[0, 0, 0, :2] = np.nan, np.inf
     for array in (holed, np.full_like(holed, 3), MAPS[0, :, :4], MAPS[0].astype(np.int32)):
-        assert round_trip("fit12", array)[0].tobytes() == array.tobytes()
+        for name in ("fit12", "layer12"):
+            assert round_trip(name, array)[0].tobytes() == array.tobytes()
 
 
+@pytest.mark.parametrize("first", [0, 6, 13])
+def test_layers_add_up_to_what_one_round_would_send_for_few_more_bytes(first):
+    data, errors = codec_named(f"layer{first}", BASIS).encode(MAPS[50]), []
+    for level in range(first + 4, first + 17, 4):
+        codec = codec_named(f"layer{level}", BASIS)
+        data += codec.refinement(MAPS[50])
+        whole, size_bytes = round_trip(codec.name, MAPS[50])
+        assert np.array_equal(codec.decode(data, SPEC), whole) and len(data) < 1.15 * size_bytes + 60
+        errors.append(np.std(CARE * (whole - MAPS[50])))
+    assert all(1.8 < coarse / fine < 3.6 for coarse, fine in pairwise(errors))
+
+
+def test_rice_codes_lose_nothing_and_come_close_to_the_entropy():
+    rng = np.random.default_rng(2)
+    for _ in range(200):
+        sizes = rng.integers(1, 60, rng.integers(1, 9)).tolist()
+        spreads = np.repeat(10 ** rng.uniform(-2, 5, len(sizes)) * rng.integers(2, size=len(sizes)), sizes)
+        symbols = np.rint(rng.normal(0, spreads)).astype(np.int32)
+        assert np.array_equal(decode_bands(memoryview(encode_bands(symbols, sizes)), sizes), symbols)
+    for spread in (0.2, 0.5, 1, 4, 50):
+        symbols = np.rint(rng.normal(0, spread, 20_000)).astype(np.int32)
+        shares = np.unique(symbols, return_counts=True)[1] / len(symbols)
+        assert 8 * len(encode_bands(symbols, [len(symbols)])) < -1.07 * len(symbols) * shares @ np.log2(shares)
+
+
+def test_the_layered_stream_does_not_change():
+    """Nor may it differ between processors. It is whole numbers alone."""
+    symbols = (np.arange(500) ** 2 % 23 - 11) * np.arange(500) // 400
+    assert (
+        hashlib.sha256(encode_bands(symbols.astype(np.int32), [100, 150, 250])).hexdigest()[:16] == "88246874c17f8523"
+    )
+
+
+@pytest.mark.parametrize("name", ["fit12", "layer12"])
 @pytest.mark.filterwarnings("error")
-def test_damage_gives_an_input_error_or_the_declared_tensor():
-    codec, rng = codec_named("fit12", BASIS), np.random.default_rng(1)
+def test_damage_gives_an_input_error_or_the_declared_tensor(name):
+    codec, rng = codec_named(name, BASIS), np.random.default_rng(1)
     data = codec.encode(MAPS[50] + 100)
     for bad in (b"", data[:1], data[:9], data[:-1], data[:-4], data + b"more"):
         with pytest.raises(InputError):
             codec.decode(bad, SPEC)
     with pytest.raises(InputError):
-        codec_named("fit12").decode(data, SPEC)
+        codec_named(name).decode(data, SPEC)
     for _ in range(300):
         changed = bytearray(data)
         changed[rng.integers(rng.choice([12, len(data)]))] = rng.integers(256)
@@ -105,7 +142,7 @@ class Ends(nn.Module):
 def test_sensitivity_comes_from_the_models_gradient():
     def fitted(end):
         runner = engine_named("torch").serve(split(Ends(end), torch.from_numpy(MAPS[0])))
-        return fit_cut(runner, 0, MAPS[:40], "values")
+        return fit_cuts(runner, [0], [[one] for one in MAPS[:40]], "values").get(0)
 
     codec = codec_named("fit12", Basis(fitted(lambda x: x[:, :4] * 2), [SPEC]))
     errors = np.abs(codec.decode(codec.encode(MAPS[50]), SPEC) - MAPS[50])
