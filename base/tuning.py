@@ -123,6 +123,19 @@ class Audits:
     PIECE_LAG = 8  # inferences that may pass each piece. A busy link must delay an audit, and not starve it
 
 
+class Streams:
+    """How frames are read, and how a stream is planned."""
+
+    USUAL_FRAME_RATE = 25.0  # for a source that states none
+    STALL_S = 5.0  # longer than the gap between the frames of the slowest usual camera
+    BACKOFF_S = (0.25, 4.0)  # a camera takes seconds to start again
+    WAITED_S = 0.005  # reading a packet that is already here takes far less
+    MOST_LAG_S = 0.5  # beyond this, decoding has fallen behind rather than hiccuped
+    DAMAGE_REPORTS = 20  # a bad link would otherwise fill the log
+    LEAST_MIX_GAIN = 0.05  # a mix makes the frames' ages uneven, which must be worth something
+    PATIENCE = 3.0  # an upload that takes this many times its plan has met an outage, and the device goes on alone
+
+
 class Profiling:
     """How a device times itself at its first start."""
 

@@ -28,6 +28,7 @@ _SIMULATED_COUNT = 1000
 @click.option("--policy", "policies", multiple=True, metavar="NAME", help="Only this one; repeatable. [default: all]")
 @click.option("--simulate", is_flag=True, help="Measure the stages once, then run in simulated time.")
 @click.option("--count", type=click.IntRange(2, 10**6), metavar="N", help="[default: 20 live, 1000 simulated]")
+@click.option("--frame-rate", type=click.FloatRange(0.01, 1e4), metavar="F", help="Also simulate a camera this fast.")
 @click.option("--seed", type=click.IntRange(0), default=0, metavar="S", help="Seeds the link.")
 @click.option("--plot", type=click.Path(dir_okay=False), help="Draw the comparison to a .png, .svg or .pdf file.")
 @click.option("--json", "as_json", is_flag=True, help="Print only JSON.")
@@ -42,6 +43,7 @@ def command(
     policies: tuple[str, ...],
     simulate: bool,
     count: int | None,
+    frame_rate: float | None,
     seed: int,
     plot: str | None,
     as_json: bool,
@@ -57,7 +59,7 @@ def command(
     from rich.progress import Progress
 
     from ..lab import comparison
-    from ..lab.comparison_view import cost_table, latency_table, plot_comparison
+    from ..lab.comparison_view import cost_table, latency_table, plot_comparison, stream_table
     from ..link import parse_link
     from ..models.inputs import find_inputs
 
@@ -65,7 +67,7 @@ def command(
     names = [policy_named(name).name for name in dict.fromkeys(policies or POLICY_NAMES)]
     count = count or (_SIMULATED_COUNT if simulate else _LIVE_COUNT)
     link.start_times(1)  # refuses a trace with no part left to score on
-    if simulate and not link.emulated:
+    if (simulate or frame_rate) and not link.emulated:
         raise InputError("A real link cannot be simulated. Drop --simulate, or record the link and give trace:FILE.")
     if plot:
         from ..lab.plots import format_of
@@ -87,10 +89,11 @@ def command(
                     address, link, name, count, paths, options, lambda: bar.advance(task)
                 )
 
+    streams = comparison.simulate_streams(problem, link, names, _SIMULATED_COUNT, frame_rate) if frame_rate else {}
     beside = {} if simulate else simulated
     title = f"{count} {'simulated' if simulate else 'live'} inferences for each policy on {spec}"
     if as_json:
-        parts = {"policies": scores, "simulated": beside}
+        parts: dict[str, dict[str, Any]] = {"policies": scores, "simulated": beside, "streams": streams}
         print_json(
             {"link": spec, "live": not simulate, "count": count, "uses": problem.objective.uses}
             | {key: {name: dataclasses.asdict(one) for name, one in part.items()} for key, part in parts.items()}
@@ -98,6 +101,8 @@ def command(
     else:
         console.print(title, style="bold")
         console.print(latency_table(scores, beside), cost_table(scores))
+        if streams:
+            console.print(stream_table(streams))
         objective = problem.objective
         console.print(
             f"In brackets: 95% confidence. Energy and download time are modelled.\ncost = {objective.time_weight:g} x "

@@ -1,6 +1,11 @@
 """`splitwire device`: run inputs against an edge."""
 
 import dataclasses
+import signal
+from collections import deque
+from collections.abc import Callable, Iterable
+from contextlib import closing
+from functools import partial
 from itertools import cycle, islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -9,14 +14,14 @@ import click
 
 from ..base.errors import BadInput, InputError
 from ..base.stored import writable_folder
-from ..base.tuning import Audits
+from ..base.tuning import Audits, Calls
 from .device_options import engine_options, objective_options, policy_option, scenario_options
 from .logs import log_options
 from .network_options import edge_option, security_options
 from .output import console, notes, print_json
 
 if TYPE_CHECKING:
-    from ..device import Device, Result
+    from ..device import Device, Result, Video
     from ..lab.answers import Answers
 
 _SYNTHETIC_COUNT = 10
@@ -27,7 +32,18 @@ _SYNTHETIC_COUNT = 10
 @edge_option
 @click.option("--link", default="real", help="real, fixed:mbps=5, rayleigh:distance=50, trace:FILE, and so on.")
 @policy_option
-@click.option("--count", type=click.IntRange(0), metavar="N", help="Run this many, repeating the inputs if need be.")
+@click.option(
+    "--count", type=click.IntRange(0), metavar="N", help="Run this many inputs, repeated if need be, or frames."
+)
+@click.option(
+    "--in-flight", type=click.IntRange(1, 256), metavar="N", help="Overlap this many. [default: 4 frames, 1 picture]"
+)
+@click.option("--live", is_flag=True, help="Play a video file by its own clock, and drop the frames that must be.")
+@click.option(
+    "--optimize",
+    type=click.Choice(["latency", "throughput"]),
+    help="[default: throughput for a live source, else latency]",
+)
 @click.option("--seed", type=click.IntRange(0), default=0, metavar="S", help="Seeds the link and made-up inputs.")
 @click.option("--slowdown", type=float, default=1.0, metavar="X", help="Emulate a CPU this many times slower.")
 @click.option("--placed", type=click.IntRange(0), metavar="M", help="Hold exactly this many stages.")
@@ -43,9 +59,11 @@ _SYNTHETIC_COUNT = 10
 @objective_options
 @click.option("--profile", metavar="FILE", help="From `splitwire profile`: saves timing the stages now.")
 @click.option("--follow-drift/--no-follow-drift", default=True, help="Plan again when times or the edge's load move.")
-@click.option("--timeout", "timeout_s", type=float, default=30.0, metavar="S", help="Keep trying a lost edge so long.")
+@click.option(
+    "--timeout", "timeout_s", type=float, default=30.0, metavar="S", help="Keep trying a lost edge or stream."
+)
 @click.option("--log", metavar="FILE", help="Append each inference to this file, for `splitwire report`.")
-@click.option("--save", metavar="DIR", help="Write each raw output here, and a picture with its boxes or mask.")
+@click.option("--save", metavar="DIR", help="Write raw outputs here, and pictures or videos with the answers.")
 @click.option(
     "--min-score", type=click.FloatRange(0, 1), default=0.5, metavar="S", help="For the boxes shown and drawn."
 )
@@ -57,6 +75,9 @@ def command(
     inputs: tuple[str, ...],
     edge: str,
     count: int | None,
+    in_flight: int | None,
+    live: bool,
+    optimize: str | None,
     placed: int | None,
     cut: int | None,
     cache_mb: int,
@@ -65,62 +86,122 @@ def command(
     as_json: bool,
     **options: Any,
 ) -> None:
-    """Run pictures, folders, .npy or .npz files through an edge's model. With no INPUT, run made-up ones.
+    """Run pictures, folders, .npy or .npz files, videos, streams or a camera through an edge's model.
+
+    With no INPUT, run made-up ones.
 
     \b
     splitwire device photos/ --edge 127.0.0.1:50051
+    splitwire device street.mp4 --save answers/
+    splitwire device rtsp://camera.local/stream --engine onnx
     splitwire device --link rayleigh:snr_db=10 --slowdown 10 --count 50 --log run.jsonl
     """
-    from ..device import Device
+    from ..device import Device, Video
     from ..lab.answers import Answers
     from ..lab.live_view import DownloadBar
     from ..lab.plan_view import size_text
     from ..models.inputs import find_inputs
+    from ..models.video import is_url, is_video
 
     if cut is not None and placed is not None and cut > placed:
         raise InputError(f"--cut {cut} needs {cut} stages, and --placed is {placed}. Raise --placed, or leave it out.")
-    paths = find_inputs(inputs)
-    if count is None:
-        count = len(paths) or _SYNTHETIC_COUNT
+    sources = [one for given in inputs for one in ([given] if is_url(given) else find_inputs([given]))]
+    videos = set(filter(is_video, sources))
+    if live and not videos:
+        raise InputError("--live plays a video by its own clock, and no INPUT is one. Give a video, or drop --live.")
+    open_video = partial(Video, live=live, timeout_s=options["timeout_s"])
+    if sources and sources[0] in videos and optimize is None and options["policy"] is None:
+        # It is opened again once the device is ready, or a live source's first frames would be old by then.
+        with closing(open_video(sources[0])) as first:
+            optimize = "throughput" if first.live else None
     folder = None if save is None else writable_folder(save)
-    placed = cut if placed is None else placed
+    options |= {"optimize": optimize or "latency", "in_flight": in_flight or Calls.IN_FLIGHT}
+    options["example"] = next((source for source in sources if source not in videos), None)
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that a saved video is finished, as on Ctrl-C
     with DownloadBar(notes) as bar:
-        example = paths[0] if paths else None
-        device = Device(edge, placed=placed, cache_bytes=cache_mb << 20, example=example, observer=bar, **options)
+        device = Device(
+            edge, placed=cut if placed is None else placed, cache_bytes=cache_mb << 20, observer=bar, **options
+        )
     with device:
         untrained = " It is untrained, so its answers mean nothing." if device.untrained else ""
         notes.print(f"{device.model_name}: holding {device.placed} of {device.stage_count} stages.{untrained}")
-        sources = islice(cycle(paths), count) if paths else range(options["seed"], options["seed"] + count)
-        answers = Answers(device, folder, min_score)
-        failed = sum(not _run(device, answers, source, cut, as_json) for source in sources)
+        run = _Run(device, Answers(device, folder, min_score), cut, as_json)
+        if videos:
+            for source in sources:
+                if count is None or run.count < count:
+                    left = None if count is None else count - run.count
+                    if source in videos:
+                        run.video(partial(open_video, source), left, folder)
+                    else:
+                        run.inputs([source], 1)
+        elif sources:
+            run.inputs(islice(cycle(sources), len(sources) if count is None else count), in_flight or 1)
+        else:
+            seeds = range(options["seed"], options["seed"] + (_SYNTHETIC_COUNT if count is None else count))
+            run.inputs(map(device.synthetic_input, seeds), in_flight or 1)
         notes.print(f"Downloaded {size_text(device.downloaded_bytes)}.")
-    if failed:
-        raise click.ClickException(f"{failed} of {count} inputs failed; see above.")
+    if run.failed:
+        raise click.ClickException(f"{run.failed} of {run.count} inputs failed; see above.")
 
 
-def _run(device: "Device", answers: "Answers", source: Path | int, cut: int | None, as_json: bool) -> bool:
-    """Print one input's result. An input that cannot be used is reported, and the others still run."""
-    from ..device import EdgeError
-    from ..lab.live_view import result_line
-    from ..lab.plan_view import printable
+@dataclasses.dataclass
+class _Run:
+    """Prints results as they come. An input that cannot be used is reported, and the others still run."""
 
-    given = device.synthetic_input(source) if isinstance(source, int) else source
-    try:
-        result = device.infer(given, cut=cut)
-    except InputError as error:
-        unnamed = isinstance(error, BadInput) and isinstance(source, Path) and str(source) not in str(error)
-        notes.print(printable(f"Error: {source}: {error}" if unnamed else f"Error: {error}"))
-        return False
-    except EdgeError as error:
-        raise EdgeError(
-            f"Stopped at input {printable(str(source))}; it and those after it have no answer. {error}"
-        ) from None
-    if as_json:
-        print_json(_as_json(result))
-    else:
-        console.print(result_line(result, answers.summary(result)), soft_wrap=True)
-    answers.save(result, given)
-    return True
+    device: "Device"
+    answers: "Answers"
+    cut: int | None
+    as_json: bool
+    count: int = 0
+    failed: int = 0
+
+    def inputs(self, sources: Iterable[Any], in_flight: int) -> None:
+        waiting: deque[tuple[Any, Callable[[], Result]]] = deque()
+        for source in sources:
+            alone = partial(self.device.infer, source, cut=self.cut)
+            waiting.append((source, alone if in_flight == 1 else self.device.submit(source, cut=self.cut).result))
+            if len(waiting) == in_flight:
+                self._show(*waiting.popleft())
+        for source, answer in waiting:
+            self._show(source, answer)
+
+    def video(self, open_video: Callable[[], "Video"], count: int | None, folder: Path | None) -> None:
+        from ..lab.plan_view import printable
+        from ..lab.playback import Playback
+
+        playback = None
+        try:
+            playback = Playback(self.device, open_video(), self.answers, notes, folder)
+            playback.run(count, self.cut, lambda result: print_json(_as_json(result)) if self.as_json else None)
+        except BadInput as error:
+            notes.print(printable(f"Error: {error}"))
+            self.count, self.failed = self.count + 1, self.failed + 1
+        if playback is not None:
+            self.count, self.failed = self.count + playback.frames, self.failed + playback.failed
+
+    def _show(self, source: Any, answer: Callable[[], "Result"]) -> None:
+        from ..device import EdgeError
+        from ..lab.live_view import result_line
+        from ..lab.plan_view import printable
+
+        name = str(source) if isinstance(source, Path) else source.name
+        self.count += 1
+        try:
+            result = answer()
+        except InputError as error:
+            unnamed = isinstance(error, BadInput) and isinstance(source, Path) and name not in str(error)
+            notes.print(printable(f"Error: {name}: {error}" if unnamed else f"Error: {error}"))
+            self.failed += 1
+            return
+        except EdgeError as error:
+            raise EdgeError(
+                f"Stopped at input {printable(name)}; it and those after it have no answer. {error}"
+            ) from None
+        if self.as_json:
+            print_json(_as_json(result))
+        else:
+            console.print(result_line(result, self.answers.summary(result)), soft_wrap=True)
+        self.answers.save(result, source)
 
 
 def _as_json(result: "Result") -> dict[str, Any]:

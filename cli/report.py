@@ -26,12 +26,15 @@ def command(source: str, out: Path | None, as_json: bool) -> None:
     if as_json:
         files: dict[str, object] = {"page": str(report.page), "csv": str(report.table), "skipped": run.skipped}
         files["audited"] = report.audited and dataclasses.asdict(report.audited)
+        files["stream"] = report.stream and dataclasses.asdict(report.stream)
         print_json({**dataclasses.asdict(ours), "cycle_model": dataclasses.asdict(report.cycle_model), **files})
         return
     console.print(
         f"{ours.count} inferences: measured {ours.measured_mean_s * 1e3:.1f} ms, predicted "
         f"{ours.predicted_mean_s * 1e3:.1f} ms ({ours.mean_error:+.1%}), median error {ours.median_error:.1%}"
     )
+    if report.stream:
+        console.print(str(report.stream))
     if audited := report.audited:
         console.print(
             f"{audited.count} audits: {audited.agreement:.1%} agreement, for {audited.bytes_share:.0%} more bytes"

@@ -2,8 +2,9 @@
 
 import itertools
 import math
+import os
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Generator, Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, closing, suppress
 from functools import partial
@@ -16,14 +17,17 @@ from ..base.stored import PathLike
 from ..base.tuning import Audits, Calls, Downloads
 from ..link import Link, RealLink, parse_link
 from ..models.briefs import WHOLE, brief_named
+from ..models.frames import as_frames
 from ..models.inputs import own_copy
 from ..models.outputs import detections, in_source_picture, label, top1
 from ..models.timing import MACHINE_PROFILE, MachineProfile
+from ..models.video import Video
 from ..payloads.calibration import every_ladder
 from ..policy import PaperScenario, Plan, Problem
 from ..policy.checks import TINY, number, whole_number
 from ..policy.problem import DEVICE_POWER_W, objective_for
 from ..policy.strategies import Policy
+from ..policy.strategies.throughput import Throughput
 from ..protos.offer import Offer
 from ..protos.security import Security
 from ..stages.preprocessing import Preprocessing
@@ -47,6 +51,7 @@ from .results import RunLog, result_of
 from .settings import Settings
 from .shared import Shared
 from .store import StageStore
+from .stream import Slot, Stream
 from .timeline import Timeline
 from .transport import Transport
 from .turns import Turns
@@ -70,6 +75,7 @@ class Device:
         link: A link such as "rayleigh:distance=50", "fixed:mbps=5" or "trace:FILE", or a Link object.
         cache: The folder for stages and plans. The default is $SPLITWIRE_CACHE, or the user's cache folder.
         policy: A built-in policy's name, or your own Policy. The default suits the link.
+        optimize: "throughput" plans for the most frames a second of a `stream`, and not for each one's latency.
         placed: Hold exactly this many stages, whatever the planner would choose.
         wait: Whether to await the stages before the first inference. By default the device waits if `placed` is
             given or the download is short, and otherwise starts with what it has while the rest arrive.
@@ -106,6 +112,7 @@ class Device:
         link: str | Link = "real",
         cache: PathLike | None = None,
         policy: str | Policy | None = None,
+        optimize: Literal["latency", "throughput"] = "latency",
         placed: int | None = None,
         wait: bool | None = None,
         slowdown: float = 1.0,
@@ -132,7 +139,10 @@ class Device:
         observer: Observer | None = None,
     ) -> None:
         link = parse_link(link, seed) if isinstance(link, str) else link
-        policy = policy or link.default_policy
+        self._in_flight = in_flight = whole_number("in_flight", in_flight, 1, _MOST_IN_FLIGHT)
+        if optimize == "throughput" and policy is not None:
+            raise InputError("Planning for throughput is a policy of its own. Drop --policy, or optimize latency.")
+        policy = Throughput(in_flight) if optimize == "throughput" else policy or link.default_policy
         self._settings = settings = Settings(
             slowdown=slowdown,
             scenario=scenario,
@@ -144,11 +154,12 @@ class Device:
             threads=threads,
             brief=brief_named(reply),
             quick_decode=quick_decode,
+            optimize=optimize,
         )
         audit_share = number("audit_share", audit_share, 0, 1)
         if wait is None and (placed is not None or policy == "device-only"):
             wait = True
-        in_flight, observer = whole_number("in_flight", in_flight, 1, _MOST_IN_FLIGHT), observer or Observer()
+        observer = observer or Observer()
         self._numbers, self._places = itertools.count(), Turns(in_flight)
         self._unanswered: set[int] = set()
         given = None if profile is None else MACHINE_PROFILE.load(profile)
@@ -276,6 +287,44 @@ class Device:
         future.add_done_callback(lambda _: self._unanswered.discard(number))  # it may be cancelled unstarted
         return future
 
+    def stream(
+        self,
+        frames: Iterable[Any] | PathLike,
+        *,
+        cut: int | None = None,
+        in_flight: int | None = None,
+        live: bool = False,
+        on_error: Callable[[int, BadInput], object] | None = None,
+    ) -> Generator[Result, None, None]:
+        """Run the model on each frame, several at a time, and yield the results in order::
+
+            for result in device.stream("street.mp4"):
+                print(result.frame, result.label)
+
+        Args:
+            frames: Any iterable of what `infer` takes, a `Video`, or a path or URL to open as one. It is read lazily,
+                on another thread. A model that takes clips or pairs gets windows of single pictures.
+            cut: Stop here, whatever the channel.
+            in_flight: How many frames may have been read and not yet handed on. The default is the device's.
+            live: The frames keep their own time, as a camera's do. They are read as they come, the newest is taken
+                whenever the device is ready, and the others are dropped and counted. A live `Video` implies it.
+            on_error: Gets the number and the error of a frame that the model cannot take, and the stream goes on.
+
+        Raises:
+            BadInput: Without `on_error`, in that frame's turn. The others are as for `infer`.
+        """
+        in_flight = self._in_flight if in_flight is None else whole_number("in_flight", in_flight, 1, _MOST_IN_FLIGHT)
+        if isinstance(frames, str | os.PathLike):
+            frames = Video(frames, live=live, timeout_s=self._client.timeout_s)
+        video = frames if isinstance(frames, Video) else None
+
+        def start(source: Any, slot: Slot) -> Callable[[], Result]:
+            return partial(self._answer, self._admit(), time.perf_counter(), source, cut, None, slot)
+
+        inputs = as_frames(frames, lambda: self._updater.deployment.offer.manifest)
+        stream = Stream(inputs, start, in_flight, live or bool(video and video.live))
+        return stream.results(on_error, video.close if video else lambda: None)
+
     def close(self) -> None:
         """Disconnect. Inferences in flight raise DeviceClosed. An unfinished download resumes at the next start."""
         self._undo.close()
@@ -292,8 +341,17 @@ class Device:
         self._unanswered.add(number := next(self._numbers))
         return number
 
-    def _answer(self, number: int, in_hand_at: float, source: Any, cut: int | None, start_s: float | None) -> Result:
-        self._places.take(number)
+    def _answer(
+        self,
+        number: int,
+        in_hand_at: float,
+        source: Any,
+        cut: int | None,
+        start_s: float | None,
+        slot: Slot | None = None,
+    ) -> Result:
+        if slot is None:  # a stream has places of its own
+            self._places.take(number)
         try:
             give_up_at, redone = time.monotonic() + self._client.timeout_s, False
             wait_s = None
@@ -304,7 +362,7 @@ class Device:
                         deployment = self._updater.stopping_at(deployment, cut)
                     wait_s = time.perf_counter() - in_hand_at if wait_s is None else wait_s
                     timeline = Timeline(number, in_hand_at, wait_s, retried=redone)
-                    return self._attempt(deployment, timeline, source, cut, start_s)
+                    return self._attempt(deployment, timeline, source, cut, start_s, slot)
                 except VersionGone:
                     if redone and time.monotonic() > give_up_at:
                         raise
@@ -317,7 +375,8 @@ class Device:
         finally:
             self._client.inferences += 1
             self._unanswered.discard(number)
-            self._places.give_back()
+            if slot is None:
+                self._places.give_back()
             self._updater.wake_if_needed()
 
     def _deployment_for(self, cut: int | None) -> Deployment:
@@ -334,11 +393,19 @@ class Device:
         return deployment
 
     def _attempt(
-        self, deployment: Deployment, timeline: Timeline, source: Any, cut: int | None, start_s: float | None
+        self,
+        deployment: Deployment,
+        timeline: Timeline,
+        source: Any,
+        cut: int | None,
+        start_s: float | None,
+        slot: Slot | None,
     ) -> Result:
         manifest, settings, estimator = deployment.offer.manifest, self._settings, deployment.estimator
         inference, brief = Inference(self._shared, deployment, cut, timeline), settings.brief
-        answer = inference.run(source, start_s, lambda: len(self._unanswered) > 1)
+        answer = inference.run(
+            source, start_s, lambda: bool(slot) or len(self._unanswered) > 1, slot.moved_on.set if slot else _nothing
+        )
         try:
             outputs = in_source_picture(manifest, answer, inference.sample.size)
         except InputError as error:
@@ -357,6 +424,8 @@ class Device:
         if estimator.note(timeline):
             with suppress(RuntimeError):  # closed meanwhile
                 self._learner.submit(estimator.learn)
+        if slot is not None:
+            result = slot.stamped(result)
         if self._log:
             self._log.write(result, deployment)
         self._auditor.consider(deployment, timeline, inference.id, inference.sample, answer)
@@ -408,6 +477,10 @@ def _threads(undo: ExitStack, count: int, name: str) -> ThreadPoolExecutor:
     executor = ThreadPoolExecutor(count, f"splitwire-{name}")
     undo.callback(end)
     return executor
+
+
+def _nothing() -> None:
+    pass
 
 
 def _tensors(arrays: Sequence[Array], engine: str) -> list[Any]:

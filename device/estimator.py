@@ -168,4 +168,5 @@ class Estimator:
             preprocess_s=self._preprocess_s[0],
             reply_bytes=self._reply_bytes,
             has_tail=self.machine.has_tail,
+            for_throughput=settings.optimize == "throughput",
         )

@@ -19,6 +19,7 @@ from ..payloads.codecs.basis import Basis
 from ..policy import Reading, ThresholdRule
 from ..policy.latency import Coding
 from ..policy.strategies.decider import Action, Decider
+from ..policy.strategies.throughput import MixRule
 from ..protos.tensors import outputs_in, serialise
 from ..stages.specs import Array
 from ..stages.structure import Outputs
@@ -58,8 +59,9 @@ class Inference:
         self.queue_s = shared.client.conditions.queue_delay_s
         self._shared, self._number, self._closed = shared, timeline.number, shared.client.closed
         self._manifest, self._model = manifest, model = deployment.offer.manifest, deployment.estimator.model
+        rule = deployment.issued.plan.rule if cut is None else _stop_at(cut, deployment.placed)
         self.decider = Decider(
-            deployment.issued.plan.rule if cut is None else _stop_at(cut, deployment.placed),
+            rule.for_frame(timeline.number) if isinstance(rule, MixRule) else rule,
             deployment.placed,
             manifest.stage_count,
             bool(model.codings[-1]),
@@ -73,8 +75,14 @@ class Inference:
         self._transfer: Transfer | None = None
         self._reply: Future[Reply] | None = None
 
-    def run(self, source: Any, start_s: float | None, has_company: Callable[[], bool]) -> Outputs:
-        """The model's outputs, or the part that was asked for. `has_company` says whether others are in flight."""
+    def run(
+        self, source: Any, start_s: float | None, has_company: Callable[[], bool], on_leave: Callable[[], object]
+    ) -> Outputs:
+        """The model's outputs, or the part that was asked for.
+
+        `has_company` says whether others are in flight, and `on_leave` is told when an upload begins.
+        """
+        self._on_leave = on_leave
         shared, decider, timeline, brief = self._shared, self.decider, self.timeline, self._shared.settings.brief
         read = partial(read_sample, source, self._manifest, shared.settings.quick_decode)
         self.sample, span = shared.work("preprocess_s", 0, read, self._number, self._closed)
@@ -159,6 +167,7 @@ class Inference:
             start_s=self.timeline.start_s,
             cancel=self._closed,
             overlaps=self._has_company(),
+            on_leave=self._on_leave,
         )
         return decider.uploading(self._transfer.progress())
 
@@ -188,8 +197,14 @@ class Inference:
         """Run the next step beside the upload, each on its own thread, so that an answer need not wait for the step."""
         if self._reply is None:
             transfer.cancel = threading.Event()
-            transfer.overlaps = transfer.abortable = transfer.round.raced = True
+            transfer.overlaps = transfer.abortable = True
             self._reply = self._shared.uploader.submit(self._exchange, transfer)
+            rule, readings = self.decider.rule, self.decider.readings
+            # In a stream other frames need the processor, so this one races only once its reply is overdue.
+            if isinstance(rule, MixRule) and self._await_either(self._reply, within_s=rule.patience_s(readings)):
+                self.decider.begun = self.decider.cut
+                return self._await_reply() or self._asked_for_more()
+            transfer.round.raced = True
         cancel = threading.Event()
         step = self._shared.racer.submit(self._run_step, self.decider.cut, cancel)
         try:
@@ -251,10 +266,14 @@ class Inference:
         )
         return decider.asked_for_more(pays and not self._forced)
 
-    def _await_either(self, *futures: Future[Any]) -> None:
-        while not wait(futures, _CLOSE_POLL_S, FIRST_COMPLETED).done:
+    def _await_either(self, *futures: Future[Any], within_s: float = math.inf) -> bool:
+        give_up_at = time.monotonic() + within_s
+        while not wait(futures, min(_CLOSE_POLL_S, max(give_up_at - time.monotonic(), 0)), FIRST_COMPLETED).done:
             if self._closed.is_set():
                 raise Cancelled
+            if time.monotonic() >= give_up_at:
+                return False
+        return True
 
 
 @lru_cache(maxsize=64)

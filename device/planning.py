@@ -5,6 +5,7 @@ import random
 import time
 from collections import deque
 from collections.abc import Collection
+from dataclasses import replace
 from functools import partial
 
 from ..base.tuning import Replanning
@@ -43,7 +44,9 @@ class Planning:
         self._stored, self._stored_at = ("", 0), -math.inf
         self._key = repr((settings, self._policy_name, link.spec, link.channel() if link.emulated else None))
         self._key += str(settings.brief or "")
-        self._stops_anywhere = self._own_policy is not None or settings.scenario is not None
+        self._stops_anywhere = (
+            self._own_policy is not None and settings.optimize == "latency"
+        ) or settings.scenario is not None
         self._recent_stops: deque[frozenset[int]] = deque(maxlen=2)
 
     def stored(self, offer: Offer, estimator: Estimator, pinned: int | None) -> IssuedPlan | None:
@@ -79,12 +82,14 @@ class Planning:
             modelled=estimator.paper is not None,
         )
         saved = PLAN.loads(client.retry(partial(self._ask, request)), "The edge's plan")
-        plan = self._own_policy.plan(saved.problem, placed) if self._own_policy else saved.plan
+        problem, plan = saved.problem, saved.plan
+        if self._own_policy:  # an edge may answer for a like problem, and one of the first release drops the new fields
+            known = problem.profile
+            problem = replace(problem, profile=replace(profile, edge_s=known.edge_s, overhead_s=known.overhead_s))
+            plan = self._own_policy.plan(problem, placed)
         if len(plan.cost_by_placed) != profile.stage_count + 1 or placed not in (None, plan.placed):
             raise EdgeError(f"Policy {plan.policy!r:.40} made a plan for other stages than it was asked for. Check it.")
-        return IssuedPlan(
-            saved.problem, plan, profile.edge_s, client.conditions.queue_delay_s, rate_bps, _queued_cuts(offer)
-        )
+        return IssuedPlan(problem, plan, profile.edge_s, client.conditions.queue_delay_s, rate_bps, _queued_cuts(offer))
 
     def stops(self, issued: IssuedPlan) -> Collection[int]:
         """Where to stop under a plan. The stops of the one before stay, or two close plans would load in turn."""

@@ -37,6 +37,10 @@ class Record:
         label: The name of that class or of each, if the model has names.
         local: The edge could not be reached, so the device finished alone and the edge has no result.
         downloaded_bytes: Programs and weights fetched since the device started.
+        frame: In a stream, its place from 0. A window of frames has that of its last. None for a lone input.
+        timestamp_s: The frame's time in the video, or for other iterables since the first frame was read.
+        age_s: From the frame's arrival until its answer, and all those before it, were in hand.
+        dropped: How many frames a live stream had dropped before this one, in all.
     """
 
     id: str
@@ -65,6 +69,10 @@ class Record:
     local: bool
     downloaded_bytes: int
     rounds: int = 1
+    frame: int | None = None
+    timestamp_s: float | None = None
+    age_s: float | None = None
+    dropped: int = 0
 
 
 @dataclass(frozen=True, kw_only=True)

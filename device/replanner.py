@@ -11,6 +11,7 @@ from ..base.tuning import Replanning
 from ..policy import Plan, Problem, Profile
 from ..policy.checks import Floats
 from ..policy.latency import LatencyModel
+from ..policy.strategies.throughput import MixRule
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,8 @@ class IssuedPlan:
     def stops(self, least_chance: float) -> frozenset[int]:
         """The cuts that the plan may take, and its last. If the link may stray, those best at any steady rate too."""
         plan, problem = self.plan, self.problem
+        if isinstance(plan.rule, MixRule):
+            return frozenset({*plan.rule.cuts, plan.placed})
         cuts = {cut for cut, chance in enumerate(plan.cut_probabilities) if chance > least_chance}
         if problem.channel.history is not None:
             model, held = LatencyModel.of(problem), np.arange(plan.placed + 1)

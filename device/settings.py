@@ -23,14 +23,17 @@ class Settings:
     codec: str | None = None
     engine: str = "torch"
     threads: int | None = None
-    brief: Brief | None = field(default=None, repr=False)  # these two came after the first plans were stored
+    brief: Brief | None = field(default=None, repr=False)  # these came after the first plans were stored
     quick_decode: bool = field(default=False, repr=False)
+    optimize: str = field(default="latency", repr=False)
 
     def __post_init__(self) -> None:
         check_number(self, "slowdown", 1, 1e6)
         check_number(self, "device_power_w")
         if self.result_at not in ("edge", "device"):
             raise InputError(f"result_at is {self.result_at!r}. Give 'edge' or 'device'.")
+        if self.optimize not in ("latency", "throughput"):
+            raise InputError(f"optimize is {self.optimize!r}. Give 'latency' or 'throughput'.")
         if self.scenario is not None and (self.slowdown != 1 or self.codec not in (None, "raw")):
             raise InputError("The paper's scenario sets the device's speed and sizes. Drop --slowdown and --codec.")
         if self.codec is not None:

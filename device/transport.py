@@ -49,6 +49,7 @@ class Transfer:
     overlaps: bool
     abortable: bool = False
     gives_way: bool = False
+    on_leave: Callable[[], object] = lambda: None
     attempt: int = 0
     left_at: float | None = None
     carried_bytes: Callable[[float], float] = lambda _: 0.0
@@ -58,6 +59,7 @@ class Transfer:
     def leave(self) -> float:
         """Note that the upload begins now, and return that time."""
         self.left_at = now = time.perf_counter()
+        self.on_leave()
         self.round.expected_upload_s = self.passage.upload_s(self.round.cut, now - self.origin, self.upload_bytes)
         return now
 

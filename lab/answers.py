@@ -5,8 +5,9 @@ import io
 import itertools
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +19,7 @@ from ..base.stored import read_bytes, write_atomic
 from ..device import Detection, Device, Result
 from ..models.outputs import class_map, source_maps
 from ..models.saving import save_outputs
-from ..stages.preprocessing import open_image
+from ..stages.picture_files import open_image
 from ..stages.samples import Sample
 from ..stages.specs import Array, TensorSpec
 from ..stages.structure import Outputs, Structure, to_array
@@ -27,6 +28,7 @@ _SHOWN = 5
 _LEAST_SHARE = 0.005  # of a picture, for a class to be named
 _LEAST_SIDE = 480  # smaller pictures are enlarged, so that names fit on them
 _TINT = 0.5
+_KINDS = ("npz", "png", "mp4")
 
 
 class Answers:
@@ -54,23 +56,33 @@ class Answers:
         """Write NAME.npz, and NAME.png if there is anything to draw. No file is overwritten."""
         if self._folder is None:
             return
-        stem = re.sub(r"[\x00-\x1f]", "_", Path(result.input).stem)[:60]
-        names = (stem if number == 1 else f"{stem}-{number}" for number in itertools.count(1))
         folder, outputs = self._folder, _outputs(result)
-        name = next(one for one in names if not any((folder / f"{one}.{kind}").exists() for kind in ("npz", "png")))
+        name = self.free_name(result.input)
         save_outputs(folder / f"{name}.npz", outputs)
-        if (picture := self._drawn(result, outputs, source)) is not None:
-            picture.save(file := io.BytesIO(), "PNG", compress_level=1)
+        if (drawn := self._drawn(result, outputs, partial(_picture, source))) is not None:
+            drawn.save(file := io.BytesIO(), "PNG", compress_level=1)
             write_atomic(folder / f"{name}.png", file.getvalue())
 
-    def _drawn(self, result: Result, outputs: Outputs, source: Path | Sample) -> Image.Image | None:
+    def free_name(self, source: str) -> str:
+        """A name like the source's that no saved file has."""
+        folder = self._folder or Path()
+        stem = re.sub(r'[\x00-\x1f:*?"<>|\ud800-\udfff]', "_", Path(source).stem)[:60]
+        names = (stem if number == 1 else f"{stem}-{number}" for number in itertools.count(1))
+        return next(one for one in names if not any((folder / f"{one}.{kind}").exists() for kind in _KINDS))
+
+    def on_frame(self, result: Result, picture: Image.Image) -> Image.Image:
+        """A video's frame with its boxes or its mask drawn on it, or else the answer in words."""
+        picture = picture.convert("RGB")
+        if (drawn := self._drawn(result, _outputs(result), lambda: picture)) is not None:
+            return drawn
+        picture, _, draw, font = _canvas(picture)
+        _tag(draw, font, (4, 4), self.summary(result), (255, 255, 255))
+        return picture
+
+    def _drawn(self, result: Result, outputs: Outputs, source: Callable[[], Image.Image | None]) -> Image.Image | None:
         preprocessing = self._device.preprocessing
         classes = None if result.detections is not None else self._class_map(outputs)
-        if (
-            preprocessing is None
-            or (classes is None and result.detections is None)
-            or not (picture := _picture(source))
-        ):
+        if preprocessing is None or (classes is None and result.detections is None) or not (picture := source()):
             return None
         if classes is not None:
             if not (preprocessing.fit == "pad" and classes.shape[::-1] == picture.size):

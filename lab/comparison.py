@@ -12,9 +12,9 @@ from ..device import Device
 from ..link import Link
 from ..policy import Problem
 from ..policy.costs import CostModel, choose_placed
-from ..policy.strategies import Policy, policy_named
+from ..policy.strategies import Policy, Throughput, policy_named
 from .preload import preloaded_device
-from .simulation import Simulated, Simulator
+from .simulation import Simulated, Simulator, StreamScore
 
 CLAIRVOYANT = "clairvoyant"
 
@@ -109,6 +109,14 @@ def simulate(problem: Problem, link: Link, policies: Sequence[str | Policy], cou
     best = costs[:, : placed + 1].argmin(axis=1)
     scores[CLAIRVOYANT] = score(problem, placed, [row[cut] for row, cut in zip(sends, best, strict=True)])
     return scores
+
+
+def simulate_streams(
+    problem: Problem, link: Link, policies: Sequence[str], count: int, frame_rate: float
+) -> dict[str, StreamScore]:
+    """Score each policy, and the plan for throughput, on a live source."""
+    simulator, every = Simulator(problem), [*map(policy_named, policies), Throughput()]
+    return {one.name: simulator.stream(one.plan(problem), link, count, frame_rate=frame_rate) for one in every}
 
 
 def run_live(

@@ -9,6 +9,7 @@ from rich.text import Text
 from ..base.stored import PathLike
 from .comparison import CLAIRVOYANT, Interval, Score
 from .plan_view import printable
+from .streams import StreamScore
 
 
 def latency_table(scores: Mapping[str, Score], simulated: Mapping[str, Score]) -> Table:
@@ -39,6 +40,16 @@ def cost_table(scores: Mapping[str, Score]) -> Table:
             f"{one.cost:.4g}",
             style="bold" if one.cost == least else None,
         )
+    return table
+
+
+def stream_table(scores: Mapping[str, StreamScore]) -> Table:
+    """Each policy on a live source."""
+    table = _table("stream", "frames/s", "dropped", "age, ms", "p99", "device busy", "link", "edge")
+    for name, one in scores.items():
+        ages = (_number(1e3 * age_s) for age_s in (one.mean_age_s, one.p99_age_s))
+        busy = (f"{share:.0%}" for share in (one.device_busy, one.link_busy, one.edge_busy))
+        table.add_row(name, _number(one.frame_rate), f"{one.dropped / (one.dropped + one.answered):.0%}", *ages, *busy)
     return table
 
 

@@ -1,14 +1,18 @@
 """Runs a plan's rule against a link in simulated time, through the same Decider as a live device."""
 
+from collections import deque
 from dataclasses import dataclass
 
-from ..link import Passage
+from ..base.errors import InputError
+from ..link import Link, Passage
 from ..policy import Plan, Problem
 from ..policy.latency import LatencyModel
 from ..policy.strategies import Upload
 from ..policy.strategies.decider import Action, Decider
+from ..policy.strategies.throughput import Loads, MixRule
+from .streams import StreamScore, StreamTally
 
-__all__ = ["Simulated", "Simulator"]
+__all__ = ["Simulated", "Simulator", "StreamScore"]
 
 
 @dataclass(frozen=True)
@@ -36,6 +40,7 @@ class Simulator:
 
     def __init__(self, problem: Problem) -> None:
         self._model = LatencyModel.of(problem)
+        self._loads = Loads(problem)
         self._objective = problem.objective
         self._payload_bytes = problem.profile.payload_bytes
         self._reach_s = self._model.reach_s
@@ -68,6 +73,44 @@ class Simulator:
         energy_j = float(self._model.energy_j(decider.begun, upload_s + abandoned_s))
         latency_s, sent_bytes = float(reply_at_s + encode_s + held_up_s), self._payload_bytes[sent_cut]
         return Simulated(sent_cut, latency_s, energy_j, sent_bytes + abandoned_bytes, abandoned_bytes)
+
+    def stream(
+        self, plan: Plan, link: Link, count: int, *, in_flight: int = 4, frame_rate: float | None = None
+    ) -> StreamScore:
+        """`count` frames of a file, or with `frame_rate` of a live source, with device, link and edge side by side.
+
+        Each resource serves the frames in order. Uploads are not raced, and a frame's rounds count as their mean.
+        """
+        loads, tally, (origin_s,) = self._loads, StreamTally(), link.start_times(1)
+        free_s, done_s, left_s, frame = [0.0] * 4, deque([0.0] * in_flight, in_flight), 0.0, -1
+
+        def served(resource: int, ready_s: float, busy_s: float) -> float:
+            free_s[resource] = max(free_s[resource], ready_s) + busy_s if busy_s else free_s[resource]
+            return free_s[resource] if busy_s else ready_s
+
+        while frame < count - 1:
+            arrived_s = ready_s = max(done_s[0], left_s if frame_rate else 0.0)
+            frame = min(max(frame + 1, int(ready_s * (frame_rate or 0))), count - 1)
+            if frame_rate:
+                arrived_s, ready_s = frame / frame_rate, max(ready_s, frame / frame_rate)
+            began_s, number = max(ready_s, free_s[0]), tally.answered
+            passage, rule = link.begin(number, origin_s + began_s), plan.rule
+            rule = rule.for_frame(number) if isinstance(rule, MixRule) else rule
+            decider = Decider(rule, plan.placed, len(self._model.stage_s), may_race=False)
+            while decider.reached(passage.read(decider.cut + 1, self._reach_s[decider.cut + 1])) is Action.RUN:
+                pass
+            cut = decider.cut
+            left_s = served(0, began_s, loads.device_s[cut])
+            left_s = max(left_s, free_s[1] * bool(loads.bits[cut]))
+            upload_s = passage.upload_s(cut, left_s - began_s, self._payload_bytes[cut])
+            time_s = served(3, served(2, served(1, left_s, upload_s), loads.edge_s[cut]), loads.downlink_s[cut])
+            busy_s = loads.device_s[cut], upload_s, loads.edge_s[cut]
+            time_s += max(self._model.fixed_s[cut] - busy_s[0] - busy_s[2] - loads.downlink_s[cut], 0.0)
+            done_s.append(max(time_s, done_s[-1]))
+            tally.add(frame, (began_s, done_s[-1]), done_s[-1] - arrived_s, frame - number, busy_s)
+        if (score := tally.score()) is None:
+            raise InputError("A stream needs a frame. Give a count of at least 1.")
+        return score
 
     def clairvoyant(self, passage: Passage, placed: int | None = None) -> Simulated:
         """The cheapest single cut in hindsight, among the first `placed` stages or all. No rule can cost less."""

@@ -4,8 +4,9 @@ import io
 import os
 import zipfile
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 from PIL import Image
@@ -13,12 +14,22 @@ from PIL import Image
 from ..base.errors import InputError
 from ..base.stored import PathLike, read_bytes
 from ..stages.manifest import MAX_CUT_BYTES, Manifest
-from ..stages.preprocessing import open_frames, open_image, source_size, upright
+from ..stages.picture_files import open_frames, open_image
+from ..stages.preprocessing import source_size, upright
 from ..stages.samples import Sample, preprocessing_of
 from ..stages.specs import Array, TensorSpec, check_arrays
 
 # HEIC cannot be read, but is listed so that a phone's pictures are reported rather than passed over.
 _SUFFIXES = ".jpg .jpeg .jpe .jfif .png .webp .bmp .gif .tif .tiff .ppm .pgm .pbm .avif .heic .heif .npy .npz"
+_VIDEOS = ".mp4 .m4v .mov .mkv .webm .avi .mpg .mpeg .ts .mts .m2ts .flv .wmv .3gp .ogv .y4m .h264 .h265 .hevc .mjpeg"
+VIDEO_SUFFIXES = frozenset([*_VIDEOS.split(), ".mjpg", ".264"])
+
+
+class Named(NamedTuple):
+    """A source, and the name under which its result and its errors stand."""
+
+    name: str
+    source: Any
 
 
 def find_inputs(paths: Iterable[PathLike]) -> list[Path]:
@@ -44,6 +55,8 @@ def read_sample(source: Any, manifest: Manifest, quick: bool = False) -> Sample:
     A picture is a PIL image or a height x width x 3 `uint8` array. A model that takes several gets a list of them.
     With `quick`, a large JPEG file is shrunk while it is decoded.
     """
+    if isinstance(source, Named):
+        return replace(read_sample(source.source, manifest), name=source.name)
     if isinstance(source, Sample):
         # It may have been read for another version of the model, whose pictures have another size.
         if (
@@ -73,6 +86,14 @@ def own_copy(source: Any, manifest: Manifest) -> Any:
     return Sample("tensor", arrays=[array.copy(order="K") for array in manifest.flatten_input(source)])
 
 
+def is_picture(source: Any) -> bool:
+    """Whether a source is one picture in memory."""
+    is_pixels = isinstance(source, np.ndarray) and source.dtype == np.uint8 and source.size > 0
+    return isinstance(source, Image.Image) or (
+        is_pixels and source.shape[2:] in ((), (1,), (3,), (4,)) and source.ndim > 1
+    )
+
+
 def _pictures_in(source: Any, manifest: Manifest) -> list[Image.Image]:
     """The pictures that a source is, or none if it is tensors."""
     if isinstance(source, Image.Image):
@@ -83,7 +104,7 @@ def _pictures_in(source: Any, manifest: Manifest) -> list[Image.Image]:
         return [source]
     preprocessing = manifest.preprocessing
     if preprocessing and isinstance(source, np.ndarray) and source.dtype == np.uint8 and source.size:
-        if source.ndim == 2 or (source.ndim == 3 and source.shape[2] in (1, 3, 4)):
+        if is_picture(source):
             return [Image.fromarray(source[..., 0] if source.shape[2:] == (1,) else source)]
         source = list(source) if source.ndim == 4 and source.shape[3] in (1, 3, 4) else None
     if preprocessing and isinstance(source, list | tuple):
@@ -102,7 +123,7 @@ def _picture_sample(
     if len(pictures) != (count := preprocessing.picture_count):
         given = f"{'only ' if len(pictures) < count else 'at least '}{len(pictures)}"
         cure = (
-            "Give each frame as an input of its own."
+            "Give it to Device.stream or `splitwire device`, which answer each frame."
             if count == 1
             else "Give a list of them, or a GIF, TIFF or .npy file that holds them."
         )

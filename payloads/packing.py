@@ -8,7 +8,8 @@ from dataclasses import dataclass
 from ..base.errors import InputError
 from ..stages.engines.interface import FAILED_ON_INPUT
 from ..stages.manifest import MAX_CUT_BYTES, MAX_CUT_TENSORS, Manifest
-from ..stages.preprocessing import Preprocessing, open_image
+from ..stages.picture_files import open_image
+from ..stages.preprocessing import Preprocessing
 from ..stages.samples import Sample
 from ..stages.specs import Array, TensorSpec, check_arrays
 from ..stages.structure import Outputs

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate, pairwise
 from operator import add
-from typing import NamedTuple, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,6 +15,8 @@ from .problem import Objective, Problem
 from .profile import Profile
 
 Cuts = int | NDArray[np.intp]
+_TIE_SHARE = 0.05  # of a frame's latency, which decides between ways that give much the same frame rate
+
 Times = TypeVar("Times", float, Floats)
 
 
@@ -75,6 +77,19 @@ class Coding(NamedTuple):
     more: "Coding | None" = None
 
 
+class Rounds(NamedTuple):
+    """What sending a cut takes, on average over its rounds: bytes, the device's time, the edge's, and waiting."""
+
+    size_bytes: float
+    encode_s: float
+    edge_s: float
+    waiting_s: float
+
+    def time_s(self, rate_bps: float) -> float:
+        """All of it, at this rate."""
+        return 8 * self.size_bytes / rate_bps + self.encode_s + self.edge_s + self.waiting_s
+
+
 @dataclass(frozen=True, kw_only=True)
 class LatencyModel:
     """What each cut costs, given the link's share. Planners, the simulator and a device's predictions all use it.
@@ -98,6 +113,7 @@ class LatencyModel:
     preprocess_s: float = 0.0
     reply_bytes: float = 0
     has_tail: bool = False
+    for_throughput: bool = False
 
     @classmethod
     def of(cls, problem: Problem) -> "LatencyModel":
@@ -162,22 +178,33 @@ class LatencyModel:
             reply_s=coding.call_s + return_s,
         )
 
-    def rounds_from(self, cut: int, coding: Coding | None, trip_s: float) -> tuple[float, float]:
-        """The mean bytes of this round and all that may follow, and their mean time but for the uploads.
+    def rounds_from(self, cut: int, coding: Coding | None, trip_s: float) -> Rounds:
+        """The means over this round and all that may follow.
 
         `trip_s` is what each round waits for, whatever its size: the link's round trip and the edge's queue.
         """
         if coding is None:
-            return 0.0, 0.0
-        more_bytes, more_s = self.rounds_from(cut, coding.more, trip_s)
-        own_s = coding.encode_s + coding.decode_s + coding.call_s + self.finish_s[cut] + trip_s
-        return coding.size_bytes + coding.more_share * more_bytes, own_s + coding.more_share * more_s
+            return Rounds(0.0, 0.0, 0.0, 0.0)
+        own = coding.size_bytes, coding.encode_s, coding.decode_s + self.finish_s[cut], coding.call_s + trip_s
+        more = self.rounds_from(cut, coding.more, trip_s)
+        return Rounds(*(now + coding.more_share * later for now, later in zip(own, more, strict=True)))
 
     def best_coding(self, cut: int, rate_bps: float, trip_s: float = 0.0) -> Coding | None:
-        """The first round of the way that gets a cut answered soonest at this rate. None if the cut sends nothing."""
+        """The first round of the way that suits a cut at this rate, or None if the cut sends nothing.
+
+        That is the soonest answered, or `for_throughput` the one that keeps the busiest resource least busy.
+        """
+
+        def time_s(way: Coding) -> float:
+            rounds = self.rounds_from(cut, way, trip_s)
+            if not self.for_throughput:
+                return rounds.time_s(rate_bps) - way.call_s
+            device_s = self.preprocess_s + self.reach_s[cut] + rounds.encode_s
+            return max(device_s, 8 * rounds.size_bytes / rate_bps, rounds.edge_s) + _TIE_SHARE * rounds.time_s(rate_bps)
+
         if len(ways := self.codings[cut]) < 2:
             return ways[0] if ways else None
-        return min(ways, key=lambda way: _at_rate(self.rounds_from(cut, way, trip_s), rate_bps) - way.call_s)
+        return min(ways, key=time_s)
 
     def finishing_pays(
         self, objective: Objective, reached: int, cut: int, more: Coding, rate_bps: float, trip_s: float
@@ -185,8 +212,8 @@ class LatencyModel:
         """Whether running the stages after `reached` costs less than sending `more` of an earlier or the same cut."""
 
         def cost(at: int, coding: Coding | None) -> float:
-            size_bytes, _ = rounds = self.rounds_from(at, coding, trip_s)
-            return objective.cost(_at_rate(rounds, rate_bps), self.transmit_power_w * 8 * size_bytes / rate_bps)
+            rounds = self.rounds_from(at, coding, trip_s)
+            return objective.cost(rounds.time_s(rate_bps), self.transmit_power_w * 8 * rounds.size_bytes / rate_bps)
 
         last = len(self.stage_s)
         computing = objective.cost(
@@ -199,28 +226,22 @@ class LatencyModel:
 
         Its bytes are the mean over all rounds, and the rest of the later rounds is overhead.
         """
-        payload_bytes, overhead_s, encode_s = [], [], []
+        rows = []
         tail_s, trip_s = min(self.finish_s), return_s(0.0)  # to a planner, a tail is overhead at every cut
         for cut in range(len(self.codings)):
             coding = self.best_coding(cut, rate_bps, trip_s)
-            parts = self.parts(cut, coding, return_s=return_s(self.reply_bytes * self.leaves_work(cut)))
-            more_s = coding.more_share * self.rounds_from(cut, coding.more, trip_s)[1] if coding else 0.0
-            payload_bytes.append(self.rounds_from(cut, coding, trip_s)[0])
-            overhead_s.append(max(parts.total_s - parts.device_s - parts.edge_s + tail_s + more_s, 0.0))
-            encode_s.append(parts.encode_s)
-        return Profile(
-            device_s=self.stage_s,
-            edge_s=stages_of_tails(time_s - tail_s for time_s in self.finish_s[:-1]),
-            device_energy_j=self.stage_j,
-            weights_bytes=weights_bytes,
-            payload_bytes=tuple(payload_bytes),
-            overhead_s=tuple(overhead_s),
-            encode_s=tuple(encode_s),
-        )
-
-
-def _at_rate(rounds: tuple[float, float], rate_bps: float) -> float:
-    return 8 * rounds[0] / rate_bps + rounds[1]
+            rounds = self.rounds_from(cut, coding, trip_s)
+            downlink_s = return_s(self.reply_bytes * self.leaves_work(cut)) - trip_s
+            device_s = self.preprocess_s + rounds.encode_s + self.other_s[cut]
+            edge_s = max(rounds.edge_s - self.finish_s[cut] + tail_s, 0.0)
+            overhead_s = device_s + edge_s + downlink_s + rounds.waiting_s
+            rows.append(
+                (rounds.size_bytes, overhead_s, coding.encode_s if coding else 0.0, device_s, edge_s, downlink_s)
+            )
+        names = "payload_bytes", "overhead_s", "encode_s", "device_overhead_s", "edge_overhead_s", "downlink_s"
+        by_cut: dict[str, Any] = dict(zip(names, zip(*rows, strict=True), strict=True))
+        stages_s = stages_of_tails(time_s - tail_s for time_s in self.finish_s[:-1])
+        return Profile(self.stage_s, stages_s, self.stage_j, weights_bytes, **by_cut)
 
 
 def tails_of_stages(stage_s: Iterable[float]) -> tuple[float, ...]:

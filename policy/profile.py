@@ -14,6 +14,9 @@ class Profile:
     cut, N + 1 in all: the input first and the result last. So has `overhead_s`, unless it is empty: the fixed time of
     sending at that cut (coding, call, queue and reply). When the device itself wants the result, both end in 0.
     `encode_s`, unless it is empty, is the part of each overhead during which the device can run no stage.
+
+    A stream needs to know whom else an overhead keeps busy. `device_overhead_s`, `edge_overhead_s` and `downlink_s` are
+    those parts of it. If they are empty, only `encode_s` counts.
     """
 
     device_s: tuple[float, ...]
@@ -24,13 +27,16 @@ class Profile:
     overhead_s: tuple[float, ...] = ()
     names: tuple[str, ...] = ()
     encode_s: tuple[float, ...] = ()
+    device_overhead_s: tuple[float, ...] = ()
+    edge_overhead_s: tuple[float, ...] = ()
+    downlink_s: tuple[float, ...] = ()
 
     def __post_init__(self) -> None:
         check_numbers(self, "device_s", (1, MAX_STAGES))
         for name in ("edge_s", "device_energy_j", "weights_bytes"):
             check_numbers(self, name, self.stage_count)
         check_numbers(self, "payload_bytes", self.stage_count + 1)
-        for name in ("overhead_s", "encode_s"):
+        for name in ("overhead_s", "encode_s", "device_overhead_s", "edge_overhead_s", "downlink_s"):
             check_numbers(self, name, self.stage_count + 1 if len(getattr(self, name)) else 0)
         object.__setattr__(self, "names", tuple(self.names))
         if len(self.names) not in (0, self.stage_count):

@@ -1,17 +1,12 @@
-"""From an image file to a model's input, without torch. The edge sends the recipe as data."""
+"""From a picture to a model's input, without torch. The edge sends the recipe as data."""
 
-import io
-import itertools
 import math
-import re
-from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal, NamedTuple
 
 import numpy as np
-from PIL import ExifTags, Image, ImageOps, ImageSequence, UnidentifiedImageError
+from PIL import ExifTags, Image, ImageOps
 
 from ..base.errors import InputError
 from .specs import Array, TensorSpec, aligned_array, check_arrays
@@ -19,12 +14,9 @@ from .specs import Array, TensorSpec, aligned_array, check_arrays
 MAX_IMAGE_PIXELS = 2**26
 _MAX_SIDE = 8192
 _MAX_FRAMES = 1024
-_LEAST_SHRINKING = 1.25
-_SOURCE_SIZE = "splitwire.source_size"
+SOURCE_SIZE = "splitwire.source_size"
 # Those that the first release did not have, with their defaults.
 LATER_FIELDS = {"fit": None, "scaled": None, "fill": None, "layout": "batch", "frames": 1, "antialias": True}
-# Raster formats only: Pillow would hand a PostScript file to an interpreter.
-_FORMATS = ("JPEG", "PNG", "WEBP", "BMP", "GIF", "TIFF", "PPM", "AVIF")
 
 
 class Placement(NamedTuple):
@@ -171,73 +163,6 @@ class Preprocessing:
         return list(values) if self.layout == "pair" else [values]
 
 
-def open_image(data: bytes) -> Image.Image:
-    """The picture in an image file, or its first frame, as a viewer shows it."""
-    return open_frames(data, 1)[0]
-
-
-def open_frames(data: bytes, most: int, shrunk_for: Preprocessing | None = None) -> list[Image.Image]:
-    """The first frames of an image file. A thumbnail, a depth map or a camera's second view is no frame.
-
-    With `shrunk_for`, a JPEG picture is decoded at a half, a quarter or an eighth of its size if that leaves enough.
-    """
-    Image.init()
-    try:
-        image = Image.open(io.BytesIO(data), formats=[name for name in _FORMATS if name in Image.OPEN])
-        if (size := image.size)[0] * size[1] > MAX_IMAGE_PIXELS:
-            raise Image.DecompressionBombError
-        if shrunk_for and shrunk_for.picture_count == 1 and image.format in ("JPEG", "MPO"):
-            others = _joined_jpegs(data, image) if image.format == "JPEG" else iter([image])
-            if len(list(itertools.islice(others, 2))) == 1:
-                return [_shrunk(image, shrunk_for)]
-        if most == 1 or image.format == "MPO" or (image.format != "JPEG" and not getattr(image, "is_animated", False)):
-            return [_loaded(image)]
-        others = _joined_jpegs(data, image) if image.format == "JPEG" else ImageSequence.Iterator(image)
-        frames = (_loaded(frame if frame.format == "JPEG" else frame.copy()) for frame in others if frame.size == size)
-        return list(itertools.islice(frames, most))
-    except Image.DecompressionBombError:
-        raise InputError(f"The picture has over {MAX_IMAGE_PIXELS:,} pixels. Scale it down.") from None
-    except UnidentifiedImageError:
-        raise InputError("This is not a picture in a known format. Save it as JPEG, PNG or WebP.") from None
-    except Exception as error:  # Pillow's decoders raise many types on a damaged file
-        raise InputError(f"The picture is damaged ({error!s:.100}). Copy or save it again.") from None
-
-
-def _loaded(image: Image.Image) -> Image.Image:
-    image.load()
-    return upright(image)
-
-
-def source_size(image: Image.Image) -> tuple[int, int]:
-    """An upright picture's width and height, before any shrinking while it was decoded."""
-    size: tuple[int, int] = image.info.get(_SOURCE_SIZE, image.size)
-    return size
-
-
-def _shrunk(image: Image.Image, preprocessing: Preprocessing) -> Image.Image:
-    size = image.size
-    # Whichever way up it turns out to be, the final resize then still averages over several pixels.
-    least = (
-        _LEAST_SHRINKING * max(*preprocessing.placement(size)[:2], *preprocessing.placement(size[::-1])[:2]) / max(size)
-    )
-    image.draft(None, (math.ceil(least * size[0]), math.ceil(least * size[1])))
-    stored_size, image = image.size, _loaded(image)
-    image.info[_SOURCE_SIZE] = size if image.size == stored_size else size[::-1]
-    return image
-
-
-def _joined_jpegs(data: bytes, first: Image.Image) -> Iterator[Image.Image]:
-    """Motion JPEG is whole files end to end."""
-    yield first
-    for seam in re.finditer(b"\xff\xd9\xff\xd8\xff", data) if "mp" not in first.info else ():
-        with suppress(OSError):  # those bytes may also stand in metadata
-            yield Image.open(io.BytesIO(data[seam.start() + 2 :]), formats=["JPEG"])
-
-
-def _margin(side: int, kept: int) -> int:
-    return round((side - kept) / 2) if side >= kept else -((kept - side) // 2)
-
-
 def upright(image: Image.Image) -> Image.Image:
     """A picture as a viewer shows it: upright, 8-bit grey or RGB, transparency on white."""
     if image.getexif().get(ExifTags.Base.Orientation, 1) != 1:
@@ -253,3 +178,13 @@ def upright(image: Image.Image) -> Image.Image:
     if image.has_transparency_data:
         return Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA")).convert("RGB")
     return image if image.mode in ("L", "RGB") else image.convert("RGB")
+
+
+def source_size(image: Image.Image) -> tuple[int, int]:
+    """An upright picture's width and height, before any shrinking while it was decoded."""
+    size: tuple[int, int] = image.info.get(SOURCE_SIZE, image.size)
+    return size
+
+
+def _margin(side: int, kept: int) -> int:
+    return round((side - kept) / 2) if side >= kept else -((kept - side) // 2)

@@ -119,9 +119,21 @@ def draw_charts(run: Run, cycle_model_s: Floats) -> list[Chart]:
         axes.set(xlabel="stages on the device", ylabel="cost per inference", ylim=(0, None))
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
 
+    def ages(axes: Axes) -> None:
+        frames = [records[index] for index in shown if records[index].age_s is not None]
+        for name, colour, label in (("age_s", MEASURED, "age"), ("latency_s", MUTED, "latency")):
+            times_ms = [1e3 * getattr(one, name) for one in frames]
+            axes.plot([one.frame or 0 for one in frames], times_ms, ".", ms=4, color=colour, label=label)
+        axes.set(xlabel="frame", ylabel="time (ms)", ylim=(0, None))
+
+    age_caption = "Age counts from a frame's arrival. If it climbs, delay is building up."
+    streamed = [chart("Frame by frame", age_caption, ages)] if any(one.age_s is not None for one in records) else []
     objective = plan.problem.objective
     cost = f"{objective.time_weight:g} x seconds + {objective.energy_weight:g} x modelled joules"
+    if plan.policy == "throughput":
+        cost = "seconds between two answers"
     return [
+        *streamed,
         chart("Predicted against measured", "One point for each inference. On the line, the prediction held.", scatter),
         chart("Inference by inference", "The expectation is the plan's mean, before the channel is seen.", in_order),
         chart("Where the time went", "A miss shows here as the part whose bars differ.", parts),

@@ -12,6 +12,7 @@ from ...base.csv_writer import write_csv
 from ...base.errors import InputError
 from ...base.stored import write_atomic
 from ...policy.checks import Floats
+from ..streams import StreamScore, StreamTally
 from .accuracy import Accuracy, Audited, accuracy, audited, cycle_model_s
 from .charts import PARTS, draw_charts, mean_parts_s
 from .reading import LOG_NAME, Run
@@ -19,6 +20,7 @@ from .reading import LOG_NAME, Run
 _MISSES_LISTED = 10
 _COLUMNS = "id input version cut placed codec payload_bytes abandoned_bytes latency_s predicted_s expected_s emulated_s"
 _MORE_COLUMNS = "modelled_energy_j top1 label local"
+_LATER_COLUMNS = ("rounds", "frame", "timestamp_s", "age_s", "dropped")
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,7 @@ class Report:
     profile_model: Accuracy
     cycle_model: Accuracy
     audited: Audited | None
+    stream: StreamScore | None
 
 
 def write_report(run: Run, page: Path | None = None) -> Report:
@@ -38,9 +41,17 @@ def write_report(run: Run, page: Path | None = None) -> Report:
     table = page.with_suffix(".csv")
     if page == table or run.path.resolve() in (page.resolve(), table.resolve()):
         raise InputError(f"A report at {page} would replace the log or its own CSV. Give --out a new .html name.")
+    tally = StreamTally()
+    for record in run.records:
+        tally.add_record(record)
     cycles_s = cycle_model_s(run.records, run.plan.multiply_adds)
     report = Report(
-        page, table, accuracy(run.records), accuracy(run.records, cycles_s), audited(run.records, run.audits)
+        page,
+        table,
+        accuracy(run.records),
+        accuracy(run.records, cycles_s),
+        audited(run.records, run.audits),
+        tally.score(),
     )
     write_atomic(page, _page(run, report, cycles_s).encode(errors="backslashreplace"))
 
@@ -50,12 +61,14 @@ def write_report(run: Run, page: Path | None = None) -> Report:
             *(getattr(record, name) for name in columns),
             cycle_s,
             *(getattr(getattr(record, side), part) for side in sides for part in PARTS),
-            record.rounds,
+            *(getattr(record, name) for name in _LATER_COLUMNS),
         ]
         for record, cycle_s in zip(run.records, cycles_s.tolist(), strict=True)
     )
     write_csv(
-        table, [*columns, "cycle_model_s", *(f"{side}_{part}" for side in sides for part in PARTS), "rounds"], rows
+        table,
+        [*columns, "cycle_model_s", *(f"{side}_{part}" for side in sides for part in PARTS), *_LATER_COLUMNS],
+        rows,
     )
     return report
 
@@ -82,6 +95,7 @@ def _page(run: Run, report: Report, cycles_s: Floats) -> str:
         plan=run.plan,
         ours=report.profile_model,
         cycles=report.cycle_model,
+        stream=report.stream,
         audited=report.audited,
         rounds=np.mean([record.rounds for record in run.records if record.rounds] or [0]),
         charts=draw_charts(run, cycles_s),

@@ -83,6 +83,7 @@ def _checked(record: Record, plans: dict[str, PlanRecord], number: int) -> Recor
         raise InputError(f"line {number} follows a plan whose own line is missing.")
     times_s = [record.latency_s, record.predicted_s, record.expected_s, record.emulated_s, record.start_s]
     times_s += [*vars(record.measured).values(), *vars(record.predicted).values()]
+    times_s += [record.age_s or 0.0, record.timestamp_s or 0.0]
     readings = len(record.rates_bps)
     if not (
         all(abs(time_s) < 1e9 for time_s in times_s)

@@ -9,6 +9,7 @@ from .once import Once, OnceRule
 from .race import Race
 from .race_rule import RaceRule
 from .simple import DeviceOnly, EdgeOnly, Fixed, Paper
+from .throughput import Throughput
 
 BuiltinRule = ThresholdRule | OnceRule | MarkovRule | RaceRule
 
@@ -29,4 +30,4 @@ def policy_named(name: str) -> Policy:
     return _POLICIES[name]
 
 
-__all__ = ["POLICY_NAMES", "Policy", "RacingRule", "Upload", "policy_named"]
+__all__ = ["POLICY_NAMES", "Policy", "RacingRule", "Throughput", "Upload", "policy_named"]

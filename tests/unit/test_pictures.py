@@ -11,7 +11,7 @@ from splitwire.base.errors import InputError
 from splitwire.models import Preprocessing
 from splitwire.models.inputs import find_inputs, read_sample
 from splitwire.stages.manifest import Blob, Manifest, StageInfo
-from splitwire.stages.preprocessing import open_image
+from splitwire.stages.picture_files import open_image
 from splitwire.stages.samples import synthetic_pixels, synthetic_sample
 from splitwire.stages.specs import TensorSpec
 

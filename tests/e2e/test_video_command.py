@@ -1,0 +1,63 @@
+import json
+import signal
+import subprocess
+import sys
+
+import av
+import pytest
+import torch
+from runtime_cases import free_address
+from video_cases import PASSWORD, needs_rtsp, reader, rtsp_server, write_video
+
+from splitwire.edge import EdgeServer
+
+
+@pytest.fixture(scope="module")
+def at():
+    with EdgeServer(reader(), torch.zeros(1, 3, 16, 16)) as edge:
+        yield "--edge", edge.address, "--engine", "onnx"
+
+
+def frames_in(path):
+    with av.open(str(path)) as container:
+        return [frame.time for frame in container.decode(video=0)]
+
+
+def test_videos_are_answered_saved_and_reported(splitwire, at, tmp_path):
+    clip, broken = write_video(tmp_path / "clip.mp4", 10), tmp_path / "broken.mp4"
+    broken.write_text("no video")
+    done = splitwire(
+        "device", clip, broken, clip, *at, "--count", 15, "--json", "--save", "out", "--log", "run.jsonl", ok=False
+    )
+    lines = [json.loads(line) for line in done.stdout.splitlines()]
+    assert [line["frame"] for line in lines] == [line["top1"] for line in lines] == [*range(10), *range(4)]
+    assert "10 frames answered, 0 dropped" in done.stderr and "1 of 15 inputs failed" in done.stderr
+    assert frames_in(tmp_path / "out" / "clip.mp4") == pytest.approx([number / 25 for number in range(10)])
+    assert len(frames_in(tmp_path / "out" / "clip-2.mp4")) == 4
+    report = json.loads(splitwire("report", "run.jsonl", "--json").stdout)
+    assert report["stream"]["answered"] == 14 and "Frame by frame" in (tmp_path / report["page"]).read_text()
+
+
+def test_a_file_played_live_drops_frames_and_prints_no_line_for_each(splitwire, at, tmp_path):
+    clip = write_video(tmp_path / "clip.mp4", 50, rate=50)
+    options = ("--live", "--link", "fixed:mbps=0.05,down_mbps=99", "--placed", 0, "--log", "run.jsonl")
+    done = splitwire("device", clip, *at, *options)
+    plan, *_, last = map(json.loads, (tmp_path / "run.jsonl").read_text().splitlines())
+    assert (plan["policy"], last["frame"], done.stdout) == ("throughput", 49, "") and last["dropped"] > 20
+    assert f"{50 - last['dropped']} frames answered, {last['dropped']} dropped" in done.stderr
+
+
+@needs_rtsp
+def test_ctrl_c_ends_a_camera_with_a_summary_and_a_playable_video_and_no_password(at, tmp_path):
+    with rtsp_server(address := free_address()):
+        url = f"rtsp://viewer:{PASSWORD}@{address}/camera"
+        command = [sys.executable, "-m", "splitwire.cli", "device", url, *at, "--json", "--save", ".", "--log", "log"]
+        with subprocess.Popen(
+            command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, cwd=tmp_path
+        ) as device:
+            lines = [device.stdout.readline() for _ in range(10)]
+            device.send_signal(signal.SIGINT)
+            rest, errors = device.communicate(timeout=30)
+    assert device.returncode == 130 and "frames answered" in errors and "Traceback" not in errors
+    assert len(frames_in(tmp_path / "camera.mp4")) >= 9
+    assert PASSWORD not in "".join([*lines, rest, errors, (tmp_path / "log").read_text()])
