@@ -69,6 +69,7 @@ class Rates:
     STEP = 3.0  # a ratio after which earlier estimates no longer apply
     REMEMBERED = 16  # estimates from which a plan takes its distribution
     LEAST_DOWNLOAD_BYTES = 64 << 10  # less measures the round trip rather than the downlink
+    DOWNLINK_PROBE_BYTES = (64 << 10, 256 << 10, 512 << 10)  # grown until one takes long
     FIRST_PINGS = 3  # the first pays for the connection, and the least of the rest is the round trip
     PACKET_BYTES = 1400  # a reply that fits in one is part of the round trip
     REPLY_SHARE = 0.1  # replies up to this share of an upload hardly change its apparent rate
@@ -140,6 +141,8 @@ class Profiling:
     """How a device times itself at its first start."""
 
     REPEATS = 5  # enough to drop one interruption; running estimates mend the rest
+    HELD_BYTES = 32 << 20  # of made-up weights at a time: as much as a cache holds, and little for a board's memory
+    EXAMPLES = 5  # of the user's inputs, on which preprocessing is timed at each start
     PROBE_BYTES = (16 << 10, 64 << 10, 256 << 10)  # grown until a byte's cost shows
     SLOW_PROBE_S = 0.02  # by then it shows
 

@@ -10,7 +10,7 @@ import click
 
 from ..base.errors import InputError
 from ..policy.strategies import POLICY_NAMES, policy_named
-from .device_options import objective_options, scenario_options
+from .device_options import objective_options, scenario_options, speed_options
 from .logs import log_options
 from .network_options import security_options
 from .output import console, notes, print_json
@@ -24,7 +24,7 @@ _SIMULATED_COUNT = 1000
 @click.argument("inputs", nargs=-1, metavar="[INPUT]...")
 @own_edge_options(uses="1000")
 @click.option("--link", "spec", required=True, help="rayleigh:snr_db=10, trace:FILE, fixed:mbps=5, and so on.")
-@click.option("--slowdown", type=float, default=1.0, metavar="X", help="How many times slower the device's CPU is.")
+@speed_options
 @click.option("--policy", "policies", multiple=True, metavar="NAME", help="Only this one; repeatable. [default: all]")
 @click.option("--simulate", is_flag=True, help="Measure the stages once, then run in simulated time.")
 @click.option("--count", type=click.IntRange(2, 10**6), metavar="N", help="[default: 20 live, 1000 simulated]")

@@ -9,7 +9,8 @@ from typing import Any
 import click
 
 from ..base.errors import InputError
-from .device_options import objective_options, policy_option, scenario_options
+from ..base.machine import describe_machine
+from .device_options import cpu_mhz_option, objective_options, policy_option, scenario_options, speed_text
 from .logs import log_options
 from .network_options import security_options
 from .output import console
@@ -23,6 +24,7 @@ _FOLDER = click.Path(file_okay=False, path_type=Path)
 @own_edge_options(uses="200")
 @click.option("--link", default="rayleigh:snr_db=0,bandwidth_mhz=5", help="The channel between the two.")
 @click.option("--slowdown", type=float, metavar="X", help="How many times slower the device's CPU is. [default: 10]")
+@cpu_mhz_option
 @policy_option
 @click.option("--count", type=click.IntRange(1), default=30, metavar="N", help="Inferences to run.")
 @click.option("--seed", type=click.IntRange(0), default=0, metavar="S", help="Seeds the link and made-up inputs.")
@@ -44,7 +46,7 @@ def command(
     cache: Path | None,
     **options: Any,
 ) -> None:
-    """Start an edge, run a device against it, and compare measured with predicted latency.
+    """Start an edge, run a device against it, and hold each choice's measured latency against its forecast.
 
     It needs no network. With no INPUT (pictures, folders or .npy files) it runs made-up pictures.
     """
@@ -61,14 +63,14 @@ def command(
         raise InputError(f"There is no input {missing[0]}. Check the path.")
     out.mkdir(parents=True, exist_ok=True)
     if slowdown is None:
-        slowdown = 1.0 if options["scenario"] else 10.0
+        slowdown = 1.0 if options["scenario"] or options["cpu_mhz"] else 10.0
+    speed = ", emulating the paper's CPU" if options["scenario"] else speed_text(options | {"slowdown": slowdown})
 
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that it tidies up as on Ctrl-C
     with ExitStack() as stack:
         cache = cache or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="splitwire-demo-")))
         address = edge.start(stack)
-        speed = "the paper's CPU" if options["scenario"] else f"slowdown {slowdown:g}"
-        console.print(f"Edge at {address}. The device ({speed}) is on {link}.\n", soft_wrap=True)
+        console.print(f"Edge at {address}. The device ({describe_machine()}{speed}) is on {link}.\n", soft_wrap=True)
         options |= {"slowdown": slowdown, "engine": edge.engine, "threads": edge.threads}
         Demo(link, seed, count, paths, policy, cache, out, options).run(console, address)
     from ..lab.report.page import write_report

@@ -4,7 +4,7 @@ import dataclasses
 import signal
 from collections import deque
 from collections.abc import Callable, Iterable
-from contextlib import closing
+from contextlib import closing, suppress
 from functools import partial
 from itertools import cycle, islice
 from pathlib import Path
@@ -13,9 +13,17 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from ..base.errors import BadInput, InputError
+from ..base.machine import describe_machine
 from ..base.stored import writable_folder
 from ..base.tuning import Audits, Calls
-from .device_options import engine_options, objective_options, policy_option, scenario_options
+from .device_options import (
+    engine_options,
+    objective_options,
+    policy_option,
+    scenario_options,
+    speed_options,
+    speed_text,
+)
 from .logs import log_options
 from .network_options import edge_option, security_options
 from .output import console, notes, print_json
@@ -45,7 +53,7 @@ _SYNTHETIC_COUNT = 10
     help="[default: throughput for a live source, else latency]",
 )
 @click.option("--seed", type=click.IntRange(0), default=0, metavar="S", help="Seeds the link and made-up inputs.")
-@click.option("--slowdown", type=float, default=1.0, metavar="X", help="Emulate a CPU this many times slower.")
+@speed_options
 @click.option("--placed", type=click.IntRange(0), metavar="M", help="Hold exactly this many stages.")
 @click.option("--cut", type=click.IntRange(0), metavar="C", help="Always send after this many stages.")
 @click.option("--wait/--no-wait", default=None, help="Await the stages first. [default: only a short download]")
@@ -99,8 +107,8 @@ def command(
     from ..device import Device, Video
     from ..lab.answers import Answers
     from ..lab.live_view import DownloadBar
-    from ..lab.plan_view import size_text
-    from ..models.inputs import find_inputs
+    from ..lab.plan_view import size_text, time_text
+    from ..models.inputs import Examples, find_inputs
     from ..models.video import is_url, is_video
 
     if cut is not None and placed is not None and cut > placed:
@@ -110,13 +118,18 @@ def command(
     if live and not videos:
         raise InputError("--live plays a video by its own clock, and no INPUT is one. Give a video, or drop --live.")
     open_video = partial(Video, live=live, timeout_s=options["timeout_s"])
-    if sources and sources[0] in videos and optimize is None and options["policy"] is None:
+    options["example"] = Examples(source for source in sources if source not in videos)
+    if sources and sources[0] in videos:
         # It is opened again once the device is ready, or a live source's first frames would be old by then.
-        with closing(open_video(sources[0])) as first:
-            optimize = "throughput" if first.live else None
+        with (
+            suppress(*[BadInput] * bool(sources[1:])),
+            closing(open_video(sources[0])) as first,
+            closing(iter(first)) as frames,
+        ):
+            options["example"] = Examples(frame.read() for frame in islice(frames, 1))
+            optimize = optimize or ("throughput" if first.live and options["policy"] is None else None)
     folder = None if save is None else writable_folder(save)
     options |= {"optimize": optimize or "latency", "in_flight": in_flight or Calls.IN_FLIGHT}
-    options["example"] = next((source for source in sources if source not in videos), None)
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that a saved video is finished, as on Ctrl-C
     with DownloadBar(notes) as bar:
         device = Device(
@@ -125,6 +138,8 @@ def command(
     with device:
         untrained = " It is untrained, so its answers mean nothing." if device.untrained else ""
         notes.print(f"{device.model_name}: holding {device.placed} of {device.stage_count} stages.{untrained}")
+        forecast = f" The forecast is {time_text(device.forecast_s)} an input." * (cut is None)
+        notes.print(f"Device: {describe_machine()}{speed_text(options)}.{forecast}")
         run = _Run(device, Answers(device, folder, min_score), cut, as_json)
         if videos:
             for source in sources:

@@ -1,13 +1,14 @@
 """Flags that describe a device, shared by the commands that run one."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import fields
 from typing import Any
 
 import click
 
 from ..base.errors import InputError
+from ..base.machine import clock_mhz, slowdown_for
 from ..policy import PaperScenario
 from ..policy.problem import DEVICE_POWER_W
 from ..policy.strategies import POLICY_NAMES
@@ -18,6 +19,13 @@ from .scenario_options import given_flags, paper_options
 engine_options = with_options(
     click.option("--engine", type=click.Choice(ENGINE_NAMES), default="torch", help="What runs the stages here."),
     click.option("--threads", type=click.IntRange(1), metavar="N", help="Threads for each inference."),
+)
+cpu_mhz_option = click.option(
+    "--cpu-mhz", type=float, metavar="F", help="Emulate this processor at a lower clock rate, instead of --slowdown."
+)
+speed_options = with_options(
+    click.option("--slowdown", type=float, default=1.0, metavar="X", help="Emulate a CPU this many times slower."),
+    cpu_mhz_option,
 )
 policy_option = click.option(
     "--policy",
@@ -31,6 +39,13 @@ objective_options = with_options(
     click.option("--energy-weight", type=float, metavar="W", help="Cost of a modelled joule. [default: 0; paper: 0.5]"),
     click.option("--device-power-w", type=float, default=DEVICE_POWER_W, metavar="W", help="Power while computing."),
 )
+
+
+def speed_text(options: Mapping[str, Any]) -> str:
+    """What --slowdown or --cpu-mhz emulates, as a clause to append. It is empty for the processor as it is."""
+    if (cpu_mhz := options["cpu_mhz"]) is not None:
+        return f", emulated at {cpu_mhz:g} MHz (its own {clock_mhz():.0f} slowed {slowdown_for(cpu_mhz):.3g} times)"
+    return f", emulated {options['slowdown']:g} times slower" if options["slowdown"] != 1 else ""
 
 
 def scenario_options(command: Callable[..., Any]) -> Callable[..., Any]:

@@ -11,6 +11,7 @@ from ..base.errors import SplitwireError, suggest
 
 _COMMANDS = (
     "demo",
+    "forecast",
     "edge",
     "device",
     "status",

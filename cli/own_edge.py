@@ -30,7 +30,7 @@ class OwnEdge:
     uses: float
     calibration: str | None
     engine: str
-    threads: int
+    threads: int | None
 
     def start(self, stack: ExitStack) -> str:
         """The address of an edge that serves until `stack` closes."""
@@ -40,7 +40,8 @@ class OwnEdge:
             return self.address
         notes.print(f"Starting an edge with {self.model} in a process of its own...")
         arguments = ["--model", self.model, "--weights", self.chosen_weights, "--engine", self.engine]
-        arguments += ["--threads", str(self.threads), "--uses", "inf" if math.isinf(self.uses) else str(self.uses)]
+        arguments += ["--threads", str(self.threads)] if self.threads else []
+        arguments += ["--uses", "inf" if math.isinf(self.uses) else str(self.uses)]
         arguments += as_flags(self.input_shape, self.loading)
         if self.calibration:
             arguments += ["--calibration", self.calibration]
@@ -56,10 +57,10 @@ class OwnEdge:
         return self.weights or ("default" if is_factory or self.model == "efficientnet-lite0" else "random")
 
 
-def own_edge_options(*, uses: str) -> Decorator:
+def own_edge_options(*, uses: str, model: str | None = "alexnet", threads: int | None = 1) -> Decorator:
     """Add the flags, and pass the command one argument, `edge`."""
     flags = with_options(
-        click.option("--model", default="alexnet", help="Any model that `splitwire edge` can serve."),
+        click.option("--model", default=model, help="Any model that `splitwire edge` can serve."),
         click.option(
             "--weights",
             metavar="default|random|FILE",
@@ -71,7 +72,7 @@ def own_edge_options(*, uses: str) -> Decorator:
         click.option("--calibration", metavar="FILE", help="From `splitwire calibrate`: allows lossy codecs."),
         click.option("--edge", "address", metavar="HOST:PORT", help="Use this edge instead of starting one."),
         click.option("--engine", type=click.Choice(ENGINE_NAMES), default="torch", help="What runs the stages."),
-        click.option("--threads", type=click.IntRange(1), default=1, metavar="N", help="Threads at each end."),
+        click.option("--threads", type=click.IntRange(1), default=threads, metavar="N", help="Threads at each end."),
     )
 
     def decorate(command: Callable[..., Any]) -> Callable[..., Any]:

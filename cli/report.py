@@ -1,4 +1,4 @@
-"""`splitwire report`: hold a run's latencies against its predictions."""
+"""`splitwire report`: hold a run's latencies against its forecast."""
 
 import dataclasses
 from pathlib import Path
@@ -27,12 +27,21 @@ def command(source: str, out: Path | None, as_json: bool) -> None:
         files: dict[str, object] = {"page": str(report.page), "csv": str(report.table), "skipped": run.skipped}
         files["audited"] = report.audited and dataclasses.asdict(report.audited)
         files["stream"] = report.stream and dataclasses.asdict(report.stream)
+        files |= {
+            "forecast_s": report.forecast_s,
+            "hindsight": report.hindsight and dataclasses.asdict(report.hindsight),
+        }
         print_json({**dataclasses.asdict(ours), "cycle_model": dataclasses.asdict(report.cycle_model), **files})
         return
-    console.print(
-        f"{ours.count} inferences: measured {ours.measured_mean_s * 1e3:.1f} ms, predicted "
-        f"{ours.predicted_mean_s * 1e3:.1f} ms ({ours.mean_error:+.1%}), median error {ours.median_error:.1%}"
-    )
+    line = f"{ours.count} inferences: measured {ours.measured_mean_s * 1e3:.1f} ms"
+    if report.forecast_s is not None:
+        line += f", forecast {report.forecast_s * 1e3:.1f} ms ({report.forecast_s / ours.measured_mean_s - 1:+.1%})"
+    console.print(line)
+    if found := report.hindsight:
+        console.print(
+            f"Estimates made afterwards (predicted_s) were off by {found.error:.1%} of the time that was not emulated; "
+            f'"the same as last time" by {found.naive_error:.1%}.'
+        )
     if report.stream:
         console.print(str(report.stream))
     if audited := report.audited:

@@ -126,6 +126,11 @@ class EdgeClient:
         self._call(self._stub.Probe, request, timeout_s)
         return time.perf_counter() - start
 
+    def probe_down(self, size_bytes: int) -> tuple[int, float]:
+        """How many of `size_bytes` the edge sent back, and the time for that. One of the first release sends none."""
+        request, start = pb.ProbeRequest(caller=self.caller(), reply_bytes=size_bytes), time.perf_counter()
+        return len(self._call(self._stub.Probe, request, self.timeout_s).padding), time.perf_counter() - start
+
     def report_audit(self, agreement: float) -> None:
         """Tell the edge how an audit came out."""
         self._call(self._stub.Probe, pb.ProbeRequest(caller=self.caller(), audit_agreement=agreement), self.timeout_s)

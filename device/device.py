@@ -13,6 +13,7 @@ from typing import Any, Literal, Self
 import numpy as np
 
 from ..base.errors import BadInput, InputError
+from ..base.machine import slowdown_for
 from ..base.stored import PathLike
 from ..base.tuning import Audits, Calls, Downloads
 from ..link import Link, RealLink, parse_link
@@ -22,7 +23,6 @@ from ..models.inputs import own_copy
 from ..models.outputs import detections, in_source_picture, label, top1
 from ..models.timing import MACHINE_PROFILE, MachineProfile
 from ..models.video import Video
-from ..payloads.calibration import every_ladder
 from ..policy import PaperScenario, Plan, Problem
 from ..policy.checks import TINY, number, whole_number
 from ..policy.problem import DEVICE_POWER_W, objective_for
@@ -40,12 +40,13 @@ from .deployment import Deployment
 from .emulation import EmulatedEdge, EmulatedLink
 from .errors import Cancelled, ClosedMidway, DeviceClosed, EdgeUnavailable, ModelFailed, VersionGone
 from .estimator import Estimator
+from .forecast import RunForecast
 from .grpc_transport import GrpcTransport, MeasuredTransport
 from .inference import Inference
 from .observer import Observer
 from .planning import Planning
 from .processor import Processor, SlowProcessor
-from .profiling import machine_profile
+from .profiling import estimator_for
 from .records import Audit, Result
 from .results import RunLog, result_of
 from .settings import Settings
@@ -80,6 +81,7 @@ class Device:
         wait: Whether to await the stages before the first inference. By default the device waits if `placed` is
             given or the download is short, and otherwise starts with what it has while the rest arrive.
         slowdown: Emulate a CPU this many times slower.
+        cpu_mhz: Emulate this processor at that clock rate instead: the slowdown is its own rate over this one.
         scenario: Emulate the paper's processors and number sizes instead, and plan from them.
         seed: Seeds an emulated link.
         result_at: "edge" uploads the output even when the device ran every stage; "device" then sends nothing,
@@ -105,6 +107,8 @@ class Device:
         observer: Hooks that see plans, downloads and readings.
     """
 
+    _rehearses = False
+
     def __init__(
         self,
         edge: str,
@@ -116,6 +120,7 @@ class Device:
         placed: int | None = None,
         wait: bool | None = None,
         slowdown: float = 1.0,
+        cpu_mhz: float | None = None,
         scenario: PaperScenario | None = None,
         seed: int = 0,
         result_at: Literal["edge", "device"] = "edge",
@@ -143,8 +148,12 @@ class Device:
         if optimize == "throughput" and policy is not None:
             raise InputError("Planning for throughput is a policy of its own. Drop --policy, or optimize latency.")
         policy = Throughput(in_flight) if optimize == "throughput" else policy or link.default_policy
+        if cpu_mhz is not None and slowdown != 1:
+            raise InputError("--cpu-mhz sets the slowdown. Give it or --slowdown, and not both.")
         self._settings = settings = Settings(
-            slowdown=slowdown,
+            slowdown=slowdown if cpu_mhz is None else slowdown_for(cpu_mhz),
+            cpu_mhz=cpu_mhz,
+            rehearses=self._rehearses,
             scenario=scenario,
             result_at=result_at,
             objective=objective_for(scenario is not None, time_weight, energy_weight, link.transmit_power_w),
@@ -183,10 +192,11 @@ class Device:
                 settings, client, transport, StageCache(cache, int(number("cache_bytes", cache_bytes)))
             )
             planning = Planning(settings, client, link, store.cache, policy, follow_drift)
-            estimator_for = partial(self._estimator_for, given, example)
-            self._updater = Updater(client, transport, store, planning, observer, settings.variant, estimator_for)
+            estimates = partial(self._estimator_for, given, example)
+            self._updater = Updater(client, transport, store, planning, observer, settings.variant, estimates)
             undo.callback(self._updater.close)
             self._updater.start(placed, Downloads.SHORT_S if wait is None else math.inf if wait else 0.0)
+            self._forecast = RunForecast(self._updater.goal, link, client.conditions.queue_delay_s)
             self._undo = undo.pop_all()
 
     @property
@@ -233,6 +243,11 @@ class Device:
     def problem(self) -> Problem:
         """The profile, channel and objective that the plan was made for."""
         return self._updater.deployment.issued.problem
+
+    @property
+    def forecast_s(self) -> float:
+        """The mean latency that was expected before the first inference. It is never revised."""
+        return self._forecast.parts(None).total_s
 
     @property
     def downloaded_bytes(self) -> int:
@@ -417,6 +432,8 @@ class Device:
         best = brief.top1(outputs) if brief else top1(manifest, outputs)
         facts = {"id": inference.id, "input": inference.sample.name, "downloaded_bytes": self._store.downloaded_bytes}
         facts |= {"output": output, "top1": best, "label": label(manifest.labels, best)}
+        facts["forecast"] = forecast = self._forecast.parts(cut)
+        facts["forecast_s"] = forecast.total_s
         facts["detections"] = detections(manifest.labels, outputs) if len(outputs.arrays) > 2 else None
         result = result_of(
             timeline, inference.decider, deployment, settings, self._shared.link, inference.queue_s, **facts
@@ -428,7 +445,8 @@ class Device:
             result = slot.stamped(result)
         if self._log:
             self._log.write(result, deployment)
-        self._auditor.consider(deployment, timeline, inference.id, inference.sample, answer)
+        if not settings.rehearses:
+            self._auditor.consider(deployment, timeline, inference.id, inference.sample, answer)
         return result
 
     def _audited(self, audit: Audit) -> None:
@@ -439,23 +457,11 @@ class Device:
     def _estimator_for(
         self, given: MachineProfile | None, example: Any, offer: Offer, before: Deployment | None
     ) -> Estimator:
-        settings, manifest = self._settings, offer.manifest
-        ladders, reply_bytes = (
-            list(every_ladder(offer.choices, offer.ladders)),
-            settings.brief.size_bytes(manifest) if settings.brief else None,
-        )
         same_ways = before and (before.offer.choices, before.offer.ladders) == (offer.choices, offer.ladders)
-        if before and same_ways and before.estimator.machine.is_of(manifest):
+        if before and same_ways and before.estimator.machine.is_of(offer.manifest):
             return before.estimator
-        if given is not None and before is None:
-            given.check_fits(manifest, settings.engine, settings.profiled_codec)
-        machine = (
-            given if given and not before else machine_profile(settings, self._client, self._store, offer, example)
-        )
-        paper = settings.scenario.profile(manifest.layer_table()) if settings.scenario else None
-        return Estimator(
-            machine, offer.edge_s, settings, self._shared.link.emulated, ladders, paper, offer.tail_s, reply_bytes
-        )
+        link, given = self._shared.link, None if before else given
+        return estimator_for(self._settings, self._client, self._store, link, given, example, offer)
 
 
 def _transport(client: EdgeClient, link: Link, epoch: float, modelled_edge: bool) -> Transport:

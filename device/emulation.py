@@ -30,6 +30,9 @@ class _Wrapper(Transport):
     def probe(self) -> None:
         self._inner.probe()
 
+    def probe_downlink(self) -> None:
+        self._inner.probe_downlink()
+
 
 class EmulatedLink(_Wrapper):
     """Each direction carries one transfer at a time. The link's clock starts at `epoch` on the `perf_counter`."""

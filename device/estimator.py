@@ -3,7 +3,7 @@
 import threading
 from collections import deque
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import cast
 
 from ..base.drift import Drift
@@ -17,6 +17,23 @@ from .settings import Settings
 from .timeline import Timeline
 
 
+@dataclass(frozen=True, kw_only=True)
+class Known:
+    """What a device knows at its start beyond its profile.
+
+    Attributes:
+        ladders: The calibration's ways to send each cut.
+        round_trip_s: That of a real link, or 0 if it could not be measured. None for an emulated one.
+    """
+
+    ladders: Sequence[tuple[int, Ladder]] = ()
+    paper: Profile | None = None
+    tail_s: float = 0.0
+    reply_bytes: float | None = None
+    preprocess_s: float | None = None
+    round_trip_s: float | None = None
+
+
 class Estimator:
     """Estimates for one architecture. `model` is replaced and never changed, so any thread may read it.
 
@@ -24,18 +41,8 @@ class Estimator:
     which audits have raised the thresholds.
     """
 
-    def __init__(
-        self,
-        machine: MachineProfile,
-        edge_s: Sequence[float],
-        settings: Settings,
-        emulated_link: bool,
-        calibrated: Sequence[tuple[int, Ladder]] = (),
-        paper: Profile | None = None,
-        tail_s: float = 0.0,
-        reply_bytes: float | None = None,
-    ) -> None:
-        self.machine, self.paper = machine, paper
+    def __init__(self, machine: MachineProfile, edge_s: Sequence[float], settings: Settings, known: Known) -> None:
+        self.machine, self.paper = machine, (paper := known.paper)
         self._settings = settings
         self._last = last = len(machine.stages)
         self._working_cuts = range(last + machine.has_tail)  # those that leave the edge work
@@ -47,11 +54,13 @@ class Estimator:
         self._lock = threading.Lock()
 
         slowdown, call = settings.slowdown, machine.call or CallCost(0.0, 0.0)
+        if known.round_trip_s is not None:  # a real link's measured rate includes the cost of a byte
+            call = CallCost(known.round_trip_s or call.fixed_s, 0.0)
         profiled = [
             (CodecChoice(machine.codec, cut.size_bytes, cut.encode.mean_s, cut.decode.mean_s),) for cut in machine.cuts
         ]
-        self._calibrated = bool(calibrated)
-        self._ladders = list(calibrated or every_ladder(profiled, {}))
+        self._calibrated = bool(known.ladders)
+        self._ladders = list(known.ladders or every_ladder(profiled, {}))
         ways = {
             (cut, number, place): rung
             for number, (cut, ladder) in enumerate(self._ladders)
@@ -62,17 +71,16 @@ class Estimator:
         self._size_bytes = {key: Drift({0: way.size_bytes}) for key, way in ways.items()}
         self._encode_s = Drift({key: way.encode_s * slowdown for key, way in ways.items()})
         self._decode_s = Drift({key: way.decode_s for key, way in ways.items()})
-        self._reply_bytes = float(machine.output_bytes if reply_bytes is None else reply_bytes)
-        per_byte_s = call.per_byte_s if emulated_link else 0.0  # a real link's measured rate includes it
+        self._reply_bytes = float(machine.output_bytes if known.reply_bytes is None else known.reply_bytes)
         call_bytes = {
             key: way.size_bytes + self._reply_bytes * (key[0] in self._working_cuts) for key, way in ways.items()
         }
-        self._call_s = Drift({key: call.fixed_s + per_byte_s * size for key, size in call_bytes.items()})
-        self._preprocess_s = Drift({0: machine.preprocess.mean_s * slowdown})
+        self._call_s = Drift({key: call.fixed_s + call.per_byte_s * size for key, size in call_bytes.items()})
+        self._preprocess_s = Drift({0: (known.preprocess_s or machine.preprocess.mean_s) * slowdown})
         stage_s = paper.device_s if paper else [stage.mean_s * slowdown for stage in machine.stages]
         self._stage_s = Drift(dict(enumerate(stage_s)))
         stages_left_s = tails_of_stages(paper.edge_s if paper else edge_s)
-        self._finish_s = Drift({cut: stages_left_s[cut] + tail_s for cut in self._working_cuts})
+        self._finish_s = Drift({cut: stages_left_s[cut] + known.tail_s for cut in self._working_cuts})
         self._other_s = Drift(dict.fromkeys(range(last + 1), Learning.BOOKKEEPING_S))
         self.model = self._next_model()
 

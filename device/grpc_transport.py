@@ -110,6 +110,14 @@ class MeasuredTransport(GrpcTransport):
         finally:
             self._uplink.give_back()
 
+    def probe_downlink(self) -> None:
+        # A connection's first bytes come slowly, while its windows open. So only a size that took long enough counts.
+        for size_bytes in Rates.DOWNLINK_PROBE_BYTES:
+            got_bytes, took_s = self._client.probe_down(size_bytes)
+            if took_s > Rates.LONG_S:
+                break
+        self._link.record_download(got_bytes, took_s)
+
     def _send_plain(self, transfer: Transfer) -> Reply:
         times = transfer.round
         times.wait_s += self._uplink.take(transfer.rank)

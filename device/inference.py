@@ -1,6 +1,7 @@
 """Takes one input to its output: does what the Decider says, and tells it what happened."""
 
 import math
+import random
 import threading
 import time
 import zlib
@@ -153,6 +154,10 @@ class Inference:
             sending.crc32 = (
                 zlib.crc32(payload.parts[0], continues or 0) if adds_to(coding.more.codec, coding.codec) else None
             )
+        if shared.settings.rehearses:
+            header.rehearsal, sending.crc32 = True, None
+            if cut and coding.more:  # filler has no margin, so a coin decides
+                header.min_margin = math.inf if random.random() < coding.more_share else 0.0
         charges_reply = manifest.leaves_work(cut) and not paper  # the paper's replies are free
         self._transfer = Transfer(
             round=Round(cut, coding, payload.size_bytes, span.duration_s, exact),
@@ -176,6 +181,9 @@ class Inference:
         sending, manifest, codec = self._sending, self._manifest, self._sending.coding.codec
         if not sending.cut:
             return packing.pack_input(manifest, self.sample, codec), None
+        if self._shared.settings.rehearses:
+            encode_s = sending.coding.encode_s / self._shared.settings.slowdown
+            return packing.filler(manifest, sending.cut, codec, round(sending.coding.size_bytes), encode_s), None
         adds = sending.crc32 is not None and self._number >= self._shared.whole_until
         if adds and (layer := packing.pack_layer(manifest, sending.cut, sending.tensors[0], codec, sending.basis)):
             return layer, sending.crc32

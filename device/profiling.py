@@ -1,46 +1,83 @@
 """Times a model on this device, and the calls to its edge."""
 
 import statistics
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from ..base.errors import InputError
+from ..base.machine import cpu_quota, describe_machine
 from ..base.stored import PathLike
 from ..base.tuning import Profiling
+from ..link import Link, RealLink
 from ..models import timing
-from ..models.inputs import read_sample
+from ..models.inputs import Examples, read_sample
 from ..models.timing import MACHINE_PROFILE, CallCost, MachineProfile
+from ..payloads.calibration import every_ladder
 from ..protos.offer import Offer
 from ..protos.security import Security
-from ..stages.engines.interface import joined_spans
+from ..stages.manifest import Manifest
 from ..stages.samples import synthetic_sample
 from .cache import StageCache
 from .client import EdgeClient
+from .estimator import Estimator, Known
 from .grpc_transport import GrpcTransport
 from .settings import Settings
 from .store import StageStore
 
 
-def machine_profile(
+def estimator_for(
+    settings: Settings,
+    client: EdgeClient,
+    store: StageStore,
+    link: Link,
+    given: MachineProfile | None,
+    example: Any,
+    offer: Offer,
+) -> Estimator:
+    """First estimates for an offer. Without a `given` profile the stages are timed, unless they have been before."""
+    manifest = offer.manifest
+    if given is not None:
+        given.check_fits(manifest, settings.engine, settings.profiled_codec)
+    machine = given or _stored_or_measured(settings, client, store, offer, example)
+    known = Known(
+        ladders=list(every_ladder(offer.choices, offer.ladders)),
+        paper=settings.scenario.profile(manifest.layer_table()) if settings.scenario else None,
+        tail_s=offer.tail_s,
+        reply_bytes=settings.brief.size_bytes(manifest) if settings.brief else None,
+        preprocess_s=_preprocess_s(settings, manifest, example),
+        round_trip_s=link.measured_round_trip_s if isinstance(link, RealLink) else None,
+    )
+    return Estimator(machine, offer.edge_s, settings, known)
+
+
+def _stored_or_measured(
     settings: Settings, client: EdgeClient, store: StageStore, offer: Offer, example: Any
 ) -> MachineProfile:
     """The stored profile of this work on this machine, or else a new one."""
     manifest, setting = offer.manifest, (settings.engine, settings.threads, settings.profiled_codec)
-    shapeless_key = repr((timing.architecture_of(manifest), timing.describe_machine(), *setting))  # as first released
-    key = shapeless_key + timing.shapes_of(manifest) + "quick" * settings.quick_decode
-    # That release timed stages one by one. Where they run joined, its profile serves only while the edge is away.
-    outdated = (store.joins or settings.quick_decode) and client.reachable
-    for stored in (store.cache.load(MACHINE_PROFILE, one) for one in ((key,) if outdated else (key, shapeless_key))):
+    first_key = repr((timing.architecture_of(manifest), describe_machine(), *setting))
+    key = repr((first_key, timing.shapes_of(manifest), cpu_quota(), settings.slowdown > 1))
+    # The first release timed each stage alone in a loop. Its profiles serve while the edge is away.
+    for stored in (
+        store.cache.load(MACHINE_PROFILE, one) for one in ((key,) if client.reachable else (key, first_key))
+    ):
         if stored is not None and stored.is_of(manifest):
             return stored
-    try:
-        read_sample(example, manifest)
-    except InputError:  # none was given, or it is bad and will be reported when it is run
-        example = None
-    profile = _measure(settings, client, store, offer, example, Profiling.REPEATS)
+    profile = _measure(
+        settings, client, store, offer, next(iter(_readable(example, manifest)), None), Profiling.REPEATS
+    )
     store.cache.store(MACHINE_PROFILE, key, profile)
     return profile
+
+
+def _preprocess_s(settings: Settings, manifest: Manifest, example: Any) -> float | None:
+    """The mean time to prepare the examples, if there are any. No stored profile knows today's inputs."""
+    reads = [partial(read_sample, one, manifest, settings.quick_decode) for one in _readable(example, manifest)]
+    if not reads:
+        return None
+    return statistics.fmean(timing.time_in_turn([read], 3 if reads[1:] else 5)[0].mean_s for read in reads)
 
 
 def profile_against(
@@ -54,19 +91,29 @@ def profile_against(
         return _measure(settings, client, store, client.describe(settings.variant), example, repeats)
 
 
+def _readable(example: Any, manifest: Manifest) -> list[Any]:
+    """A few of the examples. One that is bad will be reported when it is run."""
+    every, found = example if isinstance(example, Examples) else [] if example is None else [example], []
+    for one in every[:: -(-len(every) // Profiling.EXAMPLES) or 1]:
+        with suppress(InputError):
+            read_sample(one, manifest)
+            found.append(one)
+    return found
+
+
 def _measure(
     settings: Settings, client: EdgeClient, store: StageStore, offer: Offer, example: Any, repeats: int
 ) -> MachineProfile:
-    manifest = offer.manifest
+    manifest, load, warm = offer.manifest, partial(store.stand_in, offer), settings.slowdown > 1
     source = synthetic_sample(manifest, 0) if example is None else example
     profile = timing.profile_machine(
         manifest,
-        (store.stand_in(offer, range(index, index + 1)) for index in range(manifest.stage_count)),
+        timing.time_stages(manifest, load, store.joins, repeats, warm=warm, most_bytes=Profiling.HELD_BYTES),
         lambda: read_sample(source, manifest, settings.quick_decode),
         engine=settings.engine,
         codec=settings.profiled_codec,
         repeats=repeats,
-        joined=((span, store.stand_in(offer, span)) for span in joined_spans(manifest) if store.joins),
+        warm=warm,
     )
 
     def median_s(size_bytes: int) -> float:

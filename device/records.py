@@ -25,7 +25,9 @@ class Record:
         payload_bytes: What was sent, over all rounds.
         abandoned_bytes: What was sent of uploads that a race gave up.
         latency_s: Wall time from input in hand to output in hand.
-        predicted_s: The latency predicted for this cut and channel, from earlier inferences alone.
+        forecast_s: The run's mean latency, as expected before its first inference. `forecast` has its parts. With a
+            forced cut it is that cut's. Logs of the first release have none.
+        predicted_s: An estimate made afterwards, for the cut and channel that this inference met, from earlier ones.
         expected_s: The plan's mean latency by recent estimates, before the channel was seen.
         emulated_s: How much of the latency was deliberate waiting, for an emulated link or CPU.
         modelled_energy_j: Compute and transmit times multiplied by assumed powers. It is not measured.
@@ -68,6 +70,8 @@ class Record:
     label: Label
     local: bool
     downloaded_bytes: int
+    forecast_s: float | None = None
+    forecast: Parts | None = None
     rounds: int = 1
     frame: int | None = None
     timestamp_s: float | None = None
@@ -128,6 +132,7 @@ class PlanRecord:
     cut_probabilities: tuple[float, ...]
     expected_s: float
     download_s: float
+    cpu_mhz: float | None = None
 
 
 INFERENCE_LINE = Format("run-inference", 2, Record, lambda record: 2 if isinstance(record.top1, tuple) else 1)

@@ -11,6 +11,7 @@ from typing import Any
 
 from ..base.errors import StorageError
 from ..base.json_lines import LineWriter
+from ..base.machine import describe_machine
 from ..base.stored import PathLike
 from ..link import Link
 from ..policy import Rule, ThresholdRule
@@ -121,7 +122,7 @@ class RunLog:
             slowdown=self._settings.slowdown,
             scenario="paper" if self._settings.scenario else "measured",
             engine=self._settings.engine,
-            machine=deployment.estimator.machine.machine,
+            machine=describe_machine(),
             problem=replace(problem, channel=replace(problem.channel, history=None)),  # thousands of samples
             policy=plan.policy,
             placed=plan.placed,
@@ -130,6 +131,7 @@ class RunLog:
             cut_probabilities=plan.cut_probabilities,
             expected_s=plan.latency_s,
             download_s=plan.download_s,
+            cpu_mhz=self._settings.cpu_mhz,
         )
 
 

@@ -26,6 +26,8 @@ class Settings:
     brief: Brief | None = field(default=None, repr=False)  # these came after the first plans were stored
     quick_decode: bool = field(default=False, repr=False)
     optimize: str = field(default="latency", repr=False)
+    cpu_mhz: float | None = field(default=None, repr=False)
+    rehearses: bool = field(default=False, repr=False)  # with made-up weights, for a forecast
 
     def __post_init__(self) -> None:
         check_number(self, "slowdown", 1, 1e6)

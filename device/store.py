@@ -30,6 +30,7 @@ class StageStore:
         self.interrupt = threading.Event()
         self.downloaded_bytes = 0
         self._engine = engine_named(settings.engine, threads=settings.threads)
+        self._rehearses = settings.rehearses
         self._variant, self._client, self._transport = settings.variant, client, transport
         self._held: WeakValueDictionary[Hashable, Step] = WeakValueDictionary()  # for as long as they are deployed
         self._arrived: dict[int, Step] = {}
@@ -41,7 +42,9 @@ class StageStore:
 
     def holds(self, offer: Offer, index: int) -> bool:
         """Whether a stage is in memory."""
-        return any(index in step.span and key == _key(offer, step.span) for key, step in list(self._held.items()))
+        return self._rehearses or any(
+            index in step.span and key == _key(offer, step.span) for key, step in list(self._held.items())
+        )
 
     def download(self, offer: Offer, index: int, charge: float, progress: Callable[[int], None]) -> None:
         """Hold a stage until `release`. An emulated link counts each byte of its weights `charge` times."""
@@ -57,7 +60,7 @@ class StageStore:
         for span in spans_between(offer.manifest, stops):
             # Joining reads the files again, and must not download what is already in memory.
             cached = (self.cache.has(offer.files[index].weights) for index in span)
-            whole = self.joins and (_key(offer, span) in self._held or all(cached))
+            whole = self.joins and (self._rehearses or _key(offer, span) in self._held or all(cached))
             steps += [self._step(offer, part) for part in ([span] if whole else (range(n, n + 1) for n in span))]
         return {step.span.start: step for step in steps}
 
@@ -72,12 +75,12 @@ class StageStore:
     ) -> Step:
         if (step := self._held.get(_key(offer, span))) is None:
             manifest, files, basis = offer.manifest, [], None
-            for index in span:
+            for index in () if self._rehearses else span:
                 program = self._file(offer, offer.files[index].program)
                 data = self._file(offer, offer.files[index].weights, charge, progress)
                 weights, basis = received_weights(data, manifest, index)
                 files.append((program, weights))
-            run = self._engine.join(manifest, span, files)
+            run = self._engine.join(manifest, span, files) if files else self.stand_in(offer, span)
             run(stand_in_tensors(manifest.cuts[span.start]))  # a first run is slow, and no inference should pay for it
             prepare_tables(choice.codec for choices in offer.choices for choice in choices)
             step = self._held[_key(offer, span)] = Step(span, run, basis)

@@ -112,3 +112,6 @@ class Transport(ABC):
 
     def probe(self) -> None:  # noqa: B027 (only a measured link has anything to do)
         """Refresh that estimate, if it is stale."""
+
+    def probe_downlink(self) -> None:  # noqa: B027
+        """Make a first estimate of the other direction."""

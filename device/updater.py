@@ -69,6 +69,11 @@ class Updater:
         self._thread.start()
         self.wake_if_needed()
 
+    @property
+    def goal(self) -> Deployment:
+        """The version and plan that the device is heading for. It holds no steps."""
+        return self._goal
+
     def place(self, placed: int | None) -> None:
         """Hold exactly this many stages, or with None as many as the planner likes. Returns once they are held."""
         with self._foreground(math.inf):
@@ -177,8 +182,8 @@ class Updater:
                 raise
             _log.warning("%s Meanwhile this device holds every stage, and answers alone.", error)
             return offer
-        for step in (*[self._transport.ping] * Rates.FIRST_PINGS, self._transport.probe):
-            if self._transport.wants_probe():
+        if (transport := self._transport).wants_probe():
+            for step in (*[transport.ping] * Rates.FIRST_PINGS, transport.probe, transport.probe_downlink):
                 client.retry(step)
         return self._describe()
 
@@ -210,7 +215,7 @@ class Updater:
         estimator, count = self._estimator_for(offer, before), offer.manifest.stage_count
         issued = self._planning.stored(offer, estimator, self._pinned) if before is None else None
         if issued is None:
-            held = [index for index in range(count) if self._store.holds(offer, index)]
+            held = [index for index in range(count) if before and self._store.holds(offer, index)]
             issued = self._planning.fresh(offer, estimator, self._pinned and min(self._pinned, count), held)
             self._planning.store(offer, estimator, self._pinned, issued)
         self._goal = Deployment(offer, estimator, issued)

@@ -1,6 +1,7 @@
 """What the edge answers to each request, whatever carries it."""
 
 import logging
+import random
 import time
 import zlib
 from collections.abc import Callable
@@ -116,7 +117,7 @@ class Service:
             if (earlier := self._layers.get(request.inference_id, request.continues)) is None:
                 return serialise(pb.InferReply(conditions=self._conditions(), lacks_earlier=True, held_s=0.0), None)
             payload = replace(payload, parts=(b"".join([earlier, payload.parts[0]]), *payload.parts[1:]))
-        task, queue_s = Task(version, cut, payload, basis), 0.0
+        task, queue_s = Task(version, cut, payload, basis, request.rehearsal and cut > 0), 0.0
         if is_output:
             compute([task])
         else:
@@ -138,7 +139,7 @@ class Service:
             reply.structure = STRUCTURE.dumps(outputs.structure) if manifest.tail else b""
         if request.audit:
             self.tally.audit(sent_bytes, reply)
-        else:
+        elif not request.rehearsal:
             if not reply.wants_more:
                 self._record(request, manifest, outputs)
             self.tally.round(cut, sent_bytes, reply)
@@ -152,7 +153,9 @@ class Service:
             if not 0 <= request.audit_agreement <= 1:
                 raise InputError("Send an audit's agreement as a share from 0 to 1.")
             self.tally.audited(request.audit_agreement)
-        return pb.ProbeReply(conditions=self._conditions())
+        return pb.ProbeReply(
+            conditions=self._conditions(), padding=random.randbytes(min(request.reply_bytes, MAX_CHUNK_BYTES))
+        )
 
     def status(self) -> pb.StatusReply:
         """What is being served, and the counts so far."""
@@ -165,6 +168,7 @@ class Service:
             engine=self._engine,
             uptime_s=time.monotonic() - self._started_at,
             versions=self.versions.names(),
+            rehearses=True,
             devices=len(self._devices),
             queue_length=len(self._queue),
         )

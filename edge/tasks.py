@@ -13,12 +13,13 @@ from .versions import Version
 
 @dataclass
 class Task:
-    """A payload that has been checked. `compute` fills in the rest."""
+    """A payload that has been checked. `compute` fills in the rest. For filler, made-up tensors stand in."""
 
     version: Version
     cut: int
     payload: packing.Payload
     basis: Basis | None
+    is_filler: bool = False
     arrays: list[Array] = field(default_factory=list)
     structure: Structure | None = None
     decode_s: float = 0.0
@@ -37,7 +38,12 @@ def compute(tasks: Sequence[Task]) -> None:
     for task in tasks:
         start = time.perf_counter()
         try:
-            task.arrays = packing.unpack(task.version.manifest, task.payload, task.basis)
+            version = task.version
+            task.arrays = (
+                version.usual_tensors(task.cut)
+                if task.is_filler
+                else packing.unpack(version.manifest, task.payload, task.basis)
+            )
         except Exception as error:  # raised again in the caller's thread
             task.error = error
         task.decode_s = time.perf_counter() - start

@@ -6,12 +6,13 @@ import time
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import lru_cache, partial
 
 import grpc
 
 from ..base.drift import Drift
 from ..base.errors import InputError
-from ..models.timing import architecture_of, shapes_of, time_stages
+from ..models.timing import architecture_of, shapes_of, time_in_turn, time_stages
 from ..payloads.calibration import Calibration
 from ..payloads.codecs import needs_basis
 from ..payloads.codecs.base import Bytes
@@ -21,7 +22,7 @@ from ..payloads.delivery import stage_files
 from ..policy.latency import stages_of_tails, tails_of_stages
 from ..protos.offer import OFFER, Offer, StageFiles
 from ..stages.engines import ENGINE_NAMES, engine_named
-from ..stages.engines.interface import Engine, Runner, joined_spans
+from ..stages.engines.interface import Engine, Runner
 from ..stages.manifest import Blob, Manifest
 from ..stages.model import SplitModel
 from ..stages.samples import synthetic_sample
@@ -32,6 +33,8 @@ from .limits import Refusal
 from .settings import EdgeSettings
 
 _log = logging.getLogger(__name__)
+
+_USUAL_CUTS = 8
 
 
 @dataclass(frozen=True)
@@ -60,12 +63,15 @@ class Version:
         self._model = model
         self._calibration = calibration
         self._runner = engine.serve(model)
-        self.profiled_s = known.stage_s or _time_stages(self.manifest, self._runner)
+        self.profiled_s = known.stage_s or tuple(
+            one.mean_s for one in time_stages(self.manifest, self._runner.between, engine.joins)
+        )
         self.batching = known.batching or (measure_batching(self.manifest, self._runner, batch) if batch > 1 else None)
         self._batched_cuts = frozenset(self.batching.cuts if self.batching else ())
         self._profiled_tail_s = _time_tail(model, self._runner)
         self._stages_s = Drift(dict(enumerate(tails_of_stages(self.profiled_s)[:-1])))
         self._offers: dict[tuple[str, bool], tuple[bytes, dict[str, Bytes]] | str] = {}  # or why there is none
+        self.usual_tensors = lru_cache(_USUAL_CUTS)(partial(_usual_tensors, self.manifest, self._runner))
         self._offering = threading.Lock()
 
     def basis(self, cut: int, codec: str, revision: str) -> Basis | None:
@@ -206,17 +212,18 @@ def _work_of(model: SplitModel) -> tuple[str, str]:
     return architecture_of(model.manifest), shapes_of(model.manifest)
 
 
-def _time_stages(manifest: Manifest, runner: Runner) -> tuple[float, ...]:
-    joined = ((span, runner.joined[span]) for span in joined_spans(manifest) if span in runner.joined)
-    return tuple(one.mean_s for one in time_stages(manifest, runner.stages, joined=joined))
+def _usual_tensors(manifest: Manifest, runner: Runner, cut: int) -> list[Array]:
+    """A made-up input's tensors at a cut, for rehearsals."""
+    arrays = synthetic_sample(manifest, 0).model_input(manifest)
+    for stage in runner.stages[:cut]:
+        arrays = stage(arrays)
+    return arrays
 
 
 def _time_tail(model: SplitModel, runner: Runner) -> float:
-    """One run, since splitting has warmed it. Its time depends on the input, and devices learn it from their own."""
+    """Its time depends on the input, and devices learn it from their own."""
     if model.tail is not None:
         with suppress(InputError):  # it may not take a made-up input
             arrays = runner.run(0, synthetic_sample(model.manifest, 0).model_input(model.manifest))
-            start = time.perf_counter()
-            model.tail(arrays)
-            return time.perf_counter() - start
+            return time_in_turn([partial(model.tail, arrays)], 2)[0].mean_s
     return 0.0

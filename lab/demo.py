@@ -1,4 +1,4 @@
-"""The demo: one device against one edge, shown as it happens, then beside edge-only and device-only."""
+"""The demo: one device against one edge, shown as it happens, then beside the other choices."""
 
 import json
 import math
@@ -17,14 +17,15 @@ from rich.text import Text
 from ..base.stored import write_atomic
 from ..device import Device, Result
 from ..link import Link, parse_link
+from ..models.inputs import Examples
 from ..policy import Plan, Problem, Reading
 from .live_view import DownloadBar
 from .plan_view import printable, show_plan, size_text
 from .preload import preloaded_device
-from .report.reading import LOG_NAME
+from .report.reading import LOG_NAME, PARTS
 
-# The rivals are slow, and the latency of device-only hardly depends on the channel.
-_RIVAL_COUNTS = {"edge-only": 20, "device-only": 8}
+# The latency of device-only hardly depends on the channel, so a few runs will do.
+_RIVALS = {"fixed cut {cut}": ("fixed", 30), "edge-only": ("edge-only", 30), "device-only": ("device-only", 8)}
 _MADE_UP_INPUTS = 32
 _READINGS_SHOWN = 6
 
@@ -45,7 +46,7 @@ class Demo:
     def run(self, console: Console, edge: str) -> None:
         """Run it, and write the log and summary.json into `out`."""
         link = parse_link(self.link, self.seed)
-        options = {**self.options, "example": self.inputs[0] if self.inputs else None}
+        options = {**self.options, "example": Examples(self.inputs)}
         log = self.out / LOG_NAME
         _set_aside(log)
         with _Show(console, link) as show:
@@ -60,24 +61,28 @@ class Demo:
             )
             if device.untrained:
                 console.print(f"{device.model_name} has random weights: its times are real, its answers mean nothing.")
+            console.print(f"The forecast, before any inference: {_ms(device.forecast_s)} on average.", style="bold")
             results = show.follow(device, self._sources(device, self.count))
             summary = self._summary(device, results)
 
-        console.print("\nNow edge-only and device-only, on the same channel (stages preloaded)...")
-        runs = {f"split ({device.plan.policy})": results}
-        for policy, count in _RIVAL_COUNTS.items():
+        console.print("\nNow the other choices, on the same channel. Their downloads are counted, but not awaited...")
+        runs = {f"split ({device.plan.policy})": _Run(results, device)}
+        for name, (policy, count) in _RIVALS.items():
             link = parse_link(self.link, self.seed)
             with preloaded_device(edge, link, cache=self.cache / "baselines", policy=policy, **options) as rival:
                 pairs = zip(self._sources(rival, count), results, strict=False)
-                runs[policy] = [rival.infer(source, start_s=ours.start_s) for source, ours in pairs]
-            summary[policy.replace("-", "_")] = _means(runs[policy])
+                run = _Run([rival.infer(source, start_s=ours.start_s) for source, ours in pairs], rival)
+            runs[name.format(cut=run.results[-1].cut)] = run
+            summary[policy.replace("-", "_")] = run.summary()
         write_atomic(self.out / "summary.json", json.dumps(summary, indent=1).encode() + b"\n")
-        console.print(_comparison(runs))
+        uses = device.problem.objective.uses
+        console.print(_comparison(runs), _parts(results))
+        best = min(runs, key=lambda name: runs[name].whole_s)
         console.print(
-            "predicted: for the cut and channel that each inference met. expected: the\n"
-            "plan's mean over all channels, with rare deep fades that a short run may miss.\n"
-            "emulated: waiting for the link and the slow CPU."
+            "forecast: said before the run, as a mean over all channels; a short run may miss the rare deep fades. "
+            f"in all: measured, with the download spread over the {uses:g} uses between two updates of the model."
         )
+        console.print(f"The least in all was {best}.", style="bold")
 
     def _sources(self, device: Device, count: int) -> list[Any]:
         made_up = (device.synthetic_input(self.seed + index) for index in range(_MADE_UP_INPUTS))
@@ -93,7 +98,7 @@ class Demo:
             "policy": device.plan.policy,
             "placed": device.placed,
             "downloaded_bytes": device.downloaded_bytes,
-            **_means(results),
+            **_Run(results, device).summary(),
             "cut_counts": [sum(result.cut == cut for result in results) for cut in range(device.stage_count + 1)],
         }
 
@@ -104,7 +109,7 @@ class _Show(DownloadBar):
     def __init__(self, console: Console, link: Link) -> None:
         super().__init__(console)
         self._in_db = link.reports_snr
-        self._plan_shown = False
+        self._plan_shown, self._readings = False, 0
 
     def planned(self, problem: Problem, plan: Plan) -> None:
         if not self._plan_shown:
@@ -114,23 +119,25 @@ class _Show(DownloadBar):
 
     def read(self, cut: int, reading: Reading) -> None:
         # Straight to the file: this runs inside the measured latency, and rich takes a fifth of a millisecond.
-        if cut < _READINGS_SHOWN:
+        self._readings += 1
+        if self._readings <= _READINGS_SHOWN:
             value = 10 * math.log10(max(reading.snr, 1e-30)) if self._in_db else reading.rate_bps / 1e6
             self._write(f"{value:+6.1f}" if self._in_db else f"{value:6.{1 if value < 1000 else 0}f}")
 
     def follow(self, device: Device, sources: Sequence[Any]) -> list[Result]:
         """Run the inputs."""
-        heading = "SNR in dB at each cut" if self._in_db else "Mbit/s at each cut"
-        columns = f"\n{'':>4}  {heading:<{6 * _READINGS_SHOWN}}{'cut':>4}{'sent':>9}{'measured':>12}{'predicted':>12}"
+        heading = "SNR in dB at each stop" if self._in_db else "Mbit/s at each stop"
+        columns = f"\n{'':>4}  {heading:<{6 * _READINGS_SHOWN}}{'cut':>4}{'sent':>9}{'measured':>12}"
         self._console.print(Text(columns, style="bold"), soft_wrap=True)
         results = []
         for number, source in enumerate(sources, 1):
             self._write(f"{number:>4}")
+            self._readings = 0
             result = device.infer(source)
-            unused = 6 * (_READINGS_SHOWN - len(result.rates_bps))
+            unused = 6 * (_READINGS_SHOWN - self._readings)
             self._write(
                 f"{' ' * (unused + 2) if unused >= 0 else '..'}{result.cut:>4}{size_text(result.payload_bytes):>9}"
-                f"{_ms(result.latency_s):>12}{_ms(result.predicted_s):>12}"
+                f"{_ms(result.latency_s):>12}"
                 f"{'' if device.untrained or not isinstance(result.label, str) else '  ' + printable(result.label)}\n"
             )
             results.append(result)
@@ -147,26 +154,48 @@ def _set_aside(log: Path) -> None:
         log.rename(next(old for n in range(1, 10**9) if not (old := log.with_suffix(f".{n}.jsonl")).exists()))
 
 
-def _means(results: Sequence[Result]) -> dict[str, float]:
-    return {
-        "count": len(results),
-        "measured_mean_s": statistics.fmean(result.latency_s for result in results),
-        "predicted_mean_s": statistics.fmean(result.predicted_s for result in results),
-        "expected_mean_s": statistics.fmean(result.expected_s for result in results),
-        "emulated_mean_s": statistics.fmean(result.emulated_s for result in results),
-    }
+class _Run:
+    """One choice's results, and what it had to download first."""
+
+    def __init__(self, results: Sequence[Result], device: Device) -> None:
+        self.results, self.download_s = results, device.plan.download_s
+        self.download_bytes = sum(device.problem.profile.weights_bytes[: device.plan.placed])
+        self.whole_s = self.mean_s("latency_s") + self.download_s / device.problem.objective.uses
+
+    def mean_s(self, name: str) -> float:
+        return statistics.fmean(getattr(result, name) for result in self.results)
+
+    def summary(self) -> dict[str, float]:
+        means = {f"{kind}_mean_s": self.mean_s(f"{kind}_s") for kind in ("predicted", "expected", "emulated")}
+        own = {"count": len(self.results), "measured_mean_s": self.mean_s("latency_s"), **means}
+        return own | {"forecast_s": self.mean_s("forecast_s"), "download_s": self.download_s, "whole_s": self.whole_s}
 
 
-def _comparison(runs: dict[str, list[Result]]) -> Table:
-    table = Table("mean latency", box=box.SIMPLE_HEAD)
-    for heading in ("runs", "measured", "predicted", "expected", "emulated"):
-        table.add_column(heading, justify="right")
-    for name, results in runs.items():
-        means = _means(results)
-        times = (_ms(means[f"{kind}_mean_s"]) for kind in ("measured", "predicted", "expected"))
-        table.add_row(
-            Text(name), str(len(results)), *times, f"{means['emulated_mean_s'] / means['measured_mean_s']:.0%}"
-        )
+def _comparison(runs: dict[str, _Run]) -> Table:
+    table = _table("mean latency", "runs", "forecast", "measured", "emulated", "download first", "in all")
+    for name, run in runs.items():
+        times = (_ms(run.mean_s(kind)) for kind in ("forecast_s", "latency_s"))
+        download = f"{size_text(run.download_bytes)}, {run.download_s:.3g} s" if run.download_bytes else "none"
+        emulated = f"{run.mean_s('emulated_s') / run.mean_s('latency_s'):.0%}"
+        table.add_row(Text(name), str(len(run.results)), *times, emulated, download, _ms(run.whole_s))
+    return table
+
+
+def _parts(results: Sequence[Result]) -> Table:
+    table = _table("the split, part by part", "forecast", "measured")
+    for part, name in PARTS.items():
+        means_s = [
+            statistics.fmean(getattr(getattr(one, side), part) for one in results) for side in ("forecast", "measured")
+        ]
+        if max(means_s) >= 5e-5:
+            table.add_row(name, *map(_ms, means_s))
+    return table
+
+
+def _table(first: str, *headings: str) -> Table:
+    table = Table(first, box=box.SIMPLE_HEAD, padding=(0, 0, 0, 0))
+    for heading in headings:
+        table.add_column(heading, justify="right", no_wrap=True)
     return table
 
 

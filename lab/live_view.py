@@ -41,5 +41,5 @@ def result_line(result: Result, answer: str) -> str:
     """One inference: its input, its answer and its time."""
     sent = "finished alone: no edge" if result.local else size_text(result.payload_bytes)
     sent += f" in {result.rounds} rounds" * (result.rounds > 1)
-    times = f"{result.latency_s * 1e3:.1f} ms, predicted {result.predicted_s * 1e3:.1f}"
+    times = f"{result.latency_s * 1e3:.1f} ms"
     return printable(f"{result.input}: {answer}  (cut {result.cut}, {sent}, {times})")

@@ -8,7 +8,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from ..policy import Plan, Problem, Radio, ThresholdRule
+from ..policy import Objective, Plan, Problem, Radio, ThresholdRule
 from ..policy.placement import baseline_costs, cost_breakdown
 
 _MAX_ROWS = 20
@@ -59,12 +59,13 @@ def _placements(problem: Problem, plan: Plan) -> Table:
     parts = cost_breakdown(problem, plan)
     columns = {"compute": parts.compute, "upload": parts.upload, "download": parts.download} if parts else {}
     columns["cost"] = plan.cost_by_placed
-    table = _table("placed", *columns)
+    scale, unit = cost_unit(problem.objective)
+    table = _table("placed", *(f"{name}, {unit}" for name in columns))
     table.add_column("")
     last = problem.profile.stage_count
 
     def cells(placed: int) -> list[str]:
-        costs = (f"{column[placed]:.5g}" for column in columns.values())
+        costs = (_amount(scale * column[placed]) for column in columns.values())
         return [str(placed), *costs, "<- this plan" if placed == plan.placed else ""]
 
     nearest = sorted(range(last + 1), key=lambda placed: abs(placed - plan.placed))
@@ -97,12 +98,16 @@ def _cuts(problem: Problem, plan: Plan, rates: bool, ascii_only: bool) -> Table:
 
 def _summary(problem: Problem, plan: Plan) -> Iterable[str]:
     objective = problem.objective
-    yield f"Expected per inference: {_time_text(plan.latency_s)} and {plan.energy_j:.3g} J on the device"
+    yield f"Expected per inference: {time_text(plan.latency_s)} and {_amount(1e3 * plan.energy_j)} mJ on the device"
     if plan.placed:
         size = size_text(sum(problem.profile.weights_bytes[: plan.placed]))
         share = "free over unlimited uses" if objective.uses == math.inf else f"spread over {objective.uses:g} uses"
-        yield f"Download: {size} in {_time_text(plan.download_s)}, {share}"
-    yield f"Cost: {plan.cost:.5g} ({objective.time_weight:g} x seconds + {objective.energy_weight:g} x joules)"
+        yield f"Download: {size} in {time_text(plan.download_s)}, {share}"
+    scale, unit = cost_unit(objective)
+    joule = f", with a mJ counted as {objective.energy_weight * scale / 1e3:g} ms" * (
+        objective.energy_weight > 0 and unit == "ms"
+    )
+    yield f"Cost: {_amount(scale * plan.cost)} {unit} an inference{joule}"
     for name, cost in zip(("edge-only", "device-only"), baseline_costs(problem), strict=True):
         if math.isclose(plan.cost, cost, rel_tol=1e-9):
             verdict = "the same"
@@ -110,10 +115,20 @@ def _summary(problem: Problem, plan: Plan) -> Iterable[str]:
             verdict = f"saves {1 - plan.cost / cost:.1%}"
         else:
             verdict = f"costs {plan.cost / cost - 1:.1%} more" if cost else "costs more"
-        yield f"Against {name} (cost {cost:.5g}): {verdict}"
+        yield f"Against {name} ({_amount(scale * cost)} {unit}): {verdict}"
 
 
-def _time_text(time_s: float) -> str:
+def cost_unit(objective: Objective) -> tuple[float, str]:
+    """What turns a cost into the ms that would cost as much, or into mJ if time is free."""
+    return (1e3 / objective.time_weight, "ms") if objective.time_weight else (1e3 / objective.energy_weight, "mJ")
+
+
+def _amount(value: float) -> str:
+    return f"{value:,.{3 if value < 1 else 2 if value < 10 else 1}f}"
+
+
+def time_text(time_s: float) -> str:
+    """A time in ms or s."""
     return f"{time_s * 1e3:.3g} ms" if time_s < 0.9995 else f"{time_s:.4g} s"
 
 

@@ -7,7 +7,7 @@ from ..link import Link, Passage
 from ..policy import Channel
 
 
-class _Preloading(Link):
+class Preloading(Link):
     """A link whose downlink takes no time while `preloading`."""
 
     def __init__(self, link: Link) -> None:
@@ -30,7 +30,7 @@ def preloaded_device(edge: str, link: Link, **options: Any) -> Device:
     """A device that holds its plan's stages. The plan still counts their download; only the wait is skipped."""
     if not link.emulated:
         return Device(edge, link=link, wait=True, **options)
-    preloading = _Preloading(link)
+    preloading = Preloading(link)
     device = Device(edge, link=preloading, wait=True, **options)
     preloading.preloading = False
     return device

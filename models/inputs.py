@@ -25,6 +25,10 @@ _VIDEOS = ".mp4 .m4v .mov .mkv .webm .avi .mpg .mpeg .ts .mts .m2ts .flv .wmv .3
 VIDEO_SUFFIXES = frozenset([*_VIDEOS.split(), ".mjpg", ".264"])
 
 
+class Examples(list[Any]):
+    """Several inputs, where a plain list would be the frames of one."""
+
+
 class Named(NamedTuple):
     """A source, and the name under which its result and its errors stand."""
 

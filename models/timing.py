@@ -2,26 +2,26 @@
 
 import hashlib
 import math
-import platform
 import statistics
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from pathlib import Path
+from itertools import accumulate, groupby
 
 from ..base.errors import InputError
+from ..base.machine import cpu_quota, describe_machine
 from ..base.stored import Format
 from ..payloads.packing import pack, pack_input, unpack
-from ..stages.engines.interface import Stage
+from ..stages.engines.interface import Stage, spans_between
 from ..stages.manifest import Manifest
 from ..stages.samples import Sample
 from ..stages.weights import stand_in_tensors
 
-_CGROUP = Path("/sys/fs/cgroup")
 # Real inferences are spaced out, and code that has just waited runs slower than code in a tight loop.
-_PAUSE_S = 0.001
+_PAUSE_S = 0.005
 _QUOTA_PERIODS = 4
+_LONG_QUOTA_S = 0.1  # over four longer periods, pauses would leave the quota unused
 _LONG_S = 1.0
 
 
@@ -116,76 +116,78 @@ def shapes_of(manifest: Manifest) -> str:
     ).hexdigest()[:16]
 
 
-def cpu_quota() -> tuple[float, float] | None:
-    """This container's CPU limit, as (cores, period in seconds), or None."""
-    for files in (("cpu.max",), ("cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us")):
-        try:
-            quota_us, period_us = map(int, " ".join((_CGROUP / name).read_text() for name in files).split())
-        except (OSError, ValueError):
-            continue
-        if quota_us > 0:
-            return quota_us / period_us, period_us / 1e6
-    return None
+def time_in_turn(works: Sequence[Callable[[], object]], repeats: int, warm: bool = False) -> list[Timing]:
+    """Time pieces of work as an inference meets them: one after the other, after a wait, with the caches that leaves.
 
-
-def describe_machine() -> str:
-    """Enough about this machine to tell its profiles from another's."""
-    quota = cpu_quota()
-    return f"{platform.system()} {platform.machine()}" + (f", limited to {quota[0]:g} CPUs" if quota else "")
-
-
-def time_work(work: Callable[[], object], repeats: int, span_s: float = 0.0) -> Timing:
-    """Warm up, then time `work` `repeats` times, or without a pause for at least `span_s`."""
-    work()
-    times: list[float] = []
-    began = time.perf_counter()
-    while len(times) < repeats or time.perf_counter() - began < span_s:
-        if not span_s:
-            time.sleep(_PAUSE_S)
-        start = time.perf_counter()
+    With `warm` each is timed in a tight loop instead, which is what an emulated slowdown multiplies.
+    """
+    # A CPU quota lets a burst through at full speed and then stalls it. Only a long run sees both.
+    quota = None if warm else cpu_quota()
+    rounds, span_s, began_at = list[list[float]](), _QUOTA_PERIODS * quota[1] if quota else 0.0, time.perf_counter()
+    for work in works:
         work()
-        times.append(time.perf_counter() - start)
-        if len(times) >= 2 and sum(times) > max(span_s, _LONG_S * repeats / 5):
+    while len(rounds) < repeats or time.perf_counter() - began_at < span_s:
+        time.sleep(0 if warm or span_s > _LONG_QUOTA_S else _PAUSE_S)
+        rounds.append([min(_timed(work) for _ in range(1 + warm)) for work in works])
+        if len(rounds) >= 2 and sum(map(sum, rounds)) > max(span_s, _LONG_S * repeats / 5):
             break
-    if not span_s and len(times) >= 5:
-        times.remove(max(times))  # one interruption must not colour the mean
-    return Timing(statistics.fmean(times), statistics.pstdev(times), len(times))
+    totals_s = sorted(map(sum, rounds))
+    if not quota and len(totals_s) >= 5:
+        totals_s.pop()  # one interruption must not colour the mean
+    # A stall falls on any piece, so each gets its share of the total by its usual time.
+    usual_s = [(min if quota else statistics.median)(times_s) for times_s in zip(*rounds, strict=True)]
+    shares = [time_s / (sum(usual_s) or 1.0) for time_s in usual_s]
+    mean_s, std_s = statistics.fmean(totals_s), statistics.pstdev(totals_s)
+    return [Timing(share * mean_s, share * std_s, len(totals_s)) for share in shares]
 
 
 def time_stages(
-    manifest: Manifest, stages: Iterable[Stage], repeats: int = 5, joined: Iterable[tuple[range, Stage]] = ()
+    manifest: Manifest,
+    load: Callable[[range], Stage],
+    joins: bool,
+    repeats: int = 5,
+    *,
+    warm: bool = False,
+    most_bytes: float = math.inf,
 ) -> tuple[Timing, ...]:
-    """Time each stage on stand-in tensors. Those that will run `joined` share that run's time, as they would alone.
+    """Time each stage, from stand-in tensors. Those that an engine `joins` share their run's time as they would alone.
 
-    Both may be lazy, so that only one is in memory at a time.
+    `load` gives a run of stages. No more than `most_bytes` of weights are held at once, or else one run.
     """
-    # A CPU quota lets a burst through at full speed and then stalls it. Only a long run sees both.
-    quota = cpu_quota()
-    span_s = _QUOTA_PERIODS * quota[1] if quota else 0.0
 
-    def timed(cut: int, stage: Stage) -> Timing:
-        return time_work(partial(stage, stand_in_tensors(manifest.cuts[cut])), repeats, span_s)
+    def timed(spans: Sequence[range], repeats: int) -> list[Timing]:
+        tensors = {spans[0].start: stand_in_tensors(manifest.cuts[spans[0].start])}
 
-    remaining = iter(stages)
-    timings = [timed(cut, next(remaining)) for cut in range(manifest.stage_count)]
-    for span, stage in joined:
-        share = timed(span.start, stage).mean_s / sum(timings[index].mean_s for index in span)
-        for index in span:
-            timings[index] = Timing(share * timings[index].mean_s, share * timings[index].std_s, timings[index].repeats)
+        def run(span: range, stage: Stage) -> None:
+            # Only the latest are kept, as in an inference. A tight loop needs its input again.
+            given = tensors[span.start] if warm or span == spans[0] else tensors.pop(span.start)
+            tensors[span.stop] = stage(given)
+
+        return time_in_turn([partial(run, span, load(span)) for span in spans], repeats, warm)
+
+    count, timings = manifest.stage_count, list[Timing]()
+    spans = spans_between(manifest, [*manifest.narrow_cuts, count] if joins else range(count + 1))
+    ends_bytes = list(accumulate(stage.weights.size_bytes for stage in manifest.stages))
+    for _, grouped in groupby(spans, lambda span: ends_bytes[span[-1]] // most_bytes):
+        group = list(grouped)
+        for span, whole in zip(group, timed(group, repeats), strict=True):
+            alone_s = [one.mean_s for one in timed([range(n, n + 1) for n in span], 1)] if span[1:] else [1.0]
+            shares = (time_s / sum(alone_s) for time_s in alone_s)
+            timings += [Timing(share * whole.mean_s, share * whole.std_s, whole.repeats) for share in shares]
     return tuple(timings)
 
 
 def profile_machine(
     manifest: Manifest,
-    stages: Iterable[Stage],
+    stages: Sequence[Timing],
     read_input: Callable[[], Sample],
     *,
     engine: str,
     codec: str = "raw",
     repeats: int = 5,
-    joined: Iterable[tuple[range, Stage]] = (),
+    warm: bool = False,
 ) -> MachineProfile:
-    """Time preprocessing, every stage, and the coding of every cut."""
+    """The stages' times, with those of preprocessing and of coding every cut."""
     sample = read_input()
     cuts = []
     for cut, specs in enumerate(manifest.cuts):
@@ -194,12 +196,12 @@ def profile_machine(
         else:
             encode = partial(pack, manifest, cut, stand_in_tensors(specs), codec)
         payload = encode()
-        decoding = time_work(partial(unpack, manifest, payload), repeats)
-        cuts.append(CutTiming(payload.size_bytes, time_work(encode, repeats), decoding))
+        cuts.append(
+            CutTiming(payload.size_bytes, *time_in_turn([encode, partial(unpack, manifest, payload)], repeats, True))
+        )
 
     # A picture is normalised only if the device goes on to run the first stage, so that stage bears the cost.
-    first, *rest = time_stages(manifest, stages, repeats, joined)
-    normalise = time_work(partial(sample.model_input, manifest), repeats)
+    (first, *rest), (normalise,) = stages, time_in_turn([partial(sample.model_input, manifest)], repeats, warm)
     first = Timing(first.mean_s + normalise.mean_s, math.hypot(first.std_s, normalise.std_s), first.repeats)
     return MachineProfile(
         model=manifest.name,
@@ -209,10 +211,16 @@ def profile_machine(
         machine=describe_machine(),
         engine=engine,
         codec=codec,
-        preprocess=time_work(read_input, repeats),
+        preprocess=time_in_turn([read_input], repeats)[0],
         stage_names=tuple(stage.name for stage in manifest.stages),
         weights_bytes=tuple(stage.weights.size_bytes for stage in manifest.stages),
         stages=(first, *rest),
         cuts=tuple(cuts),
         output_bytes=manifest.reply_bytes,
     )
+
+
+def _timed(work: Callable[[], object]) -> float:
+    began_at = time.perf_counter()
+    work()
+    return time.perf_counter() - began_at

@@ -7,7 +7,7 @@ import re
 import stat
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from contextlib import closing, suppress
 from dataclasses import replace
 from pathlib import Path
@@ -81,7 +81,7 @@ class Video:
             self._endless = self._decoder.endless
             self.live |= self._endless
 
-    def __iter__(self) -> Iterator[Frame]:
+    def __iter__(self) -> Generator[Frame, None, None]:
         began_at, count, self._begun = None, 0, True
         for frame in self._pictures() if self._decoder is None else self._decoded():
             count += 1

@@ -1,6 +1,7 @@
 """What a device sends at a cut, and how the edge gets the tensors back."""
 
 import math
+import time
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -78,6 +79,14 @@ def pack_input(manifest: Manifest, sample: Sample, codec: str = "raw") -> Payloa
             _check_file(file, preprocessing)
             return Payload(codec, FILE, specs, (file,))
     return Payload(codec, PIXELS, specs, (data,))
+
+
+def filler(manifest: Manifest, cut: int, codec: str, size_bytes: int, encode_s: float) -> Payload:
+    """A payload for a rehearsal, which holds nothing but is as large and takes as long to make as a real one."""
+    done_at, specs = time.perf_counter() + encode_s, manifest.cuts[cut]
+    while time.perf_counter() < done_at:
+        pass
+    return Payload(codec, TENSORS, specs, (bytes(size_bytes), *[b""] * (len(specs) - 1)))
 
 
 def pack_outputs(outputs: Outputs, codec: str = "raw") -> Payload:

@@ -51,6 +51,9 @@ class Parts:
     def __add__(self, other: "Parts") -> "Parts":
         return Parts(*map(add, vars(self).values(), vars(other).values()))
 
+    def __mul__(self, factor: float) -> "Parts":
+        return Parts(*(factor * time_s for time_s in vars(self).values()))
+
     @property
     def total_s(self) -> float:
         """The sum of the parts."""

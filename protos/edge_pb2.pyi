@@ -311,6 +311,7 @@ class InferRequest(_message.Message):
     BRIEF_FIELD_NUMBER: _builtins.int
     AUDIT_FIELD_NUMBER: _builtins.int
     DATA_FIELD_NUMBER: _builtins.int
+    REHEARSAL_FIELD_NUMBER: _builtins.int
     inference_id: _builtins.str
     """The same on every retry, so that the edge records the result once."""
     version: _builtins.str
@@ -333,6 +334,8 @@ class InferRequest(_message.Message):
     """This repeats an earlier inference exactly, to check it. The edge does not record it."""
     data: _builtins.bytes
     """The encoded tensors, back to back."""
+    rehearsal: _builtins.bool
+    """Only the time matters. After cut 0 `data` is filler, and the edge finishes a made-up input. Nothing is recorded."""
     @_builtins.property
     def caller(self) -> Global___Caller: ...
     @_builtins.property
@@ -355,10 +358,11 @@ class InferRequest(_message.Message):
         brief: _builtins.str = ...,
         audit: _builtins.bool = ...,
         data: _builtins.bytes = ...,
+        rehearsal: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_continues", b"_continues", "caller", b"caller", "continues", b"continues"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_continues", b"_continues", "audit", b"audit", "brief", b"brief", "caller", b"caller", "codec", b"codec", "continues", b"continues", "cut", b"cut", "data", b"data", "form", b"form", "inference_id", b"inference_id", "min_margin", b"min_margin", "revision", b"revision", "source_height", b"source_height", "source_width", b"source_width", "tensors", b"tensors", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_continues", b"_continues", "audit", b"audit", "brief", b"brief", "caller", b"caller", "codec", b"codec", "continues", b"continues", "cut", b"cut", "data", b"data", "form", b"form", "inference_id", b"inference_id", "min_margin", b"min_margin", "rehearsal", b"rehearsal", "revision", b"revision", "source_height", b"source_height", "source_width", b"source_width", "tensors", b"tensors", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__continues: _TypeAlias = _typing.Literal["continues"]  # noqa: Y015
     _WhichOneofArgType__continues: _TypeAlias = _typing.Literal["_continues", b"_continues"]  # noqa: Y015
@@ -483,9 +487,12 @@ class ProbeRequest(_message.Message):
     CALLER_FIELD_NUMBER: _builtins.int
     PADDING_FIELD_NUMBER: _builtins.int
     AUDIT_AGREEMENT_FIELD_NUMBER: _builtins.int
+    REPLY_BYTES_FIELD_NUMBER: _builtins.int
     padding: _builtins.bytes
     audit_agreement: _builtins.float
     """How an audit came out, for the edge's counts."""
+    reply_bytes: _builtins.int
+    """Padding to send back, a MiB at most, so that the device can time the downlink."""
     @_builtins.property
     def caller(self) -> Global___Caller: ...
     def __init__(
@@ -494,10 +501,11 @@ class ProbeRequest(_message.Message):
         caller: Global___Caller | None = ...,
         padding: _builtins.bytes = ...,
         audit_agreement: _builtins.float | None = ...,
+        reply_bytes: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_audit_agreement", b"_audit_agreement", "audit_agreement", b"audit_agreement", "caller", b"caller"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_audit_agreement", b"_audit_agreement", "audit_agreement", b"audit_agreement", "caller", b"caller", "padding", b"padding"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_audit_agreement", b"_audit_agreement", "audit_agreement", b"audit_agreement", "caller", b"caller", "padding", b"padding", "reply_bytes", b"reply_bytes"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__audit_agreement: _TypeAlias = _typing.Literal["audit_agreement"]  # noqa: Y015
     _WhichOneofArgType__audit_agreement: _TypeAlias = _typing.Literal["_audit_agreement", b"_audit_agreement"]  # noqa: Y015
@@ -510,16 +518,19 @@ class ProbeReply(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     CONDITIONS_FIELD_NUMBER: _builtins.int
+    PADDING_FIELD_NUMBER: _builtins.int
+    padding: _builtins.bytes
     @_builtins.property
     def conditions(self) -> Global___Conditions: ...
     def __init__(
         self,
         *,
         conditions: Global___Conditions | None = ...,
+        padding: _builtins.bytes = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["conditions", b"conditions"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["conditions", b"conditions"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["conditions", b"conditions", "padding", b"padding"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -582,6 +593,7 @@ class StatusReply(_message.Message):
     AUDITS_AGREED_FIELD_NUMBER: _builtins.int
     AUDIT_BYTES_FIELD_NUMBER: _builtins.int
     AUDIT_COMPUTE_S_FIELD_NUMBER: _builtins.int
+    REHEARSES_FIELD_NUMBER: _builtins.int
     model: _builtins.str
     untrained: _builtins.bool
     stage_count: _builtins.int
@@ -600,6 +612,8 @@ class StatusReply(_message.Message):
     audit_bytes: _builtins.int
     """What all audits cost here. `received_bytes` leaves them out."""
     audit_compute_s: _builtins.float
+    rehearses: _builtins.bool
+    """It knows `InferRequest.rehearsal`. An edge of the first release would record the filler as a result."""
     @_builtins.property
     def conditions(self) -> Global___Conditions: ...
     @_builtins.property
@@ -635,10 +649,11 @@ class StatusReply(_message.Message):
         audits_agreed: _builtins.float = ...,
         audit_bytes: _builtins.int = ...,
         audit_compute_s: _builtins.float = ...,
+        rehearses: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["conditions", b"conditions"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["audit_bytes", b"audit_bytes", "audit_compute_s", b"audit_compute_s", "audits", b"audits", "audits_agreed", b"audits_agreed", "conditions", b"conditions", "cut_counts", b"cut_counts", "devices", b"devices", "engine", b"engine", "model", b"model", "more_rounds", b"more_rounds", "pushed_bytes", b"pushed_bytes", "queue_length", b"queue_length", "received_bytes", b"received_bytes", "refusals", b"refusals", "stage_count", b"stage_count", "untrained", b"untrained", "uptime_s", b"uptime_s", "versions", b"versions"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["audit_bytes", b"audit_bytes", "audit_compute_s", b"audit_compute_s", "audits", b"audits", "audits_agreed", b"audits_agreed", "conditions", b"conditions", "cut_counts", b"cut_counts", "devices", b"devices", "engine", b"engine", "model", b"model", "more_rounds", b"more_rounds", "pushed_bytes", b"pushed_bytes", "queue_length", b"queue_length", "received_bytes", b"received_bytes", "refusals", b"refusals", "rehearses", b"rehearses", "stage_count", b"stage_count", "untrained", b"untrained", "uptime_s", b"uptime_s", "versions", b"versions"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

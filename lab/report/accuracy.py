@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
-from ...device.records import Audit, Record
+from ...device.records import Audit, PlanRecord, Record
 from ...policy.checks import Floats
 
 Interval = tuple[float, float]
@@ -54,6 +54,42 @@ def accuracy(records: Sequence[Record], predicted_s: Floats | None = None) -> Ac
         median_error_s=float(np.median(np.abs(errors_s))),
         emulated_share=float(np.mean([record.emulated_s for record in records]) / mean_s),
     )
+
+
+@dataclass(frozen=True)
+class Hindsight:
+    """Mean absolute errors, as shares of the time that was not emulated.
+
+    `error` is that of `predicted_s`, and `naive_error` that of "the same as the last inference at this cut".
+    """
+
+    real_mean_s: float
+    error: float
+    naive_error: float
+
+
+def hindsight(records: Sequence[Record], plan: PlanRecord) -> Hindsight | None:
+    """Both are scored on the inferences that had an earlier one at their cut. None if there are none."""
+    is_paper, last_s, rows = plan.scenario == "paper", dict[int, float](), []
+    shares = dict.fromkeys(("preprocess_s", "device_s", "encode_s"), 1 / plan.slowdown)
+    shares |= {"upload_s": float(not plan.emulated_link)} | ({"device_s": 0.0, "edge_s": 0.0} if is_paper else {})
+    for record in records:
+        real_s, predicted = record.latency_s - record.emulated_s, vars(record.predicted)
+        error_s = sum(
+            shares.get(part, 1.0) * (predicted[part] - time_s) for part, time_s in vars(record.measured).items()
+        )
+        if record.cut in last_s:
+            rows.append((real_s, abs(error_s), abs(last_s[record.cut] - real_s)))
+        last_s[record.cut] = real_s
+    if not rows or (means := np.mean(rows, axis=0))[0] <= 0:
+        return None
+    return Hindsight(float(means[0]), float(means[1] / means[0]), float(means[2] / means[0]))
+
+
+def forecast_mean_s(records: Sequence[Record]) -> float | None:
+    """What was forecast for these inferences, if they all have a forecast."""
+    forecasts_s = [record.forecast_s for record in records if record.forecast_s is not None and record.forecast]
+    return float(np.mean(forecasts_s)) if len(forecasts_s) == len(records) else None
 
 
 @dataclass(frozen=True)

@@ -8,22 +8,11 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from ...policy.checks import Floats
+from ..plan_view import cost_unit
 from ..plots import COLOURS, figure, render
-from .reading import Run
+from .reading import PARTS, Run
 
 MEASURED, PREDICTED, PAPER, MUTED = COLOURS[0], COLOURS[1], COLOURS[2], "#9AA3AD"
-PARTS = {
-    "preprocess_s": "preprocessing",
-    "device_s": "device compute",
-    "encode_s": "encoding",
-    "upload_s": "upload",
-    "queue_s": "edge queue",
-    "decode_s": "decoding",
-    "edge_s": "edge compute",
-    "reply_s": "call and reply",
-    "other_s": "other",
-    "wait_s": "waiting its turn",
-}
 _MOST_POINTS = 1500
 _TIMELINE_INFERENCES = 60
 
@@ -37,8 +26,8 @@ class Chart:
     svg: bytes
 
 
-def draw_charts(run: Run, cycle_model_s: Floats) -> list[Chart]:
-    """Every chart, in the page's order."""
+def draw_charts(run: Run, cycle_model_s: Floats, expected: str) -> list[Chart]:
+    """Every chart, in the page's order. `expected` is "forecast", or for a log without one "predicted"."""
 
     def chart(title: str, caption: str, draw: Callable[[Axes], None]) -> Chart:
         with figure(5.4, 3.5) as drawing:
@@ -54,27 +43,31 @@ def draw_charts(run: Run, cycle_model_s: Floats) -> list[Chart]:
 
     def scatter(axes: Axes) -> None:
         axes.plot(measured_ms[shown], 1e3 * cycle_model_s[shown], "x", ms=5, color=PAPER, label="paper's model, fitted")
-        axes.plot(measured_ms[shown], predicted_ms[shown], "o", ms=4, alpha=0.8, color=PREDICTED, label="profile")
+        axes.plot(measured_ms[shown], predicted_ms[shown], "o", ms=4, alpha=0.8, color=PREDICTED, label="estimate")
         ends = [measured_ms[shown].min(), measured_ms[shown].max()]
         axes.plot(ends, ends, color=MUTED, lw=1, zorder=1, label="exact")
-        axes.set(xlabel="measured (ms)", ylabel="predicted (ms)")
+        axes.set(xlabel="measured (ms)", ylabel="estimated afterwards (ms)")
 
     def in_order(axes: Axes) -> None:
         axes.plot(shown + 1, measured_ms[shown], "o-", ms=3, lw=1, color=MEASURED, label="measured")
-        axes.plot(shown + 1, predicted_ms[shown], "_", ms=7, mew=1.5, color=PREDICTED, label="predicted")
-        expected_ms = [1e3 * records[index].expected_s for index in shown]
-        axes.plot(shown + 1, expected_ms, "--", drawstyle="steps-post", color=MUTED, label="plan's expectation")
+        axes.plot(shown + 1, predicted_ms[shown], "_", ms=7, mew=1.5, color=MUTED, label="estimated afterwards")
+        name, label = ("forecast_s", "forecast") if expected == "forecast" else ("expected_s", "plan's expectation")
+        expected_ms = [1e3 * getattr(records[index], name) for index in shown]
+        axes.plot(shown + 1, expected_ms, "--", drawstyle="steps-post", color=PREDICTED, label=label)
         axes.set(xlabel="inference", ylabel="latency (ms)", ylim=(0, None))
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
 
     def parts(axes: Axes) -> None:
         rows = np.arange(len(PARTS))
-        for side, shift, colour in (("measured", -0.2, MEASURED), ("predicted", 0.2, PREDICTED)):
+        for side, shift, colour in (("measured", -0.2, MEASURED), (expected, 0.2, PREDICTED)):
             axes.barh(rows + shift, 1e3 * mean_parts_s(run, side), 0.4, color=colour, label=side)
         axes.set(xlabel="mean time (ms)", yticks=rows, yticklabels=list(PARTS.values()), ylim=(len(PARTS) - 0.5, -0.5))
 
     def distribution(axes: Axes) -> None:
-        for values, colour, label in ((measured_ms, MEASURED, "measured"), (predicted_ms, PREDICTED, "predicted")):
+        for values, colour, label in (
+            (measured_ms, MEASURED, "measured"),
+            (predicted_ms, MUTED, "estimated afterwards"),
+        ):
             ordered, shares = np.sort(values)[shown], 100 * (shown + 1) / len(values)
             axes.step([ordered[0], *ordered], [0, *shares], where="post", color=colour, label=label)
         axes.set(xlabel="latency (ms)", ylabel="inferences at least this fast (%)")
@@ -114,9 +107,10 @@ def draw_charts(run: Run, cycle_model_s: Floats) -> list[Chart]:
         axes.set(xlabel="time (s)", ylabel="SNR (dB)" if plan.reports_snr else "rate (Mbit/s)")
 
     def placement(axes: Axes) -> None:
-        axes.plot(plan.cost_by_placed, "o-", ms=4, color=MEASURED, label="expected cost")
-        axes.plot(plan.placed, plan.cost_by_placed[plan.placed], "*", ms=14, color=PREDICTED, label="placed")
-        axes.set(xlabel="stages on the device", ylabel="cost per inference", ylim=(0, None))
+        costs = scale * np.array(plan.cost_by_placed)
+        axes.plot(costs, "o-", ms=4, color=MEASURED, label="expected cost")
+        axes.plot(plan.placed, costs[plan.placed], "*", ms=14, color=PREDICTED, label="placed")
+        axes.set(xlabel="stages on the device", ylabel=f"cost per inference ({unit})", ylim=(0, None))
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
 
     def ages(axes: Axes) -> None:
@@ -129,14 +123,16 @@ def draw_charts(run: Run, cycle_model_s: Floats) -> list[Chart]:
     age_caption = "Age counts from a frame's arrival. If it climbs, delay is building up."
     streamed = [chart("Frame by frame", age_caption, ages)] if any(one.age_s is not None for one in records) else []
     objective = plan.problem.objective
-    cost = f"{objective.time_weight:g} x seconds + {objective.energy_weight:g} x modelled joules"
-    if plan.policy == "throughput":
-        cost = "seconds between two answers"
+    scale, unit = cost_unit(objective)
+    cost = "the time between two answers" if plan.policy == "throughput" else "latency"
+    cost += " and modelled energy" * bool(objective.energy_weight)
     return [
-        *streamed,
-        chart("Predicted against measured", "One point for each inference. On the line, the prediction held.", scatter),
-        chart("Inference by inference", "The expectation is the plan's mean, before the channel is seen.", in_order),
         chart("Where the time went", "A miss shows here as the part whose bars differ.", parts),
+        *streamed,
+        chart("Inference by inference", "The dashed line is a mean, said before the channel was seen.", in_order),
+        chart(
+            "Estimates made afterwards", "They know each inference's cut and channel, and forecast nothing.", scatter
+        ),
         chart("Latency distribution", "A long flat top is a tail of deep fades or stalls.", distribution),
         chart("Planned and observed cuts", "A cut is the number of stages that the device ran before it sent.", cuts),
         chart(
@@ -151,6 +147,6 @@ def draw_charts(run: Run, cycle_model_s: Floats) -> list[Chart]:
 
 
 def mean_parts_s(run: Run, side: str) -> Floats:
-    """The mean of each of PARTS, "measured" or "predicted"."""
+    """The mean of each of PARTS, "measured", "forecast" or "predicted"."""
     means: Floats = np.mean([[getattr(getattr(one, side), part) for part in PARTS] for one in run.records], axis=0)
     return means

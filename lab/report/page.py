@@ -1,26 +1,24 @@
 """Writes a run's report: one self-contained page, and CSV."""
 
-import base64
 from dataclasses import dataclass
-from importlib import resources
 from pathlib import Path
 
-import jinja2
 import numpy as np
 
 from ...base.csv_writer import write_csv
 from ...base.errors import InputError
 from ...base.stored import write_atomic
 from ...policy.checks import Floats
+from ..pages import render_page
 from ..streams import StreamScore, StreamTally
-from .accuracy import Accuracy, Audited, accuracy, audited, cycle_model_s
-from .charts import PARTS, draw_charts, mean_parts_s
-from .reading import LOG_NAME, Run
+from .accuracy import Accuracy, Audited, Hindsight, accuracy, audited, cycle_model_s, forecast_mean_s, hindsight
+from .charts import draw_charts, mean_parts_s
+from .reading import LOG_NAME, PARTS, Run
 
 _MISSES_LISTED = 10
 _COLUMNS = "id input version cut placed codec payload_bytes abandoned_bytes latency_s predicted_s expected_s emulated_s"
 _MORE_COLUMNS = "modelled_energy_j top1 label local"
-_LATER_COLUMNS = ("rounds", "frame", "timestamp_s", "age_s", "dropped")
+_LATER_COLUMNS = ("forecast_s", "rounds", "frame", "timestamp_s", "age_s", "dropped")
 
 
 @dataclass(frozen=True)
@@ -33,6 +31,8 @@ class Report:
     cycle_model: Accuracy
     audited: Audited | None
     stream: StreamScore | None
+    forecast_s: float | None
+    hindsight: Hindsight | None
 
 
 def write_report(run: Run, page: Path | None = None) -> Report:
@@ -52,8 +52,10 @@ def write_report(run: Run, page: Path | None = None) -> Report:
         accuracy(run.records, cycles_s),
         audited(run.records, run.audits),
         tally.score(),
+        forecast_mean_s(run.records),
+        hindsight(run.records, run.plan),
     )
-    write_atomic(page, _page(run, report, cycles_s).encode(errors="backslashreplace"))
+    write_atomic(page, _page(run, report, cycles_s))
 
     columns, sides = f"{_COLUMNS} {_MORE_COLUMNS}".split(), ("measured", "predicted")
     rows = (
@@ -73,14 +75,7 @@ def write_report(run: Run, page: Path | None = None) -> Report:
     return report
 
 
-def _page(run: Run, report: Report, cycles_s: Floats) -> str:
-    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
-    environment.filters |= {
-        "ms": lambda time_s: f"{time_s * 1e3:.{2 if abs(time_s) < 0.01 else 1}f}",
-        "signed": lambda share: f"{share:+.1%}",
-        "share": lambda share: f"{share:.1%}",
-        "base64": lambda data: base64.b64encode(data).decode(),
-    }
+def _page(run: Run, report: Report, cycles_s: Floats) -> bytes:
     misses = []
     for number, record in sorted(
         enumerate(run.records, 1), key=lambda row: -abs(row[1].predicted_s - row[1].latency_s)
@@ -89,8 +84,12 @@ def _page(run: Run, report: Report, cycles_s: Floats) -> str:
         misses.append((number, record, PARTS[part], getattr(record.predicted, part) - getattr(record.measured, part)))
         if len(misses) == _MISSES_LISTED:
             break
-    parts = list(zip(PARTS.values(), mean_parts_s(run, "measured"), mean_parts_s(run, "predicted"), strict=True))
-    return environment.from_string((resources.files(__package__) / "page.html").read_text("utf-8")).render(
+    sides = ("measured", "predicted" if report.forecast_s is None else "forecast")
+    parts = list(zip(PARTS.values(), *(mean_parts_s(run, side) for side in sides), strict=True))
+    return render_page(
+        __package__,
+        forecast_s=report.forecast_s,
+        hindsight=report.hindsight,
         run=run,
         plan=run.plan,
         ours=report.profile_model,
@@ -98,7 +97,7 @@ def _page(run: Run, report: Report, cycles_s: Floats) -> str:
         stream=report.stream,
         audited=report.audited,
         rounds=np.mean([record.rounds for record in run.records if record.rounds] or [0]),
-        charts=draw_charts(run, cycles_s),
+        charts=draw_charts(run, cycles_s, sides[1]),
         parts=parts,
         worst=max(parts, key=lambda row: abs(row[2] - row[1])),
         misses=misses,

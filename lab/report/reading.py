@@ -9,6 +9,18 @@ from ...base.text import read_unicode
 from ...device.records import AUDIT_LINE, INFERENCE_LINE, PLAN_LINE, Audit, PlanRecord, Record
 
 LOG_NAME = "run.jsonl"
+PARTS = {
+    "preprocess_s": "preprocessing",
+    "device_s": "device compute",
+    "encode_s": "encoding",
+    "upload_s": "upload",
+    "queue_s": "edge queue",
+    "decode_s": "decoding",
+    "edge_s": "edge compute",
+    "reply_s": "call and reply",
+    "other_s": "other",
+    "wait_s": "waiting its turn",
+}
 _SKIPS_NAMED = 10
 
 
@@ -83,7 +95,12 @@ def _checked(record: Record, plans: dict[str, PlanRecord], number: int) -> Recor
         raise InputError(f"line {number} follows a plan whose own line is missing.")
     times_s = [record.latency_s, record.predicted_s, record.expected_s, record.emulated_s, record.start_s]
     times_s += [*vars(record.measured).values(), *vars(record.predicted).values()]
-    times_s += [record.age_s or 0.0, record.timestamp_s or 0.0]
+    times_s += [
+        record.forecast_s or 0.0,
+        *vars(record.forecast or record.measured).values(),
+        record.age_s or 0.0,
+        record.timestamp_s or 0.0,
+    ]
     readings = len(record.rates_bps)
     if not (
         all(abs(time_s) < 1e9 for time_s in times_s)

@@ -36,11 +36,6 @@ def spans_between(manifest: Manifest, stops: Iterable[int]) -> list[range]:
     return spans
 
 
-def joined_spans(manifest: Manifest) -> list[range]:
-    """The runs of several stages between narrow cuts."""
-    return [span for span in spans_between(manifest, [*manifest.narrow_cuts, manifest.stage_count]) if len(span) > 1]
-
-
 class Runner:
     """All the stages of a model, and some runs of them that are `joined` into one."""
 
@@ -57,6 +52,10 @@ class Runner:
             cut, step = self._steps[cut]
             arrays = step(arrays)
         return list(arrays)
+
+    def between(self, span: range) -> Stage:
+        """One stage, or a run that is joined."""
+        return self.joined[span] if span[1:] else self.stages[span.start]
 
     def run_together(self, index: int, batch: Sequence[Sequence[Array]]) -> list[list[Array]]:
         """One stage on several inputs, as one computation if the engine can. That may round differently."""

@@ -12,7 +12,7 @@ from ...manifest import Manifest
 from ...model import SplitModel
 from ...specs import Array
 from ...weights import check_weights
-from ..interface import Engine, Files, Runner, Stage, joined_spans, spans_between
+from ..interface import Engine, Files, Runner, Stage, spans_between
 from .checking import gist, read_graph
 from .fusing import fuse
 from .session import Session
@@ -54,7 +54,7 @@ class OnnxEngine(Engine):
         def session(span: range) -> Stage:
             return self._session(manifest, span, graphs[span.start : span.stop], list(map(model.weights, span)))
 
-        spans = {*joined_spans(manifest), spans_between(manifest, [count])[0]}
+        spans = {*spans_between(manifest, [*manifest.narrow_cuts, count]), spans_between(manifest, [count])[0]}
         joined = {span: session(span) for span in spans if len(span) > 1}
         return Runner([session(range(index, index + 1)) for index in range(count)], joined)
 

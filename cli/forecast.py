@@ -1,0 +1,130 @@
+"""`splitwire forecast`: should I split, and what will it cost?"""
+
+import dataclasses
+import functools
+from contextlib import ExitStack
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from ..base.errors import InputError
+from ..base.machine import describe_machine
+from ..base.stored import writable_folder
+from ..policy.problem import DEVICE_POWER_W
+from .device_options import speed_options, speed_text
+from .network_options import security_options
+from .output import console, notes, print_json
+from .own_edge import OwnEdge, own_edge_options
+from .scenario_options import given_flags
+
+if TYPE_CHECKING:
+    from ..lab.forecast.rehearsal import Rehearsed
+
+
+@click.command()
+@click.argument("inputs", nargs=-1, metavar="[INPUT]...")
+@own_edge_options(uses="1000", model=None, threads=None)
+@click.option("--device-profile", metavar="FILE", help="Or forecast from `splitwire profile` on the device...")
+@click.option("--edge-profile", metavar="FILE", help="...and on the edge.")
+@click.option("--link", default="real", help="real is measured. Or fixed:mbps=5, trace:FILE, and so on.")
+@speed_options
+@click.option("--reply", default="output", metavar="PART", help="Fetch only classes[:K], boxes[:SCORE] or the map.")
+@click.option("--result-at", type=click.Choice(["edge", "device"]), default="edge", help="Who needs the output.")
+@click.option("--device-power-w", type=float, default=DEVICE_POWER_W, metavar="W", help="Power while computing.")
+@click.option("--seconds", type=click.FloatRange(0, 3600), default=12, metavar="S", help="Rehearse about this long.")
+@click.option("--out", type=click.Path(file_okay=False, path_type=Path), help="Write forecast.html into this folder.")
+@click.option("--json", "as_json", is_flag=True, help="Print only JSON.")
+@security_options(server=False)
+def command(
+    inputs: tuple[str, ...],
+    edge: OwnEdge,
+    device_profile: str | None,
+    edge_profile: str | None,
+    link: str,
+    seconds: float,
+    out: Path | None,
+    as_json: bool,
+    **options: Any,
+) -> None:
+    """Say what device-only, edge-only and the split would cost, before any weights are downloaded.
+
+    Run it on the device. INPUT is pictures, folders or .npy files like the real ones.
+
+    \b
+    splitwire forecast photos/ --edge edge.local:50051
+    splitwire forecast --model resnet18 --link fixed:mbps=5 --slowdown 10 --out forecast/
+    splitwire forecast --device-profile board.json --edge-profile server.json --link trace:uplink.txt
+    """
+    from ..lab.forecast.choices import SPLIT, choices_of, verdict
+    from ..lab.forecast.rehearsal import rehearse
+    from ..lab.forecast.view import Forecast
+    from ..lab.plan_view import printable
+    from ..link import parse_link
+    from ..models.inputs import Examples, find_inputs
+
+    if sum(map(bool, (edge.address, edge.model, device_profile or edge_profile))) != 1:
+        raise InputError("Say what to forecast: give one of --edge, --model, or --device-profile with --edge-profile.")
+    parsed, paths, speed = parse_link(link), find_inputs(inputs), speed_text(options)
+    if missing := [path for path in paths if not path.exists()]:
+        raise InputError(f"There is no input {missing[0]}. Check the path.")
+    page = None if out is None else writable_folder(out) / "forecast.html"
+    if device_profile or edge_profile:
+        rehearsed = _from_profiles(device_profile, edge_profile, link, edge.uses, options)
+    else:
+        if not (edge.address or parsed.emulated):
+            notes.print("Without --link, the link is this machine's loopback. Describe yours, as in fixed:mbps=5.")
+        with ExitStack() as stack:
+            options |= {"engine": edge.engine, "threads": edge.threads, "example": Examples(paths)}
+            address = edge.start(stack)
+            notes.print("Timing the stages, and rehearsing each choice with made-up weights...")
+            rehearsed = rehearse(address, link, seconds, options, notes.print)
+
+    choices, split = choices_of(rehearsed.trials), rehearsed.trials[SPLIT]
+    channel, uses = split.problem.channel, split.problem.objective.uses
+    best, sentence = verdict(choices, split.plan, uses)
+    rates = f"{channel.median_rate_bps() / 1e6:,.3g} Mbit/s up and {channel.downlink_bps / 1e6:,.3g} down"
+    machine = rehearsed.estimator.machine
+    setting = (
+        f"Device: {machine.machine if device_profile else describe_machine()}, {machine.engine} engine{speed}. "
+        f"Link: {link if parsed.emulated else 'measured'}, {rates}."
+    )
+    forecast = Forecast(
+        rehearsed.model, setting, choices, best, sentence, split.problem, rehearsed.estimator, parsed.round_trip_s
+    )
+    if page:
+        forecast.write_page(page)
+        notes.print(f"Wrote {page}")
+    if as_json:
+        print_json(
+            {"model": forecast.model, "best": best, "verdict": sentence, "uses": uses}
+            | {"uplink_bps": channel.median_rate_bps(), "downlink_bps": channel.downlink_bps}
+            | {"choices": {name: dataclasses.asdict(one) for name, one in choices.items()}}
+        )
+    else:
+        console.print(printable(f"{forecast.model}. {setting}"), forecast.table())
+        console.print(sentence, style="bold", soft_wrap=True)
+
+
+def _from_profiles(
+    device_profile: str | None, edge_profile: str | None, spec: str, uses: float, options: dict[str, Any]
+) -> "Rehearsed":
+    from ..lab.forecast.choices import CHOICES, SPLIT, Trial
+    from ..lab.forecast.rehearsal import Rehearsed
+    from ..link import parse_link
+    from ..policy import Objective, Problem
+    from ..policy.strategies import policy_named
+    from .plan_problem import stored_estimator
+
+    link = parse_link(spec)
+    if not (device_profile and edge_profile and link.emulated):
+        raise InputError("Stored profiles need --device-profile, --edge-profile, and a --link such as fixed:mbps=5.")
+    if flags := given_flags(["inputs", "engine", "threads", "reply", "seconds", "calibration", "cpu_mhz"]):
+        raise InputError(f"{flags} would have no effect on stored profiles. Drop that, or use --edge or --model.")
+    device = {name: options[name] for name in ("slowdown", "device_power_w", "result_at")}
+    estimator, channel = stored_estimator(device_profile, edge_profile, **device), link.channel()
+    return_s = functools.partial(channel.return_s, link.round_trip_s)
+    profile = estimator.profile(estimator.machine.weights_bytes, channel.median_rate_bps(), return_s)
+    problem = Problem(profile, channel, Objective(1, 0, uses, link.transmit_power_w))
+    plans = {name: policy_named(link.default_policy if name == SPLIT else name).plan(problem) for name in CHOICES}
+    return Rehearsed(estimator.machine.model, {name: Trial(problem, plan) for name, plan in plans.items()}, estimator)

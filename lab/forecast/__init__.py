@@ -1,0 +1,1 @@
+"""Says before a run what each choice will cost, and whether to split at all."""
