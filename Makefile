@@ -3,23 +3,27 @@ BIN := .venv/bin
 SOURCES := base policy link stages payloads models protos edge device lab cli
 P ?= splitwire
 
-.PHONY: demo compose light bench test lint typecheck protos check-protos
+.PHONY: demo compose light bench test lint typecheck protos check-protos check-platforms test-floors docs
+
+# With PHOTOS=FOLDER, both demos run a trained model on your pictures.
+ifdef PHOTOS
+MODEL ?= efficientnet-lite0
+WEIGHTS ?= default
+endif
 
 demo: .venv/.installed
-	$(BIN)/splitwire demo $(ARGS)
+	$(BIN)/splitwire demo $(if $(PHOTOS),"$(PHOTOS)") $(MODEL:%=--model %) $(WEIGHTS:%=--weights %) $(ARGS)
 
+# The device gets 2 ms in each period. Docker's own period of 100 ms would let it run at full speed, and then stall it.
 COMPOSE ?= docker compose
+CPUS ?= 0.25
 compose:
-	$(COMPOSE) up --build --exit-code-from device
+	CPU_PERIOD_US=$$(awk 'BEGIN { printf "%d", 2000 / $(CPUS) }') MODEL="$(MODEL)" WEIGHTS="$(WEIGHTS)" \
+		PHOTOS="$(if $(PHOTOS),$$(cd "$(PHOTOS)" && pwd))" $(COMPOSE) up --build --exit-code-from device
 
-# A device for --engine onnx, with every dependency but torch.
 light:
 	$(PYTHON) -m venv .venv-light
-	.venv-light/bin/python -c "import tomllib; project = tomllib.load(open('pyproject.toml', 'rb'))['project']; \
-		print(*project['dependencies'], *project['optional-dependencies']['onnx'], sep='\n')" \
-		| grep -v '^torch' >.venv-light/requirements.txt
-	.venv-light/bin/python -m pip install -r .venv-light/requirements.txt
-	.venv-light/bin/python -m pip install --no-deps .
+	.venv-light/bin/python -m pip install ./light
 
 # Run it on an idle machine. PHOTOS is a folder of photographs, and TRACES are uplink traces.
 bench: export OMP_NUM_THREADS = 1
@@ -27,10 +31,9 @@ bench: .venv/.installed-dev
 	$(BIN)/python benchmarks/engines.py
 	$(BIN)/python benchmarks/overhead.py
 ifdef PHOTOS
-	$(BIN)/python benchmarks/compression.py "$(PHOTOS)"
-	$(BIN)/python benchmarks/headline.py "$(PHOTOS)" $(TRACES)
+	$(BIN)/python benchmarks/headline.py "$(PHOTOS)" --traces $(TRACES)
 else
-	@echo "For compression and the headline table too: make bench PHOTOS=FOLDER TRACES='FILE...'"
+	@echo "For the headline table too: make bench PHOTOS=FOLDER TRACES='FILE...'"
 endif
 
 test: .venv/.installed-dev
@@ -44,24 +47,50 @@ lint: .venv/.installed-dev
 typecheck: .venv/.installed-dev build/layout
 	cd build/layout && MYPYPATH=. ../../$(BIN)/mypy --config-file ../../pyproject.toml -p $(P)
 
-protos: .venv/.installed-dev build/layout
-	cd build/layout && PATH="$(CURDIR)/$(BIN):$$PATH" python -m grpc_tools.protoc -I. splitwire/protos/edge.proto \
-		--python_out=. --grpc_python_out=. --mypy_out=quiet:. --mypy_grpc_out=quiet:.
+# Generated code refuses a gRPC or protobuf older than its generator, so this one's version sets their floors.
+protos: .venv/.installed-dev build/layout build/protoc
+	cd build/layout && PATH="$(CURDIR)/$(BIN):$$PATH" ../protoc/bin/python -m grpc_tools.protoc -I. \
+		splitwire/protos/edge.proto --python_out=. --grpc_python_out=. --mypy_out=quiet:. --mypy_grpc_out=quiet:.
 
 check-protos: protos
 	git diff --exit-code -- 'protos/*_pb2*' || { echo "The generated code was stale. Commit it as it is now."; exit 1; }
+
+# Whether both distributions can be installed from wheels alone. Nothing is installed.
+PLATFORMS := aarch64-manylinux_2_31 aarch64-apple-darwin x86_64-pc-windows-msvc
+check-platforms: .venv/.installed-dev
+	for platform in $(PLATFORMS); do for project in . light; do \
+		MACOSX_DEPLOYMENT_TARGET=14.0 $(BIN)/uv pip compile --quiet --only-binary :all: --python-version 3.11 \
+			--python-platform $$platform --extra video --extra heic $$project/pyproject.toml >/dev/null || exit 1; \
+		echo "$$project resolves for $$platform"; \
+	done; done
+
+# The tests, with the oldest version of every library that pyproject.toml allows.
+test-floors: .venv/.installed-dev
+	$(BIN)/uv venv --quiet --allow-existing --python $(BIN)/python build/floors
+	$(BIN)/uv pip install --quiet --python build/floors --resolution lowest-direct --editable '.[onnx,video,heic,timm]'
+	$(BIN)/uv pip install --quiet --python build/floors cryptography hypothesis pytest pytest-timeout pytest-xdist
+	build/floors/bin/pytest --numprocesses 2 --dist loadfile $(or $(ARGS),tests/unit tests/integration)
 
 build/layout:
 	mkdir -p $@/splitwire
 	for folder in $(SOURCES); do ln -sfn ../../../$$folder $@/splitwire/$$folder; done
 
+build/protoc:
+	$(PYTHON) -m venv $@
+	$@/bin/python -m pip install --quiet grpcio-tools==1.71.0
+
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
-.venv/.installed: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --editable .
+# TORCH_INDEX_URL says where torch comes from. PyTorch's index of CPU builds saves 5 GB.
+.venv/.torch: | $(BIN)/python
+	$(if $(TORCH_INDEX_URL),$(BIN)/python -m pip install --index-url "$(TORCH_INDEX_URL)" torch torchvision)
 	touch $@
 
-.venv/.installed-dev: pyproject.toml | $(BIN)/python
+.venv/.installed: pyproject.toml | .venv/.torch
+	$(BIN)/python -m pip install --editable '.[lite]'
+	touch $@
+
+.venv/.installed-dev: pyproject.toml | .venv/.torch
 	$(BIN)/python -m pip install --editable '.[dev]'
 	touch $@ .venv/.installed

@@ -38,19 +38,22 @@ services:
       - --slowdown=1
       - --cache=/cache
       - --out=/out
-    cpus: ${CPUS:-0.25}
+    # A quarter of a CPU in short turns, which acts like a slow one. `make compose CPUS=0.5` works the period out.
+    cpu_quota: 2000
+    cpu_period: ${CPU_PERIOD_US:-8000}
     # Docker makes a missing host folder as root. So hand it to the image's user, and become that user.
     user: root
     entrypoint:
       - sh
       - -c
-      - chown splitwire /out && exec setpriv --reuid=splitwire --regid=splitwire --clear-groups splitwire "$$@"
+      - chown splitwire /out && exec setpriv --reuid=splitwire --regid=splitwire --clear-groups splitwire "$$@" ${PHOTOS:+/photos}
       - splitwire
     environment:
       HOME: /home/splitwire
     volumes:
       - stages:/cache
       - ./compose-report:/out
+      - ${PHOTOS:-./examples}:/photos:ro
     depends_on:
       edge:
         condition: service_healthy

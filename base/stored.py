@@ -80,12 +80,16 @@ class Format(Generic[T]):
         return self.loads(read_bytes(path), str(path))
 
 
-def read_bytes(path: PathLike) -> bytes:
+def read_bytes(path: PathLike, most_bytes: int | None = None) -> bytes:
     """A file's content, or an error that says why not."""
     try:
-        return Path(path).read_bytes()
+        with Path(path).open("rb") as file:
+            data = file.read(-1 if most_bytes is None else most_bytes + 1)
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+    if most_bytes is not None and len(data) > most_bytes:
+        raise InputError(f"{path} is over {most_bytes >> 20} MiB, the limit for such a file. Give a part of it.")
+    return data
 
 
 def writable_folder(path: PathLike) -> Path:

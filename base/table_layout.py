@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from .number_text import MISSING, parse_number
 
 SPACES = " "
-_DAMAGED = re.compile(r"[-+]?inf(inity)?|#.*[!?]", re.I)
+_DAMAGED = re.compile(r"[-+]?inf(inity)?|#[A-Z/0]+[!?]", re.I)
 _VALUE = re.compile(r"[-+\u2212']?[.,]?\d")  # how numbers and dates start
 _BRACKETED = re.compile(r"\(.*\)|\[.*\]")
 _UNIT = re.compile(
@@ -68,7 +68,12 @@ def find_header(rows: Sequence[list[str]], separator: str) -> tuple[list[str], i
         if header and index == start and all(map(_UNIT.fullmatch, names)):
             units = names + [""] * len(header)
             header, start = [f"{name} {unit}".strip() for name, unit in zip(header, units, strict=False)], index + 1
-        elif value_count(names) or (separator == SPACES and len(names) != width) or (header and is_comment(row)):
+        elif (
+            value_count(names)
+            or _DAMAGED.fullmatch(row[0])
+            or (separator == SPACES and len(names) != width)
+            or (header and is_comment(row))
+        ):
             continue
         elif filled > used / 2 and filled >= min(used, sum(map(bool, header))):
             header, start = names, index + 1
@@ -82,7 +87,12 @@ def find_header(rows: Sequence[list[str]], separator: str) -> tuple[list[str], i
 
 def is_comment(row: Sequence[str]) -> bool:
     """Whether the row is a `#` comment. A name such as `#1` before other cells is data."""
-    return row[0].startswith("#") and (row[0][:2] in ("#", "# ", "##") or not any(map(_VALUE.match, row[1:])))
+    is_error = _DAMAGED.fullmatch(row[0]) or row[0].lower() in MISSING  # a spreadsheet's, such as #DIV/0!
+    return (
+        row[0].startswith("#")
+        and not is_error
+        and (row[0][:2] in ("#", "# ", "##") or not any(map(_VALUE.match, row[1:])))
+    )
 
 
 def _names(row: list[str], separator: str) -> list[str]:

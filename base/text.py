@@ -1,10 +1,13 @@
 """Users' text files, in whatever encoding and line ends they were saved."""
 
 import codecs
+import os
 import re
 
 from .errors import InputError
 from .stored import PathLike, read_bytes
+
+MOST_TEXT_BYTES = 32 << 20  # a table takes some twenty times its size in memory
 
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -14,9 +17,9 @@ _BYTE_ORDER_MARKS = (
 )
 
 
-def read_text(path: PathLike, encoding: str | None = None) -> str:
+def read_text(path: PathLike, encoding: str | None = None, most_bytes: int = MOST_TEXT_BYTES) -> str:
     """A text file's content with plain line ends. Unicode is recognised; other code pages are a best guess."""
-    data = read_bytes(path)
+    data = read_bytes(path, most_bytes)
     encoding = encoding or _unicode_encoding(data) or _eight_bit_encoding(data)
     try:
         text = data.decode(encoding)
@@ -33,6 +36,16 @@ def read_unicode(path: PathLike) -> str:
     """The same for a file that is Unicode by its nature. Damage is marked where it lies, and spoils nothing else."""
     data = read_bytes(path)
     return _plain(data.decode(_unicode_encoding(data) or "utf-8", errors="replace"))
+
+
+def printable(text: str, keep: str = "") -> str:
+    """Text from a file or a peer, without the control characters that a terminal would obey."""
+    return "".join(character if character.isprintable() or character in keep else " " for character in text)
+
+
+def storable(name: str) -> str:
+    """A file's name as valid Unicode. Bytes that are not UTF-8 are spelled out, as in caf\\xe9.jpg."""
+    return name if name.isascii() else os.fsencode(name).decode(errors="backslashreplace")
 
 
 def _plain(text: str) -> str:

@@ -83,6 +83,7 @@ class Calls:
     DEADLINE_FACTOR = 4  # times the expected time, which a fade can multiply
     DESCRIBE_S = 300.0  # the edge may first have to convert or compress the model for this device
     BACKOFF_S = (0.05, 2.0)  # a cut connection is back at once, and a restarted edge within seconds
+    RESOLVE_S = 0.5  # between look-ups of a lost edge's name
     POLL_S = 5.0  # an idle device hears of an update this soon, and costs the edge next to nothing
     PIECE_S = 0.02  # a cancelled upload wastes a piece or two
     PIECE_BYTES = (4 << 10, 1 << 20)  # smaller ones are mostly headers, and larger ones gain nothing

@@ -10,6 +10,7 @@ from typing import Any
 import click
 
 from ..base.errors import InputError
+from ..base.text import printable
 from .device_options import engine_options
 from .model_options import check_options, input_shape_option, loading_options, weights_option
 from .output import console, notes, print_json
@@ -36,7 +37,7 @@ _SHOWN_SKIPS = 10
     "--metric", type=click.Choice(["top1", "pixels", "boxes", "values"]), help="[default: from the output's shape]"
 )
 @click.option("--exact-weights", is_flag=True, help="Never send weights in half precision.")
-@click.option("--max-inputs", type=click.IntRange(10), default=1000, metavar="N", help="Draw this many at most.")
+@click.option("--max-inputs", type=click.IntRange(10), default=400, metavar="N", help="Draw this many at most.")
 @click.option("--seed", type=int, default=0, help="Seeds random weights, and which inputs are held out.")
 @engine_options
 @click.option("--json", "as_json", is_flag=True, help="Print only JSON.")
@@ -86,8 +87,10 @@ def command(
         notes.print(f"{split.manifest.name} is untrained, and its calibration says nothing of trained weights.")
     skipped: list[str] = []
     samples = read_inputs(paths, split.manifest, max_inputs, seed, skipped.append)
+    if len(samples) == max_inputs < len(paths) - len(skipped):
+        notes.print(f"Using {max_inputs} of the {len(paths)} files. A higher --max-inputs allows smaller payloads.")
     for reason in sorted(skipped)[:_SHOWN_SKIPS]:
-        notes.print(f"Skipped {reason}")
+        notes.print(printable(f"Skipped {reason}"))
     if len(skipped) > _SHOWN_SKIPS:
         notes.print(f"Skipped {len(skipped) - _SHOWN_SKIPS} more. --json lists them all.")
 

@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import Callable, Iterable
 from contextlib import closing, suppress
 from functools import partial
-from itertools import cycle, islice
+from itertools import chain, cycle, islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -148,9 +148,10 @@ def command(
                     if source in videos:
                         run.video(partial(open_video, source), left, folder)
                     else:
-                        run.inputs([source], 1)
+                        run.inputs(islice(device._inputs_in(source), left), 1)
         elif sources:
-            run.inputs(islice(cycle(sources), len(sources) if count is None else count), in_flight or 1)
+            paths = sources if count is None else cycle(sources)
+            run.inputs(islice(chain.from_iterable(map(device._inputs_in, paths)), count), in_flight or 1)
         else:
             seeds = range(options["seed"], options["seed"] + (_SYNTHETIC_COUNT if count is None else count))
             run.inputs(map(device.synthetic_input, seeds), in_flight or 1)
@@ -181,7 +182,7 @@ class _Run:
             self._show(source, answer)
 
     def video(self, open_video: Callable[[], "Video"], count: int | None, folder: Path | None) -> None:
-        from ..lab.plan_view import printable
+        from ..base.text import printable
         from ..lab.playback import Playback
 
         playback = None
@@ -195,16 +196,16 @@ class _Run:
             self.count, self.failed = self.count + playback.frames, self.failed + playback.failed
 
     def _show(self, source: Any, answer: Callable[[], "Result"]) -> None:
+        from ..base.text import printable
         from ..device import EdgeError
         from ..lab.live_view import result_line
-        from ..lab.plan_view import printable
 
         name = str(source) if isinstance(source, Path) else source.name
         self.count += 1
         try:
             result = answer()
         except InputError as error:
-            unnamed = isinstance(error, BadInput) and isinstance(source, Path) and name not in str(error)
+            unnamed = isinstance(error, BadInput) and name not in str(error)
             notes.print(printable(f"Error: {name}: {error}" if unnamed else f"Error: {error}"))
             self.failed += 1
             return

@@ -12,12 +12,14 @@ from ..base.machine import clock_mhz, slowdown_for
 from ..policy import PaperScenario
 from ..policy.problem import DEVICE_POWER_W
 from ..policy.strategies import POLICY_NAMES
-from ..stages.engines import ENGINE_NAMES
+from ..stages.engines import DEFAULT_ENGINE, ENGINE_NAMES
 from .network_options import with_options
 from .scenario_options import given_flags, paper_options
 
 engine_options = with_options(
-    click.option("--engine", type=click.Choice(ENGINE_NAMES), default="torch", help="What runs the stages here."),
+    click.option(
+        "--engine", type=click.Choice(ENGINE_NAMES), default=DEFAULT_ENGINE, help="What runs the stages here."
+    ),
     click.option("--threads", type=click.IntRange(1), metavar="N", help="Threads for each inference."),
 )
 cpu_mhz_option = click.option(

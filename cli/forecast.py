@@ -56,10 +56,10 @@ def command(
     splitwire forecast --model resnet18 --link fixed:mbps=5 --slowdown 10 --out forecast/
     splitwire forecast --device-profile board.json --edge-profile server.json --link trace:uplink.txt
     """
+    from ..base.text import printable
     from ..lab.forecast.choices import SPLIT, choices_of, verdict
     from ..lab.forecast.rehearsal import rehearse
     from ..lab.forecast.view import Forecast
-    from ..lab.plan_view import printable
     from ..link import parse_link
     from ..models.inputs import Examples, find_inputs
 

@@ -8,6 +8,8 @@ from typing import Any
 
 import click
 
+from ..base.text import printable
+
 _STANDARD_FIELDS = vars(logging.makeLogRecord({})).keys() | {"message", "asctime"}
 
 
@@ -24,7 +26,21 @@ class _Formatter(logging.Formatter):
         level, message = record.levelname.lower(), record.getMessage()
         if self._as_json:
             return json.dumps({"time": time, "level": level, "logger": record.name, "message": message, **fields})
-        return " ".join([time, f"{level}:", message, *(f"{name}={value!r}" for name, value in fields.items())])
+        return " ".join(
+            [time, f"{level}:", printable(message), *(f"{name}={value!r}" for name, value in fields.items())]
+        )
+
+
+def log_plainly() -> None:
+    """For the commands that have no flags for their log."""
+    _log_through(_Formatter(as_json=False))
+    logging.getLogger("splitwire").setLevel(logging.INFO)
+
+
+def _log_through(formatter: logging.Formatter) -> None:
+    logger, handler = logging.getLogger("splitwire"), logging.StreamHandler()
+    handler.setFormatter(formatter)
+    logger.handlers, logger.propagate = [handler], False
 
 
 def log_options(command: Callable[..., Any]) -> Callable[..., Any]:
@@ -32,10 +48,7 @@ def log_options(command: Callable[..., Any]) -> Callable[..., Any]:
     logger = logging.getLogger("splitwire")
 
     def set_format(_: click.Context, __: click.Parameter, name: str) -> None:
-        handler = logging.StreamHandler()
-        handler.setFormatter(_Formatter(name == "json"))
-        logger.handlers = [handler]
-        logger.propagate = False
+        _log_through(_Formatter(name == "json"))
 
     def set_level(_: click.Context, __: click.Parameter, name: str) -> None:
         logger.setLevel(name.upper())

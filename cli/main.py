@@ -8,6 +8,9 @@ from typing import Any
 import click
 
 from ..base.errors import SplitwireError, suggest
+from ..base.installed import distribution, missing_advice
+from ..base.text import printable
+from .logs import log_plainly
 
 _COMMANDS = (
     "demo",
@@ -42,25 +45,28 @@ class _Commands(click.Group):
 
     def invoke(self, ctx: click.Context) -> Any:
         os.environ.setdefault("GRPC_VERBOSITY", "NONE")  # its own log repeats each failure that we explain
+        log_plainly()
         try:
             return super().invoke(ctx)
         except SplitwireError as error:
-            raise click.ClickException(str(error)) from None
+            raise click.ClickException(printable(str(error), keep="\n")) from None
         except OSError as error:
             if error.errno == errno.EPIPE:  # click ends quietly when the reader has gone
                 raise
-            raise click.ClickException(f"{error}. Check the path, its permissions and the free space.") from None
-        except ModuleNotFoundError as error:
-            if error.name not in ("torch", "torchvision"):
-                raise
             raise click.ClickException(
-                f"This needs {error.name}, which is not installed. Install it, or give a device --engine onnx."
+                printable(f"{error}. Check the path, its permissions and the free space.")
             ) from None
+        except ModuleNotFoundError as error:
+            if (advice := missing_advice(error)) is None:
+                raise
+            raise click.ClickException(advice) from None
+        except MemoryError:
+            raise click.ClickException("This machine ran out of memory. Give a smaller file, input or model.") from None
         except KeyboardInterrupt:
             ctx.exit(_INTERRUPTED)
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
-@click.version_option(package_name="splitwire")
+@click.version_option(package_name=distribution())
 def main() -> None:
     """Split inference between a device and an edge server. Start with `splitwire demo`."""

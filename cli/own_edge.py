@@ -11,7 +11,7 @@ from typing import Any
 import click
 
 from ..base.errors import InputError
-from ..stages.engines import ENGINE_NAMES
+from ..stages.engines import DEFAULT_ENGINE, ENGINE_NAMES
 from .model_options import as_flags, input_shape_option, loading_options
 from .network_options import Decorator, with_options
 from .output import notes
@@ -71,7 +71,7 @@ def own_edge_options(*, uses: str, model: str | None = "alexnet", threads: int |
         click.option("--uses", type=USES, default=uses, help="Inferences between two model updates."),
         click.option("--calibration", metavar="FILE", help="From `splitwire calibrate`: allows lossy codecs."),
         click.option("--edge", "address", metavar="HOST:PORT", help="Use this edge instead of starting one."),
-        click.option("--engine", type=click.Choice(ENGINE_NAMES), default="torch", help="What runs the stages."),
+        click.option("--engine", type=click.Choice(ENGINE_NAMES), default=DEFAULT_ENGINE, help="What runs the stages."),
         click.option("--threads", type=click.IntRange(1), default=threads, metavar="N", help="Threads at each end."),
     )
 

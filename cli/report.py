@@ -14,7 +14,7 @@ from .output import console, notes, print_json
 @click.option("--json", "as_json", is_flag=True, help="Print only JSON.")
 def command(source: str, out: Path | None, as_json: bool) -> None:
     """Write one self-contained HTML page, and CSV. RUN is a log from `device --log`, or a demo's folder."""
-    from ..lab.plan_view import printable
+    from ..base.text import printable
     from ..lab.report.page import write_report
     from ..lab.report.reading import read_run
 

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import click
 
+from ..base.text import printable
 from .output import console, notes, print_json
 
 
@@ -15,8 +16,8 @@ from .output import console, notes, print_json
 def command(file: str, plot: str | None, as_json: bool) -> None:
     """Summarise and plot a recorded link.
 
-    FILE is a Mahimahi trace, two columns of seconds and Mbit/s, a G-NetTrack log, iperf3's JSON, or a table with a
-    time column and a rate or SNR column. Where the header does not say enough, add the options of a trace: link.
+    FILE is a Mahimahi trace, two columns of seconds and Mbit/s, a log of iperf, G-NetTrack, Sabre or ns-3, or a table
+    with a time column and a rate or SNR column. Where the header does not say enough, add options.
 
     \b
       splitwire trace drive.up --plot drive.png
@@ -26,7 +27,7 @@ def command(file: str, plot: str | None, as_json: bool) -> None:
     Options after FILE:
       time=, rate=, snr=        a column, by name or by number from 1
       time_unit=                s, ms, us, ns, min, h or days
-      rate_unit=                bps, kbps, mbps, gbps, kB/s or MB/s
+      rate_unit=                bps, kbps, mbps, gbps, kB/s, MB/s, or bytes since the row before
       snr_unit=                 db or linear
       bandwidth_mhz=            turns an SNR into a rate (default 2)
       decimal=, encoding=       comma or dot; a code page such as cp1251
@@ -39,21 +40,23 @@ def command(file: str, plot: str | None, as_json: bool) -> None:
     if plot:
         plot_trace(trace, click.format_filename(path, shorten=True), plot)
         notes.print(f"Wrote {click.format_filename(plot)}")
+    for warning in trace.notes.warnings:
+        notes.print(printable(f"Warning: {warning}"))
     if as_json:
-        print_json(asdict(summary))
+        print_json(asdict(summary) | asdict(trace.notes))
         return
     missing = f", {summary.missing:,} more missing" if summary.missing else ""
     outages = f"{summary.outage_share:.1%} of the time, the longest {summary.longest_outage_s:.3g} s"
     rows = {
         "Format": f"{summary.format}, {summary.samples:,} samples{missing}",
+        "Read as": printable("; ".join(trace.notes.assumed)),
         "Duration": f"{summary.duration_s:,.6g} s",
         "Mean rate": f"{summary.mean_mbps:.4g} Mbit/s",
         "5%, 50%, 95%": f"{summary.p5_mbps:.4g}, {summary.median_mbps:.4g}, {summary.p95_mbps:.4g} Mbit/s",
         "Outages": outages if summary.outage_share else "none",
     }
     if trace.radio:
-        bandwidth_mhz = trace.radio.bandwidth_hz / 1e6
-        rows["Median SNR"] = f"{summary.median_snr_db:.1f} dB; rates assume bandwidth_mhz={bandwidth_mhz:g}"
+        rows["Median SNR"] = f"{summary.median_snr_db:.1f} dB"
     if console.encoding.startswith("utf"):
         rows["Over time"] = sparkline(trace, 60)
     for name, value in rows.items():

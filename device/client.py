@@ -13,7 +13,7 @@ import grpc
 
 from ..base.tuning import Calls
 from ..protos import edge_pb2 as pb
-from ..protos.channels import open_channel
+from ..protos.channels import open_channel, resolved
 from ..protos.edge_pb2_grpc import EdgeStub
 from ..protos.offer import OFFER, Offer
 from ..protos.security import Security
@@ -55,6 +55,8 @@ class EdgeClient:
         self._reply_bytes = _LEAST_REPLY_BYTES
         self.closed = threading.Event()
         self._reopening = threading.Lock()
+        self._resolving = threading.Lock()
+        self._target = resolved(address)
         self._open()
 
     def caller(self) -> pb.Caller:
@@ -178,6 +180,8 @@ class EdgeClient:
         code, detail = error.code(), "".join(filter(str.isprintable, (error.details() or "")[:600]))
         if code in (_Code.UNAVAILABLE, _Code.DEADLINE_EXCEEDED):
             self.reachable = False
+            if self._resolving.acquire(blocking=False):  # on a thread, since a name that is gone takes seconds
+                threading.Thread(target=self._follow_name, name="splitwire-resolver", daemon=True).start()
             if code == _Code.DEADLINE_EXCEEDED:
                 self._reopen()  # the connection may be half-open, and would swallow the retry too
             cause = "did not answer in time" if code == _Code.DEADLINE_EXCEEDED else f"is unavailable ({detail})"
@@ -192,8 +196,18 @@ class EdgeClient:
         # A file goes missing when the edge gets another calibration.
         return VersionGone(message) if code in (_Code.FAILED_PRECONDITION, _Code.NOT_FOUND) else EdgeRefused(message)
 
+    def _follow_name(self) -> None:
+        """The edge may have come back at another address."""
+        try:
+            if (target := resolved(self.address)) not in (None, self._target):
+                self._target = target
+                self._reopen()
+            self.closed.wait(Calls.RESOLVE_S)
+        finally:
+            self._resolving.release()
+
     def _open(self) -> None:
-        self._channel = open_channel(self.address, self._security, self._reply_bytes)
+        self._channel = open_channel(self.address, self._target, self._security, self._reply_bytes)
         self._stub = EdgeStub(self._channel)
         channel: Any = self._channel
         self._infer = channel.unary_unary(

@@ -15,11 +15,12 @@ import numpy as np
 from ..base.errors import BadInput, InputError
 from ..base.machine import slowdown_for
 from ..base.stored import PathLike
+from ..base.text import storable
 from ..base.tuning import Audits, Calls, Downloads
 from ..link import Link, RealLink, parse_link
 from ..models.briefs import WHOLE, brief_named
 from ..models.frames import as_frames
-from ..models.inputs import own_copy
+from ..models.inputs import inputs_in, own_copy
 from ..models.outputs import detections, in_source_picture, label, top1
 from ..models.timing import MACHINE_PROFILE, MachineProfile
 from ..models.video import Video
@@ -30,6 +31,7 @@ from ..policy.strategies import Policy
 from ..policy.strategies.throughput import Throughput
 from ..protos.offer import Offer
 from ..protos.security import Security
+from ..stages.engines import DEFAULT_ENGINE
 from ..stages.preprocessing import Preprocessing
 from ..stages.samples import Sample, synthetic_sample
 from ..stages.specs import Array
@@ -89,7 +91,8 @@ class Device:
         time_weight: Cost of a second. The default is 1, or the paper's 0.5 with `scenario`.
         energy_weight: Cost of a modelled joule. The default is 0, or the paper's 0.5 with `scenario`.
         device_power_w: Assumed power while computing.
-        engine: "torch" (bit-exact), or "onnx", which imports no torch and returns NumPy arrays.
+        engine: "torch" (bit-exact), or "onnx", which imports no torch and returns NumPy arrays. The light
+            distribution defaults to that.
         threads: Threads for each stage. None leaves the engine's default.
         codec: One codec for every cut. The default is raw, or what the edge's calibration allows.
         reply: What to fetch of each answer: "output" for all of it, or only "classes" (the best five, or "classes:K"),
@@ -127,7 +130,7 @@ class Device:
         time_weight: float | None = None,
         energy_weight: float | None = None,
         device_power_w: float = DEVICE_POWER_W,
-        engine: str = "torch",
+        engine: str = DEFAULT_ENGINE,
         threads: int | None = None,
         codec: str | None = None,
         reply: str = WHOLE,
@@ -253,6 +256,10 @@ class Device:
     def downloaded_bytes(self) -> int:
         """Programs and weights fetched from the edge since this device started."""
         return self._store.downloaded_bytes
+
+    def _inputs_in(self, path: PathLike) -> Iterable[Any]:
+        """A file as one input, or as several if it holds a stack of them."""
+        return inputs_in(path, self._updater.deployment.offer.manifest)
 
     def synthetic_input(self, seed: int = 0) -> Sample:
         """A made-up input for the model: a picture if it takes pictures."""
@@ -430,7 +437,11 @@ class Device:
         timeline.latency_s = time.perf_counter() - timeline.in_hand_at
 
         best = brief.top1(outputs) if brief else top1(manifest, outputs)
-        facts = {"id": inference.id, "input": inference.sample.name, "downloaded_bytes": self._store.downloaded_bytes}
+        facts = {
+            "id": inference.id,
+            "input": storable(inference.sample.name),
+            "downloaded_bytes": self._store.downloaded_bytes,
+        }
         facts |= {"output": output, "top1": best, "label": label(manifest.labels, best)}
         facts["forecast"] = forecast = self._forecast.parts(cut)
         facts["forecast_s"] = forecast.total_s

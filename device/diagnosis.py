@@ -1,7 +1,9 @@
 """Explains a failed connection. gRPC calls nearly all of them UNAVAILABLE."""
 
+import os
 import socket
 import ssl
+from importlib import resources
 
 from ..protos.security import Security, split_address
 
@@ -28,7 +30,7 @@ def diagnose(address: str, security: Security, detail: str) -> tuple[str, bool]:
 
 def _tls_trouble(connection: socket.socket, host: str, security: Security) -> str | None:
     """Try a TLS handshake with the device's own credentials, and see how far it gets."""
-    context = ssl.create_default_context(cafile=security.authority)
+    context = ssl.create_default_context(cafile=security.authority or _grpc_authorities())
     context.verify_flags &= ~ssl.VERIFY_X509_STRICT  # gRPC is not strict either
     context.set_alpn_protocols(["h2"])
     if security.certificate is not None:
@@ -45,7 +47,13 @@ def _tls_trouble(connection: socket.socket, host: str, security: Security) -> st
         )
     except TimeoutError:
         return None
-    except OSError:
+    except OSError as error:
+        if "ALERT" in str(getattr(error, "reason", "")):  # only TLS sends those
+            return (
+                "speaks TLS, but not in a way that this device can. Give it an RSA, P-256 or P-384 key."
+                if security.uses_tls
+                else needs_tls
+            )
         return (
             "does not speak TLS. Start it with --tls-cert, or drop the TLS flags here." if security.uses_tls else None
         )
@@ -62,3 +70,9 @@ def _tls_trouble(connection: socket.socket, host: str, security: Security) -> st
         except OSError:
             pass
     return "demands a device certificate from an authority that it trusts. Give one with --tls-cert and --tls-key."
+
+
+def _grpc_authorities() -> str | None:
+    """The file that gRPC trusts without --tls-ca. It is not the system's store."""
+    own = str(resources.files("grpc") / "_cython" / "_credentials" / "roots.pem")
+    return next(filter(os.path.isfile, (os.environ.get("GRPC_DEFAULT_SSL_ROOTS_FILE_PATH", ""), own)), None)

@@ -14,7 +14,7 @@ from ..link import Link, RealLink
 from ..models import timing
 from ..models.inputs import Examples, read_sample
 from ..models.timing import MACHINE_PROFILE, CallCost, MachineProfile
-from ..payloads.calibration import every_ladder
+from ..payloads.calibration import every_ladder, usable_here
 from ..protos.offer import Offer
 from ..protos.security import Security
 from ..stages.manifest import Manifest
@@ -42,7 +42,7 @@ def estimator_for(
         given.check_fits(manifest, settings.engine, settings.profiled_codec)
     machine = given or _stored_or_measured(settings, client, store, offer, example)
     known = Known(
-        ladders=list(every_ladder(offer.choices, offer.ladders)),
+        ladders=list(every_ladder(usable_here(offer.choices), offer.ladders)),
         paper=settings.scenario.profile(manifest.layer_table()) if settings.scenario else None,
         tail_s=offer.tail_s,
         reply_bytes=settings.brief.size_bytes(manifest) if settings.brief else None,

@@ -13,6 +13,7 @@ from ..base.errors import StorageError
 from ..base.json_lines import LineWriter
 from ..base.machine import describe_machine
 from ..base.stored import PathLike
+from ..base.text import storable
 from ..link import Link
 from ..policy import Rule, ThresholdRule
 from ..policy.strategies.decider import Decider
@@ -116,7 +117,7 @@ class RunLog:
             version=manifest.version,
             untrained=manifest.untrained,
             multiply_adds=tuple(stage.multiply_adds for stage in manifest.stages),
-            link=self._link.spec,
+            link=storable(self._link.spec),
             emulated_link=self._link.emulated,
             reports_snr=self._link.reports_snr,
             slowdown=self._settings.slowdown,

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 from ..base.errors import InputError
 from ..models.briefs import Brief
-from ..payloads.codecs import codec_named, needs_basis
+from ..payloads.codecs import codec_named, is_usable, needs_basis
 from ..policy import Objective, PaperScenario
 from ..policy.checks import check_number
 from ..policy.problem import DEVICE_POWER_W
@@ -40,6 +40,8 @@ class Settings:
             raise InputError("The paper's scenario sets the device's speed and sizes. Drop --slowdown and --codec.")
         if self.codec is not None:
             codec_named(self.codec)
+            if not is_usable(self.codec):
+                raise InputError(f"{self.codec} needs constriction, which is missing here. Choose from q8 to q2.")
             if needs_basis(self.codec):
                 raise InputError(f"{self.codec} comes with a calibration. Give the edge one, and drop --codec.")
 

@@ -43,3 +43,6 @@ class Refusal(SplitwireError):
     def __init__(self, code: grpc.StatusCode, message: str) -> None:
         super().__init__(message)
         self.code = code
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return Refusal, (self.code, str(self))  # for the way back from one of Ray's replicas

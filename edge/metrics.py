@@ -61,6 +61,11 @@ class Tally:
         with self._lock:
             self._refusals[code] += 1
 
+    def refusals(self) -> dict[str, int]:
+        """The refused calls, by status."""
+        with self._lock:
+            return dict(self._refusals)
+
     def fill(self, status: StatusReply) -> None:
         """Write the counts into a status."""
         with self._lock:

@@ -1,23 +1,27 @@
-"""Several replicas of the edge behind Ray Serve's gRPC ingress."""
+"""Several replicas of the edge on Ray Serve, behind a port in this process."""
 
 import importlib.util
+import logging
 import os
 import socket
 import sys
 import threading
+import uuid
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from typing import TYPE_CHECKING, Any, Self
 
-from ..base.errors import InputError
+from ..base.errors import InputError, first_line
 from ..base.stored import PathLike
 from ..models.timing import MACHINE_PROFILE
-from ..protos import edge_pb2_grpc
 from ..protos.channels import check_listen
 from ..protos.security import Security, split_address
 from .cutter import Cutter
 from .limits import Limits
+from .listener import Listener
 from .ray_local import local_ray
+from .servicer import Answering
 from .settings import DEFAULT_USES, EdgeSettings, Uses
 
 if TYPE_CHECKING:
@@ -26,12 +30,14 @@ if TYPE_CHECKING:
     from ..models import LoadedModel, SplitModel
     from ..payloads.calibration import Calibration
 
+_log = logging.getLogger(__name__)
+
 
 class RayEdge:
     """Serves like EdgeServer, whose arguments it shares, but from `replicas` processes that Ray keeps alive.
 
     It starts a private Ray on loopback. If this process has already joined a cluster, or RAY_ADDRESS is set, it
-    deploys there instead; that cluster's ingress listens on every interface, so it needs `Security(insecure=True)`.
+    deploys there instead, beside whatever that cluster serves. Devices connect to this process, and not to Ray.
     """
 
     def __init__(
@@ -68,8 +74,6 @@ class RayEdge:
             token=security.token,
         )
         joined = _check(replicas, listen, security)
-        host, port = split_address(listen)
-        self._address = f"{listen.rpartition(':')[0]}:{port or _free_port(host)}"
         self._cutter = Cutter(limits.message_bytes, check, check_inputs, tails=False)
         self._publishing = threading.Lock()
         self._published = 0
@@ -79,15 +83,20 @@ class RayEdge:
         self._manifest = split.manifest
         with ExitStack() as undo:
             if not joined:
-                undo.enter_context(local_ray(self._address, self._cutter.message_bytes))
+                undo.enter_context(local_ray())
             # A private Ray is told of no CPU needs, so that it starts as many replicas as were asked for.
-            self._deploy(undo, settings, split, calibrated, replicas, (threads or 1) * workers if joined else 0)
+            service = self._deploy(
+                undo, settings, split, calibrated, replicas, (threads or 1) * workers if joined else 0, listen
+            )
+            call_threads = ThreadPoolExecutor(limits.calls, "splitwire-call")
+            self._listener = Listener(service, listen, security, self._cutter.message_bytes, limits.calls, call_threads)
+            undo.callback(self._listener.close)
             self._undo = undo.pop_all()
 
     @property
     def address(self) -> str:
-        """HOST:PORT of the ingress."""
-        return self._address
+        """HOST:PORT, with the port that was really bound."""
+        return self._listener.address
 
     @property
     def version(self) -> str:
@@ -137,19 +146,27 @@ class RayEdge:
         calibration: "Calibration | None",
         replicas: int,
         cpus: int,
-    ) -> None:
+        listen: str,
+    ) -> Answering:
         import ray
         from ray import serve
 
-        from .ray_replica import RayReplica, Release, Shelf
+        from .ray_replica import RayReplica, Release, Replicas, Shelf
 
+        if not ray.is_initialized():
+            try:
+                ray.init(log_to_driver=False, logging_level=logging.WARNING)
+            except (ConnectionError, ValueError) as error:
+                raise InputError(f"Cannot join the Ray cluster ({first_line(error)}). Check RAY_ADDRESS.") from None
+            undo.callback(ray.shutdown)
+        if replicas * cpus > (available := ray.cluster_resources().get("CPU", 0)):
+            _log.warning(
+                "The replicas wait for %s CPUs, and the cluster has %g. Add nodes.", replicas * cpus, available
+            )
         self._shelf: Any = ray.remote(Shelf).options(num_cpus=0).remote(Release.of(0, split, calibration))
-        servicer = f"{edge_pb2_grpc.__name__}.add_EdgeServicer_to_server"
-        serve.start(
-            http_options={"host": "127.0.0.1", "port": _free_port("127.0.0.1")},  # unused, but Ray insists on one
-            grpc_options={"port": split_address(self._address)[1], "grpc_servicer_functions": [servicer]},
-        )
-        undo.callback(serve.delete, "splitwire")
+        # An edge that was killed leaves its application behind. The next at the same address replaces it.
+        name = f"splitwire-{socket.gethostname()}-{split_address(listen)[1] or uuid.uuid4().hex[:8]}"
+        undo.callback(serve.delete, name)
         deployment: Any = serve.deployment(
             num_replicas=replicas,
             max_ongoing_requests=settings.limits.calls,
@@ -158,24 +175,14 @@ class RayEdge:
             ray_actor_options={"num_cpus": cpus},
             logging_config={"enable_access_log": False},
         )(RayReplica)
-        serve.run(deployment.bind(settings, self._cutter.message_bytes, self._shelf), name="splitwire")
+        return Replicas(serve.run(deployment.bind(settings, self._shelf), name=name, route_prefix=None))
 
 
 def _check(replicas: int, listen: str, security: Security) -> bool:
-    """Refuse what Ray cannot do, and say whether there is a cluster to join."""
+    """Refuse what cannot be done, and say whether there is a cluster to join."""
     if importlib.util.find_spec("ray") is None:
         raise InputError("Replicas need Ray Serve. Install splitwire's `ray` extra: pip install '.[ray]'")
     if replicas < 1:
         raise InputError(f"replicas is {replicas}. Give at least 1.")
-    if security.uses_tls:
-        raise InputError("Ray's gRPC ingress has no TLS. Listen on loopback, and end TLS in a proxy such as nginx.")
     check_listen(listen, security)
-    joined = bool(os.environ.get("RAY_ADDRESS")) or ("ray" in sys.modules and sys.modules["ray"].is_initialized())
-    if joined and not security.insecure:
-        raise InputError("A Ray cluster's ingress serves every interface in plain text. Pass --insecure to allow it.")
-    return joined
-
-
-def _free_port(host: str) -> int:
-    with socket.create_server((host, 0), family=socket.AF_INET6 if ":" in host else socket.AF_INET) as server:
-        return int(server.getsockname()[1])
+    return bool(os.environ.get("RAY_ADDRESS")) or ("ray" in sys.modules and sys.modules["ray"].is_initialized())

@@ -4,26 +4,39 @@ import asyncio
 import logging
 import threading
 import time
-from collections.abc import AsyncIterator, Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import grpc
 import ray
+from ray.serve.exceptions import BackPressureError, RayServeException
 
+from ..base.errors import InputError, SplitwireError
 from ..models import SplitModel
 from ..payloads.calibration import Calibration
 from ..protos import edge_pb2 as pb
+from ..protos.tensors import Received, parse
 from ..stages.manifest import Manifest
+from .limits import Refusal
+from .metrics import Tally
 from .results import ResultRecorder
 from .service import Service
-from .servicer import Servicer
 from .settings import EdgeSettings
 
 _log = logging.getLogger(__name__)
 
 _POLL_S = 0.25
+_LONGEST_CALL_S = 600.0
+_TRIES = 3
+_REQUESTS: dict[str, Any] = {
+    "describe": pb.DescribeRequest,
+    "plan": pb.PlanRequest,
+    "fetch": pb.FetchRequest,
+    "probe": pb.ProbeRequest,
+}
 
 
 @dataclass(frozen=True)
@@ -61,82 +74,30 @@ class Shelf:
         return self._release if self._release.number > number else None
 
 
-class _Aborted(Exception):
-    """A refusal whose status has been set on the call."""
-
-
-class _Context:
-    """Ray's call context, with the two methods of gRPC's that it lacks."""
-
-    def __init__(self, context: Any) -> None:
-        self._context = context
-        self.invocation_metadata = context.invocation_metadata
-        self.active = True
-
-    def is_active(self) -> bool:
-        return self.active
-
-    def abort(self, code: grpc.StatusCode, details: str) -> None:
-        self._context.set_code(code)
-        self._context.set_details(details)
-        raise _Aborted
-
-
 class RayReplica:
-    """Hands each call from Ray's event loop to the ordinary servicer, on a thread."""
+    """An ordinary Service, whose calls come through Ray as bytes."""
 
-    def __init__(self, settings: EdgeSettings, message_bytes: int, shelf: Any) -> None:
+    def __init__(self, settings: EdgeSettings, shelf: Any) -> None:
         release: Release = ray.get(shelf.newer_than.remote(-1))
         self._service = Service(settings, release.model(), release.calibration, ResultRecorder(None, None))
-        self._servicer = Servicer(self._service, settings.token, message_bytes)
         self._threads = ThreadPoolExecutor(settings.limits.calls, "splitwire-call")
         threading.Thread(target=self._follow, args=(shelf, release.number), daemon=True).start()
 
-    async def Describe(self, request: pb.DescribeRequest, grpc_context: Any) -> Any:
-        return await self._call(self._servicer.Describe, request, grpc_context, pb.Description)
-
-    async def Plan(self, request: pb.PlanRequest, grpc_context: Any) -> Any:
-        return await self._call(self._servicer.Plan, request, grpc_context, pb.PlanReply)
-
-    async def Fetch(self, request: pb.FetchRequest, grpc_context: Any) -> Any:
-        return await self._call(self._servicer.Fetch, request, grpc_context, pb.Chunk)
-
-    async def Infer(self, request: pb.InferRequest, grpc_context: Any) -> Any:
-        return await self._call(self._servicer.Infer, request, grpc_context, pb.InferReply)
-
-    async def Probe(self, request: pb.ProbeRequest, grpc_context: Any) -> Any:
-        return await self._call(self._servicer.Probe, request, grpc_context, pb.ProbeReply)
-
-    async def Status(self, request: pb.StatusRequest, grpc_context: Any) -> Any:
-        return await self._call(self._servicer.Status, request, grpc_context, pb.StatusReply)
-
-    async def Upload(self, stream: AsyncIterator[pb.UploadPiece], grpc_context: Any) -> AsyncIterator[Any]:
-        loop, context = asyncio.get_running_loop(), _Context(grpc_context)
-
-        async def next_piece() -> pb.UploadPiece | None:
-            return await anext(stream, None)
-
-        def pieces() -> Iterator[pb.UploadPiece]:
-            while (piece := asyncio.run_coroutine_threadsafe(next_piece(), loop).result()) is not None:
-                yield piece
-
-        answers = self._servicer.Upload(pieces(), context)
+    async def answer(self, method: str, wire: bytes) -> bytes | SplitwireError:
+        """The reply to a request, or its refusal. Raising that would fill Ray's log with tracebacks."""
+        gone = threading.Event()
         try:
-            while (answer := await loop.run_in_executor(self._threads, lambda: next(answers, None))) is not None:
-                yield answer
-        except _Aborted:
-            yield pb.UploadProgress()
+            return await asyncio.get_running_loop().run_in_executor(self._threads, self._answer, method, wire, gone)
+        except (Refusal, InputError) as refusal:
+            return refusal
         finally:
-            context.active = False
+            gone.set()  # a cancelled call is then dropped from the queue
 
-    async def _call(self, method: Callable[[Any, Any], Any], request: Any, grpc_context: Any, reply: type) -> Any:
-        context = _Context(grpc_context)
-        try:
-            return await asyncio.get_running_loop().run_in_executor(self._threads, method, request, context)
-        except _Aborted:
-            return reply()  # Ray sends the status along with a message
-        finally:
-            context.active = False  # a cancelled call is then dropped from the queue
+    def _answer(self, method: str, wire: bytes, gone: threading.Event) -> bytes:
+        if method == "infer":
+            return self._service.infer(parse(pb.InferRequest, wire), lambda: not gone.is_set())
+        requests = [_REQUESTS[method].FromString(wire)] if method in _REQUESTS else []
+        return bytes(getattr(self._service, method)(*requests).SerializeToString())
 
     def _follow(self, shelf: Any, number: int) -> None:
         while True:
@@ -149,3 +110,60 @@ class RayReplica:
                 return  # the publisher has gone; go on serving what is here
             except Exception:
                 _log.exception("Still serving the old version")
+
+
+class Replicas:
+    """Hands each call to one of the replicas behind a Serve handle."""
+
+    def __init__(self, handle: Any) -> None:
+        self._handle, self.tally = handle, Tally()
+
+    def describe(self, request: pb.DescribeRequest) -> pb.Description:
+        return pb.Description.FromString(self._ask("describe", request.SerializeToString()))
+
+    def plan(self, request: pb.PlanRequest) -> pb.PlanReply:
+        return pb.PlanReply.FromString(self._ask("plan", request.SerializeToString()))
+
+    def fetch(self, request: pb.FetchRequest) -> pb.Chunk:
+        return pb.Chunk.FromString(self._ask("fetch", request.SerializeToString()))
+
+    def infer(self, received: Received[pb.InferRequest], wanted: Callable[[], bool]) -> bytes:
+        began_at = time.perf_counter()
+        reply = parse(pb.InferReply, self._ask("infer", received.wire(), wanted))
+        reply.message.held_s = time.perf_counter() - began_at  # or the way through Ray would count as the link's
+        return reply.wire()
+
+    def probe(self, request: pb.ProbeRequest) -> pb.ProbeReply:
+        request.ClearField("padding")
+        return pb.ProbeReply.FromString(self._ask("probe", request.SerializeToString()))
+
+    def status(self) -> pb.StatusReply:
+        status = pb.StatusReply.FromString(self._ask("status", b""))
+        status.refusals.update(self.tally.refusals())
+        return status
+
+    def _ask(self, method: str, wire: bytes, wanted: Callable[[], bool] = lambda: True) -> bytes:
+        """A call that is lost with its replica goes to another. Every call may safely be answered twice."""
+        for _ in range(_TRIES):
+            try:
+                answer = _awaited(self._handle.answer.remote(method, wire), wanted)
+            except BackPressureError:
+                raise Refusal(grpc.StatusCode.RESOURCE_EXHAUSTED, "Every replica is busy. Try again shortly.") from None
+            except ray.exceptions.RayTaskError:  # the replica's own failure, which another would repeat
+                raise
+            except (ray.exceptions.RayError, RayServeException):
+                continue
+            if isinstance(answer, SplitwireError):
+                raise answer
+            return bytes(answer)
+        raise Refusal(grpc.StatusCode.UNAVAILABLE, "No replica answers. Ray is starting others; try again shortly.")
+
+
+def _awaited(response: Any, wanted: Callable[[], bool]) -> Any:
+    for _ in range(round(_LONGEST_CALL_S / _POLL_S)):
+        with suppress(TimeoutError):
+            return response.result(timeout_s=_POLL_S)
+        if not wanted():
+            break
+    response.cancel()
+    raise Refusal(grpc.StatusCode.CANCELLED, "The call expired or was cancelled while it waited.")

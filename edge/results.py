@@ -21,7 +21,7 @@ from ..models.outputs import Detection, Label, Top1, detections, in_source_pictu
 from ..models.saving import save_outputs
 from ..protos.edge_pb2 import InferRequest
 from ..stages.manifest import Manifest
-from ..stages.preprocessing import MAX_IMAGE_PIXELS
+from ..stages.preprocessing import MAX_SOURCE_PIXELS
 from ..stages.specs import Array
 from ..stages.structure import Outputs
 
@@ -65,7 +65,7 @@ class ResultRecorder:
         if self._file is None and self._callback is None and self._folder is None:
             return
         size = request.source_width, request.source_height
-        outputs = in_source_picture(manifest, outputs, size if 0 < size[0] * size[1] <= MAX_IMAGE_PIXELS else None)
+        outputs = in_source_picture(manifest, outputs, size if 0 < size[0] * size[1] <= MAX_SOURCE_PIXELS else None)
         inference_id, best = request.inference_id, top1(manifest, outputs)
         facts: dict[str, Any] = {"id": inference_id, "device_id": request.caller.device_id, "version": manifest.version}
         facts |= {"cut": request.cut, "top1": best, "label": label(manifest.labels, best)}

@@ -5,20 +5,17 @@ from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing
 from typing import TYPE_CHECKING, Any, Self
 
-from grpc_health.v1 import health, health_pb2, health_pb2_grpc
-from grpc_reflection.v1alpha import reflection
-
 from ..base.stored import PathLike
 from ..models.timing import MACHINE_PROFILE
-from ..protos.channels import bind_server, check_listen
+from ..protos.channels import check_listen
 from ..protos.security import Security
 from .call_threads import CallThreads
 from .cutter import Cutter
 from .limits import Limits
+from .listener import Listener
 from .metrics import MetricsServer
 from .results import EdgeResult, ResultRecorder
 from .service import Service
-from .servicer import SERVICE_NAME, Servicer
 from .settings import DEFAULT_USES, EdgeSettings, Uses
 
 if TYPE_CHECKING:
@@ -112,20 +109,13 @@ class EdgeServer:
                 self._metrics = MetricsServer(metrics, self._service.tally, self._service.status)
                 undo.callback(self._metrics.close)
             call_threads = CallThreads(limits.calls, workers)
-            self._server, self._address = bind_server(listen, security, message_bytes, limits.calls, call_threads)
+            self._listener = Listener(self._service, listen, security, message_bytes, limits.calls, call_threads)
             self._undo = undo.pop_all()
-
-        Servicer(self._service, security.token, message_bytes).add_to(self._server)
-        self._health = health.HealthServicer()
-        self._health.set(SERVICE_NAME, health_pb2.HealthCheckResponse.SERVING)
-        health_pb2_grpc.add_HealthServicer_to_server(self._health, self._server)
-        reflection.enable_server_reflection([SERVICE_NAME, health.SERVICE_NAME, reflection.SERVICE_NAME], self._server)
-        self._server.start()
 
     @property
     def address(self) -> str:
         """HOST:PORT, with the port that was really bound."""
-        return self._address
+        return self._listener.address
 
     @property
     def metrics_address(self) -> str | None:
@@ -161,8 +151,7 @@ class EdgeServer:
 
     def close(self, grace_s: float = 5.0) -> None:
         """Refuse new calls, give those in progress `grace_s` to finish, and stop."""
-        self._health.enter_graceful_shutdown()
-        self._server.stop(grace_s).wait(grace_s + 1)
+        self._listener.close(grace_s)
         self._undo.close()
 
     def __enter__(self) -> Self:

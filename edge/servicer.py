@@ -3,7 +3,7 @@
 import hmac
 import logging
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import grpc
 from google.protobuf.message import DecodeError
@@ -13,7 +13,7 @@ from ..protos import edge_pb2 as pb
 from ..protos.edge_pb2_grpc import EdgeServicer, add_EdgeServicer_to_server
 from ..protos.tensors import Received, parse
 from .limits import Refusal
-from .service import Service
+from .metrics import Tally
 
 _log = logging.getLogger(__name__)
 
@@ -23,10 +23,23 @@ SERVICE_NAME = pb.DESCRIPTOR.services_by_name["Edge"].full_name
 _MAX_DETAIL_LENGTH = 600  # details travel in a header, whose size is limited
 
 
+class Answering(Protocol):
+    """What answers the calls: a Service, or Ray's replicas of one."""
+
+    tally: Tally
+
+    def describe(self, request: pb.DescribeRequest) -> pb.Description: ...
+    def plan(self, request: pb.PlanRequest) -> pb.PlanReply: ...
+    def fetch(self, request: pb.FetchRequest) -> pb.Chunk: ...
+    def infer(self, received: Received[pb.InferRequest], wanted: Callable[[], bool]) -> bytes: ...
+    def probe(self, request: pb.ProbeRequest) -> pb.ProbeReply: ...
+    def status(self) -> pb.StatusReply: ...
+
+
 class Servicer(EdgeServicer):
     """Adapts a Service to gRPC."""
 
-    def __init__(self, service: Service, token: str | None, message_bytes: int) -> None:
+    def __init__(self, service: Answering, token: str | None, message_bytes: int) -> None:
         self._service = service
         self._authorization = None if token is None else f"Bearer {token}".encode()
         self._message_bytes = message_bytes
@@ -51,8 +64,7 @@ class Servicer(EdgeServicer):
         return self._answer(context, self._service.fetch, request)
 
     def Infer(self, request: pb.InferRequest, context: Any) -> pb.InferReply:
-        received = Received(request, request.data)
-        return pb.InferReply.FromString(self._answer(context, self._service.infer, received, context.is_active))
+        return pb.InferReply.FromString(self._infer_wire(request.SerializeToString(), context))
 
     def Probe(self, request: pb.ProbeRequest, context: Any) -> pb.ProbeReply:
         return self._answer(context, self._service.probe, request)

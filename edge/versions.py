@@ -13,7 +13,7 @@ import grpc
 from ..base.drift import Drift
 from ..base.errors import InputError
 from ..models.timing import architecture_of, shapes_of, time_in_turn, time_stages
-from ..payloads.calibration import Calibration
+from ..payloads.calibration import Calibration, usable_here
 from ..payloads.codecs import needs_basis
 from ..payloads.codecs.base import Bytes
 from ..payloads.codecs.basis import Basis
@@ -60,6 +60,12 @@ class Version:
             for basis in self._bases.values():
                 basis.prepare_inverse()
             self.revision = calibration.revision_of(self.name)
+            if usable_here(calibration.cuts) != calibration.cuts:
+                self.revision += "-less"  # or a device would keep the choices that another replica offered it
+                _log.warning(
+                    "This edge lacks constriction, so the calibration's dct and fit codecs are not offered. "
+                    "Calibrate again here, for layered codecs instead."
+                )
         self._model = model
         self._calibration = calibration
         self._runner = engine.serve(model)
@@ -132,7 +138,9 @@ class Version:
         )
         offer = Offer(self.revision, self.manifest, files, self.profiled_s, tail_s=self._profiled_tail_s)
         if calibration:
-            offer = replace(offer, choices=calibration.cuts, ladders=calibration.ladders, promise=calibration.promise)
+            offer = replace(
+                offer, choices=usable_here(calibration.cuts), ladders=calibration.ladders, promise=calibration.promise
+            )
         return OFFER.dumps(offer), contents
 
 

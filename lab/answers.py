@@ -17,9 +17,11 @@ from PIL import Image, ImageDraw, ImageFont
 from ..base.errors import InputError
 from ..base.stored import read_bytes, write_atomic
 from ..device import Detection, Device, Result
+from ..models.inputs import Named, is_picture
 from ..models.outputs import class_map, source_maps
 from ..models.saving import save_outputs
 from ..stages.picture_files import open_image
+from ..stages.preprocessing import source_size
 from ..stages.samples import Sample
 from ..stages.specs import Array, TensorSpec
 from ..stages.structure import Outputs, Structure, to_array
@@ -52,7 +54,7 @@ class Answers:
         has_nan = any(array.dtype.kind == "f" and np.isnan(array).any() for array in outputs.arrays)
         return _listed([f"{name} {TensorSpec.of(array)}" for name, array in outputs.named()]) + " with NaN" * has_nan
 
-    def save(self, result: Result, source: Path | Sample) -> None:
+    def save(self, result: Result, source: Path | Sample | Named) -> None:
         """Write NAME.npz, and NAME.png if there is anything to draw. No file is overwritten."""
         if self._folder is None:
             return
@@ -136,11 +138,14 @@ def _outputs(result: Result) -> Outputs:
     return Outputs(Structure.of(result.output, leaves), list(map(to_array, leaves)))
 
 
-def _picture(source: Path | Sample) -> Image.Image | None:
+def _picture(source: Path | Sample | Named) -> Image.Image | None:
+    if isinstance(source, Named):
+        return Image.fromarray(source.source.squeeze()).convert("RGB") if is_picture(source.source) else None
     if isinstance(source, Sample):
         return None if source.pixels is None else Image.fromarray(source.pixels.squeeze()).convert("RGB")
     with suppress(InputError):  # it held tensors
-        return open_image(read_bytes(source)).convert("RGB")
+        picture = open_image(read_bytes(source))
+        return picture.convert("RGB").resize(source_size(picture))  # where the boxes are
     return None
 
 

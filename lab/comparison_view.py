@@ -7,8 +7,8 @@ from rich.table import Table
 from rich.text import Text
 
 from ..base.stored import PathLike
+from ..base.text import printable
 from .comparison import CLAIRVOYANT, Interval, Score
-from .plan_view import printable
 from .streams import StreamScore
 
 

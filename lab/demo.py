@@ -15,12 +15,13 @@ from rich.table import Table
 from rich.text import Text
 
 from ..base.stored import write_atomic
+from ..base.text import printable
 from ..device import Device, Result
 from ..link import Link, parse_link
 from ..models.inputs import Examples
 from ..policy import Plan, Problem, Reading
 from .live_view import DownloadBar
-from .plan_view import printable, show_plan, size_text
+from .plan_view import show_plan, size_text
 from .preload import preloaded_device
 from .report.reading import LOG_NAME, PARTS
 

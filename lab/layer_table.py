@@ -12,9 +12,10 @@ from ..base.stored import PathLike
 from ..base.tables import Table, parse_table, plain_name
 from ..base.text import read_text
 from ..policy import Layer, LayerTable, PaperScenario
-from ..policy.checks import MAX_NAME_LENGTH, number
+from ..policy.checks import MAX_NAME_LENGTH, MAX_STAGES, number
 
 _NAME_COLUMNS = ("name", "layer", "stage", "layer_name", "stage_name")
+_MOST_BYTES = 2 << 20
 _TOTAL_NAMES = ("total", "totals", "sum", "grandtotal")
 
 
@@ -67,7 +68,7 @@ def read_layer_table(
             paper.parameter_bytes,
         ),
     )
-    text = read_text(path, encoding)
+    text = read_text(path, encoding, _MOST_BYTES)
     if Path(path).suffix.lower() == ".json" or text.lstrip().startswith(("{", "[")):
         rows, stated = _json_rows(text, str(path), quantities)
         input_values = stated if input_values is None else input_values
@@ -103,6 +104,11 @@ def _filled(count: float, place: str) -> float:
     return count
 
 
+def _check_length(rows: int, source: str) -> None:
+    if rows > MAX_STAGES + 2:  # the input's row, and a total
+        raise InputError(f"{source} has {rows:,} rows, and a table may have {MAX_STAGES:,} stages. Merge some layers.")
+
+
 def _checked(value: float, place: str) -> float:
     return value if math.isnan(value) else number(place, value)
 
@@ -112,6 +118,7 @@ def _csv_rows(table: Table, quantities: tuple[_Quantity, ...]) -> list[_Row]:
         raise InputError(
             f"{table.source} has no header. Start it with name,multiply_adds,output_values,parameter_count."
         )
+    _check_length(len(table), table.source)
     counts, places = [], []
     for quantity in quantities:
         name, column = _first_named(quantity, table.find, f"The header of {table.source}")
@@ -132,6 +139,7 @@ def _json_rows(text: str, source: str, quantities: tuple[_Quantity, ...]) -> tup
     layers = top.get("layers", top.get("stages"))
     if not isinstance(layers, list) or not all(isinstance(layer, dict) for layer in layers):
         raise InputError(f'{source} has no list of layers. Give {{"input_values": 784, "layers": [{{...}}, ...]}}.')
+    _check_length(len(layers), source)
     rows = [_json_row(layer, f"{source}, layer {index}", quantities) for index, layer in enumerate(layers, 1)]
     stated = _json_number(top.get("inputvalues"), f"{source}, input_values")
     return rows, None if math.isnan(stated) else stated

@@ -5,8 +5,9 @@ from typing import Self
 from rich.console import Console
 from rich.progress import BarColumn, DownloadColumn, Progress, TextColumn, TimeRemainingColumn, TransferSpeedColumn
 
+from ..base.text import printable
 from ..device import Observer, Result
-from .plan_view import printable, size_text
+from .plan_view import size_text
 
 
 class DownloadBar(Observer):

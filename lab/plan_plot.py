@@ -5,11 +5,12 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from ..base.stored import PathLike
+from ..base.text import printable
 from ..policy import Plan, Problem, ThresholdRule
 from ..policy.distributions import to_db
 from ..policy.placement import cost_breakdown
 from . import plots
-from .plan_view import printable, stage_name
+from .plan_view import stage_name
 
 _MAX_NAMED_CUTS = 12
 

@@ -8,6 +8,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from ..base.text import printable
 from ..policy import Objective, Plan, Problem, Radio, ThresholdRule
 from ..policy.placement import baseline_costs, cost_breakdown
 
@@ -31,11 +32,6 @@ def stage_name(problem: Problem, cut: int) -> str:
     if cut == 0:
         return "input"
     return printable(problem.profile.names[cut - 1]) if problem.profile.names else f"stage {cut}"
-
-
-def printable(text: str) -> str:
-    """Text from a file or a peer, without the control characters that a terminal would obey."""
-    return "".join(character if character.isprintable() else " " for character in text)
 
 
 def threshold_text(threshold: float, radio: Radio, rates: bool = False) -> str:

@@ -14,10 +14,10 @@ from rich.live import Live
 from rich.text import Text
 
 from ..base.errors import BadInput
+from ..base.text import printable
 from ..device import Device, EdgeError, Result, Video
 from ..models.frames import Frame
 from .answers import Answers
-from .plan_view import printable
 from .streams import StreamTally
 from .video_writer import VideoWriter
 

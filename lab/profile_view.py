@@ -5,8 +5,9 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from ..base.text import printable
 from ..models.timing import MachineProfile, Timing
-from .plan_view import printable, size_text
+from .plan_view import size_text
 
 
 def show_profile(console: Console, profile: MachineProfile) -> None:

@@ -7,13 +7,14 @@ from dataclasses import fields, replace
 import numpy as np
 
 from ..base.errors import InputError, suggest
-from ..base.tables import read_table
+from ..base.text import read_text
 from ..policy import Channel, Empirical, LogNormal, Nakagami, PathLoss, Radio, Rayleigh, Rician, SnrDistribution
 from ..policy.checks import MAX_SAMPLES
 from .clarke import ClarkeLink
-from .columns import Columns, find_snrs
+from .columns import Columns, find_snrs, read_log_table
 from .fading import FadingLink, FixedLink
 from .interface import MAX_RATE_BPS, Link
+from .notes import Notes
 from .options import Options, split_path
 from .real import RealLink
 from .replay import TraceLink
@@ -77,6 +78,7 @@ def _build(name: str, path: str, options: Options, seed: int) -> Link:
         fit, offset_s = options.number("fit", 0.5, 0.001, 1), options.number("offset_s", 0, 0, 1e9)
         window_s = options.number("window_ms", 100, 1, 60_000) / 1000
         trace = read_trace(path, _columns(options), _radio(options))
+        trace.notes.log(path)
         return TraceLink(trace, fit, offset_s, window_s, _downlink_bps(options))
     if name == "empirical":
         return FadingLink(_empirical_channel(path, options), seed)
@@ -103,7 +105,9 @@ _DISTRIBUTIONS: dict[str, Callable[[float, Options], SnrDistribution]] = {
 
 def _empirical_channel(path: str, options: Options) -> Channel:
     columns = _columns(options)
-    snrs = np.sort(find_snrs(read_table(path, encoding=columns.encoding, decimal=columns.decimal), columns))
+    table = read_log_table(read_text(path, columns.encoding), path, columns.decimal, notes := Notes())
+    snrs = np.sort(find_snrs(table, columns, notes))
+    notes.log(path)
     downlink_snr = max(float(snrs.mean()), _radio(options).snr_floor) * _edge_power_w(options) / _power_w(options)
     count = min(len(snrs), MAX_SAMPLES // 10)  # even quantiles of a long log keep the problem small on the wire
     kept = snrs[((np.arange(count) + 0.5) * len(snrs) / count).astype(int)]

@@ -2,19 +2,21 @@
 
 import json
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ..base.errors import InputError
 from ..base.stored import PathLike
-from ..base.tables import Table, parse_table
+from ..base.tables import Table
 from ..base.text import read_text
 from ..policy import Radio
 from ..policy.checks import Floats
 from ..policy.strategies.curve import RateCurve
-from .columns import Columns, find_samples
+from .columns import Columns, find_samples, is_g_nettrack, read_log_table
 from .interface import MAX_RATE_BPS
+from .iperf import Interval, read_iperf
+from .notes import Notes
 
 _PACKET_BITS = 8 * 1500
 _LONGEST_S = 1e9
@@ -29,18 +31,25 @@ class Trace:
     sample_count: int
     missing_count: int = 0
     radio: Radio | None = None
+    notes: Notes = field(default_factory=Notes, compare=False)
 
 
 def read_trace(path: PathLike, columns: Columns | None = None, radio: Radio | None = None) -> Trace:
-    """Read a Mahimahi trace, iperf3's JSON, or a table of time and rate or SNR. `radio` turns an SNR into a rate."""
-    columns = columns or Columns()
+    """Read a Mahimahi trace, a log of iperf, Sabre's JSON, or a table. `radio` turns an SNR into a rate."""
+    columns, source, notes = columns or Columns(), str(path), Notes()
     text = read_text(path, columns.encoding)
-    if re.match(r'\s*\{\s*"', text):
-        return _iperf3(text, str(path))
-    table = parse_table(text, str(path), decimal=columns.decimal)
-    if table.width == 1:
-        return _mahimahi(table)
-    return _sampled(table, columns, radio or Radio())
+    if found := read_iperf(text, source, notes) or _sabre(text, source, notes):
+        trace = _of_intervals(*found, source)
+    elif (table := read_log_table(text, source, columns.decimal, notes)).width == 1:
+        notes.assume("the time in ms of each 1500-byte packet")
+        trace = _mahimahi(table)
+    elif found := _ghent(table, notes):
+        trace = _of_intervals(*found, source)
+    else:
+        return replace(_sampled(table, columns, radio or Radio(), notes), notes=notes)
+    if replace(columns, decimal=None, encoding=None) != Columns():
+        notes.warn(f"It is in the format {trace.format}, so the options for columns and units are not used.")
+    return replace(trace, notes=notes)
 
 
 def _mahimahi(table: Table) -> Trace:
@@ -62,34 +71,44 @@ def _mahimahi(table: Table) -> Trace:
     return Trace("mahimahi", _curve(times_ms / 1000, rates_bps, table.source), len(stamps_ms))
 
 
-def _iperf3(text: str, source: str) -> Trace:
+def _sabre(text: str, source: str, notes: Notes) -> tuple[str, list[Interval]] | None:
+    if not re.match(r"\s*\[\s*[{\[\]]", text):
+        return None
     try:
-        if re.match(r'\s*\{\s*"event"', text):  # --json-stream
-            events = [json.loads(line) for line in text.split("\n") if line.strip()]
-            intervals = [event["data"] for event in events if event["event"] == "interval"]
-            failure = next((event["data"] for event in events if event["event"] == "error"), None)
-        else:
-            report = json.loads(text)
-            intervals, failure = report["intervals"], report.get("error")
-        sums = [interval["sum"] for interval in intervals if not interval["sum"].get("omitted")]
-        seconds = [one["seconds"] if "seconds" in one else one["end"] - one["start"] for one in sums]
-        steps_s = np.array(seconds, dtype=np.float64)
-        rates_bps = np.array([float(one["bits_per_second"]) for one in sums])
-    except (ValueError, KeyError, TypeError, AttributeError, OverflowError, RecursionError) as error:
-        reason = f"it has no {error}" if isinstance(error, KeyError) else str(error)[:100]
+        intervals = [(float(one["duration_ms"]) / 1e3, 1e3 * float(one["bandwidth_kbps"])) for one in json.loads(text)]
+    except (ValueError, KeyError, TypeError, OverflowError, RecursionError):
+        intervals = []
+    if not intervals or not all(seconds >= 0 and rate_bps >= 0 for seconds, rate_bps in intervals):
         raise InputError(
-            f"{source} is not an iperf3 report ({reason}). Give the output of one `iperf3 --json`."
-        ) from None
-    if not sums:
-        said = f" (iperf3 said: {failure!s:.100})" if failure else ""
-        raise InputError(f"{source} has no intervals{said}. Record it again with `iperf3 --json`.")
-    if steps_s.ndim != 1 or not ((steps_s >= 0) & (rates_bps >= 0)).all():
-        raise InputError(f"{source} has an interval with a negative or missing length or rate. Correct it.")
-    return Trace("iperf3", _curve(np.append(0.0, np.cumsum(steps_s)), rates_bps, source), len(sums))
+            f"{source} is JSON of another kind. Give iperf3's, or Sabre's list of duration_ms and bandwidth_kbps."
+        )
+    notes.assume("duration_ms and bandwidth_kbps, without latency_ms (give rtt_ms for that)")
+    return "sabre", intervals
 
 
-def _sampled(table: Table, columns: Columns, radio: Radio) -> Trace:
-    samples = find_samples(table, columns)
+def _ghent(table: Table, notes: Notes) -> tuple[str, list[Interval]] | None:
+    """Ghent's 4G logs: a stamp, the ms so far, the position, and then the bytes and the ms since the last row."""
+    if (
+        table.header
+        or table.width != 6
+        or len(table) < 2
+        or not all(map(str.isdecimal, table.texts(5) + table.texts(1)))
+    ):
+        return None
+    steps_ms, size_bytes = table.numbers(5), table.numbers(4)
+    if not (np.abs(np.diff(table.numbers(1)) - steps_ms[1:]).max() <= 1 and (size_bytes >= 0).all() and steps_ms.all()):
+        return None
+    notes.assume("the bytes in column 5 over the ms in column 6")
+    return "ghent", list(zip(steps_ms / 1e3, 8e3 * size_bytes / steps_ms, strict=True))
+
+
+def _of_intervals(name: str, intervals: list[Interval], source: str) -> Trace:
+    steps_s, rates_bps = np.array(intervals, np.float64).T
+    return Trace(name, _curve(np.append(0.0, np.cumsum(steps_s)), rates_bps, source), len(intervals))
+
+
+def _sampled(table: Table, columns: Columns, radio: Radio, notes: Notes) -> Trace:
+    samples = find_samples(table, columns, notes)
     times_s, values = samples.times_s, samples.values
     present = ~np.isnan(times_s) & ~np.isnan(values)
     if not present.any():
@@ -99,15 +118,18 @@ def _sampled(table: Table, columns: Columns, radio: Radio) -> Trace:
         raise InputError(
             f"{table.source} has a value at only one time. Give at least two, or use the link fixed:mbps=RATE."
         )
-    # A sample holds until the next one, across missing values, and the last for a typical step.
-    end_s = starts_s[-1] + np.median(np.diff(starts_s))
-    rates_bps = radio.rate_bps(values[present]) if samples.is_snr else values[present]
-    curve = _curve(np.append(starts_s, end_s) - starts_s[0], np.bincount(which, rates_bps) / repeats, table.source)
-    if table.find("Timestamp") is not None and table.find("RSRP") is not None and samples.is_snr:
-        name = "g-nettrack"
-    else:
-        name = "table" if table.header else "two-column"
-    return Trace(name, curve, int(present.sum()), int((~present).sum()), radio if samples.is_snr else None)
+    step_s, is_snr = np.median(np.diff(starts_s)), samples.kind == "snr"
+    if samples.kind == "bits":  # they arrived in the time up to their stamp
+        bounds_s = np.append(starts_s[0] - step_s, starts_s)
+        rates_bps = np.bincount(which, values[present]) / np.diff(bounds_s)
+    else:  # a sample holds until the next one, across missing values, and the last for a typical step
+        bounds_s = np.append(starts_s, starts_s[-1] + step_s)
+        rates_bps = np.bincount(which, radio.rate_bps(values[present]) if is_snr else values[present]) / repeats
+    if is_snr:
+        notes.assume(f"Shannon's rate over bandwidth_mhz={radio.bandwidth_hz / 1e6:g}")
+    curve = _curve(bounds_s - bounds_s[0], rates_bps, table.source)
+    name = "g-nettrack" if is_snr and is_g_nettrack(table) else "table" if table.header else "two-column"
+    return Trace(name, curve, int(present.sum()), int((~present).sum()), radio if is_snr else None)
 
 
 def _curve(times_s: Floats, rates_bps: Floats, source: str) -> RateCurve:

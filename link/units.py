@@ -26,13 +26,19 @@ _RATE_UNIT = re.compile(
     re.I,
 )
 
-DATE = re.compile(r"'?(\d+[-./]\d+[-./]\d+[ T_,]+)?\d+:\d\d|'?\d{4}\.\d\d\.\d\d_|'?\d+[-/]\d+[-/]\d+$")
+DATE = re.compile(
+    r"'?(\d+[-./]\d+[-./]\d+[ T_,]+)?\d+:\d\d|'?\d{4}\.\d\d\.\d\d_|'?\d+[-/]\d+[-/]\d+$|20\d{12}(\.\d+)?$"
+)
 _STAMP = re.compile(
     r"'?(?:(\d{1,4})[-./](\d\d?)[-./](\d{1,4})[ T_,]+)?(\d\d?)[:.](\d\d)[:.](\d\d(?:[.,]\d+)?)"
-    r"\s*([AP]M)?\s*(?:Z|UTC|([-+]\d\d):?(\d\d)?)?",
+    r"\s*([AP]M)?\s*(?:(?:UTC|GMT)?([-+]\d\d?):?(\d\d)?)?\s*[\[(]?([A-Z][\w/]*)?[])]?",
     re.I,
 )
+_COMPACT = re.compile(r"^(20\d\d)(\d\d)(\d\d)(\d\d)(\d\d)(\d\d(?:\.\d+)?)$")
 _DAY_S = 86_400
+# A zone's name matters only where a log passes from one to another. Those that summer time brings are an hour ahead.
+_SUMMER_ZONES = {f"{area}DT": f"{area}ST" for area in ("E", "C", "M", "P", "A", "AK", "AE", "AC", "NZ")}
+_SUMMER_ZONES |= {"CEST": "CET", "EEST": "EET", "WEST": "WET", "BST": "GMT", "MESZ": "MEZ"}
 
 
 def time_unit_in(name: str) -> str | None:
@@ -52,15 +58,34 @@ def time_unit_s(unit: str) -> float:
 
 def rate_unit_in(name: str) -> str | None:
     """The unit of rate in a column's name, as it is spelled there."""
-    found = _RATE_UNIT.search(name) or _RATE_UNIT.search(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))
-    return found[0] if found else None
+    if found := _RATE_UNIT.search(name):
+        return found[0]
+    found = _RATE_UNIT.search(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))
+    # In uplinkThroughputBps the capital only starts a word.
+    return None if found is None else "bps" if found[0] == "Bps" else found[0]
+
+
+def byte_unit_bits(unit: str) -> float | None:
+    """The bits in a unit such as bytes or kB, which counts an amount and no rate. None for any other unit."""
+    return rate_unit_bps(f"{unit}/s") if re.fullmatch(r"([kKMG]i?)?([bB]ytes?|B)", unit) else None
+
+
+def unit_text(scale: float) -> str:
+    """A unit of rate, spelled so that it cannot be misread."""
+    names = {1000.0**power: prefix for power, prefix in enumerate(("", "k", "M", "G"))}
+    if scale in names:
+        return f"{names[scale]}bit/s"
+    return f"{names[scale / 8]}bytes/s" if scale / 8 in names else f"{scale:,.0f} bit/s"
 
 
 def rate_unit_bps(unit: str) -> float:
     """The bits per second in a unit of rate. A capital B is bytes, unless all of `MBPS` is in capitals."""
     found = _RATE_UNIT.fullmatch(unit)
     if not found:
-        raise InputError(f"Unknown rate_unit {unit!r:.40}. Use bps, kbps, mbps or gbps, or for bytes kB/s or MB/s.")
+        raise InputError(
+            f"Unknown rate_unit {unit!r:.40}. Use bps, kbps, mbps, gbps, kB/s or MB/s, "
+            "or bytes for the amount since the row before."
+        )
     prefix, word = (found[1] or "").lower(), found[2]
     scale = (1024 if prefix.endswith("i") else 1000) ** ("kmg".index(prefix[0]) + 1 if prefix else 0)
     in_bytes = word.lower().startswith("byte") or (word == "B" and not unit.endswith("PS"))
@@ -70,6 +95,8 @@ def rate_unit_bps(unit: str) -> float:
 def parse_dates(table: Table, column: int) -> Floats:
     """Seconds from a column of clock times, with or without dates. NaN where one is missing."""
     texts = table.texts(column)
+    if any(map(_COMPACT.match, texts[:20])):
+        texts = [_COMPACT.sub(r"\1-\2-\3 \4:\5:\6", text) for text in texts]
     try:
         moments = map(datetime.fromisoformat, texts)  # by far the fastest, for the commonest form
         return np.array([(one if one.tzinfo else one.replace(tzinfo=UTC)).timestamp() for one in moments])
@@ -77,9 +104,16 @@ def parse_dates(table: Table, column: int) -> Floats:
         pass
     clock_s = np.full(len(texts), np.nan)
     days: dict[tuple[str, ...], list[int]] = {}
+    zones: set[str] = set()
     for row, text in enumerate(texts):
         if found := _STAMP.fullmatch(text):
-            clock_s[row] = _clock_s(*found.groups()[3:])
+            name = "" if found[8] else (found[10] or "").upper()  # an offset says it all
+            clock_s[row] = _clock_s(*found.groups()[3:9]) - 3600 * (name in _SUMMER_ZONES)
+            zones.add(_SUMMER_ZONES.get(name, name))
+            if len(zones) > 1:
+                raise InputError(
+                    f"{table.place(row, column)}: the time zone changes at {text!r:.40}. Write offsets, as in +01:00."
+                )
             days.setdefault(found.groups()[:3], []).append(row)
         elif text.lower() not in MISSING:
             raise InputError(

@@ -1,10 +1,15 @@
 """What a device is asked to run: image files, folders, `.npy` and `.npz` files, or tensors."""
 
 import io
+import logging
+import math
 import os
 import zipfile
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
+from functools import lru_cache
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
@@ -19,8 +24,10 @@ from ..stages.preprocessing import source_size, upright
 from ..stages.samples import Sample, preprocessing_of
 from ..stages.specs import Array, TensorSpec, check_arrays
 
-# HEIC cannot be read, but is listed so that a phone's pictures are reported rather than passed over.
-_SUFFIXES = ".jpg .jpeg .jpe .jfif .png .webp .bmp .gif .tif .tiff .ppm .pgm .pbm .avif .heic .heif .npy .npz"
+_log = logging.getLogger(__name__)
+
+_PICTURES = ".jpg .jpeg .jpe .jfif .mpo .png .webp .bmp .gif .tif .tiff .ppm .pgm .pbm .avif .heic .heif .hif .jp2"
+_SUFFIXES = frozenset([*_PICTURES.split(), ".npy", ".npz"])
 _VIDEOS = ".mp4 .m4v .mov .mkv .webm .avi .mpg .mpeg .ts .mts .m2ts .flv .wmv .3gp .ogv .y4m .h264 .h265 .hevc .mjpeg"
 VIDEO_SUFFIXES = frozenset([*_VIDEOS.split(), ".mjpg", ".264"])
 
@@ -46,11 +53,27 @@ def find_inputs(paths: Iterable[PathLike]) -> list[Path]:
         if not path.is_dir():
             found.append(path)
             continue
-        files = sorted(file for file in path.rglob("*") if _is_input(file.relative_to(path)) and not file.is_dir())
-        if not files:
-            raise InputError(f"{path} holds no pictures or .npy files. Give a folder that does.")
+        every = sorted(file for file in path.rglob("*") if not (_is_hidden(file.relative_to(path)) or file.is_dir()))
+        # A stray video among photographs would add thousands of frames.
+        files, videos = ([one for one in every if one.suffix.lower() in kind] for kind in (_SUFFIXES, VIDEO_SUFFIXES))
+        if not (files := files or videos):
+            raise InputError(f"{path} holds no pictures, videos or .npy files. Give a folder that does.")
+        if others := Counter(file.suffix.lower() or "no suffix" for file in set(every) - set(files)):
+            kinds = ", ".join(f"{count} {suffix}" for suffix, count in others.most_common(5))
+            _log.warning(
+                "Skipped %s of the %s files in %s (%s). Name one to try it.", others.total(), len(every), path, kinds
+            )
         found += files
     return found
+
+
+def inputs_in(path: PathLike, manifest: Manifest) -> Iterable[Any]:
+    """The file itself, or each input of a `.npy` file that holds a stack of them."""
+    if Path(path).suffix.lower() == ".npy":
+        with suppress(Exception):  # reading it as one input will say what is wrong
+            if (stack := _stack(np.load(path, mmap_mode="r", allow_pickle=False), manifest)) is not None:
+                return (Named(f"{path}[{place}]", np.array(one)) for place, one in enumerate(stack))
+    return [path]
 
 
 def read_sample(source: Any, manifest: Manifest, quick: bool = False) -> Sample:
@@ -60,6 +83,8 @@ def read_sample(source: Any, manifest: Manifest, quick: bool = False) -> Sample:
     With `quick`, a large JPEG file is shrunk while it is decoded.
     """
     if isinstance(source, Named):
+        if isinstance(source.source, np.ndarray):
+            return _arrays_sample(source.name, {"arr_0": source.source}, manifest)
         return replace(read_sample(source.source, manifest), name=source.name)
     if isinstance(source, Sample):
         # It may have been read for another version of the model, whose pictures have another size.
@@ -83,7 +108,7 @@ def read_sample(source: Any, manifest: Manifest, quick: bool = False) -> Sample:
 
 def own_copy(source: Any, manifest: Manifest) -> Any:
     """A source for `read_sample` that stays as it is when the caller's memory changes."""
-    if isinstance(source, Sample | str | os.PathLike):
+    if isinstance(source, Sample | Named | str | os.PathLike):
         return source
     if pictures := _pictures_in(source, manifest):
         return [picture.copy() for picture in pictures]
@@ -150,9 +175,8 @@ def _file_sample(name: str, data: bytes, manifest: Manifest, quick: bool = False
     return _picture_sample(name, open_frames(data, most, manifest.preprocessing if quick else None), manifest, data)
 
 
-def _is_input(relative: Path) -> bool:
-    hidden = any(part.startswith(".") or part == "__MACOSX" for part in relative.parts)
-    return not hidden and relative.suffix.lower() in _SUFFIXES.split()
+def _is_hidden(relative: Path) -> bool:
+    return any(part.startswith(".") or part == "__MACOSX" for part in relative.parts)
 
 
 def _read_array(file: IO[bytes]) -> Array:
@@ -176,6 +200,11 @@ def _read_arrays(data: bytes) -> dict[str, Array]:
 def _arrays_sample(name: str, arrays: Mapping[str, Array], manifest: Manifest) -> Sample:
     """Arrays go to the model's inputs by name. Order is trusted only where NumPy numbered them."""
     specs = manifest.cuts[0]
+    if len(arrays) == 1 and (stack := _stack(only := next(iter(arrays.values())), manifest)) is not None:
+        raise InputError(
+            f"This is a stack of {len(stack)} inputs ({TensorSpec.of(only)}). Give them one at a time, or give "
+            "`splitwire device` the stack as a .npy file."
+        )
     if len(arrays) == 1 and (pictures := _pictures_in(next(iter(arrays.values())), manifest)):
         return _picture_sample(name, pictures, manifest)
     names = [".".join(map(str, path)) for path in manifest.input_structure.paths()]
@@ -202,7 +231,30 @@ def _arrays_sample(name: str, arrays: Mapping[str, Array], manifest: Manifest) -
         )
     fitted = [_fitted(arrays[key], spec) for key, spec in zip(order, specs, strict=True)]
     check_arrays(fitted, specs, manifest.name)
+    if count := sum(np.count_nonzero(np.isnan(array)) for array in fitted if array.dtype.kind == "f"):
+        _warn_of_nan(name, count)
     return Sample(name, arrays=fitted)
+
+
+@lru_cache(maxsize=1024)  # a file is read several times: to time it, and to run it
+def _warn_of_nan(name: str, count: int) -> None:
+    _log.warning("%s holds %s values that are NaN, so its answer may mean nothing.", name, count)
+
+
+def _stack(array: Array, manifest: Manifest) -> Array | None:
+    """The array as a row of inputs, if it holds several. Rows of 8-bit pixels are made pictures again."""
+    preprocessing, (spec, *others) = manifest.preprocessing, manifest.cuts[0]
+    if array.ndim < 2 or len(array) < 2 or array.shape == spec.shape or (1, *array.shape) == spec.shape:
+        return None
+    if not (preprocessing and array.dtype == np.uint8):
+        return array if not others and spec.shape in (array.shape[1:], (1, *array.shape[1:])) else None
+    if preprocessing.picture_count > 1:
+        return None
+    shape = preprocessing.pixel_spec.shape
+    if array.shape[1:] == (math.prod(shape),) and preprocessing.flatten:
+        return array.reshape(-1, shape[2], *shape[:2]).transpose(0, 2, 3, 1)
+    has_channels_first = array.ndim == 3 and len(array) == shape[2]
+    return array if is_picture(array[0]) and not (is_picture(array) or has_channels_first) else None
 
 
 def _fitted(array: Array, spec: TensorSpec) -> Array:

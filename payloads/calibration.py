@@ -12,7 +12,7 @@ from typing import Literal
 from ..base.errors import InputError
 from ..base.stored import Format
 from ..stages.manifest import MAX_STAGES, Manifest
-from .codecs import codec_named, needs_basis
+from .codecs import codec_named, is_usable, needs_basis
 from .codecs.basis import Basis
 from .codecs.layered import MOST_LAYERS
 
@@ -166,6 +166,11 @@ def every_ladder(cuts: Sequence[Sequence[CodecChoice]], ladders: Ladders) -> Ite
     for cut, choices in enumerate(cuts):
         yield from ((cut, (Rung(**vars(choice)),)) for choice in choices)
         yield from ((cut, ladder) for ladder in ladders.get(cut, ()))
+
+
+def usable_here(cuts: Sequence[Sequence[CodecChoice]]) -> tuple[tuple[CodecChoice, ...], ...]:
+    """These choices, less those whose codec this machine lacks."""
+    return tuple(tuple(choice for choice in choices if is_usable(choice.codec)) for choices in cuts)
 
 
 def check_choices(cuts: Sequence[Sequence[CodecChoice]], ladders: Ladders, has_tail: bool) -> None:

@@ -1,5 +1,6 @@
 """Every gRPC channel and server is built here, so that both ends agree on the options."""
 
+import logging
 import os
 import socket
 from concurrent.futures import ThreadPoolExecutor
@@ -9,6 +10,8 @@ import grpc
 from ..base.errors import InputError
 from ..base.stored import PathLike, read_bytes
 from .security import Security, is_loopback, split_address
+
+_log = logging.getLogger(__name__)
 
 _KEEPALIVE = [
     # Ping a silent peer, so that a half-open connection ends. The timeout is long because on a slow
@@ -21,11 +24,32 @@ _KEEPALIVE = [
 ]
 
 
-def open_channel(address: str, security: Security, reply_bytes: int) -> grpc.Channel:
-    """A device's channel to an edge, for replies of up to `reply_bytes`."""
+def resolved(address: str) -> str | None:
+    """A gRPC target for the places where the system finds this host now, or None if it finds none.
+
+    gRPC's own resolver knows nothing of mDNS, and so of names such as edge.local, and asks again only every 30 s.
+    """
+    host, port = split_address(address)
+    try:
+        found = sorted(
+            {str(entry[4][0]) for entry in socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)}, key=_ipv4_first
+        )
+    except (OSError, UnicodeError):
+        return None
+    found = [one for one in found if not one.startswith("fe80:")] or found  # those need an interface's name
+    if not any(":" in one for one in found):
+        return "ipv4:" + ",".join(f"{one}:{port}" for one in found)
+    return "ipv6:" + ",".join(f"[{one if ':' in one else f'::ffff:{one}'}]:{port}" for one in found)
+
+
+def open_channel(address: str, target: str | None, security: Security, reply_bytes: int) -> grpc.Channel:
+    """A device's channel to an edge at a `resolved` target, for replies of up to `reply_bytes`."""
     host, _ = split_address(address)
-    options = [
+    options: list[tuple[str, object]] = [
         *_KEEPALIVE,
+        # The certificate and any proxy must see the name, and not the address that it stands for.
+        ("grpc.default_authority", address),
+        *([("grpc.ssl_target_name_override", address)] if security.uses_tls else []),
         ("grpc.max_receive_message_length", reply_bytes),
         # By default a channel waits up to two minutes between attempts; a restarted edge is back sooner.
         ("grpc.initial_reconnect_backoff_ms", 100),
@@ -40,10 +64,10 @@ def open_channel(address: str, security: Security, reply_bytes: int) -> grpc.Cha
         credentials = grpc.ssl_channel_credentials(
             _pem(security.authority), _pem(security.key), _pem(security.certificate)
         )
-        return grpc.secure_channel(address, credentials, options)
+        return grpc.secure_channel(target or address, credentials, options)
     if security.token and not (security.insecure or is_loopback(host)):
         raise InputError(f"The token would travel to {host} in plain text. Use TLS (--tls-ca), or pass --insecure.")
-    return grpc.insecure_channel(address, options)
+    return grpc.insecure_channel(target or address, options)
 
 
 def bind_server(
@@ -71,6 +95,8 @@ def bind_server(
             port = server.add_secure_port(listen, credentials)
     except RuntimeError:
         raise InputError(f"Cannot listen on {listen}. Choose another address with --listen.") from None
+    if split_address(listen)[0] == "0.0.0.0" and socket.has_ipv6:
+        _log.warning("With 0.0.0.0, gRPC listens on every IPv6 address too. Name one address, or firewall both kinds.")
     return server, f"{listen.rpartition(':')[0]}:{port}"
 
 
@@ -92,6 +118,10 @@ def check_listen(listen: str, security: Security, flag: str = "--listen") -> Non
         raise InputError(
             f"Cannot listen on {listen}: {cause}. Choose another address with {flag}, or stop what uses this one."
         ) from None
+
+
+def _ipv4_first(host: str) -> tuple[bool, str]:
+    return ":" in host, host
 
 
 def _pem(path: PathLike | None) -> bytes | None:

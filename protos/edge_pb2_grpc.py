@@ -5,7 +5,7 @@ import warnings
 
 from splitwire.protos import edge_pb2 as splitwire_dot_protos_dot_edge__pb2
 
-GRPC_GENERATED_VERSION = '1.86.0'
+GRPC_GENERATED_VERSION = '1.71.0'
 GRPC_VERSION = grpc.__version__
 _version_not_supported = False
 
@@ -18,14 +18,14 @@ except ImportError:
 if _version_not_supported:
     raise RuntimeError(
         f'The grpc package installed is at version {GRPC_VERSION},'
-        + ' but the generated code in splitwire/protos/edge_pb2_grpc.py depends on'
+        + f' but the generated code in splitwire/protos/edge_pb2_grpc.py depends on'
         + f' grpcio>={GRPC_GENERATED_VERSION}.'
         + f' Please upgrade your grpc module to grpcio>={GRPC_GENERATED_VERSION}'
         + f' or downgrade your generated code using grpcio-tools<={GRPC_VERSION}.'
     )
 
 
-class EdgeStub:
+class EdgeStub(object):
     """Missing associated documentation comment in .proto file."""
 
     def __init__(self, channel):
@@ -71,7 +71,7 @@ class EdgeStub:
                 _registered_method=True)
 
 
-class EdgeServicer:
+class EdgeServicer(object):
     """Missing associated documentation comment in .proto file."""
 
     def Describe(self, request, context):
@@ -168,7 +168,7 @@ def add_EdgeServicer_to_server(servicer, server):
 
 
  # This class is part of an EXPERIMENTAL API.
-class Edge:
+class Edge(object):
     """Missing associated documentation comment in .proto file."""
 
     @staticmethod

@@ -1,5 +1,6 @@
 """Who may talk to whom: TLS, mutual TLS and a bearer token."""
 
+import base64
 import ipaddress
 import os
 import re
@@ -11,6 +12,9 @@ from ..base.stored import PathLike, read_bytes
 from ..base.text import read_unicode
 
 TOKEN_VARIABLE = "SPLITWIRE_TOKEN"
+
+# How a certificate names its own key's algorithm, in DER: RSA, or an elliptic curve that is P-256 or P-384.
+_USABLE_KEYS = ("06092a864886f70d010101", "06072a8648ce3d020106082a8648ce3d030107", "06072a8648ce3d020106052b81040022")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,6 +67,11 @@ class Security:
                     f"{self.certificate} and {self.key} are not a certificate and its key. "
                     "Give matching PEM files, the key without a passphrase."
                 ) from None
+            if not _has_usable_key(read_bytes(self.certificate)):
+                raise InputError(
+                    f"{self.certificate} has a kind of key that gRPC's TLS cannot use, such as Ed25519 or P-521. "
+                    "Make one with an RSA, P-256 or P-384 key."
+                )
 
 
 def read_token(path: PathLike | None) -> str | None:
@@ -86,3 +95,8 @@ def is_loopback(host: str) -> bool:
         return ipaddress.ip_address(host).is_loopback
     except ValueError:
         return host == "localhost"
+
+
+def _has_usable_key(chain: bytes) -> bool:
+    first = re.search(rb"-----BEGIN [A-Z ]*CERTIFICATE-----(.*?)-----END", chain, re.DOTALL)
+    return first is None or any(bytes.fromhex(name) in base64.b64decode(first[1]) for name in _USABLE_KEYS)

@@ -34,6 +34,11 @@ class Received(Generic[M]):
     message: M
     data: Bytes
 
+    def wire(self) -> bytes:
+        """The two together again."""
+        self.message.ClearField("data")
+        return b"".join([self.message.SerializeToString(), _varint(_DATA_TAG), _varint(len(self.data)), self.data])
+
     def payload(self) -> Payload:
         """What `serialise` put in. A reply's tensors are raw, unless it is brief."""
         message, data = self.message, memoryview(self.data)

@@ -8,13 +8,16 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 from PIL import Image, ImageSequence, UnidentifiedImageError
+from PIL.JpegImagePlugin import JpegImageFile
 
 from ..base.errors import InputError
-from .preprocessing import MAX_IMAGE_PIXELS, SOURCE_SIZE, Preprocessing, upright
+from .preprocessing import MAX_IMAGE_PIXELS, MAX_SOURCE_PIXELS, SOURCE_SIZE, Preprocessing, upright
 
 _LEAST_SHRINKING = 1.25
 # Raster formats only: Pillow would hand a PostScript file to an interpreter.
-_FORMATS = ("JPEG", "PNG", "WEBP", "BMP", "GIF", "TIFF", "PPM", "AVIF")
+_FORMATS = ("JPEG", "PNG", "WEBP", "BMP", "GIF", "TIFF", "PPM", "AVIF", "HEIF", "JPEG2000")
+_HEIC_BRANDS = (b"heic", b"heix", b"heim", b"heis", b"hevc", b"hevx", b"mif1", b"msf1")
+_LEAST_HUGE_BYTES = 1 << 17  # even a blank picture over the limit is larger
 
 
 def open_image(data: bytes) -> Image.Image:
@@ -36,9 +39,9 @@ def each_frame(data: bytes, shrunk_for: Preprocessing | None = None) -> Iterator
         size = (image := _opened(data)).size
         if has_frames(data, image):
             others = _joined_jpegs(data, image) if image.format == "JPEG" else ImageSequence.Iterator(image)
-            yield from (_loaded(one if one.format == "JPEG" else one.copy()) for one in others if one.size == size)
+            yield from (upright(one).copy() for one in others if one.size == size)
         else:
-            yield _shrunk(image, shrunk_for) if shrunk_for and image.format in ("JPEG", "MPO") else _loaded(image)
+            yield _shrunk(image, shrunk_for) if image.format in ("JPEG", "MPO") else upright(image)
 
 
 def has_frames(data: bytes, image: Image.Image | None = None) -> bool:
@@ -46,16 +49,33 @@ def has_frames(data: bytes, image: Image.Image | None = None) -> bool:
     with _reading():
         image = image or _opened(data)
         if image.format == "JPEG":
-            return len(list(itertools.islice(_joined_jpegs(data, image), 2))) > 1
-        return image.format != "MPO" and getattr(image, "is_animated", False)
+            return (
+                math.prod(image.size) <= MAX_IMAGE_PIXELS
+                and len(list(itertools.islice(_joined_jpegs(data, image), 2))) > 1
+            )
+        return image.format not in ("MPO", "HEIF") and getattr(image, "is_animated", False)
 
 
 def _opened(data: bytes) -> Image.Image:
+    if len(data) > _LEAST_HUGE_BYTES and data.startswith(b"\xff\xd8"):  # Image.open would warn, or refuse
+        with suppress(SyntaxError):
+            if MAX_IMAGE_PIXELS < math.prod((huge := JpegImageFile(io.BytesIO(data))).size) <= MAX_SOURCE_PIXELS:
+                return huge
+    if data[4:8] == b"ftyp" and data[8:12] in _HEIC_BRANDS:
+        _learn_heic()
     Image.init()
     image = Image.open(io.BytesIO(data), formats=[name for name in _FORMATS if name in Image.OPEN])
     if image.width * image.height > MAX_IMAGE_PIXELS:
         raise Image.DecompressionBombError
     return image
+
+
+def _learn_heic() -> None:
+    try:
+        from pillow_heif import register_heif_opener
+    except ModuleNotFoundError:
+        raise InputError("A HEIC picture needs the extra heic: pip install pillow-heif. Or save it as JPEG.") from None
+    register_heif_opener()
 
 
 @contextmanager
@@ -65,26 +85,25 @@ def _reading() -> Iterator[None]:
     except InputError:
         raise
     except Image.DecompressionBombError:
-        raise InputError(f"The picture has over {MAX_IMAGE_PIXELS:,} pixels. Scale it down.") from None
+        raise InputError(
+            f"The picture has over {MAX_IMAGE_PIXELS:,} pixels (JPEG: four times that). Scale it down."
+        ) from None
     except UnidentifiedImageError:
         raise InputError("This is not a picture in a known format. Save it as JPEG, PNG or WebP.") from None
     except Exception as error:  # Pillow's decoders raise many types on a damaged file
         raise InputError(f"The picture is damaged ({error!s:.100}). Copy or save it again.") from None
 
 
-def _loaded(image: Image.Image) -> Image.Image:
-    image.load()
-    return upright(image)
-
-
-def _shrunk(image: Image.Image, preprocessing: Preprocessing) -> Image.Image:
+def _shrunk(image: Image.Image, preprocessing: Preprocessing | None) -> Image.Image:
     size = image.size
-    # Whichever way up it turns out to be, the final resize then still averages over several pixels.
-    least = (
-        _LEAST_SHRINKING * max(*preprocessing.placement(size)[:2], *preprocessing.placement(size[::-1])[:2]) / max(size)
-    )
-    image.draft(None, (math.ceil(least * size[0]), math.ceil(least * size[1])))
-    stored_size, image = image.size, _loaded(image)
+    share = 0.5 if math.prod(size) > MAX_IMAGE_PIXELS else 1.0
+    if preprocessing:  # whichever way up it turns out to be, the final resize must still average over several pixels
+        longest = max(*preprocessing.placement(size)[:2], *preprocessing.placement(size[::-1])[:2])
+        share = min(_LEAST_SHRINKING * longest / max(size), share)
+    if share > 0.5:
+        return upright(image)
+    image.draft(None, (max(int(share * size[0]), 1), max(int(share * size[1]), 1)))
+    stored_size, image = image.size, upright(image)
     image.info[SOURCE_SIZE] = size if image.size == stored_size else size[::-1]
     return image
 

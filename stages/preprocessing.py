@@ -6,12 +6,22 @@ from functools import cached_property
 from typing import Literal, NamedTuple
 
 import numpy as np
-from PIL import ExifTags, Image, ImageOps
+from PIL import ExifTags, Image
 
 from ..base.errors import InputError
 from .specs import Array, TensorSpec, aligned_array, check_arrays
 
 MAX_IMAGE_PIXELS = 2**26
+MAX_SOURCE_PIXELS = 2**28  # a larger JPEG picture than the limit above is shrunk as it is decoded
+_TURNS = {
+    2: Image.Transpose.FLIP_LEFT_RIGHT,
+    3: Image.Transpose.ROTATE_180,
+    4: Image.Transpose.FLIP_TOP_BOTTOM,
+    5: Image.Transpose.TRANSPOSE,
+    6: Image.Transpose.ROTATE_270,
+    7: Image.Transpose.TRANSVERSE,
+    8: Image.Transpose.ROTATE_90,
+}
 _MAX_SIDE = 8192
 _MAX_FRAMES = 1024
 SOURCE_SIZE = "splitwire.source_size"
@@ -163,17 +173,28 @@ class Preprocessing:
         return list(values) if self.layout == "pair" else [values]
 
 
+def _orientation(image: Image.Image) -> int:
+    try:
+        return int(image.getexif().get(ExifTags.Base.Orientation, 1))
+    except Exception:  # Pillow raises many types on odd metadata, which says nothing against the pixels
+        return 1
+
+
 def upright(image: Image.Image) -> Image.Image:
     """A picture as a viewer shows it: upright, 8-bit grey or RGB, transparency on white."""
-    if image.getexif().get(ExifTags.Base.Orientation, 1) != 1:
-        image = ImageOps.exif_transpose(image)
+    bits = max(getattr(image, "tag_v2", {}).get(ExifTags.Base.BitsPerSample) or (16,))
+    image.load()  # Pillow turns a TIFF picture as it loads it
+    if (turn := _TURNS.get(_orientation(image))) is not None:
+        # Not exif_transpose, which writes all the metadata out again, and fails on any odd entry.
+        image = image.transpose(turn)
+        image.info = {name: image.info[name] for name in ("transparency", "duration") if name in image.info}
     if image.mode == "F" or image.mode.startswith("I"):
         # Pillow's own conversion clips at 255, which turns a 16-bit picture white.
         values = np.nan_to_num(np.asarray(image, np.float32))
         if image.mode == "F":
             white = 1 if values.max() <= 1 else 255
         else:
-            white = 255 if image.mode == "I" and values.max() <= 255 else 65535
+            white = 255 if image.mode == "I" and values.max() <= 255 else 2 ** min(bits, 16) - 1
         return Image.fromarray(np.rint(values.clip(0, white) * (255 / white)).astype(np.uint8))
     if image.has_transparency_data:
         return Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA")).convert("RGB")

@@ -10,7 +10,7 @@ from ...base.errors import InputError
 from ...models.agreement import compared, essence, metric_for, promise_for
 from ...models.outputs import scores_index
 from ...payloads.calibration import Calibration, CodecChoice, Ladder, Metric, Rung
-from ...payloads.codecs import LAYERED, PICTURE_FAMILIES, QUANTISERS, TRANSFORMS, needs_basis
+from ...payloads.codecs import LAYERED, PICTURE_FAMILIES, QUANTISERS, TRANSFORMS, is_usable, needs_basis
 from ...payloads.codecs.basis import Basis
 from ...payloads.delivery import pack_weights, received_weights, stage_programs
 from ...stages.engines.interface import Engine, Stage
@@ -171,7 +171,13 @@ def mean_bytes(ladder: Ladder) -> float:
 def _choose(chooser: Chooser, pictures: bool, least_bytes: float) -> tuple[list[CodecChoice], list[Ladder]]:
     """The lossy choices of one round at the cut where the trials stand, and its ladders."""
     has_basis = chooser.trials.basis is not None
-    families = PICTURE_FAMILIES if pictures else (QUANTISERS,) if has_basis else (QUANTISERS, TRANSFORMS)
+    families = (
+        PICTURE_FAMILIES
+        if pictures
+        else (QUANTISERS,)
+        if has_basis or not is_usable(TRANSFORMS[0].name)
+        else (QUANTISERS, TRANSFORMS)
+    )
     if chooser.ties is None:
         ladders: list[Ladder] = (
             [(Rung(**vars(choice)),) for choice in chooser.one_round(LAYERED, 2)] if has_basis else []

@@ -14,7 +14,7 @@ import numpy as np
 
 from ...base.errors import InputError
 from ...models.agreement import agreement, essence, leads, margin
-from ...models.inputs import read_sample
+from ...models.inputs import inputs_in, read_sample
 from ...payloads.calibration import CodecChoice, Promise
 from ...payloads.codecs.basis import Basis
 from ...payloads.packing import Payload, pack, pack_input, pack_layer, unpack
@@ -35,7 +35,8 @@ def read_inputs(
 ) -> list[Sample]:
     """Up to `most` different inputs, shuffled, since folders are often sorted by class."""
     samples: dict[bytes, Sample] = {}
-    for path in random.Random(seed).sample(list(paths), len(paths)):
+    sources = [source for path in paths for source in inputs_in(path, manifest)]
+    for path in random.Random(seed).sample(sources, len(sources)):
         if len(samples) == most:
             break
         try:

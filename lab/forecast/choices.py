@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import stats
+from scipy.special import stdtrit
 
 from ...link import Link, Passage
 from ...link.fading import FadingLink
@@ -25,7 +25,7 @@ _STREAMED_FRAMES = 200
 _REHEARSED_DOUBT = 0.06
 _PROFILED_DOUBT = 0.25
 _LEAST_GAIN = 0.03  # for which splitting is worth its download and its moving parts
-_PLAIN_SHARE = 0.95  # a plan that so often takes the first or the last cut is no split
+_PLAIN_SHARE = 0.995  # a plan that so often takes the first or the last cut is no split
 
 
 @dataclass(frozen=True)
@@ -75,9 +75,7 @@ def verdict(choices: Mapping[str, Choice], split: Plan, uses: float) -> tuple[st
     costs_s = {name: one.mean_s + one.download_s / uses for name, one in choices.items()}
     plain = min((EDGE_ONLY, DEVICE_ONLY), key=costs_s.__getitem__)
     chances, whole = split.cut_probabilities, split.placed == choices[DEVICE_ONLY].placed
-    is_plain = (
-        max(chances[0], chances[-1] * whole) > _PLAIN_SHARE and choices[SPLIT].mean_s > 0.8 * choices[plain].mean_s
-    )
+    is_plain = max(chances[0], chances[-1] * whole) > _PLAIN_SHARE
     best = plain if is_plain or costs_s[SPLIT] > (1 - _LEAST_GAIN) * costs_s[plain] else SPLIT
     own = choices[best]
     paid = (
@@ -135,7 +133,7 @@ def _choice(trial: Trial, edge_only_s: float, streams: bool) -> Choice:
     doubt_s = (_REHEARSED_DOUBT if spells else _PROFILED_DOUBT) * mean_s
     if len(spells) > 1:  # the machine's speed wanders, and a later run is one more draw of that
         spread_s = np.std([np.mean(spell) for spell in spells], ddof=1) * math.sqrt(2 / len(spells))
-        doubt_s = math.hypot(doubt_s, stats.t.ppf(0.975, len(spells) - 1) * spread_s)
+        doubt_s = math.hypot(doubt_s, stdtrit(len(spells) - 1, 0.975) * spread_s)
     lower_s, upper_s = np.percentile(runs_s.mean(1), [2.5, 97.5]) - plan.latency_s
     saved_s = edge_only_s - mean_s
     return Choice(

@@ -1,6 +1,7 @@
 """Codecs for the tensors that cross the link."""
 
 from ...base.errors import InputError, suggest
+from . import ans
 from .base import Codec
 from .basis import Basis, BasisCodec
 from .fitted import Fitted
@@ -40,6 +41,11 @@ _NAMEABLE = [name for name, codec in CODECS.items() if not isinstance(codec, Bas
 def needs_basis(name: str) -> bool:
     """Whether this codec works only at a cut that a calibration has fitted."""
     return isinstance(CODECS.get(name), BasisCodec)
+
+
+def is_usable(name: str) -> bool:
+    """Whether this machine has what the codec needs."""
+    return ans.is_available() or not isinstance(CODECS[name], Transform | Fitted)
 
 
 def adds_to(name: str, earlier: str) -> bool:

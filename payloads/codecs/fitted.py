@@ -70,7 +70,7 @@ class Fitted(BasisCodec):
 
 def prepare_tables(codecs: Iterable[str]) -> None:
     """Build the coder's tables now if any of these codecs needs them, so that no inference pays for it."""
-    if any(name.startswith("fit") for name in codecs):
+    if ans.is_available() and any(name.startswith("fit") for name in codecs):
         _entropies()
         for context in _CONTEXTS.tolist():
             _model(context)

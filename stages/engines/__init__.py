@@ -1,9 +1,11 @@
 """Engines run stages. Importing this package imports none of them."""
 
 from ...base.errors import InputError
+from ...base.installed import default_engine
 from .interface import Engine
 
 ENGINE_NAMES = ("torch", "onnx")
+DEFAULT_ENGINE = default_engine()
 
 
 def engine_named(name: str, *, threads: int | None = None, torch_device: str = "cpu") -> Engine:

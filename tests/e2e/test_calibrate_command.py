@@ -25,7 +25,7 @@ def test_devices_use_a_calibration(splitwire, tmp_path):
     (folder / "copy.png").write_bytes(picture_file(0))
     done = splitwire("calibrate", *MODEL, folder, "--agreement", 0.9, "--out", out, "--json")
     assert len(json.loads(done.stdout)["skipped"]) == 2
-    assert "[red]broken.jpg" in done.stderr and "not certified" in done.stderr and "at least 58 inputs" in done.stderr
+    assert "[red]broken.jpg" in done.stderr and "not certified" in done.stderr and "at least 57 inputs" in done.stderr
     ladders, photo = CALIBRATION.load(out).ladders[1], folder / "1.png"
 
     with EdgeProcess(*MODEL, "--calibration", str(out)) as edge:

@@ -18,7 +18,12 @@ def test_the_demo_runs_and_summarises(splitwire, tmp_path):
     assert sum(summary["cut_counts"]) == len(latencies_s) == 30 and len(summary["cut_counts"]) == 9
     assert summary["measured_mean_s"] == pytest.approx(sum(latencies_s) / 30)
     assert summary["predicted_mean_s"] > 0 and summary["edge_only"]["count"] > 0
-    for words in ("Place ", "random weights", "SNR in dB", "edge-only", "device-only"):
+    assert {line["forecast_s"] for line in logged if "latency_s" in line} == {summary["forecast_s"]}
+    whole = summary["device_only"]
+    assert (
+        whole["whole_s"] == pytest.approx(whole["measured_mean_s"] + whole["download_s"] / 200) and whole["download_s"]
+    )
+    for words in ("Place ", "random weights", "SNR in dB", "fixed cut", "edge-only", "device-only", "in all"):
         assert words in done.stdout
 
 
@@ -27,7 +32,7 @@ def test_no_process_is_left_behind(tmp_path, number):
     command = [sys.executable, "-m", "splitwire.cli", "demo", "--model", "autoencoder", "--count", "100000"]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     with subprocess.Popen([*command, "--cache", "cache"], cwd=tmp_path, **pipes) as demo:
-        next(line for line in demo.stdout if "predicted" in line)
+        next(line for line in demo.stdout if "measured" in line)
         children = psutil.Process(demo.pid).children(recursive=True)
         demo.send_signal(number)
         _, errors = demo.communicate(timeout=60)

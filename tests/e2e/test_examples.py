@@ -29,6 +29,6 @@ def test_the_autoencoder_learns_and_its_weights_load(tmp_path):
 
 def test_the_detector_learns_and_draws_its_boxes(tmp_path):
     pytest.importorskip("mlxtend")
-    printed = run("mnist_detector.py", "--steps", "150", "--out", tmp_path)
+    printed = run("mnist_detector.py", "--steps", "350", "--out", tmp_path)
     found, total = map(int, re.search(r"found (\d+) of (\d+)", printed).groups())
     assert found > 0.3 * total and (tmp_path / "boxes.png").exists()

@@ -3,34 +3,38 @@
 import datetime
 import ipaddress
 import logging
+import socket
+from unittest import mock
 
 import grpc
 import pytest
 import torch
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
-from cryptography.hazmat.primitives.asymmetric import ec
+from cryptography.hazmat.primitives.asymmetric import ec, ed25519, rsa
 from runtime_cases import FAST, small_input, small_model, stub
 
 from splitwire.base import InputError
 from splitwire.device import Device, EdgeError, Security
 from splitwire.edge import EdgeServer
 from splitwire.protos import edge_pb2 as pb
+from splitwire.protos.channels import bind_server
 from splitwire.protos.security import read_token
 
 X = small_input()
 TOKEN = "correct-horse-battery"
 
 
-def issue(folder, name, signer=None, address="127.0.0.1"):
+def issue(folder, name, signer=None, address="127.0.0.1", key=None):
     """Write NAME.pem and NAME.key. With no signer it is an authority."""
-    key, subject = ec.generate_private_key(ec.SECP256R1()), x509.Name.from_rfc4514_string(f"CN={name}")
+    key, subject = key or ec.generate_private_key(ec.SECP256R1()), x509.Name.from_rfc4514_string(f"CN={name}")
     signer_key, issuer = signer or (key, subject)
+    host = x509.DNSName(address) if address.endswith(".local") else x509.IPAddress(ipaddress.ip_address(address))
     now, day = datetime.datetime.now(datetime.UTC), datetime.timedelta(days=1)
     certificate = (
         x509.CertificateBuilder(issuer, subject, key.public_key(), x509.random_serial_number(), now - day, now + day)
         .add_extension(x509.BasicConstraints(ca=signer is None, path_length=None), critical=True)
-        .add_extension(x509.SubjectAlternativeName([x509.IPAddress(ipaddress.ip_address(address))]), critical=False)
+        .add_extension(x509.SubjectAlternativeName([host]), critical=False)
         .sign(signer_key, hashes.SHA256())
     )
     pem, plain = serialization.Encoding.PEM, serialization.NoEncryption()
@@ -46,6 +50,11 @@ def security(tmp_path_factory):
     for name, signer in (("edge", ours), ("device", ours), ("stranger", theirs)):
         issue(folder, name, signer)
     issue(folder, "elsewhere", ours, "127.0.0.9")
+    issue(folder, "named", ours, "edge.local")
+    keys = {"ed25519": ed25519.Ed25519PrivateKey.generate(), "rsa": rsa.generate_private_key(65537, 2048)}
+    keys |= {f"p{curve.key_size}": ec.generate_private_key(curve) for curve in (ec.SECP384R1(), ec.SECP521R1())}
+    for name, key in keys.items():
+        issue(folder, name, ours, key=key)
 
     def make(name=None, trusts=None, key=None, **options):
         identity = {"certificate": folder / f"{name}.pem", "key": folder / f"{key or name}.key"} if name else {}
@@ -92,6 +101,44 @@ def test_a_certificate_for_another_host_is_refused(security):
         pytest.raises(EdgeError, match="mismatch"),
     ):
         answers(edge, security(trusts="ours"))
+
+
+def test_keys_that_grpc_cannot_use_are_refused_at_the_start(security):
+    for name in ("rsa", "p384"):
+        with EdgeServer(small_model(), X, security=security(name)) as edge:
+            assert answers(edge, security(trusts="ours"))
+    for name in ("ed25519", "p521"):
+        with pytest.raises(InputError, match="RSA, P-256 or P-384"):
+            security(name)
+
+
+def test_the_diagnosis_trusts_what_grpc_trusts_and_not_the_system(security, monkeypatch):
+    monkeypatch.setenv("SSL_CERT_FILE", str(security(trusts="ours").authority))
+    with EdgeServer(small_model(), X, security=security("edge")) as edge, pytest.raises(EdgeError, match="not trust"):
+        answers(edge, security(tls=True))
+
+
+@pytest.mark.parametrize("others", [[], ["::1"]])
+def test_a_name_that_only_the_system_knows_is_followed_to_a_new_address(security, monkeypatch, others):
+    hosts, resolve = ["127.0.0.2"], socket.getaddrinfo
+
+    def with_mdns(host, *arguments, **options):
+        names = hosts + others if host == "edge.local" else [host]
+        return [entry for name in names for entry in resolve(name, *arguments, **options)]
+
+    monkeypatch.setattr(socket, "getaddrinfo", with_mdns)
+    with EdgeServer(small_model(), X, listen="127.0.0.2:0", security=security("named")) as edge:
+        port = edge.address.split(":")[1]
+        device = Device(f"edge.local:{port}", link=FAST, placed=0, timeout_s=10, security=security(trusts="ours"))
+    hosts[0] = "127.0.0.3"
+    with device, EdgeServer(small_model(), X, listen=f"127.0.0.3:{port}", security=security("named")):
+        assert torch.equal(device.infer(X).output, small_model()(X))
+
+
+def test_listening_on_every_ipv4_address_says_that_ipv6_comes_too(caplog, monkeypatch):
+    monkeypatch.setattr(grpc, "server", lambda *_, **__: mock.Mock(add_insecure_port=lambda _: 1))  # nothing is bound
+    bind_server("0.0.0.0:0", Security(insecure=True), 1, 1, None)
+    assert "every IPv6 address" in caplog.text
 
 
 def test_every_call_needs_the_token(security):

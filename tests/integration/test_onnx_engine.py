@@ -68,7 +68,10 @@ def test_zoo_models(name):
 @pytest.mark.parametrize("edge_engine", ["torch", "onnx"])
 def test_each_pair_of_engines_at_every_cut(edge_engine, device_engine):
     module, example = small("cnn")
-    assert len(spans_between(manifest := split(module, example).manifest, [manifest.stage_count])) == 1
+    manifest = split(module, example).manifest
+    assert len(spans_between(manifest, [manifest.stage_count])) == 1 < manifest.stage_count, (
+        "cuts must fall inside a run"
+    )
     x = torch.randn_like(example)
     with (
         EdgeServer(module, example, listen="127.0.0.1:0", engine=edge_engine) as edge,

@@ -1,9 +1,12 @@
 """Any replica can serve any request: through Ray Serve, and through nginx."""
 
 import ipaddress
+import os
 import shutil
 import socket
+import struct
 import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 
@@ -125,6 +128,28 @@ def test_through_nginx(weights, tmp_path):
             edges[0].process.kill()
 
         exercise(stack.enter_context(nginx(tmp_path, edges)), weights, kill_one)
+
+
+@needs_nginx
+def test_nginx_lets_a_whole_upload_be_on_its_way(tmp_path):
+    """HTTP/2's window is what one round trip can carry."""
+    with EdgeServer(small_model(), small_input()) as edge, nginx(tmp_path, [edge, edge]) as address:
+        connection = socket.create_connection(address.split(":"))
+        with connection, connection.makefile("rb") as frames:
+            connection.sendall(b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n" + bytes([0, 0, 0, 4, 0, 0, 0, 0, 0]))
+            settings = dict(struct.iter_unpack(">HI", frames.read(int.from_bytes(frames.read(9)[:3]))))
+    assert settings[4] == 4 << 20
+
+
+@pytest.mark.skipif(not (shutil.which("ip") and os.geteuid() == 0), reason="network namespaces need root and iproute2")
+def test_on_a_ray_cluster_of_two_nodes_that_serves_another_application():
+    pytest.importorskip("ray")
+    done = subprocess.run(
+        [sys.executable, ROOT / "tests" / "ray_cluster.py"], capture_output=True, text=True, timeout=280
+    )
+    assert done.stdout.splitlines()[-1:] == ["0 lost, 2 nodes, health SERVING, the other application says hello"], (
+        done.stderr[-3000:]
+    )
 
 
 @needs_nginx

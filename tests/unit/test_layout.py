@@ -58,3 +58,13 @@ def test_the_device_is_at_most_five_modules_deep():
         if name[1] == "device" and len(name) > 2:
             depths[name] = 1 + max((depths.get(used, 0) for used in graph[name]), default=0)
     assert 1 < max(depths.values()) <= 5
+
+
+def test_the_light_distribution_is_the_same_code_with_fewer_dependencies():
+    full, light = (tomllib.loads((folder / "pyproject.toml").read_text()) for folder in (ROOT, ROOT / "light"))
+    own, whole = light["project"], full["project"]
+    assert all(own[key] == whole[key] for key in ("version", "requires-python", "scripts"))
+    assert set(own["dependencies"]) < {*whole["dependencies"], *whole["optional-dependencies"]["onnx"]}
+    assert own["optional-dependencies"].items() <= whole["optional-dependencies"].items()
+    folders = {name: f"../{folder}" for name, folder in full["tool"]["setuptools"]["package-dir"].items()}
+    assert light["tool"]["setuptools"] == full["tool"]["setuptools"] | {"package-dir": folders}

@@ -1,0 +1,278 @@
+"""Forecasts against measurements, with nothing emulated: a real CPU quota, and a kernel-shaped link with a real delay.
+
+    sudo python benchmarks/forecasts.py RESULTS.jsonl PHOTOS [--models ...] [--engines ...]
+
+Edge and device have a network namespace each. Every packet between them passes a `tc tbf` limit, and is then held back
+by a delay line between two TUN devices. For each model and engine, `splitwire forecast` runs first; then each choice
+runs on a device of its own, on other photographs. Results are appended as they come, and a rerun resumes.
+"""
+
+import argparse
+import fcntl
+import json
+import os
+import select
+import statistics
+import struct
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from collections import deque
+from contextlib import ExitStack, contextmanager, redirect_stdout
+from io import StringIO
+from itertools import cycle
+from pathlib import Path
+
+import numpy as np
+from measuring import print_table, timed
+
+HOSTS = {"edge": "10.231.2.1", "device": "10.231.2.2"}
+EDGE = f"{HOSTS['edge']}:50051"
+CHOICES = ("split", "edge-only", "device-only")
+# Uplink and downlink in Mbit/s, round trip in ms, and the device's CPUs.
+TUNING = {
+    "alexnet": (10, 50, 20, 0.25),
+    "mobilenet_v2": (5, 20, 10, 0.125),
+    "resnet18": (20, 50, 40, 0.25),
+    "timm:deit_tiny_patch16_224": (10, 10, 10, 0.5),
+}
+HELD_OUT = {
+    "squeezenet1_1": (5, 50, 20, 0.25),
+    "efficientnet-lite0": (10, 20, 40, 0.125),
+    "timm:levit_128s": (20, 20, 10, 0.25),
+    "ssdlite320_mobilenet_v3_large": (20, 50, 20, 0.5),
+}
+RUN_S, LEAST_RUNS = 4.0, 15
+TUNSETIFF, TUN_WITHOUT_HEADERS = 0x400454CA, 0x1001
+
+
+def run(command):
+    subprocess.run(command.split(), check=True)
+
+
+def delay_line(ends, delay_s, stop):
+    """Hands each packet from one TUN device to the other, that much later."""
+    held = deque()
+    while not stop.is_set():
+        wait_s = max(held[0][0] - time.perf_counter(), 0) if held else 0.1
+        for end in select.select(ends, [], [], wait_s)[0]:
+            held.append((time.perf_counter() + delay_s, ends[end is ends[0]], end.read(2048)))
+        while held and held[0][0] <= time.perf_counter():
+            _, end, packet = held.popleft()
+            end.write(packet)
+
+
+@contextmanager
+def network(up_mbps, down_mbps, round_trip_ms):
+    """The command that enters each end's namespace."""
+    with ExitStack() as stack:
+        ends, names = [], {side: f"sw{side}{os.getpid()}" for side in HOSTS}
+        for (side, name), mbps in zip(names.items(), (down_mbps, up_mbps), strict=True):
+            ends.append(stack.enter_context(open("/dev/net/tun", "r+b", buffering=0)))
+            fcntl.ioctl(ends[-1], TUNSETIFF, struct.pack("16sH", name.encode(), TUN_WITHOUT_HEADERS))
+            run(f"ip netns add {name}")
+            stack.callback(run, f"ip netns delete {name}")
+            run(f"ip link set {name} netns {name}")
+            for command in (f"address add {HOSTS[side]}/30 dev {name}", f"link set {name} up", "link set lo up"):
+                run(f"ip -n {name} {command}")
+            run(f"tc -n {name} qdisc add dev {name} root tbf rate {mbps}mbit burst 6000 latency 300ms")
+        thread = threading.Thread(target=delay_line, args=(ends, round_trip_ms / 2e3, stop := threading.Event()))
+        thread.start()
+        stack.callback(thread.join)
+        stack.callback(stop.set)
+        yield {side: ["ip", "netns", "exec", name, sys.executable] for side, name in names.items()}
+
+
+@contextmanager
+def quota(cpus):
+    """The file through which a process joins a control group that gets 2 ms in each period."""
+    period_us, version_one = round(2000 / cpus), Path("/sys/fs/cgroup/cpu").is_dir()
+    (group := Path("/sys/fs/cgroup", "cpu" * version_one, f"splitwire-{os.getpid()}")).mkdir()
+    try:
+        limits = (
+            {"cpu.cfs_period_us": period_us, "cpu.cfs_quota_us": 2000}
+            if version_one
+            else {"cpu.max": f"2000 {period_us}"}
+        )
+        for name, value in limits.items():
+            (group / name).write_text(str(value))
+        yield group / "cgroup.procs"
+    finally:
+        group.rmdir()
+
+
+def device_main(engine, procs, cache, folder):
+    """Inside the device's namespace. The quota starts after the imports, which only saves time."""
+    from splitwire.cli.main import main
+    from splitwire.device import Device
+    from splitwire.lab.forecast import rehearsal  # noqa: F401
+    from splitwire.models.inputs import Examples, find_inputs
+    from splitwire.stages.engines import engine_named
+
+    engine_named(engine, threads=1)
+    photos = find_inputs([folder])
+    Path(procs).write_text(str(os.getpid()))
+    flags = ["--edge", EDGE, "--engine", engine, "--threads", "1", "--result-at", "device", "--json"]
+    with redirect_stdout(printed := StringIO()):
+        took_s = timed(lambda: main(["forecast", *map(str, photos[:40]), *flags], standalone_mode=False))
+    found = {"forecast": json.loads(printed.getvalue()), "forecast_took_s": took_s, "runs": {}}
+    options = {"engine": engine, "threads": 1, "result_at": "device", "cache": cache, "wait": True}
+    for name in CHOICES:
+        with Device(EDGE, policy=None if name == "split" else name, example=Examples(photos[:40]), **options) as device:
+            results, sources, end_at = [], cycle(photos[40:]), time.perf_counter() + RUN_S
+            while len(results) < LEAST_RUNS or time.perf_counter() < end_at:
+                results.append(device.infer(next(sources)))
+            work = np.cumsum([0, *(stage.multiply_adds for stage in device._updater.goal.offer.manifest.stages)])
+        parts = {
+            part: statistics.fmean(vars(one.measured)[part] for one in results) for part in vars(results[0].measured)
+        }
+        done = statistics.fmean(work[one.cut] for one in results)
+        found["runs"][name] = {
+            "mean_s": statistics.fmean(one.latency_s for one in results),
+            "logged_s": results[0].forecast_s,
+            "parts": parts,
+            "logged_parts": vars(results[0].forecast),
+            "multiply_adds": [done, float(work[-1] - done)],
+            "payload_bytes": statistics.fmean(one.payload_bytes for one in results),
+            "cuts": [one.cut for one in results],
+        }
+    print(json.dumps(found))
+
+
+def reference_kernel(times_s, stop):
+    """The same small matrix product, five times a second, by this thread's own clock."""
+    matrix = np.ones((160, 160), np.float32)
+    while not stop.wait(0.2):
+        matrix @ matrix
+        began_s = time.thread_time()
+        for _ in range(8):
+            matrix @ matrix
+        times_s.append(time.thread_time() - began_s)
+
+
+def measure(model, engine, folder):
+    """One model and engine."""
+    *link, cpus = (TUNING | HELD_OUT)[model]
+    serve = f"-m splitwire.cli edge --model {model} --weights random --uses inf --engine {engine} --threads 1"
+    with network(*link) as enter, quota(cpus) as procs, tempfile.TemporaryDirectory() as cache:
+        command = [*enter["edge"], *serve.split(), "--listen", EDGE, "--insecure"]
+        with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as edge:
+            try:
+                stages = edge.stdout.readline().split(b"(")[1].split()[0].decode()
+                # The weights are fetched on the edge's side, to save the wait. The profile's key holds the quota.
+                fetch = f"-m splitwire.cli device --edge {EDGE} --engine {engine} --placed {stages} --count 0"
+                subprocess.run(
+                    [*enter["edge"], *fetch.split(), "--cache", cache], check=True, stderr=subprocess.DEVNULL
+                )
+                threading.Thread(target=reference_kernel, args=(times_s := [], stop := threading.Event())).start()
+                try:
+                    command = [*enter["device"], __file__, "--device", engine, procs, cache, folder]
+                    found = json.loads(subprocess.check_output(command))
+                finally:
+                    stop.set()
+            finally:
+                edge.terminate()
+    before, during = np.array_split(times_s, 2)
+    return {"model": model, "engine": engine, "drift": float(np.median(during) / np.median(before) - 1), **found}
+
+
+def cycle_counts_s(result, name, speeds):
+    """The paper's model: multiply-adds over a speed at each end, and the bytes over the link's rate."""
+    up_mbps, *_, cpus = (TUNING | HELD_OUT)[result["model"]]
+    one = result["runs"][name]
+    return float(
+        np.dot(one["multiply_adds"], speeds[result["engine"]] * [1 / cpus, 1]) + 8e-6 * one["payload_bytes"] / up_mbps
+    )
+
+
+def fitted_speeds(results):
+    """Seconds for each multiply-add on a whole CPU of the device and on the edge, from the tuning models alone."""
+    speeds = {}
+    for engine in {result["engine"] for result in results}:
+        runs = [
+            (run, TUNING[one["model"]][-1])
+            for one in results
+            if one["engine"] == engine and one["model"] in TUNING
+            for run in one["runs"].values()
+        ]
+        work = np.array([run["multiply_adds"] for run, _ in runs])
+        times_s = np.array([(run["parts"]["device_s"] * cpus, run["parts"]["edge_s"]) for run, cpus in runs])
+        speeds[engine] = (work * times_s).sum(0) / np.square(work).sum(0)
+    return speeds
+
+
+def report(results):
+    """Each setting, and then the totals."""
+    speeds, rows, totals = fitted_speeds(results), [], {"tuning": [], "held out": []}
+    for result in results:
+        means_s, cells = {name: result["runs"][name]["mean_s"] for name in CHOICES}, []
+        well_chosen = means_s[result["forecast"]["best"]] <= 1.05 * min(means_s.values())
+        for name, mean_s in means_s.items():
+            said = result["forecast"]["choices"][name]
+            guesses_s = said["mean_s"], result["runs"][name]["logged_s"], cycle_counts_s(result, name, speeds)
+            errors, holds = [guess_s / mean_s - 1 for guess_s in guesses_s], said["low_s"] <= mean_s <= said["high_s"]
+            width = (said["high_s"] - said["low_s"]) / 2 / said["mean_s"]
+            totals["tuning" if result["model"] in TUNING else "held out"].append(
+                [*errors, holds, width, well_chosen, result["drift"]]
+            )
+            cells.append(f"{1e3 * mean_s:.0f} ({errors[0]:+.0%}{'' if holds else '*'}, {errors[1]:+.0%})")
+        rows.append(
+            [
+                result["model"],
+                result["engine"],
+                *cells,
+                result["forecast"]["best"],
+                f"{result['drift']:+.0%}",
+                f"{result['forecast_took_s']:.0f}",
+            ]
+        )
+    print("Measured ms (error of the command, * if outside its interval; error of the logged forecast_s)")
+    print_table(["model", "engine", *CHOICES, "advice", "drift", "forecast took, s"], rows)
+
+    def summary(name, values):
+        *errors, holds, width, well_chosen, drift = np.abs(values).T
+        scores = [f"{np.median(one):.1%}, {np.count_nonzero(one <= 0.1)}" for one in errors]
+        advice = f"{well_chosen.sum() / 3:.0f} of {len(holds) // 3}"
+        return [
+            name,
+            len(holds),
+            *scores,
+            f"{holds.sum():.0f}, ±{np.median(width):.0%}",
+            advice,
+            f"{np.median(drift):.1%}, {drift.max():.1%}",
+        ]
+
+    print("\nErrors: the median, and how many are within 10%")
+    header = [
+        "models",
+        "settings",
+        "forecast",
+        "forecast_s",
+        "cycle counts",
+        "interval holds, usual width",
+        "advice right",
+        "drift: median, most",
+    ]
+    print_table(header, (summary(name, values) for name, values in totals.items() if values))
+
+
+if __name__ == "__main__":
+    os.environ["OMP_NUM_THREADS"] = "1"
+    if sys.argv[1:2] == ["--device"]:
+        raise SystemExit(device_main(*sys.argv[2:]))
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("results", type=Path)
+    parser.add_argument("photos", help="a folder of at least 80 photographs")
+    parser.add_argument("--models", nargs="+", default=[*TUNING, *HELD_OUT])
+    parser.add_argument("--engines", nargs="+", default=["onnx", "torch"])
+    given = parser.parse_args()
+    results = list(map(json.loads, given.results.read_text().splitlines())) if given.results.exists() else []
+    for model in given.models:
+        for engine in given.engines:
+            if not any((one["model"], one["engine"]) == (model, engine) for one in results):
+                results.append(measure(model, engine, given.photos))
+                with given.results.open("a") as file:
+                    print(json.dumps(results[-1]), file=file)
+    report(results)

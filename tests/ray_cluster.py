@@ -1,0 +1,102 @@
+"""Starts a Ray cluster of two nodes as its owner would, serves another application, and kills a busy replica of ours.
+
+    sudo python tests/ray_cluster.py
+
+Each node has a network namespace, with no route but to the other. Ray's usage reporting is off, and so is its API
+server, which would probe cloud metadata addresses.
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import ExitStack, suppress
+from unittest import mock
+
+HEAD, WORKER = "10.231.1.1", "10.231.1.2"
+ADDRESS = f"{HEAD}:6379"
+
+
+def start_node(*arguments):
+    from ray._private import node
+    from ray.scripts import scripts
+
+    with mock.patch.object(node.Node, "start_api_server"):
+        scripts.start.main([*arguments, "--num-cpus=1", "--object-store-memory=100000000", "--disable-usage-stats"])
+
+
+def drive():
+    import grpc
+    import psutil
+    import ray
+    import torch
+    from grpc_health.v1 import health_pb2, health_pb2_grpc
+    from ray import serve
+    from runtime_cases import FAST, small_input, small_model, until
+
+    from splitwire.device import Device
+    from splitwire.edge import RayEdge
+
+    ray.init(log_to_driver=False)
+
+    @serve.deployment(ray_actor_options={"num_cpus": 0})
+    def other():
+        return "hello"
+
+    theirs = serve.run(other.bind(), name="theirs")
+    with (
+        RayEdge(small_model(), small_input()) as edge,
+        Device(edge.address, link=FAST, placed=0, in_flight=8) as device,
+    ):
+        replicas = [one for one in psutil.process_iter() if "ServeReplica:splitwire" in " ".join(one.cmdline()[:1])]
+        nodes = {os.readlink(f"/proc/{one.pid}/ns/net") for one in replicas}
+        replicas[0].suspend()  # so that calls are surely in its hands when it dies
+        futures = [device.submit(small_input(number)) for number in range(200)]
+        time.sleep(0.5)
+        replicas[0].kill()
+        until(lambda: all(future.done() for future in futures), 90)
+        model = small_model()
+        lost = sum(
+            bool(one.exception()) or not torch.equal(one.result().output, model(small_input(n)))
+            for n, one in enumerate(futures)
+        )
+        with grpc.insecure_channel(edge.address) as channel:
+            health = health_pb2_grpc.HealthStub(channel).Check(health_pb2.HealthCheckRequest()).status
+    health = health_pb2.HealthCheckResponse.ServingStatus.Name(health)
+    assert list(serve.status().applications) == ["theirs"]
+    print(f"{lost} lost, {len(nodes)} nodes, health {health}, the other application says {theirs.remote().result()}")
+
+
+def remove(namespace):
+    for pid in subprocess.check_output(["ip", "netns", "pids", namespace]).split():
+        with suppress(ProcessLookupError):
+            os.kill(int(pid), 9)
+    subprocess.run(["ip", "netns", "delete", namespace], check=True)
+
+
+def main():
+    names = {host: f"splitwire-ray-{number}-{os.getpid()}" for number, host in enumerate((HEAD, WORKER))}
+    with ExitStack() as stack:
+        folder = stack.enter_context(tempfile.TemporaryDirectory(dir="/tmp"))  # a socket's path must be short
+        for name in names.values():
+            subprocess.run(["ip", "netns", "add", name], check=True)
+            stack.callback(remove, name)
+        commands = [f"{names[HEAD]} link add wire type veth peer name wire netns {names[WORKER]}"]
+        for host, name in names.items():
+            commands += [f"{name} address add {host}/30 dev wire", f"{name} link set wire up", f"{name} link set lo up"]
+        for command in commands:
+            subprocess.run(["ip", "-n", *command.split()], check=True)
+        environment = {**os.environ, "RAY_USAGE_STATS_ENABLED": "0", "RAY_TMPDIR": folder}
+
+        def on(host, *arguments, output=subprocess.DEVNULL, **more):
+            command = ["ip", "netns", "exec", names[host], sys.executable, __file__, *arguments]
+            subprocess.run(command, check=True, env=environment | more, stdout=output, stderr=output, timeout=200)
+
+        on(HEAD, "node", "--head", "--include-dashboard=false", f"--node-ip-address={HEAD}")
+        on(WORKER, "node", f"--address={ADDRESS}", f"--node-ip-address={WORKER}")
+        on(HEAD, "drive", output=None, RAY_ADDRESS=ADDRESS)
+
+
+if __name__ == "__main__":
+    {"node": start_node, "drive": drive}[sys.argv[1]](*sys.argv[2:]) if sys.argv[1:] else main()
