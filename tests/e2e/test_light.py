@@ -29,7 +29,6 @@ ABSENT = [
     "jinja2",
     "prometheus_client",
     "safetensors",
-    "constriction",
     "grpc_health",
 ]
 

@@ -37,8 +37,8 @@ def test_thresholds_are_in_db_or_as_rates():
 
 
 def test_savings():
-    assert "Against edge-only (cost 0.079247): saves 41.9%" in shown(PROBLEM, solve(PROBLEM))
-    assert "Against edge-only (cost 0.079247): the same" in shown(PROBLEM, solve(PROBLEM, placed=0))
+    assert "Against edge-only (158.5 ms): saves 41.9%" in shown(PROBLEM, solve(PROBLEM))
+    assert "Against edge-only (158.5 ms): the same" in shown(PROBLEM, solve(PROBLEM, placed=0))
     once = paper_problem(uses=1)
     assert "% more" in shown(once, solve(once, placed=8))
 
