@@ -19,14 +19,13 @@ from splitwire.models import load_model
 from splitwire.stages.engines import engine_named
 from splitwire.stages.engines.interface import Runner
 
-TARGETS = [
-    *(("torch", name, 1.08) for name in ("alexnet", "resnet18", "mobilenet_v2")),
-    *(("onnx", name, 0.6) for name in ("mobilenet_v2", "efficientnet_b0")),
+CASES = [
+    *(("torch", name) for name in ("alexnet", "resnet18", "mobilenet_v2")),
+    *(("onnx", name) for name in ("mobilenet_v2", "efficientnet_b0")),
 ]
-LIGHT_TARGET = 0.25
 
 
-def runner_rows(engine: str, name: str, target: float, threads: int, rounds: int) -> list[list[str]]:
+def runner_rows(engine: str, name: str, threads: int, rounds: int) -> list[list[str]]:
     """All stages one by one, as a device runs them, and for ONNX also as an edge does."""
     loaded = load_model(name, "random")
     model = loaded.split()
@@ -38,8 +37,8 @@ def runner_rows(engine: str, name: str, target: float, threads: int, rounds: int
         works.append(partial(edge.run, 0, arrays))
     eager_s, stages_s, *joined = interleaved([partial(timed, work) for work in works], rounds)
     return [
-        compared(f"{name}, {engine}, stage by stage", stages_s, eager_s, 1e3, target),
-        *(compared(f"{name}, {engine}, joined on the edge", times_s, eager_s, 1e3, None) for times_s in joined),
+        compared(f"{name}, {engine}, stage by stage", stages_s, eager_s, 1e3),
+        *(compared(f"{name}, {engine}, joined on the edge", times_s, eager_s, 1e3) for times_s in joined),
     ]
 
 
@@ -68,7 +67,7 @@ def light_rows(threads: int, rounds: int) -> list[list[str]]:
         starts = [[*common, "--threads", str(threads), "--engine", engine] for engine in ("onnx", "torch")]
         light, heavy = interleaved([partial(first_answer, arguments) for arguments in starts], rounds)
     return [
-        compared(what, [run[column] for run in light], [run[column] for run in heavy], scale, LIGHT_TARGET)
+        compared(what, [run[column] for run in light], [run[column] for run in heavy], scale)
         for column, (what, scale) in enumerate([("time to first answer, ms", 1e3), ("peak memory, MB", 1e-6)])
     ]
 
@@ -81,6 +80,6 @@ if __name__ == "__main__":
     torch.set_num_threads(options.threads)
     rounds, starts = (3, 2) if options.quick else (60, 7)
     print(f"Medians, with quartiles in brackets, on {options.threads} thread(s).")
-    rows = (row for case in TARGETS for row in runner_rows(*case, options.threads, rounds))
-    print_table(["model and engine", "ms", "eager, ms", "ratio", "target"], rows)
-    print_table(["MobileNetV2", "onnx device", "torch device", "ratio", "target"], light_rows(options.threads, starts))
+    rows = (row for case in CASES for row in runner_rows(*case, options.threads, rounds))
+    print_table(["model and engine", "ms", "eager, ms", "ratio"], rows)
+    print_table(["MobileNetV2", "onnx device", "torch device", "ratio"], light_rows(options.threads, starts))

@@ -281,7 +281,7 @@ def batching(model: str, work: Work, count: int, calls: int, rounds: int) -> Non
             return calls / (time.perf_counter() - start)
 
         def row(name: str, cuts: list[int]) -> list[str]:
-            return compared(name, *interleaved([partial(rate, fleet, cuts) for fleet in fleets], rounds), 1, None)[:-1]
+            return compared(name, *interleaved([partial(rate, fleet, cuts) for fleet in fleets], rounds), 1)
 
         mixes = {"every cut in turn": list(range(work.cuts)), "cut 0": [0], f"cut {work.cuts - 3}": [work.cuts - 3]}
         header = [f"{count} clients", f"with --batch {BATCH}, a second", "without", "ratio"]

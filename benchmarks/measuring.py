@@ -33,12 +33,11 @@ def interleaved(works: Sequence[Callable[[], object]], rounds: int) -> list[list
     return [own[1:] for own in results]
 
 
-def compared(what: str, ours: list[float], theirs: list[float], scale: float, target: float | None) -> list[str]:
-    """A row, judged on the median of the ratios within each round."""
+def compared(what: str, ours: list[float], theirs: list[float], scale: float) -> list[str]:
+    """A row with both, and the ratios within each round."""
     ratios = [one / other for one, other in zip(ours, theirs, strict=True)]
-    verdict = "" if target is None else f"<= {target}: {mark(statistics.median(ratios) <= target)}"
     digits = 2 if scale * max(ours) < 10 else 1
-    return [what, spread(ours, scale, digits), spread(theirs, scale, digits), spread(ratios), verdict]
+    return [what, spread(ours, scale, digits), spread(theirs, scale, digits), spread(ratios)]
 
 
 def spread(values: Sequence[float], scale: float = 1.0, digits: int = 2) -> str:

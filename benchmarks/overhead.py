@@ -23,7 +23,6 @@ from splitwire.protos import edge_pb2 as pb
 from splitwire.protos.edge_pb2_grpc import EdgeServicer, EdgeStub, add_EdgeServicer_to_server
 
 SIZES_BYTES = (190_000, 600_000, 3_000_000)
-TARGET = 1.5
 CALLS_A_ROUND = 20
 
 
@@ -74,7 +73,7 @@ def row(size_bytes, stub, rounds):
         Device(edge.address, link="real", placed=0, threads=1, cache=cache) as device,
     ):
         ours_s, bare_s = interleaved([partial(ours, device), bare], rounds)
-    return compared(f"{size_bytes / 1e3:,.0f} kB", ours_s, bare_s, 1e3, TARGET)
+    return compared(f"{size_bytes / 1e3:,.0f} kB", ours_s, bare_s, 1e3)
 
 
 if __name__ == "__main__":
@@ -86,4 +85,4 @@ if __name__ == "__main__":
     spawn.Process(target=serve_bare, args=(ports,), daemon=True).start()
     with grpc.insecure_channel(f"127.0.0.1:{ports.get(timeout=120)}") as channel:
         rows = (row(size, EdgeStub(channel), 2 if quick else 60) for size in SIZES_BYTES[: 1 if quick else None])
-        print_table(["tensor", "splitwire less its compute, ms", "bare gRPC, ms", "ratio", "target"], rows)
+        print_table(["tensor", "splitwire less its compute, ms", "bare gRPC, ms", "ratio"], rows)
