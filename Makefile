@@ -39,6 +39,11 @@ endif
 test: .venv/.installed-dev
 	$(BIN)/pytest --numprocesses 2 --dist loadfile $(ARGS)
 
+# The site opens from build/site/index.html. Its search needs a server: `.venv/bin/mkdocs serve`.
+docs: .venv/.installed-dev
+	$(BIN)/python docs/generate.py
+	$(BIN)/mkdocs build
+
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .

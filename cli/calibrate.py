@@ -12,13 +12,14 @@ import click
 from ..base.errors import InputError
 from ..base.text import printable
 from .device_options import engine_options
+from .help import Command
 from .model_options import check_options, input_shape_option, loading_options, weights_option
 from .output import console, notes, print_json
 
 _SHOWN_SKIPS = 10
 
 
-@click.command()
+@click.command(cls=Command)
 @click.argument("inputs", nargs=-1, required=True, metavar="FOLDER...", type=click.Path(exists=True))
 @click.option("--model", required=True, help="A torchvision name, timm:NAME, file.py:factory, autoencoder, and so on.")
 @weights_option
@@ -32,9 +33,11 @@ _SHOWN_SKIPS = 10
     metavar="SHARE",
     help="The least agreement with the model, at 95% confidence.",
 )
-@click.option("--out", required=True, type=click.Path(dir_okay=False, path_type=Path), help="For edge --calibration.")
+@click.option("--out", required=True, type=click.Path(dir_okay=False, path_type=Path), help="The file to write.")
 @click.option(
-    "--metric", type=click.Choice(["top1", "pixels", "boxes", "values"]), help="[default: from the output's shape]"
+    "--metric",
+    type=click.Choice(["top1", "pixels", "boxes", "values"]),
+    help="What counts as agreeing. [default: from the output's shape]",
 )
 @click.option("--exact-weights", is_flag=True, help="Never send weights in half precision.")
 @click.option("--max-inputs", type=click.IntRange(10), default=400, metavar="N", help="Draw this many at most.")

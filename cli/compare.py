@@ -11,6 +11,7 @@ import click
 from ..base.errors import InputError
 from ..policy.strategies import POLICY_NAMES, policy_named
 from .device_options import objective_options, scenario_options, speed_options
+from .help import Command
 from .logs import log_options
 from .network_options import security_options
 from .output import console, notes, print_json
@@ -20,14 +21,19 @@ _LIVE_COUNT = 20
 _SIMULATED_COUNT = 1000
 
 
-@click.command()
+@click.command(cls=Command)
 @click.argument("inputs", nargs=-1, metavar="[INPUT]...")
 @own_edge_options(uses="1000")
 @click.option("--link", "spec", required=True, help="rayleigh:snr_db=10, trace:FILE, fixed:mbps=5, and so on.")
 @speed_options
 @click.option("--policy", "policies", multiple=True, metavar="NAME", help="Only this one; repeatable. [default: all]")
 @click.option("--simulate", is_flag=True, help="Measure the stages once, then run in simulated time.")
-@click.option("--count", type=click.IntRange(2, 10**6), metavar="N", help="[default: 20 live, 1000 simulated]")
+@click.option(
+    "--count",
+    type=click.IntRange(2, 10**6),
+    metavar="N",
+    help="Inferences for each policy. [default: 20 live, 1000 simulated]",
+)
 @click.option("--frame-rate", type=click.FloatRange(0.01, 1e4), metavar="F", help="Also simulate a camera this fast.")
 @click.option("--seed", type=click.IntRange(0), default=0, metavar="S", help="Seeds the link.")
 @click.option("--plot", type=click.Path(dir_okay=False), help="Draw the comparison to a .png, .svg or .pdf file.")

@@ -11,6 +11,7 @@ import click
 from ..base.errors import InputError
 from ..base.machine import describe_machine
 from .device_options import cpu_mhz_option, objective_options, policy_option, scenario_options, speed_text
+from .help import Command
 from .logs import log_options
 from .network_options import security_options
 from .output import console
@@ -19,7 +20,7 @@ from .own_edge import OwnEdge, own_edge_options
 _FOLDER = click.Path(file_okay=False, path_type=Path)
 
 
-@click.command()
+@click.command(cls=Command)
 @click.argument("inputs", nargs=-1, metavar="[INPUT]...")
 @own_edge_options(uses="200")
 @click.option("--link", default="rayleigh:snr_db=0,bandwidth_mhz=5", help="The channel between the two.")

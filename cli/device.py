@@ -24,6 +24,7 @@ from .device_options import (
     speed_options,
     speed_text,
 )
+from .help import Command
 from .logs import log_options
 from .network_options import edge_option, security_options
 from .output import console, notes, print_json
@@ -35,10 +36,10 @@ if TYPE_CHECKING:
 _SYNTHETIC_COUNT = 10
 
 
-@click.command()
+@click.command(cls=Command)
 @click.argument("inputs", nargs=-1, metavar="[INPUT]...")
 @edge_option
-@click.option("--link", default="real", help="real, fixed:mbps=5, rayleigh:distance=50, trace:FILE, and so on.")
+@click.option("--link", default="real", help="real, or an emulated one: fixed:mbps=5, trace:FILE, and so on.")
 @policy_option
 @click.option(
     "--count", type=click.IntRange(0), metavar="N", help="Run this many inputs, repeated if need be, or frames."
@@ -50,7 +51,7 @@ _SYNTHETIC_COUNT = 10
 @click.option(
     "--optimize",
     type=click.Choice(["latency", "throughput"]),
-    help="[default: throughput for a live source, else latency]",
+    help="What to plan for. [default: throughput for a live source, else latency]",
 )
 @click.option("--seed", type=click.IntRange(0), default=0, metavar="S", help="Seeds the link and made-up inputs.")
 @speed_options
@@ -68,12 +69,21 @@ _SYNTHETIC_COUNT = 10
 @click.option("--profile", metavar="FILE", help="From `splitwire profile`: saves timing the stages now.")
 @click.option("--follow-drift/--no-follow-drift", default=True, help="Plan again when times or the edge's load move.")
 @click.option(
-    "--timeout", "timeout_s", type=float, default=30.0, metavar="S", help="Keep trying a lost edge or stream."
+    "--timeout",
+    "timeout_s",
+    type=float,
+    default=30.0,
+    metavar="S",
+    help="Seconds to keep trying a lost edge or stream.",
 )
 @click.option("--log", metavar="FILE", help="Append each inference to this file, for `splitwire report`.")
 @click.option("--save", metavar="DIR", help="Write raw outputs here, and pictures or videos with the answers.")
 @click.option(
-    "--min-score", type=click.FloatRange(0, 1), default=0.5, metavar="S", help="For the boxes shown and drawn."
+    "--min-score",
+    type=click.FloatRange(0, 1),
+    default=0.5,
+    metavar="S",
+    help="The least score of a box shown or drawn.",
 )
 @click.option("--json", "as_json", is_flag=True, help="Print a line of JSON for each inference.")
 @scenario_options

@@ -12,6 +12,7 @@ import click
 from ..base.errors import InputError
 from ..protos.security import Security
 from .device_options import engine_options
+from .help import Command
 from .logs import log_options
 from .model_options import check_options, input_shape_option, loading_options, weights_option
 from .network_options import DEFAULT_ADDRESS, security_options
@@ -26,7 +27,7 @@ def _parse_uses(context: click.Context, parameter: click.Parameter, text: str) -
     return text if text == "auto" else float(USES.convert(text, parameter, context))
 
 
-@click.command()
+@click.command(cls=Command)
 @click.option("--model", required=True, help="A torchvision name, timm:NAME, file.py:factory, autoencoder, and so on.")
 @weights_option
 @input_shape_option
@@ -49,7 +50,12 @@ def _parse_uses(context: click.Context, parameter: click.Parameter, text: str) -
 @click.option("--max-queue", "queue_length", type=_COUNT, metavar="N", help="Inferences that may wait. [default: 256]")
 @click.option("--max-calls", "calls", type=_COUNT, metavar="N", help="Calls in progress. [default: 512]")
 @click.option("--max-devices", "devices", type=_COUNT, metavar="N", help="Devices at once. [default: 20000]")
-@click.option("--max-message-mb", type=click.IntRange(1, 2047), metavar="MB", help="[default: from the model]")
+@click.option(
+    "--max-message-mb",
+    type=click.IntRange(1, 2047),
+    metavar="MB",
+    help="The largest request. [default: from the model]",
+)
 @security_options(server=True)
 @log_options
 @click.option("--stop-with-stdin", is_flag=True, hidden=True)  # so that an edge never outlives what started it

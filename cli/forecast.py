@@ -13,6 +13,7 @@ from ..base.machine import describe_machine
 from ..base.stored import writable_folder
 from ..policy.problem import DEVICE_POWER_W
 from .device_options import speed_options, speed_text
+from .help import Command
 from .network_options import security_options
 from .output import console, notes, print_json
 from .own_edge import OwnEdge, own_edge_options
@@ -22,11 +23,11 @@ if TYPE_CHECKING:
     from ..lab.forecast.rehearsal import Rehearsed
 
 
-@click.command()
+@click.command(cls=Command)
 @click.argument("inputs", nargs=-1, metavar="[INPUT]...")
 @own_edge_options(uses="1000", model=None, threads=None)
-@click.option("--device-profile", metavar="FILE", help="Or forecast from `splitwire profile` on the device...")
-@click.option("--edge-profile", metavar="FILE", help="...and on the edge.")
+@click.option("--device-profile", metavar="FILE", help="From `splitwire profile` on the device.")
+@click.option("--edge-profile", metavar="FILE", help="From `splitwire profile` on the edge.")
 @click.option("--link", default="real", help="real is measured. Or fixed:mbps=5, trace:FILE, and so on.")
 @speed_options
 @click.option("--reply", default="output", metavar="PART", help="Fetch only classes[:K], boxes[:SCORE] or the map.")

@@ -8,11 +8,12 @@ from typing import Any
 import click
 
 from ..base.errors import InputError
+from .help import Command
 from .model_options import check_options, input_shape_option, loading_options, optional_weights_option
 from .output import console, notes, print_json
 
 
-@click.command()
+@click.command(cls=Command)
 @click.argument("model")
 @optional_weights_option
 @input_shape_option

@@ -55,7 +55,7 @@ def log_options(command: Callable[..., Any]) -> Callable[..., Any]:
 
     for flag, choices, callback, text in (
         ("--log-level", ["info", "debug", "warning"], set_level, "What to log on stderr."),
-        ("--log-format", ["text", "json"], set_format, "How to write it."),
+        ("--log-format", ["text", "json"], set_format, "How to write the log on stderr."),
     ):
         option = click.option(
             flag, type=click.Choice(choices), default=choices[0], callback=callback, expose_value=False, help=text

@@ -28,6 +28,7 @@ _COMMANDS = (
     "paper",
 )
 _INTERRUPTED = 130
+_SETTINGS = {"help_option_names": ["-h", "--help"], "show_default": True, "max_content_width": 120}
 
 
 class _Commands(click.Group):
@@ -66,7 +67,7 @@ class _Commands(click.Group):
             ctx.exit(_INTERRUPTED)
 
 
-@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
+@click.group(cls=_Commands, context_settings=_SETTINGS)
 @click.version_option(package_name=distribution())
 def main() -> None:
     """Split inference between a device and an edge server. Start with `splitwire demo`."""

@@ -71,7 +71,7 @@ _loading_options = with_options(
         multiple=True,
         callback=_parse_arguments,
         metavar="NAME=VALUE",
-        help="For its constructor.",
+        help="An argument for the model's constructor. Repeatable.",
     ),
     click.option("--keep-aspect/--stretch", default=None, help="Pad pictures to fit. [default: only for detectors]"),
 )

@@ -64,7 +64,7 @@ def own_edge_options(*, uses: str, model: str | None = "alexnet", threads: int |
         click.option(
             "--weights",
             metavar="default|random|FILE",
-            help="[default: random, unless the model brings its own without a download]",
+            help="As for `splitwire edge`. [default: random, unless the model brings its own without a download]",
         ),
         input_shape_option,
         loading_options,

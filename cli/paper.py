@@ -9,13 +9,14 @@ from rich.table import Table
 from rich.text import Text
 
 from ..base.csv_writer import write_csv
+from .help import Command
 from .output import console
 
 if TYPE_CHECKING:
     from ..lab.paper.claims import Claim
 
 
-@click.command()
+@click.command(cls=Command)
 @click.option(
     "--out", type=click.Path(file_okay=False, path_type=Path), default="paper-figures", help="The folder to write to."
 )

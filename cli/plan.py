@@ -14,6 +14,7 @@ from ..policy.agreement import monotone_probability, same_cut_probability
 from ..policy.equal_width import closed_form
 from ..policy.placement import ALGORITHMS, baseline_costs, cost_breakdown
 from ..protos.documents import PLAN, SavedPlan
+from .help import Command
 from .output import console, print_json
 from .plan_problem import build_problem, problem_options, shows_rates
 from .scenario_options import given_flags
@@ -22,7 +23,7 @@ _FILE = click.Path(dir_okay=False, path_type=Path)
 _WITH_LOAD = ("algorithm", "placed", "save", "load", "plot", "as_json")
 
 
-@click.command()
+@click.command(cls=Command)
 @click.option("--algorithm", type=click.Choice(ALGORITHMS), default="optimal", help="How to plan.")
 @click.option("--placed", type=int, metavar="M", help="Plan for exactly this many stages on the device.")
 @problem_options

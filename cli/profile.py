@@ -9,13 +9,14 @@ import click
 
 from ..base.errors import InputError
 from .device_options import engine_options
+from .help import Command
 from .model_options import input_shape_option, loading_options
 from .network_options import security_options
 from .output import console, notes, print_json
 from .own_edge import OwnEdge
 
 
-@click.command()
+@click.command(cls=Command)
 @click.argument("example", required=False, metavar="[INPUT]")
 @click.option("--model", help="Any model that `splitwire edge` can serve. An edge is started for it on loopback.")
 @input_shape_option

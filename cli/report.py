@@ -5,10 +5,11 @@ from pathlib import Path
 
 import click
 
+from .help import Command
 from .output import console, notes, print_json
 
 
-@click.command()
+@click.command(cls=Command)
 @click.argument("source", metavar="RUN")
 @click.option("--out", type=click.Path(dir_okay=False, path_type=Path), help="The page. [default: next to the log]")
 @click.option("--json", "as_json", is_flag=True, help="Print only JSON.")

@@ -5,11 +5,12 @@ from contextlib import closing
 import click
 
 from ..protos.security import Security
+from .help import Command
 from .network_options import edge_option, security_options
 from .output import console, print_json
 
 
-@click.command()
+@click.command(cls=Command)
 @edge_option
 @click.option("--json", "as_json", is_flag=True, help="Print only JSON.")
 @security_options(server=False)

@@ -6,10 +6,11 @@ from pathlib import Path
 import click
 
 from ..base.text import printable
+from .help import Command
 from .output import console, notes, print_json
 
 
-@click.command()
+@click.command(cls=Command)
 @click.argument("file")
 @click.option("--plot", type=click.Path(dir_okay=False), help="Draw the trace to a .png, .svg or .pdf file.")
 @click.option("--json", "as_json", is_flag=True, help="Write the summary as JSON.")

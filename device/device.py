@@ -108,6 +108,12 @@ class Device:
         log: A JSON-lines file to append each inference to, for `splitwire report`.
         security: TLS and the token, if the edge wants them.
         observer: Hooks that see plans, downloads and readings.
+
+    Raises:
+        InputError: An argument or a file cannot be used.
+        StorageError: The log cannot be opened.
+        EdgeUnavailable: The edge does not answer, and the cache does not hold the whole model.
+        EdgeRefused: The edge will not serve this device, as with a wrong token.
     """
 
     _rehearses = False
@@ -262,11 +268,19 @@ class Device:
         return inputs_in(path, self._updater.deployment.offer.manifest)
 
     def synthetic_input(self, seed: int = 0) -> Sample:
-        """A made-up input for the model: a picture if it takes pictures."""
+        """Returns a made-up input for `infer`, the same for the same `seed`: a picture, if the model takes those."""
         return synthetic_sample(self._updater.deployment.offer.manifest, seed)
 
     def place(self, placed: int | None) -> None:
-        """Hold exactly this many stages from now on, or with None the planner's choice. Returns once they are held."""
+        """Hold a number of stages from now on. It returns once they are held.
+
+        Args:
+            placed: How many, or None for the planner's choice.
+
+        Raises:
+            InputError: The model has not that many stages.
+            EdgeUnavailable, DeviceClosed: As for `infer`.
+        """
         try:
             self._updater.place(placed)
         except (Cancelled, EdgeUnavailable):
@@ -283,6 +297,9 @@ class Device:
             cut: Stop here, whatever the channel.
             start_s: Meet an emulated link as it is at this time on its clock, instead of now.
 
+        Returns:
+            The output, with the cut that was taken and where the time went.
+
         Raises:
             BadInput: The input cannot be read, or the model cannot take it.
             EdgeUnavailable, EdgeRefused: The edge stayed away for `timeout_s`, or will not serve the call.
@@ -294,6 +311,15 @@ class Device:
         """Start `infer`, and return its future at once. The device computes one input while another uploads.
 
         The source is copied, so its memory may be used again. Waiting for a turn counts in the latency, as `wait_s`.
+
+        Args:
+            source, cut, start_s: As for `infer`.
+
+        Returns:
+            A `concurrent.futures.Future` of the `Result`, or of the error that `infer` would raise.
+
+        Raises:
+            DeviceClosed: `close` came first.
         """
         in_hand_at, future = time.perf_counter(), Future[Result]()
         try:
@@ -331,6 +357,9 @@ class Device:
             live: The frames keep their own time, as a camera's do. They are read as they come, the newest is taken
                 whenever the device is ready, and the others are dropped and counted. A live `Video` implies it.
             on_error: Gets the number and the error of a frame that the model cannot take, and the stream goes on.
+
+        Yields:
+            A `Result` for each frame that was answered, with its `frame`, `timestamp_s` and `age_s`.
 
         Raises:
             BadInput: Without `on_error`, in that frame's turn. The others are as for `infer`.

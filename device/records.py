@@ -11,39 +11,7 @@ from ..policy.latency import Parts
 
 @dataclass(frozen=True, kw_only=True)
 class Record:
-    """One inference, as logged.
-
-    Attributes:
-        id: The name under which the edge recorded it.
-        input: The file's name, or what stands for one.
-        plan_id: The plan that was in force.
-        start_s: When it began, on the link's clock.
-        cut: How many stages the device ran for this answer.
-        placed: How many stages the device held.
-        codec: That of the last round.
-        rounds: How many uploads got a reply. The edge asks for more where its answer is close.
-        payload_bytes: What was sent, over all rounds.
-        abandoned_bytes: What was sent of uploads that a race gave up.
-        latency_s: Wall time from input in hand to output in hand.
-        forecast_s: The run's mean latency, as expected before its first inference. `forecast` has its parts. With a
-            forced cut it is that cut's. Logs of the first release have none.
-        predicted_s: An estimate made afterwards, for the cut and channel that this inference met, from earlier ones.
-        expected_s: The plan's mean latency by recent estimates, before the channel was seen.
-        emulated_s: How much of the latency was deliberate waiting, for an emulated link or CPU.
-        modelled_energy_j: Compute and transmit times multiplied by assumed powers. It is not measured.
-        snr_db: The reading at each cut reached; empty where the link gives only a rate.
-        rates_bps: The rate at each of those readings.
-        read_at_s: When each was taken, from the start.
-        thresholds: The linear SNR at which each cut sends; empty for rules that have none.
-        top1: The best class, or one for each row of a batch. None if the model has no class scores, or they hold a NaN.
-        label: The name of that class or of each, if the model has names.
-        local: The edge could not be reached, so the device finished alone and the edge has no result.
-        downloaded_bytes: Programs and weights fetched since the device started.
-        frame: In a stream, its place from 0. A window of frames has that of its last. None for a lone input.
-        timestamp_s: The frame's time in the video, or for other iterables since the first frame was read.
-        age_s: From the frame's arrival until its answer, and all those before it, were in hand.
-        dropped: How many frames a live stream had dropped before this one, in all.
-    """
+    """One inference, as logged. `Result` describes the fields."""
 
     id: str
     input: str
@@ -81,7 +49,43 @@ class Record:
 
 @dataclass(frozen=True, kw_only=True)
 class Result(Record):
-    """The fields of a log record, the `output` in the model's own structure, and a detector's `detections`."""
+    """One inference. All but `output` and `detections` are also the fields of its line in a run log.
+
+    Attributes:
+        output: The model's own tuples, lists and dicts, with torch tensors, or NumPy arrays from the ONNX engine.
+        detections: A detector's objects, the surest first. None for other models.
+        id: The name under which the edge recorded it.
+        input: The file's name, or what stands for one.
+        version: The version of the model that answered.
+        plan_id: The plan that was in force.
+        start_s: When it began, on the link's clock.
+        cut: How many stages the device ran for this answer.
+        placed: How many stages the device held.
+        codec: That of the last round.
+        rounds: How many uploads got a reply. The edge asks for more where its answer is close.
+        payload_bytes: What was sent, over all rounds.
+        abandoned_bytes: What was sent of uploads that a race gave up.
+        latency_s: Wall time from input in hand to output in hand.
+        forecast_s: The run's mean latency, as expected before its first inference. With a forced cut it is that cut's.
+            Logs of the first release have none.
+        predicted_s: An estimate made afterwards, for the cut and channel that this inference met, from earlier ones.
+        expected_s: The plan's mean latency by recent estimates, before the channel was seen.
+        measured, forecast, predicted: The `Parts` of `latency_s`, of `forecast_s` and of `predicted_s`.
+        emulated_s: How much of the latency was deliberate waiting, for an emulated link or CPU.
+        modelled_energy_j: Compute and transmit times multiplied by assumed powers. It is not measured.
+        snr_db: The reading at each cut reached; empty where the link gives only a rate.
+        rates_bps: The rate at each of those readings.
+        read_at_s: When each was taken, from the start.
+        thresholds: The linear SNR at which each cut sends; empty for rules that have none.
+        top1: The best class, or one for each row of a batch. None if the model has no class scores, or they hold a NaN.
+        label: The name of that class or of each, if the model has names.
+        local: The edge could not be reached, so the device finished alone and the edge has no result.
+        downloaded_bytes: Programs and weights fetched since the device started.
+        frame: In a stream, its place from 0. A window of frames has that of its last. None for a lone input.
+        timestamp_s: The frame's time in the video, or for other iterables since the first frame was read.
+        age_s: From the frame's arrival until its answer, and all those before it, were in hand.
+        dropped: How many frames a live stream had dropped before this one, in all.
+    """
 
     output: Any = field(repr=False, compare=False)
     detections: tuple[Detection, ...] | None = field(default=None, repr=False)

@@ -34,10 +34,18 @@ _log = logging.getLogger(__name__)
 
 
 class RayEdge:
-    """Serves like EdgeServer, whose arguments it shares, but from `replicas` processes that Ray keeps alive.
+    """Serves like `EdgeServer`, but from several processes that Ray keeps alive.
 
     It starts a private Ray on loopback. If this process has already joined a cluster, or RAY_ADDRESS is set, it
     deploys there instead, beside whatever that cluster serves. Devices connect to this process, and not to Ray.
+
+    Args:
+        replicas: How many processes compute.
+        model, example_input, listen, uses, security, check, check_inputs: As for `EdgeServer`.
+        engine, threads, workers, batch, torch_device, calibration, profile, limits: The same, for each replica.
+
+    Raises:
+        InputError: As for `EdgeServer`. Also if Ray is not installed, or the model has a tail.
     """
 
     def __init__(
@@ -116,7 +124,17 @@ class RayEdge:
         calibration: PathLike | None = None,
         check_inputs: Sequence[Any] | None = None,
     ) -> str:
-        """Hand every replica a new version, and return its name. Each switches as soon as it has loaded it."""
+        """Hand every replica a new version. Each switches as soon as it has loaded it.
+
+        Args:
+            model, example_input, calibration, check_inputs: As for `EdgeServer.publish`.
+
+        Returns:
+            The new version.
+
+        Raises:
+            InputError: The model is refused. The old version goes on serving.
+        """
         import ray
 
         from .ray_replica import Release

@@ -34,7 +34,13 @@ _VALUES_WRITTEN = 4096
 
 @dataclass(frozen=True)
 class EdgeResult:
-    """A finished inference, as the edge sees it. `output` has the model's own structure, with torch tensors."""
+    """A finished inference, as the edge sees it.
+
+    Attributes:
+        id, version, cut, top1, label, detections: As in the device's `Result`.
+        device_id: The device that sent it.
+        output: The model's own structure, with torch tensors.
+    """
 
     id: str
     device_id: str

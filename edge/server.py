@@ -55,6 +55,10 @@ class EdgeServer:
         on_result: Called with each result, from several threads, before the device is answered.
         save: A folder that gets each result's outputs, whole, as an `.npz` file.
         metrics: HOST:PORT for Prometheus.
+
+    Raises:
+        InputError: The model cannot be split or fails its check, a file cannot be used, or the port cannot be had.
+        StorageError: `results` or `save` cannot be written.
     """
 
     def __init__(
@@ -140,10 +144,19 @@ class EdgeServer:
         calibration: PathLike | None = None,
         check_inputs: Sequence[Any] | None = None,
     ) -> str:
-        """Serve new weights or a new model without a pause, and return its version. Devices follow by themselves.
+        """Serve new weights or a new model without a pause. Devices follow by themselves.
 
-        If it raises, the old version goes on serving. A calibration holds for one version, so give the new one's.
-        `check_inputs` default to the last ones, unless there is a new `example_input`.
+        Args:
+            model: As for the constructor.
+            example_input: Needed only if the input's shapes change.
+            calibration: The new version's. A calibration holds for one version alone.
+            check_inputs: The default is the last ones, unless there is a new `example_input`.
+
+        Returns:
+            The new version.
+
+        Raises:
+            InputError: The model is refused. The old version goes on serving.
         """
         with self._publishing:
             self._service.switch(*self._cutter.cut(model, example_input, calibration, check_inputs))

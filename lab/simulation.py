@@ -17,7 +17,14 @@ __all__ = ["Simulated", "Simulator", "StreamScore"]
 
 @dataclass(frozen=True)
 class Simulated:
-    """One inference. `sent_bytes` includes `abandoned_bytes`, which went into uploads that were cancelled."""
+    """One simulated inference.
+
+    Attributes:
+        cut, latency_s: As in a `Result`.
+        energy_j: The device's, modelled.
+        sent_bytes: All that went up the link.
+        abandoned_bytes: The part of that which went into uploads that were cancelled.
+    """
 
     cut: int
     latency_s: float
@@ -27,7 +34,7 @@ class Simulated:
 
 
 class Simulator:
-    """Simulates inferences of one problem. Times come from its profile, whose `overhead_s` holds the round trip.
+    """Simulates inferences of one `problem`. Times come from its profile, whose `overhead_s` holds the round trip.
 
     >>> from splitwire.link import parse_link
     >>> from splitwire.policy import Objective, Profile, solve
@@ -46,7 +53,7 @@ class Simulator:
         self._reach_s = self._model.reach_s
 
     def run(self, plan: Plan, passage: Passage) -> Simulated:
-        """One inference under a plan. A stage that the reply interrupts costs its whole energy."""
+        """Returns one inference under `plan`, on the channel `passage`. An interrupted stage costs its whole energy."""
         decider = Decider(plan.rule, plan.placed, len(self._model.stage_s))
         action, sent_cut = decider.reached(passage.read(0, 0.0)), None
         upload_s = reply_at_s = encode_s = abandoned_bytes = abandoned_s = held_up_s = 0.0
@@ -77,9 +84,18 @@ class Simulator:
     def stream(
         self, plan: Plan, link: Link, count: int, *, in_flight: int = 4, frame_rate: float | None = None
     ) -> StreamScore:
-        """`count` frames of a file, or with `frame_rate` of a live source, with device, link and edge side by side.
+        """Simulate a stream, with device, link and edge working side by side.
 
-        Each resource serves the frames in order. Uploads are not raced, and a frame's rounds count as their mean.
+        Each serves the frames in order. Uploads are not raced, and a frame's rounds count as their mean.
+
+        Args:
+            plan, link: What the device follows, and what it meets.
+            count: How many frames are offered.
+            in_flight: How many may be under way at once.
+            frame_rate: That of a live source, whose newest frame wins. None answers every frame, as for a file.
+
+        Returns:
+            A `StreamScore`.
         """
         loads, tally, (origin_s,) = self._loads, StreamTally(), link.start_times(1)
         free_s, done_s, left_s, frame = [0.0] * 4, deque([0.0] * in_flight, in_flight), 0.0, -1
@@ -113,12 +129,12 @@ class Simulator:
         return score
 
     def clairvoyant(self, passage: Passage, placed: int | None = None) -> Simulated:
-        """The cheapest single cut in hindsight, among the first `placed` stages or all. No rule can cost less."""
+        """Returns the cheapest cut on `passage` in hindsight, within `placed` stages or all. No rule can cost less."""
         sends = self.every_cut(passage)[: None if placed is None else placed + 1]
         return min(sends, key=lambda sent: self._objective.cost(sent.latency_s, sent.energy_j))
 
     def every_cut(self, passage: Passage) -> list[Simulated]:
-        """What sending at each cut would have given."""
+        """Returns what sending at each cut would have given on `passage`."""
         return [self._send(cut, passage) for cut in range(len(self._reach_s))]
 
     def _upload_s(self, cut: int, passage: Passage) -> float:

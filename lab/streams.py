@@ -13,7 +13,14 @@ _AGES_KEPT = 10_000  # a camera may run for months
 
 @dataclass(frozen=True)
 class StreamScore:
-    """Frames answered and dropped, their rate and ages, and the share of the time that each resource was busy."""
+    """How a stream went.
+
+    Attributes:
+        answered, dropped: Counts of frames.
+        frame_rate: Answers a second.
+        mean_age_s, p99_age_s: From a frame's arrival to its answer.
+        device_busy, link_busy, edge_busy: The share of the time that each was at work.
+    """
 
     answered: int
     dropped: int

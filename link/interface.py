@@ -18,30 +18,38 @@ class Passage(ABC):
 
     @abstractmethod
     def read(self, cut: int, elapsed_s: float) -> Reading:
-        """What the device sees at a cut. It reveals nothing of the future, and its rate is never 0."""
+        """Returns what the device sees at `cut`, `elapsed_s` in. It shows nothing of the future, and is never 0."""
 
     @abstractmethod
     def upload_s(self, cut: int, elapsed_s: float, size_bytes: float) -> float:
-        """How long an upload that starts then takes, without the round trip. On a real link this is an estimate."""
+        """Returns how long `size_bytes` take from `cut`, starting at `elapsed_s`, without the round trip.
+
+        On a real link this is an estimate.
+        """
 
     @abstractmethod
     def carried_bytes(self, cut: int, elapsed_s: float, duration_s: float) -> float:
-        """How many bytes an upload that starts then carries in `duration_s`."""
+        """Returns how many bytes an upload from `cut`, starting at `elapsed_s`, carries in `duration_s`."""
 
 
 class Link(ABC):
-    """The connection between a device and its edge."""
+    """The connection between a device and its edge. `parse_link` makes the built-in ones; subclass it for your own.
+
+    Attributes:
+        spec: Its name in logs.
+        emulated: Whether the device must hold bytes back itself.
+        round_trip_s: Emulated delay, added once to each call.
+        transmit_power_w: The device's, for the energy of sending.
+        reports_snr: False where only a rate is known, and the SNR in a reading is nominal.
+        has_memory: Whether one reading says anything about the next.
+    """
 
     spec: str
     emulated: bool = True
-    """Whether the device must hold bytes back itself."""
     round_trip_s: float = 0.0
-    """Emulated delay, added once to each call."""
     transmit_power_w: float = 0.1
     reports_snr: bool = True
-    """False where only a rate is known, and the SNR in a reading is nominal."""
     has_memory: bool = False
-    """Whether one reading says anything about the next."""
 
     @property
     def default_policy(self) -> str:
@@ -50,18 +58,18 @@ class Link(ABC):
 
     @abstractmethod
     def channel(self) -> Channel:
-        """What a planner may know."""
+        """Returns what a planner may know of the link."""
 
     @abstractmethod
     def begin(self, index: int, start_s: float) -> Passage:
-        """The channel of inference number `index`, which starts at `start_s` on the link's clock."""
+        """Returns the channel of inference number `index`, which starts at `start_s` on the link's clock."""
 
     def download_s(self, size_bytes: float, start_s: float) -> float:
-        """How long to hold back bytes that come from the edge."""
+        """Returns how long to hold back `size_bytes` that leave the edge at `start_s`."""
         return 8 * size_bytes / self.channel().downlink_bps if self.emulated else 0.0
 
     def start_times(self, count: int) -> list[float]:
-        """Times on the link's clock at which to score `count` inferences, on a part that `channel` does not show."""
+        """Returns times at which to score `count` inferences, on a part of the link that `channel` does not show."""
         return [0.0] * count
 
 

@@ -24,8 +24,10 @@ _PER_HZ = Radio(bandwidth_hz=1.0)
 class RealLink(Link):
     """A real connection. The device reports each transfer with `record_*`, from any thread.
 
-    `snr_source` returns the present SNR in dB, from a modem for example, or NaN if it has none. It is called at every
-    cut, so it must be quick. The rate then follows Shannon's formula, scaled to the throughput that was measured.
+    Args:
+        snr_source: Returns the present SNR in dB, from a modem for example, or NaN if it has none. It is called at
+            every cut, so it must be quick. The rate then follows Shannon's formula, scaled to what was measured.
+        clock: Returns the time in seconds.
     """
 
     spec = "real"
@@ -50,7 +52,7 @@ class RealLink(Link):
         return "markov"
 
     def channel(self) -> Channel:
-        """The recent estimates, or the recent SNRs where there is a source."""
+        """Returns the recent estimates, or the recent SNRs where there is a source."""
         if self._source and not self._snrs:
             self._read()
         with self._lock:
@@ -60,18 +62,18 @@ class RealLink(Link):
             return Channel(radio, (Empirical(snrs),), self._downlink_bps() or self._estimator.rate_bps, history)
 
     def begin(self, index: int, start_s: float) -> Passage:
-        """A view of the estimate as it stands at each call."""
+        """Returns a view of the estimate as it stands at each call, whatever `index` and `start_s` are."""
         with self._lock:
             self._estimator.count_inference()
         return _Estimates(self._read)
 
     def record_round_trip(self, elapsed_s: float) -> None:
-        """Report a call that carried next to nothing."""
+        """Report a call that carried next to nothing, and took `elapsed_s`."""
         with self._lock:
             self._estimator.record_round_trip(max(elapsed_s, 0.0))
 
     def record_upload(self, size_bytes: float, elapsed_s: float) -> None:
-        """Report an upload, timed from the request to the reply, less the edge's own time."""
+        """Report an upload of `size_bytes`. `elapsed_s` runs from request to reply, less the edge's own time."""
         if self._source:
             self._read()
         with self._lock:
@@ -79,7 +81,7 @@ class RealLink(Link):
                 self._remember(self._estimator.rate_bps)
 
     def record_download(self, size_bytes: float, elapsed_s: float) -> None:
-        """Report bytes received from the edge."""
+        """Report `size_bytes` that came from the edge in `elapsed_s`."""
         if size_bytes >= Rates.LEAST_DOWNLOAD_BYTES and elapsed_s > 0:
             with self._lock:
                 self._downloads.append((size_bytes, max(elapsed_s - self._estimator.round_trip_s, elapsed_s / 10)))
@@ -90,17 +92,17 @@ class RealLink(Link):
         return self._estimator.round_trip_s
 
     def expected_download_s(self, size_bytes: float) -> float:
-        """How long bytes from the edge should take, or 0 while the downlink has not been measured."""
+        """Returns how long `size_bytes` from the edge should take, or 0 while the downlink has not been measured."""
         with self._lock:
             return 8 * size_bytes / (self._downlink_bps() or math.inf)
 
     def probe_bytes(self) -> int:
-        """0 while the estimate is fresh, else the size of the probe to send now and report with `record_upload`."""
+        """Returns 0 while the estimate is fresh, else the size of a probe to send and report with `record_upload`."""
         with self._lock:
             return self._estimator.probe_bytes(self._clock())
 
     def shifted_from(self, channel: Channel) -> bool:
-        """Whether the link has moved so far from `channel` that its plan should be made again."""
+        """Returns whether the link has moved so far from `channel` that its plan should be made again."""
         if channel.history is None:
             return True
         if self._planned[0] is not channel:  # this is asked after every inference

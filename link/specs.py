@@ -41,7 +41,17 @@ _OTHER_NAMES = {"correlated": "clarke", "jakes": "clarke", "doppler": "clarke", 
 
 
 def parse_link(spec: str, seed: int = 0) -> Link:
-    """The link that a spec names: `NAME`, `NAME:option=value,...` or, for files, `NAME:FILE,option=value,...`.
+    """Make a link from its description.
+
+    Args:
+        spec: `NAME`, `NAME:option=value,...` or, for files, `NAME:FILE,option=value,...`.
+        seed: The same seed gives the same fading.
+
+    Returns:
+        A `Link`.
+
+    Raises:
+        InputError: The name or an option is unknown, or the file cannot be read.
 
     >>> parse_link("fixed:mbps=8").begin(0, 0.0).upload_s(cut=0, elapsed_s=0.0, size_bytes=1e6)
     1.0

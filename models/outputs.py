@@ -27,6 +27,7 @@ class Detection:
 
     Attributes:
         box: Left, top, right and bottom, in pixels of the picture that was given.
+        score: How sure the detector is.
         index: The number of its class.
         label: The name of its class, if the model has names.
     """

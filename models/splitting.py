@@ -27,12 +27,24 @@ def split(
     check: bool = True,
     check_inputs: Sequence[Any] = (),
 ) -> SplitModel:
-    """Cut a snapshot of `model`, in eval mode, for inputs shaped like `example_input`. `model` is not changed.
+    """Cut a snapshot of a module, in eval mode, into stages. What cannot be exported becomes a tail.
 
-    A tuple holds several arguments, and a dict whose keys name arguments of `forward` is passed by keyword.
-    `preprocessing` and `labels` default to the model's attributes of those names. What cannot be exported becomes a
-    tail. With `check`, a split that does not give the model's own answers is refused. `check_inputs` are real inputs
-    for that, in any form that `Device.infer` takes, or folders.
+    Args:
+        model: The module. It is not changed.
+        example_input: It fixes the shapes. A tuple holds several arguments, and a dict whose keys name arguments of
+            `forward` is passed by keyword.
+        name: The default is that of the module's class.
+        untrained: Have devices say that the answers mean nothing.
+        preprocessing, labels: How pictures become inputs, and the names of the classes. They default to the module's
+            attributes of those names.
+        check: Refuse a split that does not give the module's own answers.
+        check_inputs: Real inputs for that, in any form that `Device.infer` takes, or folders.
+
+    Returns:
+        A `SplitModel`.
+
+    Raises:
+        InputError: No stage can be cut, or the check fails. The message names the likely cause.
     """
     from ..stages.splitting import cut_module
     from .zoo.pictures import preprocessing_for

@@ -19,7 +19,12 @@ _LN2 = math.log(2)
 class Radio:
     """Shannon's rate with a floor under the SNR: R = W log2(1 + max(snr, floor)).
 
-    Without the floor the expected upload time under Rayleigh fading is infinite.
+    Attributes:
+        bandwidth_hz: W.
+        snr_floor_db: A lower SNR counts as this one. Without it, the mean upload under Rayleigh fading never ends.
+
+    Raises:
+        InputError: A value is out of range. The message names it.
     """
 
     bandwidth_hz: float = 2e6
@@ -39,7 +44,7 @@ class Radio:
     @overload
     def rate_bps(self, snr: Floats) -> Floats: ...
     def rate_bps(self, snr: float | Floats) -> float | Floats:
-        """The rate at a linear SNR."""
+        """Returns the rate at a linear `snr`, or at each of an array."""
         rate_bps: Floats = np.log1p(np.maximum(snr, self.snr_floor)) * (self.bandwidth_hz / _LN2)
         return rate_bps if rate_bps.ndim else float(rate_bps)
 
@@ -48,7 +53,7 @@ class Radio:
     @overload
     def snr(self, rate_bps: Floats) -> Floats: ...
     def snr(self, rate_bps: float | Floats) -> float | Floats:
-        """The linear SNR that gives a rate, ignoring the floor. It is inf where no float is large enough."""
+        """Returns the linear SNR that gives `rate_bps`, ignoring the floor. It is inf where no float is so large."""
         if type(rate_bps) is float and rate_bps < 1000 * self.bandwidth_hz:  # each reading asks, and NumPy is slower
             return math.expm1(rate_bps * (_LN2 / self.bandwidth_hz))
         with np.errstate(over="ignore"):
@@ -58,7 +63,11 @@ class Radio:
 
 @dataclass(frozen=True)
 class History:
-    """The past of a channel with memory: its rate, sampled every `step_s`."""
+    """The past of a channel with memory: `rates_bps`, sampled every `step_s`.
+
+    Raises:
+        InputError: A value is out of range. The message names it.
+    """
 
     step_s: float
     rates_bps: tuple[float, ...]
@@ -70,7 +79,17 @@ class History:
 
 @dataclass(frozen=True)
 class Channel:
-    """The statistics of a link. `snr` holds one distribution for all cuts, or one for each cut."""
+    """The statistics of a link.
+
+    Attributes:
+        radio: Turns an SNR into a rate.
+        snr: One distribution for all cuts, or one for each cut.
+        downlink_bps: The steady rate from the edge to the device.
+        history: The past of a link that has memory.
+
+    Raises:
+        InputError: A value is out of range. The message names it.
+    """
 
     radio: Radio
     snr: tuple[Annotated[SnrDistribution, ByKind()], ...]
@@ -92,21 +111,27 @@ class Channel:
         check_number(self, "downlink_bps", TINY)
 
     def snr_at(self, cut: int) -> SnrDistribution:
-        """The distribution of the SNR read at `cut`."""
+        """Returns the distribution of the SNR read at `cut`."""
         return self.snr[cut if len(self.snr) > 1 else 0]
 
     def median_rate_bps(self) -> float:
-        """A typical rate at cut 0, from a fixed sample."""
+        """Returns a typical rate at cut 0, from a fixed sample."""
         return self.radio.rate_bps(float(np.median(self.snr_at(0).sample(np.random.default_rng(0), 255))))
 
     def return_s(self, round_trip_s: float, reply_bytes: float) -> float:
-        """The link's share of a reply's time."""
+        """Returns the link's share of a reply's time: `round_trip_s`, and `reply_bytes` over the downlink."""
         return round_trip_s + 8 * reply_bytes / self.downlink_bps
 
 
 @dataclass(frozen=True)
 class Reading:
-    """One look at the channel, `elapsed_s` after the inference began. `snr` is linear."""
+    """One look at the channel.
+
+    Attributes:
+        snr: Linear, not in dB.
+        rate_bps: The uplink's rate at that SNR.
+        elapsed_s: The time since the inference began.
+    """
 
     snr: float
     rate_bps: float

@@ -20,7 +20,7 @@ _STRONG_LINE_OF_SIGHT = 100.0
 
 @dataclass(frozen=True)
 class Rayleigh:
-    """Fading with no line of sight: the SNR is exponential. This is the paper's channel."""
+    """Fading with no line of sight: the SNR is exponential, with the linear `mean_snr`. The paper assumes it."""
 
     mean_snr: float
     kind: Literal["rayleigh"] = field(default="rayleigh", repr=False, kw_only=True)
@@ -29,17 +29,17 @@ class Rayleigh:
         check_number(self, "mean_snr", TINY)
 
     def sample(self, rng: np.random.Generator, size: int | tuple[int, ...]) -> Floats:
-        """Independent draws."""
+        """Returns `size` independent draws from `rng`."""
         return rng.exponential(self.mean_snr, size)
 
     def cdf(self, snr: Floats) -> Floats:
-        """The probability of an SNR below each value."""
+        """Returns the probability of an SNR below each value of `snr`."""
         return -np.expm1(-_ratio(snr, self.mean_snr))
 
 
 @dataclass(frozen=True)
 class Rician:
-    """Fading with a line of sight that is `k_factor` (linear) times as strong as the scatter. 0 is Rayleigh."""
+    """Fading about the linear `mean_snr`, with a line of sight `k_factor` times the scatter: 0 to 10,000, linear."""
 
     mean_snr: float
     k_factor: float
@@ -50,11 +50,11 @@ class Rician:
         check_number(self, "k_factor", 0, _MAX_SHAPE)
 
     def sample(self, rng: np.random.Generator, size: int | tuple[int, ...]) -> Floats:
-        """Independent draws."""
+        """Returns `size` independent draws from `rng`."""
         return rng.noncentral_chisquare(2, 2 * self.k_factor, size) * (self.mean_snr / (2 * (self.k_factor + 1)))
 
     def cdf(self, snr: Floats) -> Floats:
-        """The probability of an SNR below each value."""
+        """Returns the probability of an SNR below each value of `snr`."""
         from scipy.special import chndtr, ndtr
 
         # The amplitude is at most 9 scatter amplitudes above the line of sight, to double precision.
@@ -71,7 +71,7 @@ class Rician:
 
 @dataclass(frozen=True)
 class Nakagami:
-    """Nakagami-m fading: the SNR is gamma distributed. `m` = 1 is Rayleigh, and a larger `m` fades less."""
+    """Nakagami fading about the linear `mean_snr`. `m` is 0.5 to 10,000: 1 is Rayleigh, and more fades less."""
 
     mean_snr: float
     m: float
@@ -82,11 +82,11 @@ class Nakagami:
         check_number(self, "m", 0.5, _MAX_SHAPE)
 
     def sample(self, rng: np.random.Generator, size: int | tuple[int, ...]) -> Floats:
-        """Independent draws."""
+        """Returns `size` independent draws from `rng`."""
         return rng.gamma(self.m, self.mean_snr / self.m, size)
 
     def cdf(self, snr: Floats) -> Floats:
-        """The probability of an SNR below each value."""
+        """Returns the probability of an SNR below each value of `snr`."""
         from scipy.special import gammainc
 
         return np.asarray(gammainc(self.m, self.m * _ratio(snr, self.mean_snr)), dtype=np.float64)
@@ -94,7 +94,7 @@ class Nakagami:
 
 @dataclass(frozen=True)
 class LogNormal:
-    """Shadowing: the SNR in dB is normal."""
+    """Shadowing: the SNR in dB is normal, about `median_snr_db` and with `sigma_db` from 0.001 to 100."""
 
     median_snr_db: float
     sigma_db: float
@@ -105,11 +105,11 @@ class LogNormal:
         check_number(self, "sigma_db", 0.001, 100)
 
     def sample(self, rng: np.random.Generator, size: int | tuple[int, ...]) -> Floats:
-        """Independent draws."""
+        """Returns `size` independent draws from `rng`."""
         return np.exp(NATS_PER_DB * rng.normal(self.median_snr_db, self.sigma_db, size))
 
     def cdf(self, snr: Floats) -> Floats:
-        """The probability of an SNR below each value."""
+        """Returns the probability of an SNR below each value of `snr`."""
         from scipy.special import ndtr
 
         return np.asarray(ndtr((to_db(snr) - self.median_snr_db) / self.sigma_db), dtype=np.float64)
@@ -117,7 +117,7 @@ class LogNormal:
 
 @dataclass(frozen=True)
 class Empirical:
-    """A sample of linear SNRs, equally likely unless `weights` gives each a share."""
+    """A sample of up to 100,000 linear `snrs`, equally likely unless `weights` gives each a share."""
 
     snrs: tuple[float, ...]
     weights: tuple[float, ...] = ()
@@ -137,14 +137,14 @@ class Empirical:
         return values, shares / shares.sum()
 
     def sample(self, rng: np.random.Generator, size: int | tuple[int, ...]) -> Floats:
-        """Independent draws."""
+        """Returns `size` independent draws from `rng`."""
         values, shares = self.atoms
         return rng.choice(values, size, p=shares)
 
 
 @dataclass(frozen=True)
 class Constant:
-    """A channel that does not fade."""
+    """A channel that does not fade, at the linear `snr`."""
 
     snr: float
     kind: Literal["constant"] = field(default="constant", repr=False, kw_only=True)
@@ -158,7 +158,7 @@ class Constant:
         return np.array([self.snr]), np.ones(1)
 
     def sample(self, rng: np.random.Generator, size: int | tuple[int, ...]) -> Floats:
-        """The same SNR, `size` times."""
+        """Returns the same SNR `size` times, and leaves `rng` alone."""
         return np.full(size, self.snr)
 
 
@@ -190,11 +190,11 @@ class Tabulated:
             return PchipInterpolator(self._steps_db, np.array(self.probabilities))
 
     def sample(self, rng: np.random.Generator, size: int | tuple[int, ...]) -> Floats:
-        """Independent draws."""
+        """Returns `size` independent draws from `rng`."""
         return np.exp(NATS_PER_DB * np.interp(rng.random(size), self.probabilities, self._steps_db, left=-np.inf))
 
     def cdf(self, snr: Floats) -> Floats:
-        """The probability of an SNR below each value."""
+        """Returns the probability of an SNR below each value of `snr`."""
         snr_db = to_db(snr)
         inside = np.clip(self._curve(np.clip(snr_db, self.low_db, self.high_db)), 0, 1)
         return np.where(snr_db >= self.high_db, 1.0, np.where(snr > 0, inside, 0.0))

@@ -24,11 +24,20 @@ class CostBreakdown:
 
 
 def solve(problem: Problem, algorithm: str = "optimal", placed: int | None = None) -> Plan:
-    """Plan a problem, for the best number of placed stages or for exactly `placed`.
+    """Plan a problem by one of the paper's algorithms.
 
-    "optimal" is backward induction at every placement, in O(N^2). "one-step" looks one stage ahead, in O(N).
-    "hybrid" takes the one-step placement and the optimal rule for it, in O(N); its `cost_by_placed` is therefore the
-    one-step cost everywhere but at `placed`.
+    Args:
+        problem: The profile, channel and objective.
+        algorithm: "optimal" is backward induction at every placement, in O(N^2). "one-step" looks one stage ahead, in
+            O(N). "hybrid" takes the one-step placement and the optimal rule for it, in O(N); its `cost_by_placed` is
+            therefore the one-step cost everywhere but at `placed`.
+        placed: Plan for exactly this many stages, and not for the best number.
+
+    Returns:
+        A `Plan`. Of placements whose costs agree to 12 digits, it takes the smallest.
+
+    Raises:
+        InputError: The algorithm is unknown, or the model has not that many stages.
 
     >>> from splitwire.policy import Channel, Objective, Problem, Profile, Radio, Rayleigh, solve
     >>> profile = Profile(device_s=(0.02, 0.2), edge_s=(0.001, 0.01), device_energy_j=(0.02, 0.2),

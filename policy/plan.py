@@ -12,8 +12,15 @@ from .rules import Rule, ThresholdRule
 class Plan:
     """How many stages to place on the device, the rule that picks the cut, and what to expect of both.
 
-    `cost` includes the download's share. `cost_by_placed` has N + 1 values and `cut_probabilities` has `placed` + 1.
-    `latency_s` and `energy_j` are means per inference without the download; `download_s` is the whole download.
+    Attributes:
+        policy: The name of the policy that made it.
+        placed: How many stages the device holds.
+        rule: Decides when to send.
+        cost: For each inference, with its share of the download.
+        cost_by_placed: The same for 0 to N placed stages.
+        cut_probabilities: For cuts 0 to `placed`.
+        latency_s, energy_j: Means for each inference, without the download.
+        download_s: The whole download.
     """
 
     policy: str

@@ -13,9 +13,15 @@ DEVICE_POWER_W = 2.0  # assumed of a device while it computes
 
 @dataclass(frozen=True)
 class Objective:
-    """What to minimise: `time_weight` x seconds + `energy_weight` x the device's joules, per inference.
+    """What to minimise for each inference.
 
-    The time to download the placed stages is spread over `uses` inferences.
+    Attributes:
+        time_weight, energy_weight: The cost of a second, and of a joule on the device.
+        uses: The time to download the placed stages is spread over this many inferences.
+        transmit_power_w: The device's power while it sends.
+
+    Raises:
+        InputError: A value is out of range. The message names it.
     """
 
     time_weight: float = 0.5
@@ -37,13 +43,17 @@ class Objective:
         return self.time_weight + self.energy_weight * self.transmit_power_w
 
     def cost(self, latency_s: float, energy_j: float, download_s: float = 0.0) -> float:
-        """The cost of one inference, with its share of a download that took `download_s` in all."""
+        """Returns the cost of an inference of `latency_s` and `energy_j`, with its share of the whole `download_s`."""
         return self.time_weight * (latency_s + download_s / self.uses) + self.energy_weight * energy_j
 
 
 @dataclass(frozen=True)
 class Problem:
-    """A model on given hardware, a channel, and what to minimise."""
+    """A model on given hardware (`profile`), a `channel`, and what to minimise (`objective`).
+
+    Raises:
+        InputError: The channel has neither one distribution nor one for each cut, or the problem is too large.
+    """
 
     profile: Profile
     channel: Channel

@@ -10,13 +10,19 @@ from .checks import MAX_NAME_LENGTH, MAX_STAGES, check_numbers
 class Profile:
     """Time, energy and bytes of the N stages of a model.
 
-    `device_s`, `edge_s`, `device_energy_j` and `weights_bytes` have a value per stage. `payload_bytes` has one per
-    cut, N + 1 in all: the input first and the result last. So has `overhead_s`, unless it is empty: the fixed time of
-    sending at that cut (coding, call, queue and reply). When the device itself wants the result, both end in 0.
-    `encode_s`, unless it is empty, is the part of each overhead during which the device can run no stage.
+    Attributes:
+        device_s, edge_s, device_energy_j, weights_bytes: A value for each stage.
+        payload_bytes: A value for each cut, N + 1 in all: the input first and the result last. When the device itself
+            wants the result, this and `overhead_s` end in 0.
+        overhead_s: For each cut, the fixed time of sending there: coding, call, queue and reply. It may be empty, as
+            may all that follow.
+        names: Of the stages.
+        encode_s: The part of each overhead during which the device can run no stage.
+        device_overhead_s, edge_overhead_s, downlink_s: The parts of each overhead that keep those busy, which matters
+            to a stream. If they are empty, only `encode_s` counts.
 
-    A stream needs to know whom else an overhead keeps busy. `device_overhead_s`, `edge_overhead_s` and `downlink_s` are
-    those parts of it. If they are empty, only `encode_s` counts.
+    Raises:
+        InputError: A field has the wrong length, or a value is negative or not finite.
     """
 
     device_s: tuple[float, ...]

@@ -15,14 +15,15 @@ class Rule(ABC):
 
     @abstractmethod
     def should_send(self, cut: int, readings: Sequence[Reading]) -> bool:
-        """Whether to send now. `readings[c]` was taken at cut c. It is never asked once every placed stage has run."""
+        """Returns whether to send at `cut`. `readings[c]` was taken at cut c. The last placed cut sends unasked."""
 
 
 @dataclass(frozen=True)
 class ThresholdRule(Rule):
-    """Send at the first cut whose SNR reaches its threshold (Proposition 3.1).
+    """Send at the first cut whose SNR reaches its threshold (the paper's Proposition 3.1).
 
-    There is one linear threshold for each cut before the last placed one. 0 always sends and inf never does.
+    Attributes:
+        thresholds: A linear SNR for each cut before the last placed one. 0 always sends, and inf never does.
     """
 
     thresholds: tuple[float, ...]
@@ -32,6 +33,6 @@ class ThresholdRule(Rule):
         check_numbers(self, "thresholds", (0, MAX_STAGES), math.inf)
 
     def should_send(self, cut: int, readings: Sequence[Reading]) -> bool:
-        """Whether the SNR just read reaches this cut's threshold."""
+        """Returns whether the last of the `readings` reaches the threshold of `cut`."""
         threshold = self.thresholds[cut]
         return threshold < math.inf and readings[cut].snr >= threshold

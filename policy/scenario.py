@@ -14,7 +14,17 @@ _LIGHT_M_PER_S = 3e8  # as the paper rounds it
 
 @dataclass(frozen=True)
 class Layer:
-    """One stage, counted rather than timed."""
+    """One stage, counted rather than timed.
+
+    Attributes:
+        name: For tables and plots.
+        multiply_adds: Its work.
+        output_values: How many numbers it puts out.
+        parameter_count: How many weights it has.
+
+    Raises:
+        InputError: A value is out of range. The message names it.
+    """
 
     name: str
     multiply_adds: float
@@ -28,7 +38,11 @@ class Layer:
 
 @dataclass(frozen=True)
 class LayerTable:
-    """A model as the paper sees it: the size of its input, then its stages in order."""
+    """A model as the paper sees it: the number of its `input_values`, then its `layers` in order.
+
+    Raises:
+        InputError: A value is out of range. The message names it.
+    """
 
     input_values: float
     layers: tuple[Layer, ...]
@@ -42,7 +56,17 @@ class LayerTable:
 
 @dataclass(frozen=True)
 class PaperScenario:
-    """The paper's processors and number sizes: alpha, f_l, f_c, kappa, lambda and mu, in that order."""
+    """The paper's processors and number sizes.
+
+    Attributes:
+        cycles_per_multiply_add: Alpha. Only multiply-adds count as work.
+        device_hz, edge_hz: The clock rates f_l and f_c.
+        capacitance: Kappa. A cycle takes this times `device_hz` squared, in joules.
+        value_bytes, parameter_bytes: Lambda and mu, the sizes of a value sent and of a weight.
+
+    Raises:
+        InputError: A value is out of range. The message names it.
+    """
 
     cycles_per_multiply_add: float = 100.0
     device_hz: float = 1e8
@@ -57,7 +81,7 @@ class PaperScenario:
         check_number(self, "capacitance")
 
     def profile(self, table: LayerTable) -> Profile:
-        """Time, energy and bytes of each stage. The edge wants the result, so the last cut sends it."""
+        """Returns the `Profile` of a layer `table`. The edge wants the result, so the last cut sends it."""
         cycles = [self.cycles_per_multiply_add * layer.multiply_adds for layer in table.layers]
         values = [table.input_values, *(layer.output_values for layer in table.layers)]
         return Profile(
@@ -72,7 +96,15 @@ class PaperScenario:
 
 @dataclass(frozen=True)
 class PathLoss:
-    """The paper's large-scale channel: gain = `antenna_gain` x (wavelength / (4 pi distance)) ^ `exponent`."""
+    """The paper's large-scale channel: gain = `antenna_gain` x (wavelength / (4 pi distance)) ^ `exponent`.
+
+    Attributes:
+        carrier_hz: It gives the wavelength.
+        noise_w: The noise power at the receiver.
+
+    Raises:
+        InputError: A value is out of range. The message names it.
+    """
 
     antenna_gain: float = 4.11
     carrier_hz: float = 915e6
@@ -85,7 +117,7 @@ class PathLoss:
         check_number(self, "exponent", 0, 10)
 
     def mean_snr(self, distance_m: float, power_w: float) -> float:
-        """The mean linear SNR at a distance from a transmitter."""
+        """Returns the mean linear SNR at `distance_m` from a transmitter of `power_w`."""
         distance_m, power_w = number("distance_m", distance_m, TINY), number("power_w", power_w, TINY)
         spreading = _LIGHT_M_PER_S / (4 * math.pi * self.carrier_hz * distance_m)
         decades = math.log10(power_w / self.noise_w * self.antenna_gain) + self.exponent * math.log10(spreading)

@@ -13,10 +13,17 @@ _TABLE_POINTS = 4096
 
 
 def from_scipy(frozen: Any) -> SnrDistribution:
-    """A frozen `scipy.stats` distribution of the linear SNR, as data that can be stored and sent.
+    """Copy a SciPy distribution into data, so that it can be stored and sent.
 
-    A continuous one becomes a table of its cdf at 4,096 points. A discrete one keeps its values and their exact
-    probabilities. Negative values count as 0, and may have a probability of at most 1%.
+    Args:
+        frozen: A frozen `scipy.stats` distribution of the linear SNR. Negative values count as 0.
+
+    Returns:
+        For a discrete one, its values and their exact probabilities. For a continuous one, its cdf at 4,096 points
+        evenly spaced in dB, good to 1e-5; finer detail is smoothed.
+
+    Raises:
+        InputError: It is no such distribution, or is negative with a probability of over 1%.
     """
     if not all(callable(getattr(frozen, method, None)) for method in ("cdf", "ppf", "support")):
         raise InputError(f"{frozen!r:.60} is not a distribution. Give a frozen one, such as scipy.stats.gamma(2).")

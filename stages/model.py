@@ -19,7 +19,13 @@ class Tail(Protocol):
 
 
 class SplitModel:
-    """A manifest, and the programs and weights that it names. It never changes."""
+    """A model cut into stages, as `split` returns it. It never changes.
+
+    Args:
+        manifest: The stages' names and sizes, the tensors at each cut, and the version.
+        blobs: The programs and weights files that the manifest names, by their digests.
+        tail: What follows the last stage, if anything.
+    """
 
     def __init__(self, manifest: Manifest, blobs: Mapping[str, bytes | memoryview], tail: Tail | None = None) -> None:
         self.tail = tail
@@ -27,14 +33,14 @@ class SplitModel:
         self._blobs = dict(blobs)
 
     def finish(self, arrays: Sequence[Array]) -> Outputs:
-        """The model's output, from the tensors at the last cut."""
+        """Returns the model's output, from the `arrays` at the last cut."""
         return self.tail(arrays) if self.tail else Outputs(self.manifest.output_structure, arrays)
 
     def blob(self, digest: str) -> bytes | memoryview:
-        """A program or a weights file. Raises KeyError if the model has none with this digest."""
+        """Returns the program or weights file with this `digest`. Raises KeyError if the model has none."""
         return self._blobs[digest]
 
     def weights(self, index: int) -> dict[str, Array]:
-        """Read-only views of a stage's weights, under their keys in the state dict."""
+        """Returns read-only views of the weights of stage `index`, under their keys in the state dict."""
         stage = self.manifest.stages[index]
         return read_weights(self.blob(stage.weights.digest), stage)

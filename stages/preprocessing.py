@@ -40,19 +40,26 @@ class Placement(NamedTuple):
 
 @dataclass(frozen=True)
 class Preprocessing:
-    """How a picture becomes a 1 x C x height x width float32 input, with one `mean` and `std` for each channel.
-
-    With `resize`, the shorter side is scaled to it and the centre is cropped; without, the whole picture is
-    stretched to fit. Values are scaled to 0..1 before `mean` and `std` apply. `flatten` gives one row instead.
+    """How a picture becomes a 1 x C x height x width float32 input.
 
     Attributes:
+        height, width: Of the input, in pixels.
+        mean, std: One for each channel. They apply after the values are scaled to 0..1.
+        resize: Scale the shorter side to this and crop the centre. Without it, the whole picture is stretched.
+        interpolation: "nearest", "bilinear", "bicubic" or "lanczos".
+        flatten: Give one row instead.
         fit: Another way to fit the picture. "pad" keeps its aspect ratio and all of it, in the top left corner.
             The others are timm's: the picture is scaled to cover ("crop"), to fit inside ("border") or to fill
-            ("squash") the height and width in `scaled`, and then its centre is cropped.
+            ("squash") the size in `scaled`, and then its centre is cropped.
+        scaled: A height and a width, for `fit`.
         fill: The colour of padding. The default is `mean`.
         layout: "list" gives a list of one C x height x width picture, as torchvision's detectors take. "clip" gives
-            1 x C x `frames` x height x width, and "pair" two inputs, as for optical flow.
+            1 x C x frames x height x width, and "pair" two inputs, as for optical flow.
+        frames: How many pictures make a clip.
         antialias: Off, pictures are shrunk by plain bilinear sampling, as torchvision's video models expect.
+
+    Raises:
+        InputError: A value is out of range. The message names it.
     """
 
     height: int
@@ -122,7 +129,7 @@ class Preprocessing:
         return (self.input_spec,) * (2 if self.layout == "pair" else 1)
 
     def placement(self, size: tuple[int, int]) -> Placement:
-        """Where the input lies in a picture of this width and height. It is rounded as torchvision and timm round."""
+        """Returns where the input lies in a picture of this `size` (width, height), rounded as torchvision does."""
         height, width = self.scaled or (self.height, self.width)
         if self.fit in ("pad", "border", "crop"):
             ratio = (min if self.fit == "crop" else max)(size[0] / width, size[1] / height)
@@ -134,7 +141,7 @@ class Preprocessing:
         return Placement(width, height, _margin(width, self.width), _margin(height, self.height))
 
     def pixels(self, image: Image.Image) -> Array:
-        """The picture, upright, resized and cropped, as 8-bit values."""
+        """Returns a PIL `image` upright, resized and cropped, as 8-bit values. Raises InputError if it is empty."""
         if not image.width or not image.height:
             raise InputError("The picture is empty. Give one with at least one pixel.")
         image, mode = upright(image), "RGB" if len(self.mean) == 3 else "L"
@@ -156,7 +163,7 @@ class Preprocessing:
         return np.asarray(image).reshape(self.height, self.width, len(self.mean))
 
     def normalise(self, pixels: Array) -> Array:
-        """The model's input, bit-equal to torchvision's ToTensor and Normalize. A pair comes as one array."""
+        """Returns the model's input for these `pixels`, bit-equal to torchvision's. A pair comes as one array."""
         check_arrays([pixels], [self.pixel_spec], "The preprocessing")
         values = aligned_array(TensorSpec("float32", (len(self.mean), *pixels.shape[:2])))
         values[...] = pixels.transpose(2, 0, 1)
@@ -168,7 +175,7 @@ class Preprocessing:
         return values.reshape(self.input_spec.shape)
 
     def model_input(self, pixels: Array) -> list[Array]:
-        """The same as the tensors at cut 0."""
+        """Returns what `normalise` makes of these `pixels`, as the tensors at cut 0."""
         values = self.normalise(pixels)
         return list(values) if self.layout == "pair" else [values]
 

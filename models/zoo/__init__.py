@@ -27,7 +27,12 @@ InputShape = Sequence[int] | Sequence[Sequence[int] | TensorSpec] | Mapping[str,
 
 @dataclass(frozen=True)
 class LoadedModel:
-    """A module in eval mode, with what is needed to serve it."""
+    """A model with what is needed to serve it, as `load_model` returns it.
+
+    Attributes:
+        module: The `nn.Module`, in eval mode.
+        example_input, name, untrained, preprocessing, labels: As for `split`.
+    """
 
     module: "nn.Module"
     example_input: Any
@@ -37,7 +42,7 @@ class LoadedModel:
     labels: tuple[str, ...]
 
     def split(self, *, check: bool = True, check_inputs: Sequence[Any] = ()) -> SplitModel:
-        """The module as it is now, cut into stages. The arguments are those of `split`."""
+        """Returns the module as it is now, cut into stages. `check`, `check_inputs` and errors are those of `split`."""
         return split(
             self.module,
             self.example_input,
@@ -60,16 +65,24 @@ def load_model(
     model_args: Mapping[str, object] | None = None,
     keep_aspect: bool | None = None,
 ) -> LoadedModel:
-    """A torchvision model, one of the paper's, `timm:NAME`, `file.py:factory` or `package.module:factory`.
+    """Build a model by name, and load its weights.
 
     Args:
+        name: A torchvision model, one of the paper's, `timm:NAME`, `file.py:factory` or `package.module:factory`.
         weights: "default" (the published ones, or a factory's own), torchvision's name for a set such as
             "IMAGENET1K_V1", "random", a file, or a folder of shards. A model for which none are published gets random
-            ones by default. Random weights follow `seed`, and mark the model untrained.
+            ones by default. Random weights mark the model untrained.
         input_shape: One shape, a list of several, or a dict of them by the names of the model's arguments.
+        seed: Seeds random weights.
         weights_key: Which of a file's several sets of weights to take, such as "ema".
         model_args: Arguments for the model's constructor or factory.
         keep_aspect: Whether to pad pictures instead of cropping or stretching them. By default only detectors do.
+
+    Returns:
+        A `LoadedModel`, which `EdgeServer` takes.
+
+    Raises:
+        InputError: The name is unknown, or the weights cannot be had or do not fit.
     """
     import torch
 

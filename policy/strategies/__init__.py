@@ -21,7 +21,7 @@ POLICY_NAMES = tuple(_POLICIES)
 
 
 def policy_named(name: str) -> Policy:
-    """The built-in policy with one of `POLICY_NAMES`."""
+    """Returns the built-in `Policy` of this `name`. Raises InputError unless it is one of `POLICY_NAMES`."""
     if name not in _POLICIES:
         hint = suggest(name[:40], POLICY_NAMES)
         raise InputError(

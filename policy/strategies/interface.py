@@ -11,18 +11,24 @@ from ..rules import Rule
 
 
 class Policy(ABC):
-    """Turns what is known beforehand into a placement and a rule."""
+    """Turns what is known beforehand into a placement and a rule. A subclass sets `name`, for logs and tables."""
 
     name: str
 
     @abstractmethod
     def plan(self, problem: Problem, placed: int | None = None) -> Plan:
-        """The plan at the best placement, or at exactly `placed` stages."""
+        """Returns the `Plan` for `problem`, at the best placement or at exactly `placed` stages."""
 
 
 @dataclass(frozen=True)
 class Upload:
-    """The upload in flight: the cut that it left from, how far it has got, and how long it has been going."""
+    """The upload in flight.
+
+    Attributes:
+        cut: Where it left from.
+        sent_bytes, total_bytes: How far it has got, and its size.
+        elapsed_s: How long it has been going.
+    """
 
     cut: int
     sent_bytes: float
@@ -35,8 +41,11 @@ class RacingRule(Rule):
 
     @abstractmethod
     def should_continue(self, cut: int, readings: Sequence[Reading], upload: Upload) -> bool:
-        """Whether to run one more stage while the upload goes on. After a no, the device waits for the reply."""
+        """Returns whether to run on from `cut` while the `upload` goes on. After a no, the device awaits the reply.
+
+        `readings` are as for `should_send`.
+        """
 
     @abstractmethod
     def should_switch(self, cut: int, readings: Sequence[Reading], upload: Upload) -> bool:
-        """Whether to cancel the upload and send from `cut`, which has just been reached."""
+        """Returns whether to cancel the `upload` and send from `cut`, just reached with these `readings`."""

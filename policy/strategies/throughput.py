@@ -107,7 +107,7 @@ class Throughput(Policy):
         self._in_flight = in_flight
 
     def plan(self, problem: Problem, placed: int | None = None) -> Plan:
-        """A mix for each band of rates where the link has memory, and otherwise one for the mean time of a bit."""
+        """Returns a mix of cuts for `problem`, within `placed` stages: one for each band of rates if it has memory."""
         model, loads, history = CostModel(problem), Loads(problem), problem.channel.history
         if history is None:
             edges_bps, rates_bps, weights = np.empty(0), 1 / model.mean_s_per_bit[:1], np.ones(1)
