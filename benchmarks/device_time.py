@@ -39,11 +39,15 @@ def graph_runner(path):
 def head_of(loaded, x, feature, folder):
     """The path of the exported graph, up to the tensor that has these values."""
     rivals.export(loaded, whole := f"{folder}/whole.onnx")
-    for value in onnx.shape_inference.infer_shapes(onnx.load(whole)).graph.value_info:
-        if tuple(side.dim_value for side in value.type.tensor_type.shape.dim) == feature.shape:
-            onnx.utils.extract_model(whole, head := f"{folder}/head.onnx", ["x"], [value.name])
-            if np.allclose(graph_runner(head)(x), feature, atol=1e-2):
-                return head
+    model = onnx.load(whole)
+    names = [node.output[0] for node in model.graph.node if node.op_type in ("Conv", "Add")]
+    outputs = [onnx.helper.make_tensor_value_info(name, onnx.TensorProto.FLOAT, [None] * 4) for name in names]
+    model.graph.output.extend(outputs)
+    values = runtime().InferenceSession(model.SerializeToString()).run(names, {"x": x})
+    for name, value in zip(names, values, strict=True):
+        if value.shape == feature.shape and np.allclose(value, feature, atol=1e-2):
+            onnx.save(onnx.utils.Extractor(model).extract_model(["x"], [name]), head := f"{folder}/head.onnx")
+            return head
     raise SystemExit("No single tensor of the exported graph is that cut. Give another --cut.")
 
 

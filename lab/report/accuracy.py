@@ -58,7 +58,7 @@ def accuracy(records: Sequence[Record], predicted_s: Floats | None = None) -> Ac
 
 @dataclass(frozen=True)
 class Hindsight:
-    """Mean absolute errors, as shares of the time that was not emulated.
+    """Mean absolute errors, as shares of the time that was not emulated, nor spent waiting for other inferences.
 
     `error` is that of `predicted_s`, and `naive_error` that of "the same as the last inference at this cut".
     """
@@ -73,8 +73,9 @@ def hindsight(records: Sequence[Record], plan: PlanRecord) -> Hindsight | None:
     is_paper, last_s, rows = plan.scenario == "paper", dict[int, float](), []
     shares = dict.fromkeys(("preprocess_s", "device_s", "encode_s"), 1 / plan.slowdown)
     shares |= {"upload_s": float(not plan.emulated_link)} | ({"device_s": 0.0, "edge_s": 0.0} if is_paper else {})
+    shares["wait_s"] = 0.0
     for record in records:
-        real_s, predicted = record.latency_s - record.emulated_s, vars(record.predicted)
+        real_s, predicted = record.latency_s - record.emulated_s - record.measured.wait_s, vars(record.predicted)
         error_s = sum(
             shares.get(part, 1.0) * (predicted[part] - time_s) for part, time_s in vars(record.measured).items()
         )
