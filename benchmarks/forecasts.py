@@ -82,7 +82,8 @@ def network(up_mbps, down_mbps, round_trip_ms):
         thread.start()
         stack.callback(thread.join)
         stack.callback(stop.set)
-        yield {side: ["ip", "netns", "exec", name, sys.executable] for side, name in names.items()}
+        # Not `ip netns exec`, which hides the control groups.
+        yield {side: ["nsenter", f"--net=/run/netns/{name}", sys.executable] for side, name in names.items()}
 
 
 @contextmanager
