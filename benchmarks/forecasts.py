@@ -33,14 +33,14 @@ EDGE = f"{HOSTS['edge']}:50051"
 CHOICES = ("split", "edge-only", "device-only")
 # Uplink and downlink in Mbit/s, round trip in ms, and the device's CPUs.
 TUNING = {
-    "alexnet": (10, 50, 20, 0.25),
+    "alexnet": (10, 50, 5, 0.125),
     "mobilenet_v2": (5, 20, 10, 0.125),
     "resnet18": (20, 50, 40, 0.25),
     "timm:deit_tiny_patch16_224": (10, 10, 10, 0.5),
 }
 HELD_OUT = {
-    "squeezenet1_1": (5, 50, 20, 0.25),
-    "efficientnet-lite0": (10, 20, 40, 0.125),
+    "squeezenet1_1": (50, 50, 10, 0.25),
+    "efficientnet-lite0": (5, 20, 5, 0.125),
     "timm:levit_128s": (20, 20, 10, 0.25),
     "ssdlite320_mobilenet_v3_large": (20, 50, 20, 0.5),
 }
@@ -153,10 +153,11 @@ def reference_kernel(times_s, stop):
         times_s.append(time.thread_time() - began_s)
 
 
-def measure(model, engine, folder):
+def measure(model, engine, folder, calibration):
     """One model and engine."""
     *link, cpus = (TUNING | HELD_OUT)[model]
-    serve = f"-m splitwire.cli edge --model {model} --weights random --uses inf --engine {engine} --threads 1"
+    serve = f"-m splitwire.cli edge --model {model} --uses inf --engine {engine} --threads 1"
+    serve += f" --calibration {calibration}" if calibration and model == "efficientnet-lite0" else " --weights random"
     with network(*link) as enter, quota(cpus) as procs, tempfile.TemporaryDirectory() as cache:
         command = [*enter["edge"], *serve.split(), "--listen", EDGE, "--insecure"]
         with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as edge:
@@ -266,6 +267,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("results", type=Path)
     parser.add_argument("photos", help="a folder of at least 80 photographs")
+    parser.add_argument("--calibration", help="for efficientnet-lite0, which then runs trained and compressed")
     parser.add_argument("--models", nargs="+", default=[*TUNING, *HELD_OUT])
     parser.add_argument("--engines", nargs="+", default=["onnx", "torch"])
     given = parser.parse_args()
@@ -273,7 +275,7 @@ if __name__ == "__main__":
     for model in given.models:
         for engine in given.engines:
             if not any((one["model"], one["engine"]) == (model, engine) for one in results):
-                results.append(measure(model, engine, given.photos))
+                results.append(measure(model, engine, given.photos, given.calibration))
                 with given.results.open("a") as file:
                     print(json.dumps(results[-1]), file=file)
     report(results)

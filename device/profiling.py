@@ -77,7 +77,7 @@ def _preprocess_s(settings: Settings, manifest: Manifest, example: Any) -> float
     reads = [partial(read_sample, one, manifest, settings.quick_decode) for one in _readable(example, manifest)]
     if not reads:
         return None
-    return statistics.fmean(timing.time_in_turn([read], 3 if reads[1:] else 5)[0].mean_s for read in reads)
+    return statistics.fmean(timing.time_in_turn([read], 3 if reads[1:] else 5, first=True)[0].mean_s for read in reads)
 
 
 def profile_against(

@@ -13,7 +13,9 @@ _LINK = re.compile(r"(?<=\]\()(?!https?:|#)[^)#]+")
 def on_files(files, config):
     """Add those pages."""
     files.append(File.generated(config, "index.md", content=(ROOT / "README.md").read_text()))
-    linked = {_target(file, link) for file in files.documentation_pages() for link in _LINK.findall(file.content_string)}
+    linked = {
+        _target(file, link) for file in files.documentation_pages() for link in _LINK.findall(file.content_string)
+    }
     for path in sorted(linked):
         if not path.startswith("docs/") and (ROOT / path).is_file():
             code = f"````{Path(path).suffix[1:]}\n{(ROOT / path).read_text()}````"

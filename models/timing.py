@@ -116,10 +116,13 @@ def shapes_of(manifest: Manifest) -> str:
     ).hexdigest()[:16]
 
 
-def time_in_turn(works: Sequence[Callable[[], object]], repeats: int, warm: bool = False) -> list[Timing]:
+def time_in_turn(
+    works: Sequence[Callable[[], object]], repeats: int, warm: bool = False, first: bool = False
+) -> list[Timing]:
     """Time pieces of work as an inference meets them: one after the other, after a wait, with the caches that leaves.
 
-    With `warm` each is timed in a tight loop instead, which is what an emulated slowdown multiplies.
+    With `warm` each is timed in a tight loop instead, which is what an emulated slowdown multiplies. Only the
+    `first` work of an inference finds a CPU quota unspent, so under a quota no other gets the wait.
     """
     # A CPU quota lets a burst through at full speed and then stalls it. Only a long run sees both.
     quota = None if warm else cpu_quota()
@@ -127,7 +130,7 @@ def time_in_turn(works: Sequence[Callable[[], object]], repeats: int, warm: bool
     for work in works:
         work()
     while len(rounds) < repeats or time.perf_counter() - began_at < span_s:
-        time.sleep(0 if warm or span_s > _LONG_QUOTA_S else _PAUSE_S)
+        time.sleep(0 if warm or span_s > (_LONG_QUOTA_S if first else 0) else _PAUSE_S)
         rounds.append([min(_timed(work) for _ in range(1 + warm)) for work in works])
         if len(rounds) >= 2 and sum(map(sum, rounds)) > max(span_s, _LONG_S * repeats / 5):
             break
@@ -211,7 +214,7 @@ def profile_machine(
         machine=describe_machine(),
         engine=engine,
         codec=codec,
-        preprocess=time_in_turn([read_input], repeats)[0],
+        preprocess=time_in_turn([read_input], repeats, first=True)[0],
         stage_names=tuple(stage.name for stage in manifest.stages),
         weights_bytes=tuple(stage.weights.size_bytes for stage in manifest.stages),
         stages=(first, *rest),

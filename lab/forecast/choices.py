@@ -21,7 +21,8 @@ SPLIT, EDGE_ONLY, DEVICE_ONLY = CHOICES = ("split", "edge-only", "device-only")
 _RUN_LENGTH = 100  # the interval is for the mean of a run of this many inferences
 _RUNS = 20
 _STREAMED_FRAMES = 200
-# How far a run's own times may stray from those that were seen, at 95%. Both were set from benchmarks/forecasts.py.
+# How far a run's own times may stray from those that were seen, at 95%. They are judgements, which
+# benchmarks/forecasts.py checks.
 _REHEARSED_DOUBT = 0.06
 _PROFILED_DOUBT = 0.25
 _LEAST_GAIN = 0.03  # for which splitting is worth its download and its moving parts
