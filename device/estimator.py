@@ -23,6 +23,7 @@ class Known:
 
     Attributes:
         ladders: The calibration's ways to send each cut.
+        coding_factor: How much longer coding takes here than the calibration says.
         round_trip_s: That of a real link, or 0 if it could not be measured. None for an emulated one.
     """
 
@@ -31,6 +32,7 @@ class Known:
     tail_s: float = 0.0
     reply_bytes: float | None = None
     preprocess_s: float | None = None
+    coding_factor: float = 1.0
     round_trip_s: float | None = None
 
 
@@ -69,7 +71,7 @@ class Estimator:
         self._many_rounds = [(number, way) for number, way in enumerate(self._ladders) if way[1][1:]]
         self._more_shares = {key: way.more_share for key, way in ways.items()}
         self._size_bytes = {key: Drift({0: way.size_bytes}) for key, way in ways.items()}
-        self._encode_s = Drift({key: way.encode_s * slowdown for key, way in ways.items()})
+        self._encode_s = Drift({key: way.encode_s * known.coding_factor * slowdown for key, way in ways.items()})
         self._decode_s = Drift({key: way.decode_s for key, way in ways.items()})
         self._reply_bytes = float(machine.output_bytes if known.reply_bytes is None else known.reply_bytes)
         call_bytes = {

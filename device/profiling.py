@@ -14,11 +14,14 @@ from ..link import Link, RealLink
 from ..models import timing
 from ..models.inputs import Examples, read_sample
 from ..models.timing import MACHINE_PROFILE, CallCost, MachineProfile
-from ..payloads.calibration import every_ladder, usable_here
+from ..payloads.calibration import Ladder, every_ladder, usable_here
+from ..payloads.codecs import codec_named, needs_basis
+from ..payloads.packing import pack, pack_input
 from ..protos.offer import Offer
 from ..protos.security import Security
 from ..stages.manifest import Manifest
 from ..stages.samples import synthetic_sample
+from ..stages.weights import stand_in_tensors
 from .cache import StageCache
 from .client import EdgeClient
 from .estimator import Estimator, Known
@@ -42,7 +45,8 @@ def estimator_for(
         given.check_fits(manifest, settings.engine, settings.profiled_codec)
     machine = given or _stored_or_measured(settings, client, store, offer, example)
     known = Known(
-        ladders=list(every_ladder(usable_here(offer.choices), offer.ladders)),
+        ladders=(ladders := list(every_ladder(usable_here(offer.choices), offer.ladders))),
+        coding_factor=_coding_factor(settings, manifest, ladders, example),
         paper=settings.scenario.profile(manifest.layer_table()) if settings.scenario else None,
         tail_s=offer.tail_s,
         reply_bytes=settings.brief.size_bytes(manifest) if settings.brief else None,
@@ -78,6 +82,26 @@ def _preprocess_s(settings: Settings, manifest: Manifest, example: Any) -> float
     if not reads:
         return None
     return statistics.fmean(timing.time_in_turn([read], 3 if reads[1:] else 5, first=True)[0].mean_s for read in reads)
+
+
+def _coding_factor(settings: Settings, manifest: Manifest, ladders: list[tuple[int, Ladder]], example: Any) -> float:
+    """How much longer coding takes here than on the machine that calibrated, by one codec that needs no basis."""
+    ways = [
+        (cut, rung)
+        for cut, (rung, *_) in ladders
+        if cut in manifest.narrow_cuts and rung.encode_s and rung.codec != "raw" and not needs_basis(rung.codec)
+    ]
+    if not ways:
+        return 1.0
+    # An exact codec's time depends much on the values, and a short one is mostly noise.
+    cut, rung = max(ways, key=lambda way: (not codec_named(way[1].codec).exact, way[1].encode_s))
+    if cut:
+        encode = partial(pack, manifest, cut, stand_in_tensors(manifest.cuts[cut]), rung.codec)
+    else:
+        source = next(iter(_readable(example, manifest)), None)
+        sample = synthetic_sample(manifest, 0) if source is None else read_sample(source, manifest)
+        encode = partial(pack_input, manifest, sample, rung.codec)
+    return timing.time_in_turn([encode], Profiling.REPEATS, settings.slowdown > 1)[0].mean_s / rung.encode_s
 
 
 def profile_against(

@@ -4,6 +4,8 @@ Two things make a transfer lie. A short one measures the round trip rather than 
 burst through at line speed, so a small transfer can look fast on a slow link, though never the reverse. Hence a small
 transfer may lower the estimate, but when it looks fast it only asks for a large probe. The two together give the size
 of the burst, which later transfers are corrected for.
+
+A device that stalls makes every small transfer look slow. So after large probes that changed nothing, doubts must wait.
 """
 
 import math
@@ -42,6 +44,8 @@ class RateEstimator:
         self._burst_bytes = 0.0
         self._drained = (0.0, 0.0)  # bytes, and when
         self._offered_bytes = 0
+        self._sure_bps = 0.0  # by the last large transfer
+        self._false_alarms, self._quiet_until_s = 0, -math.inf
 
     @property
     def round_trip_s(self) -> float:
@@ -77,6 +81,7 @@ class RateEstimator:
             seen_bps = transfer.rate_bps(self._burst_bytes if run_bytes > 1.1 * self._burst_bytes else 0)
             # A transfer too quick to time shows only that the rate is at least this.
             self._accept(seen_bps if took_s > resolution_s else max(seen_bps, self.rate_bps), now_s)
+            self._note_alarm(seen_bps, took_s, is_probe, now_s)
             self._doubted, informative = None, True
         else:
             informative = self._record_small(transfer, timable, is_probe, now_s)
@@ -87,7 +92,7 @@ class RateEstimator:
         """The size of the probe to send now, or 0."""
         if not self._measured:
             size_bytes = 2.0 * Rates.LEAST_PROBE_BYTES
-        elif self._doubted:
+        elif self._doubted and now_s >= self._quiet_until_s:
             # Large enough to be believed at the doubted rate, whether by its size or by its duration.
             size_bytes = self._doubted.rate_bps(0) * 1.5 * max(Rates.LONG_S, self.round_trip_s) / 8
         elif self._inferences_since >= Rates.STALE_INFERENCES or now_s - self._informed_s >= Rates.STALE_S:
@@ -120,6 +125,16 @@ class RateEstimator:
         if timable or is_probe:
             self._accept(min(highest_bps, self.rate_bps) if timable else self.rate_bps, now_s)
         return timable or is_probe
+
+    def _note_alarm(self, seen_bps: float, took_s: float, is_probe: bool, now_s: float) -> None:
+        """The first false alarm is free, since that is how a burst is found. Each further one doubles the wait."""
+        if not seen_bps / Rates.SURPRISE < self._sure_bps < seen_bps * Rates.SURPRISE:
+            self._false_alarms, self._quiet_until_s = 0, -math.inf
+        elif is_probe and self._doubted:
+            wait_s = took_s / Rates.PROBE_SHARE * (2**self._false_alarms - 1)
+            self._false_alarms += wait_s < Rates.STALE_S
+            self._quiet_until_s = now_s + min(wait_s, Rates.STALE_S)
+        self._sure_bps = seen_bps
 
     def _learn_burst(self, small: _Transfer, large: _Transfer) -> None:
         """Find the burst with which two transfers agree on the rate."""

@@ -225,3 +225,11 @@ def test_audits_withdraw_a_codec_that_has_no_threshold_and_later_try_it_again(sa
             device._updater.deployment.estimator.audited(1.0, 0.02)
         codecs = [device.infer(samples[0], cut=1).codec for _ in range(60)]
     assert set(codecs[:45]) == {"raw"} and "layer6" in codecs
+
+
+def test_coding_times_are_this_devices_and_not_the_calibrating_machines(calibrated):
+    found = CALIBRATION.load(path := calibrated([("q4", 0)]))
+    ((rung,),) = found.ladders[1]
+    CALIBRATION.save(path, replace(found, ladders={1: ((replace(rung, encode_s=600),),)}))
+    with EdgeServer(classifier(), EXAMPLE, calibration=path) as edge, Device(edge.address, link=LINK) as device:
+        assert 0 < device.problem.profile.encode_s[1] < 60

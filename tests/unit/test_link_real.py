@@ -167,3 +167,15 @@ def test_it_can_be_read_while_another_thread_records():
             assert min(link.channel().history.rates_bps) >= 2e6
         recording.result()
     assert link.begin(0, 0).read(0, 0).rate_bps == 2e6
+
+
+@pytest.mark.parametrize("size_bytes", [2500, 25_000])
+def test_a_device_that_stalls_does_not_probe_after_every_upload(size_bytes):
+    bench = Bench(5)
+    for _ in range(300):
+        bench.link.begin(0, bench.now_s)
+        elapsed_s = 8 * size_bytes / 5e6 + 0.04  # as under a CPU quota
+        bench.now_s += 0.06 + elapsed_s
+        bench.link.record_upload(size_bytes, elapsed_s)
+        bench.probe()
+    assert bench.probing_s < 0.15 * bench.now_s
