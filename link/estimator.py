@@ -5,7 +5,7 @@ burst through at line speed, so a small transfer can look fast on a slow link, t
 transfer may lower the estimate, but when it looks fast it only asks for a large probe. The two together give the size
 of the burst, which later transfers are corrected for.
 
-A device that stalls makes every small transfer look slow. So after large probes that changed nothing, doubts must wait.
+A device that stalls makes every small transfer look slow. So after a probe that changed nothing, such doubts wait.
 """
 
 import math
@@ -44,7 +44,7 @@ class RateEstimator:
         self._burst_bytes = 0.0
         self._drained = (0.0, 0.0)  # bytes, and when
         self._offered_bytes = 0
-        self._sure_bps = 0.0  # by the last large transfer
+        self._before_alarm_bps = 0.0  # the estimate before a small transfer looked slow, until a probe has checked
         self._false_alarms, self._quiet_until_s = 0, -math.inf
 
     @property
@@ -81,10 +81,11 @@ class RateEstimator:
             seen_bps = transfer.rate_bps(self._burst_bytes if run_bytes > 1.1 * self._burst_bytes else 0)
             # A transfer too quick to time shows only that the rate is at least this.
             self._accept(seen_bps if took_s > resolution_s else max(seen_bps, self.rate_bps), now_s)
-            self._note_alarm(seen_bps, took_s, is_probe, now_s)
             self._doubted, informative = None, True
         else:
             informative = self._record_small(transfer, timable, is_probe, now_s)
+        if is_probe and self._before_alarm_bps:
+            self._judge_alarm(transfer, now_s)
         self._drained = min(run_bytes, self._burst_bytes if timable else _MAX_BURST_BYTES), now_s
         return informative
 
@@ -92,7 +93,7 @@ class RateEstimator:
         """The size of the probe to send now, or 0."""
         if not self._measured:
             size_bytes = 2.0 * Rates.LEAST_PROBE_BYTES
-        elif self._doubted and now_s >= self._quiet_until_s:
+        elif self._doubted and (now_s >= self._quiet_until_s or not self._before_alarm_bps):
             # Large enough to be believed at the doubted rate, whether by its size or by its duration.
             size_bytes = self._doubted.rate_bps(0) * 1.5 * max(Rates.LONG_S, self.round_trip_s) / 8
         elif self._inferences_since >= Rates.STALE_INFERENCES or now_s - self._informed_s >= Rates.STALE_S:
@@ -109,6 +110,8 @@ class RateEstimator:
     def _record_small(self, transfer: _Transfer, timable: bool, is_probe: bool, now_s: float) -> bool:
         highest_bps, corrected_bps = transfer.rate_bps(0), transfer.rate_bps(self._burst_bytes)
         slower = timable and highest_bps * Rates.SURPRISE < self.rate_bps
+        if slower and not is_probe:
+            self._before_alarm_bps = self._before_alarm_bps or self.rate_bps
         if transfer.size_bytes < Rates.SMALL_BYTES:
             if slower and transfer.size_bytes > 0:
                 self._doubted = transfer
@@ -126,15 +129,16 @@ class RateEstimator:
             self._accept(min(highest_bps, self.rate_bps) if timable else self.rate_bps, now_s)
         return timable or is_probe
 
-    def _note_alarm(self, seen_bps: float, took_s: float, is_probe: bool, now_s: float) -> None:
-        """The first false alarm is free, since that is how a burst is found. Each further one doubles the wait."""
-        if not seen_bps / Rates.SURPRISE < self._sure_bps < seen_bps * Rates.SURPRISE:
-            self._false_alarms, self._quiet_until_s = 0, -math.inf
-        elif is_probe and self._doubted:
-            wait_s = took_s / Rates.PROBE_SHARE * (2**self._false_alarms - 1)
+    def _judge_alarm(self, probe: _Transfer, now_s: float) -> None:
+        """If the link is as quick as before a small transfer looked slow, wait twice as long to check the next."""
+        if probe.rate_bps(self._burst_bytes) * Rates.SURPRISE > self._before_alarm_bps:
+            wait_s = probe.took_s / Rates.PROBE_SHARE * 2**self._false_alarms
             self._false_alarms += wait_s < Rates.STALE_S
             self._quiet_until_s = now_s + min(wait_s, Rates.STALE_S)
-        self._sure_bps = seen_bps
+            self._doubted = self._doubted if self._doubted is probe else None
+        else:
+            self._false_alarms, self._quiet_until_s = 0, -math.inf
+        self._before_alarm_bps = 0.0
 
     def _learn_burst(self, small: _Transfer, large: _Transfer) -> None:
         """Find the burst with which two transfers agree on the rate."""

@@ -228,8 +228,7 @@ def test_audits_withdraw_a_codec_that_has_no_threshold_and_later_try_it_again(sa
 
 
 def test_coding_times_are_this_devices_and_not_the_calibrating_machines(calibrated):
-    found = CALIBRATION.load(path := calibrated([("q4", 0)]))
-    ((rung,),) = found.ladders[1]
-    CALIBRATION.save(path, replace(found, ladders={1: ((replace(rung, encode_s=600),),)}))
+    found = CALIBRATION.load(path := calibrated(ladder()))
+    CALIBRATION.save(path, replace(found, bases={}, ladders={1: ((Rung("q4", 1000, 600, 0),),)}))
     with EdgeServer(classifier(), EXAMPLE, calibration=path) as edge, Device(edge.address, link=LINK) as device:
-        assert 0 < device.problem.profile.encode_s[1] < 60
+        assert max(device.problem.profile.encode_s) < 60
