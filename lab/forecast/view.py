@@ -74,12 +74,16 @@ class Forecast:
     def _latencies_s(self, rate_bps: float, speeds: Floats) -> Floats:
         """A row for each choice, on a steady link. Here the split is the best cut strictly inside the model."""
         problem, ratio = self.problem, self.problem.channel.downlink_bps / self.problem.channel.median_rate_bps()
-        weights_bytes = problem.profile.weights_bytes
-        profile = self.estimator.profile(
-            weights_bytes, rate_bps, lambda size: self.round_trip_s + 8 * size / (ratio * rate_bps)
-        )
-        loads = Loads(Problem(profile, problem.channel, problem.objective))
-        by_cut = loads.latency_s(rate_bps)[:, None] + loads.device_s[:, None] * (1 / speeds - 1)
+
+        def with_codecs_for(other_bps: float) -> Floats:
+            profile = self.estimator.profile(
+                problem.profile.weights_bytes, other_bps, lambda size: self.round_trip_s + 8 * size / (ratio * rate_bps)
+            )
+            loads = Loads(Problem(profile, problem.channel, problem.objective))
+            return np.asarray(loads.latency_s(rate_bps)[:, None] + loads.device_s[:, None] * (1 / speeds - 1))
+
+        # A quicker device takes the codecs that this one would on a slower link.
+        by_cut = np.min([with_codecs_for(rate_bps / speed) for speed in speeds[:: len(speeds) // 4]], axis=0)
         return np.array([by_cut[1:-1].min(0, initial=np.inf), by_cut[0], by_cut[-1]])
 
     def _charts(self) -> list[bytes]:

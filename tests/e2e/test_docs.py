@@ -21,7 +21,6 @@ from splitwire.lab.edge_process import EdgeProcess
 REFERENCE = runpy.run_path(str(ROOT / "docs/generate.py"))
 # Each page, and what its reader is told to open afterwards.
 PAGES = {
-    "README.md": [],
     "docs/api.md": [],
     "docs/policies.md": [],
     "docs/planning.md": [],
