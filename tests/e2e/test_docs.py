@@ -28,7 +28,7 @@ PAGES = {
     "docs/guides/should-i-split.md": ["forecast/forecast.html", "lite0.json"],
     "docs/guides/own-model.md": ["stages.png"],
     "docs/guides/camera.md": ["answers/street.mp4"],
-    "docs/guides/board.md": ["report.html"],
+    "docs/guides/board.md": ["board-report.html"],
     "docs/guides/paper.md": ["paper-figures/claims.csv", "plan.png"],
 }
 
