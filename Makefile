@@ -37,7 +37,7 @@ else
 endif
 
 test: .venv/.installed-dev
-	$(BIN)/pytest --numprocesses 2 --dist loadfile $(ARGS)
+	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 # The site opens from build/site/index.html. Its search needs a server: `.venv/bin/mkdocs serve`.
 docs: .venv/.installed-dev

@@ -119,7 +119,7 @@ class Video:
 
         assert self._decoder is not None
         number = skipped = 0
-        origin_s, zero_at, lost_at, wait_s = None, 0.0, None, Streams.BACKOFF_S[0]
+        clock, lost_at, wait_s = _Clock(), None, Streams.BACKOFF_S[0]
         while not self._closed.is_set():
             try:
                 self._decoder = decoder = (
@@ -135,15 +135,11 @@ class Video:
                             if item is Missed.DAMAGED:
                                 self._report_damage(number)
                         else:
+                            time_s = clock.time_s(item.time_s, item.arrived_at, self._endless, lost_at is not None)
                             if lost_at is not None:
                                 _log.warning("%s is back, at frame %s.", self.name, number)
                                 self.reconnects, lost_at, wait_s = self.reconnects + 1, None, Streams.BACKOFF_S[0]
-                                origin_s = item.time_s - (item.arrived_at - zero_at) if self._endless else origin_s
-                            origin_s = item.time_s if origin_s is None else origin_s
-                            zero_at = item.arrived_at - (item.time_s - origin_s)
-                            yield Frame(
-                                number, item.time_s - origin_s, item.arrived_at, item.picture, self.name, skipped
-                            )
+                            yield Frame(number, time_s, item.arrived_at, item.picture, self.name, skipped)
                         number += 1
                 if not self._endless:
                     if number < decoder.frame_count:
@@ -166,6 +162,22 @@ class Video:
         if self.damaged <= Streams.DAMAGE_REPORTS:
             more = " Further ones are only counted." * (self.damaged == Streams.DAMAGE_REPORTS)
             _log.warning("Frame %s of %s is damaged, and is skipped.%s", number, self.name, more)
+
+
+class _Clock:
+    """Turns a source's stamps into times from its first frame. Those of an endless one always rise."""
+
+    def __init__(self) -> None:
+        self._origin_s: float | None = None
+        self._last_s = self._last_at = 0.0
+
+    def time_s(self, stamp_s: float, arrived_at: float, endless: bool, reconnected: bool) -> float:
+        if self._origin_s is None:
+            self._origin_s = stamp_s
+        elif endless and (reconnected or stamp_s - self._origin_s <= self._last_s):  # its clock began anew
+            self._origin_s = stamp_s - self._last_s - max(arrived_at - self._last_at, 1e-3)
+        self._last_s, self._last_at = stamp_s - self._origin_s, arrived_at
+        return self._last_s
 
 
 def _is_camera(source: PathLike) -> bool:

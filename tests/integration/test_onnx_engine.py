@@ -149,8 +149,10 @@ def test_the_light_device_imports_nothing_heavy(tmp_path):
 
 
 def test_an_install_without_torch_says_what_to_do():
-    program = "import sys; sys.modules['torch'] = None; from splitwire.cli.main import main; main(['device'])"
-    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    program = "import sys; sys.modules['torch'] = None; from splitwire.cli.main import main; main()"
+    done = subprocess.run(
+        [sys.executable, "-c", program, "device", "--engine", "torch"], capture_output=True, text=True
+    )
     assert done.returncode == 1 and "--engine onnx" in done.stderr and "Traceback" not in done.stderr
 
 
