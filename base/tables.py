@@ -12,9 +12,7 @@ from numpy.typing import NDArray
 
 from .errors import InputError
 from .number_text import parse_number, proven_decimal
-from .stored import PathLike
 from .table_layout import find_header, find_separator, is_comment, split_rows
-from .text import read_text
 
 _SAMPLE_ROWS = 200
 
@@ -101,13 +99,8 @@ def plain_name(name: str) -> str:
     return "".join(filter(str.isalnum, name.casefold()))
 
 
-def read_table(path: PathLike, *, encoding: str | None = None, decimal: str | None = None) -> Table:
-    """Read a table, finding its separator, header and decimal mark ("." or ",") and skipping titles."""
-    return parse_table(read_text(path, encoding), str(path), decimal=decimal)
-
-
 def parse_table(text: str, source: str, *, decimal: str | None = None) -> Table:
-    """The table in `text`. `source` names it in errors."""
+    """The table in `text`, whatever its separator, header, decimal mark and titles. `source` names it in errors."""
     if decimal not in (None, ".", ","):
         raise InputError(f"The decimal mark cannot be {decimal!r}. Use '.' or ','.")
     try:

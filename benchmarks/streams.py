@@ -1,13 +1,13 @@
 """Streams of frames: how well the pipeline fills, what it gains over its rivals, and whether it stays level.
 
 python benchmarks/streams.py pipeline
-python benchmarks/streams.py rivals PHOTOS... --videos FILE... [--traces FILE...]
+python benchmarks/streams.py rivals --videos FILE... [--traces FILE...]
 python benchmarks/streams.py endurance
 
 rivals: Frames are decoded beforehand, as a camera would hand them over, and offered live at 100 a second, which no
-column can serve. Every column takes the newest frame when it is ready, and overlaps device, link and edge. The
-photographs calibrate splitwire and choose the JPEG quality. H.264 gets the lowest quality that keeps the budget on the
-very frames that it is scored on, and codes the resized crop without delay.
+column can serve. Every column takes the newest frame when it is ready, and overlaps device, link and edge. The first
+half of each video calibrates splitwire and chooses each rival's quality, which is its highest if none keeps the budget.
+The second half is run. H.264 codes the resized crop without delay.
 """
 
 import argparse
@@ -15,6 +15,7 @@ import io
 import itertools
 import queue
 import statistics
+import tempfile
 import threading
 import time
 from contextlib import ExitStack
@@ -24,7 +25,7 @@ import av
 import numpy as np
 import psutil
 import rivals
-from headline import BUDGET, Bench, add_model_options, divided
+from headline import BUDGET, Bench, add_model_options
 from measuring import print_table
 from PIL import Image
 
@@ -160,15 +161,25 @@ def against_rivals(given):
     """A row for each link."""
     links = {f"{mbps} Mbit/s": f"fixed:mbps={mbps}" for mbps in (1, 10)}
     links |= {trace.rpartition("/")[2][:12]: f"trace:{trace}" for trace in given.traces}
-    calibrating, _ = divided(given.photos)
+    earlier, pictures = [], []
+    for path in given.videos:
+        frames = [frame.read() for frame in itertools.islice(Video(path), 800)]
+        earlier += frames[: len(frames) // 2 : 3]  # a live device takes frames that lie several apart
+        pictures += frames[len(frames) // 2 :]
     with ExitStack() as stack:
+        folder = stack.enter_context(tempfile.TemporaryDirectory())
+        calibrating = [f"{folder}/{number}.png" for number in range(len(earlier))]
+        for picture, path in zip(earlier, calibrating, strict=True):
+            picture.save(path, compress_level=1)
         bench = Bench(given, calibrating, stack)
-        model, crops = bench.model, list(map(bench.model.prepare, calibrating))
-        jpeg = rivals.least_qualities(model, crops, list(map(model.classify, crops)), BUDGET)["JPEG"]
-        pictures = [frame.read() for path in given.videos for frame in itertools.islice(Video(path), 400)]
+        model, crops = bench.model, list(map(bench.model.prepare, earlier))
+        known = list(map(model.classify, crops))
+        jpeg = rivals.least_qualities(model, crops, known, BUDGET).get("JPEG", rivals.FORMATS["JPEG"][-1])
+        quality = least_h264(model, earlier, np.array(known))
+        # In spells of a quarter of a second, so that a short run meets every part of every video.
+        starts = np.random.default_rng(0).permutation(range(0, len(pictures), 25))
+        pictures = [picture for start in starts for picture in pictures[start : start + 25]]
         truths = np.array([model.classify(model.prepare(picture)) for picture in pictures])
-        # A live rival codes only the frames that it takes, which lie several apart.
-        quality = least_h264(model, pictures[::3], truths[::3])
         print(f"{len(pictures)} frames. JPEG {jpeg['quality']}, H.264 at CRF {quality}.")
 
         def cell(answers, took_s):
@@ -198,7 +209,6 @@ def against_rivals(given):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("what", choices=["pipeline", "rivals", "endurance"])
-    parser.add_argument("photos", nargs="*", help="folders of photographs")
     parser.add_argument("--videos", nargs="*", default=[])
     parser.add_argument("--traces", nargs="*", default=[], help="uplink traces")
     parser.add_argument("--seconds", type=int, default=16, help="for each column and link")

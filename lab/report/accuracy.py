@@ -29,12 +29,6 @@ class Accuracy:
     median_error_s: float
     emulated_share: float
 
-    @property
-    def expectation_holds(self) -> bool:
-        """Whether the plan's expectation lies within the measured mean's interval."""
-        low, high = self.measured_mean_s_ci or (np.inf, 0)
-        return bool(low <= self.expected_mean_s <= high)
-
 
 def accuracy(records: Sequence[Record], predicted_s: Floats | None = None) -> Accuracy:
     """The accuracy of the logged predictions, or of others given for the same inferences."""

@@ -3,7 +3,8 @@ import math
 import pytest
 
 from splitwire.base.errors import InputError
-from splitwire.base.tables import read_table
+from splitwire.base.tables import parse_table
+from splitwire.base.text import read_text
 
 CLEAN = "Name,Work,Size (kB)\nconv é,1500.5,2\nfc,0.25,3\n"
 
@@ -13,7 +14,7 @@ def table(tmp_path):
     def read(content, **options):
         path = tmp_path / "table.csv"
         path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_table(path, **options)
+        return parse_table(read_text(path, options.pop("encoding", None)), str(path), **options)
 
     return read
 
