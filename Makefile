@@ -71,7 +71,7 @@ check-platforms: .venv/.installed-dev
 
 # The tests, with the oldest version of every library that pyproject.toml allows.
 test-floors: .venv/.installed-dev
-	$(BIN)/uv venv --quiet --allow-existing --python $(BIN)/python build/floors
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python build/floors
 	$(BIN)/uv pip install --quiet --python build/floors --resolution lowest-direct --editable '.[onnx,video,heic,timm]'
 	$(BIN)/uv pip install --quiet --python build/floors cryptography hypothesis pytest pytest-timeout pytest-xdist
 	build/floors/bin/pytest --numprocesses 2 --dist loadfile $(or $(ARGS),tests/unit tests/integration)

@@ -104,7 +104,7 @@ if __name__ == "__main__":
     parser.add_argument("what", choices=["divisions", "drift"])
     parser.add_argument("photos", nargs="+", help="folders of photographs")
     parser.add_argument("--cut", type=int, default=14)
-    parser.add_argument("--link", default="fixed:mbps=10", help="for drift")
+    parser.add_argument("--link", default="fixed:mbps=2", help="for drift; a fast one gets gentle codecs")
     parser.add_argument("--count", type=int, default=3000, help="inputs after each drift")
     add_model_options(parser)
     given = parser.parse_args()

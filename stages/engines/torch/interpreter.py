@@ -88,7 +88,8 @@ def prepare_step(call: Call, value_count: int, device: torch.device) -> tuple[St
     returns_many = len(schema.returns) > 1 or str(schema.returns[0].type) != "Tensor"
     positional = [arguments[name] for name in names]
     keywords = {name: value for name, value in arguments.items() if name not in names}
-    step = Step(call.operator, operator, names, positional, keywords, [], [], call.result_count, returns_many)
+    function = _instance_norm if call.operator.startswith("instance_norm.") else operator
+    step = Step(call.operator, function, names, positional, keywords, [], [], call.result_count, returns_many)
     used = []
     for name, value in arguments.items():
         items = value if isinstance(value, list) else [value]
@@ -99,6 +100,12 @@ def prepare_step(call: Call, value_count: int, device: torch.device) -> tuple[St
         elif numbers:
             step.nested.append((names.index(name) if name in names else name, value))
     return step, used
+
+
+def _instance_norm(x: Any, weight: Any, bias: Any, mean: Any, variance: Any, *rest: Any) -> Any:
+    """Older versions of torch write the running statistics back even in eval mode, so they get copies."""
+    copies = (None if one is None else one.clone() for one in (mean, variance))
+    return torch.ops.aten.instance_norm.default(x, weight, bias, *copies, *rest)
 
 
 def _resolve(argument: Any, values: Sequence[Any]) -> Any:
