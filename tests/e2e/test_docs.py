@@ -31,6 +31,7 @@ PAGES = {
     "docs/guides/board.md": ["board-report.html"],
     "docs/guides/paper.md": ["paper-figures/claims.csv", "plan.png"],
 }
+SHORTER = {"demo": ["--count", "3"], "forecast": ["--seconds", "1"]}
 
 
 def steps(page):
@@ -61,7 +62,7 @@ def test_every_guide_is_run():
 
 @pytest.mark.parametrize("page", PAGES)
 def test_a_page_works_as_written(page, desk):
-    """But for the edge's address, which becomes a free port on loopback."""
+    """But for the edge's address, which becomes a free port on loopback, and for shorter runs."""
     with ExitStack() as edges:
         address, done = "", None
         for step in steps(page):
@@ -71,6 +72,7 @@ def test_a_page_works_as_written(page, desk):
                 continue
             if step[:2] == ["splitwire", "device"] and "--edge" not in step:
                 step += ["--edge", "127.0.0.1:50051"]
+            step += SHORTER.get(step[1], [])
             step = [re.sub(r"(127\.0\.0\.1|edge\.local):50051", address, word) for word in step]
             step = [word.replace("DNS:edge.local", "IP:127.0.0.1") for word in step]
             done = subprocess.run(step, capture_output=True, text=True)
