@@ -42,6 +42,8 @@ def read_trace(path: PathLike, columns: Columns | None = None, radio: Radio | No
         trace = _of_intervals(*found, source)
     elif (table := read_log_table(text, source, columns.decimal, notes)).width == 1:
         notes.assume("the time in ms of each 1500-byte packet")
+        if table.header:
+            notes.warn("It has a header, which a Mahimahi trace has not. If it is a table, add its column of rates.")
         trace = _mahimahi(table)
     elif found := _ghent(table, notes):
         trace = _of_intervals(*found, source)

@@ -139,3 +139,8 @@ def test_the_sample_traces_have_their_published_means(shared_data):
     for name, mean_mbps in (("ATT-LTE-driving-2016.up", 1.91), ("TMobile-UMTS-driving.up", 0.94)):
         _, trace = parse_trace(str(shared_data / "traces" / "mahimahi" / name))
         assert summarise(trace).mean_mbps == pytest.approx(mean_mbps, abs=0.005)
+
+
+def test_a_lone_column_with_a_header_is_not_taken_for_packets_in_silence(tmp_path):
+    (path := tmp_path / "times.csv").write_text("time_s\n0\n1\n2\n")
+    assert "add its column of rates" in read_trace(path).notes.warnings[0]

@@ -51,11 +51,7 @@ def by_quadrature(frozen, radio, threshold):
     edges = np.log(np.maximum([start, *frozen.ppf([1e-12, 0.01, 0.5, 0.99, 1 - 1e-13])], start))
     nodes, weights = np.polynomial.legendre.leggauss(200)
     snr = np.exp(edges[:-1, None] + np.diff(edges)[:, None] * (nodes + 1) / 2)
-    try:
-        density = frozen.pdf(snr)
-    except OverflowError:
-        pytest.skip("this SciPy's own density overflows, so there is nothing to compare with")
-    inside = np.diff(edges) / 2 @ (density * snr / radio.rate_bps(snr)) @ weights
+    inside = np.diff(edges) / 2 @ (frozen.pdf(snr) * snr / radio.rate_bps(snr)) @ weights
     return inside + (frozen.cdf(start) - frozen.cdf(threshold)) / radio.rate_bps(0.0)
 
 
@@ -63,7 +59,11 @@ def assert_integrals(distribution, frozen, radio, tolerance):
     ours = bit_time(distribution, radio)
     thresholds = np.array([0, radio.snr_floor / 2, *frozen.ppf([0.001, 0.3, 0.9])])
     below, above = ours.split(thresholds)
-    assert below == pytest.approx(frozen.cdf(thresholds), abs=tolerance)
+    try:
+        expected = frozen.cdf(thresholds)
+    except OverflowError:
+        pytest.skip("this SciPy's own cdf overflows, so there is nothing to compare with")
+    assert below == pytest.approx(expected, abs=tolerance)
     assert above == pytest.approx([by_quadrature(frozen, radio, one) for one in thresholds], rel=tolerance, abs=0)
     assert ours.mean_s_per_bit == pytest.approx(above[0], rel=1e-12, abs=0)
     assert np.array(ours.split(np.array([math.inf]))).tolist() == [[1], [0]]
