@@ -7,6 +7,7 @@ from splitwire.base.errors import InputError
 from splitwire.lab.trace_view import summarise
 from splitwire.link import parse_link
 from splitwire.link.specs import parse_trace
+from splitwire.link.traces import read_trace
 
 # 8 Mbit/s for 1 s, an outage of 2 s, and 4 Mbit/s for 2 s
 STEPS = "0 8\n1 0\n3 4\n4 4\n"
