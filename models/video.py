@@ -3,14 +3,18 @@
 import itertools
 import logging
 import os
+import queue
 import re
 import stat
+import sys
 import threading
 import time
+import weakref
 from collections.abc import Generator, Iterator
 from contextlib import closing, suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING, Self
 
 from ..base.errors import BadInput, InputError
 from ..base.stored import PathLike, read_bytes
@@ -19,8 +23,12 @@ from ..stages.picture_files import each_frame, has_frames
 from .frames import Frame
 from .inputs import VIDEO_SUFFIXES
 
+if TYPE_CHECKING:
+    from .decoding import Decoder
+
 _log = logging.getLogger(__name__)
 
+_RELEASE_S = 0.25  # longer than a working camera keeps a read waiting
 _SECRET = re.compile(r"(?i)(pass\w*|pwd|token|secret|key|auth\w*)=[^&/]*")
 
 
@@ -47,7 +55,11 @@ def shown_name(source: PathLike) -> str:
 
 
 class Video:
-    """The frames of a source, for `Device.stream`. It opens the source when it is made.
+    """The frames of a source, for `Device.stream`. It opens the source when it is made, to check it.
+
+    Each read, which is each `iter(video)`, has a connection of its own and numbers its frames from 0. A file starts
+    again, and a camera gives what it sees by then. So a video can be peeked at, and streamed any number of times.
+    The iterator has a `close()`, with which any thread ends that one read.
 
     Args:
         source: A video file, a picture with several frames, an RTSP or HTTP URL, or a camera such as /dev/video0.
@@ -57,111 +69,275 @@ class Video:
     Attributes:
         name: The source, less any password.
         live: Whether it keeps to its own clock.
-        damaged: How many frames could not be decoded so far.
-        reconnects: How often it was lost and found again.
+        damaged: How many frames could not be decoded, summed over all reads. A frame that two reads meet counts twice.
+        reconnects: How often a read lost the source and found it again, summed over all reads. A new read is not one.
 
     Raises:
         BadInput: The source cannot be opened, holds no video, or was lost for good.
     """
 
     def __init__(self, source: PathLike, *, live: bool = False, timeout_s: float = 30.0) -> None:
-        self.name, self.live, self.damaged, self.reconnects = shown_name(source), live, 0, 0
-        self._source, self._timeout_s, self._closed = source, timeout_s, threading.Event()
-        self._kind = "url" if is_url(source) else "camera" if _is_camera(source) else "file"
-        self._endless, self._begun, self._decoder = False, False, None
-        if self._kind != "file" or not _is_picture_file(source):
-            try:
-                from .decoding import Decoder
-            except ModuleNotFoundError:
-                raise InputError(f"Reading {self.name} needs PyAV. Install it: pip install av") from None
-            try:
-                self._decoder = Decoder(os.fspath(source), self._kind)
-            except InputError as error:
-                raise BadInput(f"Cannot open {self.name}: {error}") from None
-            self._endless = self._decoder.endless
-            self.live |= self._endless
+        self.name = shown_name(source)
+        self.damaged = 0
+        self.reconnects = 0
 
-    def __iter__(self) -> Generator[Frame, None, None]:
-        began_at, count, self._begun = None, 0, True
-        for frame in self._pictures() if self._decoder is None else self._decoded():
-            count += 1
-            if self.live and not self._endless:
-                due_s = frame.number / Streams.USUAL_FRAME_RATE if frame.timestamp_s is None else frame.timestamp_s
-                began_at = time.perf_counter() - due_s if began_at is None else began_at
-                frame = replace(frame, arrived_at=began_at + due_s)
-                if self._decoder is not None:
-                    self._decoder.note_lag(time.perf_counter() - frame.arrived_at)
-                self._closed.wait(max(frame.arrived_at - time.perf_counter(), 0))
-            if self._closed.is_set():
-                return
-            yield frame
-        if not (count or self._closed.is_set()):
-            raise BadInput(f"{self.name} holds no frame that can be decoded. Copy or save it again.")
+        self._source = source
+        self._timeout_s = timeout_s
+        self._kind = "url" if is_url(source) else "camera" if _is_camera(source) else "file"
+        self._is_picture = self._kind == "file" and _is_picture_file(source)
+
+        self._lock = threading.RLock()  # a signal handler may call `close` on a thread that holds it
+        self._closed = False
+        self._readings: weakref.WeakSet[Reading] = weakref.WeakSet()
+
+        try:
+            self._unread = None if self._is_picture else self._connect()
+        except ModuleNotFoundError:
+            raise InputError(f"Reading {self.name} needs PyAV. Install it: pip install av") from None
+        except InputError as error:
+            raise BadInput(f"Cannot open {self.name}: {error}") from None
+
+        self._endless = self._unread is not None and self._unread.endless
+        self.live = live or self._endless
+
+    def __iter__(self) -> "Reading":
+        with self._lock:
+            reading = Reading(_Pass(self, self._take_unread()))
+            self._readings.add(reading)
+            closed = self._closed
+
+        if closed:
+            reading.close()
+        return reading
 
     def close(self) -> None:
-        """End the frames. Any thread may call it."""
-        self._closed.set()
-        if self._decoder is not None and not self._begun:  # otherwise the reading thread closes it
+        """End every read in progress, and give no more frames. Any thread may call it."""
+        with self._lock:
+            self._closed = True
+            unread = self._take_unread()
+            readings = list(self._readings)
+
+        if unread is not None:
+            unread.close()
+        for reading in readings:
+            reading.close()
+
+    def _connect(self) -> "Decoder":
+        from .decoding import Decoder
+
+        return Decoder(os.fspath(self._source), self._kind)
+
+    def _take_unread(self) -> "Decoder | None":
+        """The connection that checked the source, for the first who asks."""
+        unread = self._unread
+        self._unread = None
+        return unread
+
+    def _count(self, *, damaged: int = 0, reconnects: int = 0) -> None:
+        with self._lock:
+            self.damaged += damaged
+            self.reconnects += reconnects
+
+
+class Reading:
+    """One read of a `Video`. It ends with its frames, when it is closed, or when nothing refers to it any more.
+
+    FFmpeg cannot be interrupted, nor closed while it reads. So a thread of the read's own does both, a frame for each
+    request, and nobody who closes the read has to wait for a source that has stalled.
+    """
+
+    def __init__(self, source: "_Pass") -> None:
+        self._ended = source.ended
+        self._pid = os.getpid()
+        self._requests: queue.SimpleQueue[None] = queue.SimpleQueue()
+        self._replies: queue.SimpleQueue[Frame | BaseException | None] = queue.SimpleQueue()
+
+        # The thread must not refer to this object, or a read that is dropped would never end.
+        arguments = (source, self._requests, self._replies)
+        self._thread = threading.Thread(target=_serve, args=arguments, name="splitwire-video", daemon=True)
+        self._thread.start()
+
+    def __iter__(self) -> Self:
+        return self
+
+    def __next__(self) -> Frame:
+        if os.getpid() != self._pid:
+            raise InputError("This read of a video began before a fork. Make the Video in the process that reads it.")
+
+        self._requests.put(None)
+        reply = None if self._ended.is_set() else self._replies.get()
+
+        if isinstance(reply, Frame):
+            return reply
+        self._end()
+        raise reply or StopIteration
+
+    def close(self) -> None:
+        """End this read, and leave the video usable. Any thread may call it, at any time.
+
+        A thread that waits for a frame stops at once. The connection is released at once too, unless the source has
+        stalled: then it is released when the source next sends, or when the stall times out.
+        """
+        self._end()
+
+        # A camera takes one reader at a time, so the next read needs it free.
+        if self._thread.is_alive() and self._thread is not threading.current_thread():
+            self._thread.join(_RELEASE_S)
+
+    def __del__(self) -> None:
+        if not (self._ended.is_set() or sys.is_finalizing()):
+            self.close()
+
+    def _end(self) -> None:
+        """Wake both the thread that serves and one that waits for it."""
+        self._ended.set()
+        self._requests.put(None)
+        self._replies.put(None)
+
+
+def _serve(
+    source: "_Pass", requests: queue.SimpleQueue[None], replies: queue.SimpleQueue[Frame | BaseException | None]
+) -> None:
+    """Reply to each request with a frame, until the read ends."""
+    failure = None
+    try:
+        with closing(source), closing(source.frames()) as frames:
+            requests.get()
+            while not source.ended.is_set() and (frame := next(frames, None)):
+                replies.put(frame)
+                requests.get()
+    except BaseException as error:  # raised in the thread that asked
+        failure = error
+    replies.put(failure)
+
+
+class _Pass:
+    """One pass through a video's source, over as many connections as that takes. Only `ended` is for other threads."""
+
+    def __init__(self, video: Video, decoder: "Decoder | None") -> None:
+        self.ended = threading.Event()
+        self._video = video
+        self._decoder = decoder
+        self._clock = _Clock()
+        self._number = 0
+        self._skipped = 0
+        self._began_at: float | None = None
+        self._lost_at: float | None = None
+        self._wait_s = Streams.BACKOFF_S[0]
+
+    def frames(self) -> Generator[Frame, None, None]:
+        video = self._video
+        is_paced = video.live and not video._endless
+        is_empty = True
+
+        for frame in self._pictures() if video._is_picture else self._decoded():
+            is_empty = False
+            yield self._when_due(frame) if is_paced else frame
+
+        if is_empty and not self.ended.is_set():
+            raise BadInput(f"{video.name} holds no frame that can be decoded. Copy or save it again.")
+
+    def close(self) -> None:
+        """Release the present connection."""
+        if self._decoder is not None:
             self._decoder.close()
+            self._decoder = None
+
+    def _when_due(self, frame: Frame) -> Frame:
+        """A file's frame, once a camera would have delivered it."""
+        due_s = frame.number / Streams.USUAL_FRAME_RATE if frame.timestamp_s is None else frame.timestamp_s
+        now = time.perf_counter()
+        if self._began_at is None:
+            self._began_at = now - due_s
+        due_at = self._began_at + due_s
+
+        if self._decoder is not None:
+            self._decoder.note_lag(now - due_at)
+        self.ended.wait(max(due_at - now, 0))
+        return replace(frame, arrived_at=due_at)
 
     def _pictures(self) -> Iterator[Frame]:
-        time_s, number = 0.0, -1
+        name = self._video.name
+        time_s = 0.0
         try:
-            for number, picture in enumerate(each_frame(read_bytes(self._source))):
+            for picture in each_frame(read_bytes(self._video._source)):
                 duration_s = picture.info.get("duration", 0) / 1000
-                timestamp_s, time_s = time_s if duration_s or time_s else None, time_s + duration_s
-                yield Frame(number, timestamp_s, time.perf_counter(), picture.copy, self.name)
+                timestamp_s = time_s if duration_s or time_s else None
+                yield Frame(self._number, timestamp_s, time.perf_counter(), picture.copy, name)
+                time_s += duration_s
+                self._number += 1
         except InputError as error:
-            raise BadInput(f"{self.name}, frame {number + 1}: {error}") from None
+            raise BadInput(f"{name}, frame {self._number}: {error}") from None
 
     def _decoded(self) -> Iterator[Frame]:
-        from .decoding import Decoder, Missed
-
-        assert self._decoder is not None
-        number = skipped = 0
-        clock, lost_at, wait_s = _Clock(), None, Streams.BACKOFF_S[0]
-        while not self._closed.is_set():
+        while not self.ended.is_set():
             try:
-                self._decoder = decoder = (
-                    self._decoder if lost_at is None else Decoder(os.fspath(self._source), self._kind)
-                )
-                with closing(decoder):
-                    # A file that is fetched again starts again.
-                    for item in itertools.islice(decoder, 0 if self._endless else number, None):
-                        if self._closed.is_set():
-                            return
-                        if isinstance(item, Missed):
-                            skipped += item is Missed.SKIPPED
-                            if item is Missed.DAMAGED:
-                                self._report_damage(number)
-                        else:
-                            time_s = clock.time_s(item.time_s, item.arrived_at, self._endless, lost_at is not None)
-                            if lost_at is not None:
-                                _log.warning("%s is back, at frame %s.", self.name, number)
-                                self.reconnects, lost_at, wait_s = self.reconnects + 1, None, Streams.BACKOFF_S[0]
-                            yield Frame(number, time_s, item.arrived_at, item.picture, self.name, skipped)
-                        number += 1
-                if not self._endless:
-                    if number < decoder.frame_count:
-                        self.damaged += decoder.frame_count - number
-                        _log.warning("%s ends after %s of its %s frames.", self.name, number, decoder.frame_count)
+                self._decoder = self._decoder or self._video._connect()
+                yield from self._until_lost(self._decoder)
+                if not self._video._endless:
                     return
                 reason = "It ended. Check its server."
             except InputError as error:
                 reason = str(error)
-            if self._kind == "file" or (lost_at is not None and time.monotonic() - lost_at > self._timeout_s):
-                raise BadInput(f"Lost {self.name} after {number} frames: {reason}")
-            if lost_at is None:
-                lost_at = time.monotonic()
-                _log.warning("Lost %s after %s frames, and trying again: %s", self.name, number, reason)
-            self._closed.wait(wait_s)
-            wait_s = min(2 * wait_s, Streams.BACKOFF_S[1])
 
-    def _report_damage(self, number: int) -> None:
-        self.damaged += 1
-        if self.damaged <= Streams.DAMAGE_REPORTS:
-            more = " Further ones are only counted." * (self.damaged == Streams.DAMAGE_REPORTS)
-            _log.warning("Frame %s of %s is damaged, and is skipped.%s", number, self.name, more)
+            self.close()
+            if not self.ended.is_set():
+                self._back_off(reason)
+
+    def _until_lost(self, decoder: "Decoder") -> Iterator[Frame]:
+        from .decoding import Missed
+
+        video = self._video
+        seen = 0 if video._endless else self._number  # a file that is fetched again starts again
+
+        for place, item in enumerate(decoder):
+            if self.ended.is_set():
+                return
+            if place < seen:
+                continue
+
+            if not isinstance(item, Missed):
+                is_back = self._lost_at is not None
+                time_s = self._clock.time_s(item.time_s, item.arrived_at, video._endless, is_back)
+                if is_back:
+                    self._note_return()
+                yield Frame(self._number, time_s, item.arrived_at, item.picture, video.name, self._skipped)
+            elif item is Missed.SKIPPED:
+                self._skipped += 1
+            else:
+                self._note_damage()
+            self._number += 1
+
+        if not video._endless and self._number < decoder.frame_count:
+            video._count(damaged=decoder.frame_count - self._number)
+            _log.warning("%s ends after %s of its %s frames.", video.name, self._number, decoder.frame_count)
+
+    def _back_off(self, reason: str) -> None:
+        """Wait for the next attempt, or give up."""
+        video = self._video
+        is_overdue = self._lost_at is not None and time.monotonic() - self._lost_at > video._timeout_s
+        if video._kind == "file" or is_overdue:
+            raise BadInput(f"Lost {video.name} after {self._number} frames: {reason}")
+
+        if self._lost_at is None:
+            self._lost_at = time.monotonic()
+            _log.warning("Lost %s after %s frames, and trying again: %s", video.name, self._number, reason)
+
+        self.ended.wait(self._wait_s)
+        self._wait_s = min(2 * self._wait_s, Streams.BACKOFF_S[1])
+
+    def _note_return(self) -> None:
+        _log.warning("%s is back, at frame %s.", self._video.name, self._number)
+        self._video._count(reconnects=1)
+        self._lost_at = None
+        self._wait_s = Streams.BACKOFF_S[0]
+
+    def _note_damage(self) -> None:
+        video = self._video
+        video._count(damaged=1)
+        if video.damaged <= Streams.DAMAGE_REPORTS:
+            more = " Further ones are only counted." * (video.damaged == Streams.DAMAGE_REPORTS)
+            _log.warning("Frame %s of %s is damaged, and is skipped.%s", self._number, video.name, more)
 
 
 class _Clock:
