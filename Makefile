@@ -14,12 +14,25 @@ endif
 demo: .venv/.installed
 	$(BIN)/splitwire demo $(if $(PHOTOS),"$(PHOTOS)") $(MODEL:%=--model %) $(WEIGHTS:%=--weights %) $(ARGS)
 
+# Debian 12 has only docker-compose, the older program.
+COMPOSE ?= $(shell docker compose version >/dev/null 2>&1 && echo docker compose || command -v docker-compose)
+COMPOSE_FILES := docker-compose.yml $(wildcard docker-compose.override.yml) build/compose-cpus.yml
+compose: build/compose-cpus.yml
+	$(if $(COMPOSE),,$(error Docker Compose is not installed. Install Docker's plugin, or Debian's docker-compose))
+	@test -d "$(or $(PHOTOS),.)" || { echo "There is no folder $(PHOTOS). Set PHOTOS to a folder of pictures." >&2; exit 1; }
+	MODEL="$(MODEL)" WEIGHTS="$(WEIGHTS)" PHOTOS="$(if $(PHOTOS),$$(CDPATH= cd "$(PHOTOS)" && pwd))" \
+		$(COMPOSE) $(COMPOSE_FILES:%=-f %) up --build --exit-code-from device
+
 # The device gets 2 ms in each period. Docker's own period of 100 ms would let it run at full speed, and then stall it.
-COMPOSE ?= docker compose
+# A period lasts from 1 ms to 1 s, so beyond two CPUs the quota grows instead.
 CPUS ?= 0.25
-compose:
-	CPU_PERIOD_US=$$(awk 'BEGIN { printf "%d", 2000 / $(CPUS) }') MODEL="$(MODEL)" WEIGHTS="$(WEIGHTS)" \
-		PHOTOS="$(if $(PHOTOS),$$(cd "$(PHOTOS)" && pwd))" $(COMPOSE) up --build --exit-code-from device
+.PHONY: build/compose-cpus.yml
+build/compose-cpus.yml:
+	@awk -v cpus="$(CPUS)" 'BEGIN { exit !(cpus ~ /^[0-9]*[.]?[0-9]+$$/ && cpus >= 0.002) }' || \
+		{ echo "CPUS is a number of at least 0.002, not '$(CPUS)'. For half a CPU, give CPUS=0.5." >&2; exit 1; }
+	@mkdir -p build
+	@awk 'BEGIN { quota = $(CPUS) > 2 ? 1000 * $(CPUS) : 2000; \
+		printf "services: {device: {cpu_quota: %d, cpu_period: %d}}\n", quota, quota / $(CPUS) }' >$@
 
 light:
 	$(PYTHON) -m venv .venv-light

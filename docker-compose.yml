@@ -1,6 +1,7 @@
-# docker compose up --build --exit-code-from device
+# make compose, or: docker compose up --build --exit-code-from device
 #
 # An edge, and a device under a real CPU limit. The report lands in compose-report/. See docs/deployment.md.
+# Debian's docker-compose 1.29 must read this file too. It has defaults for variables, but no `:+`.
 
 x-image: &image
   build:
@@ -38,22 +39,27 @@ services:
       - --slowdown=1
       - --cache=/cache
       - --out=/out
-    # A quarter of a CPU in short turns, which acts like a slow one. `make compose CPUS=0.5` works the period out.
+    # A quarter of a CPU in short turns, which acts like a slow one. `make compose CPUS=0.5` overrides these two.
+    # They cannot be variables: docker-compose 1.29 then wants a unit, which `docker compose` refuses.
     cpu_quota: 2000
-    cpu_period: ${CPU_PERIOD_US:-8000}
+    cpu_period: 8000
     # Docker makes a missing host folder as root. So hand it to the image's user, and become that user.
     user: root
     entrypoint:
       - sh
       - -c
-      - chown splitwire /out && exec setpriv --reuid=splitwire --regid=splitwire --clear-groups splitwire "$$@" ${PHOTOS:+/photos}
+      - chown splitwire /out && exec setpriv --reuid=splitwire --regid=splitwire --clear-groups splitwire "$$@" $${PHOTOS:+/photos}
       - splitwire
     environment:
       HOME: /home/splitwire
+      PHOTOS: ${PHOTOS:-}
     volumes:
       - stages:/cache
       - ./compose-report:/out
-      - ${PHOTOS:-./examples}:/photos:ro
+      - type: bind
+        source: ${PHOTOS:-./examples}
+        target: /photos
+        read_only: true
     depends_on:
       edge:
         condition: service_healthy
