@@ -66,5 +66,6 @@ def test_the_light_distribution_is_the_same_code_with_fewer_dependencies():
     assert all(own[key] == whole[key] for key in ("version", "requires-python", "scripts"))
     assert set(own["dependencies"]) < {*whole["dependencies"], *whole["optional-dependencies"]["onnx"]}
     assert own["optional-dependencies"].items() <= whole["optional-dependencies"].items()
-    folders = {name: f"../{folder}" for name, folder in full["tool"]["setuptools"]["package-dir"].items()}
-    assert light["tool"]["setuptools"] == full["tool"]["setuptools"] | {"package-dir": folders}
+    assert light["tool"]["setuptools"] == {"package-data": full["tool"]["setuptools"]["package-data"]}
+    marked = {marker.parent.name for marker in ROOT.glob("*/py.typed")}  # how light/backend.py finds the code
+    assert marked == set(full["tool"]["setuptools"]["package-dir"].values())
