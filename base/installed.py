@@ -1,13 +1,18 @@
 """Which distribution is installed, and what to say of a library that is not."""
 
 import sys
+from collections.abc import Iterable
 from importlib.util import find_spec
 from pathlib import Path
 
 LIGHT = "splitwire-light"
 
-_FULL_ONLY = ("torch", "torchvision", "safetensors", "prometheus_client", "grpc_health", "grpc_reflection")
-_FOR_PAGES = ("matplotlib", "jinja2")
+# What the light distribution leaves out, by what it is for.
+FOR_PLOTS = ("matplotlib",)
+FOR_PAGES = (*FOR_PLOTS, "jinja2")
+FOR_MODELS = ("torch",)
+FOR_AN_EDGE = (*FOR_MODELS, "prometheus_client", "grpc_health", "grpc_reflection")
+_FULL_ONLY = (*FOR_AN_EDGE, "torchvision", "safetensors")
 
 
 def distribution() -> str:
@@ -24,10 +29,29 @@ def default_engine() -> str:
     return "onnx" if distribution() == LIGHT or find_spec("torch") is None else "torch"
 
 
+def missing(libraries: Iterable[str]) -> list[str]:
+    """Those that are not installed. Nothing is imported, so asking costs no time."""
+    return [name for name in libraries if find_spec(name) is None]
+
+
+def require(libraries: Iterable[str]) -> None:
+    """Fail as importing them would, but before any work is done."""
+    if absent := missing(libraries):
+        raise ModuleNotFoundError(f"No module named {absent[0]!r}", name=absent[0])
+
+
+def short_advice(absent: Iterable[str]) -> str:
+    """What would supply these missing libraries, in a few words for a help page."""
+    names = list(absent)
+    if any(name in _FULL_ONLY for name in names):
+        return "the whole of splitwire"
+    return f"`pip install {' '.join(names)}`"
+
+
 def missing_advice(error: ModuleNotFoundError) -> str | None:
     """What to install, if the missing library is one that the light distribution leaves out."""
     name = (error.name or "").partition(".")[0]
-    if name in _FOR_PAGES:
+    if name in FOR_PAGES:
         return f"Plots and pages need {name}, which is not installed. Install both: pip install matplotlib jinja2"
     if name in _FULL_ONLY:
         return (

@@ -61,6 +61,7 @@ def command(
 
     \b
     splitwire compare --model alexnet --link trace:uplink.txt --slowdown 10 --uses inf --simulate
+    splitwire compare photos/ --edge edge.local:50051 --link fixed:mbps=5
     """
     from rich.progress import Progress
 

@@ -1,6 +1,12 @@
-"""Divides a command's options by topic, for `--help` and for the manual."""
+"""A command's help: its options by topic, and what it needs that the light distribution leaves out."""
+
+import inspect
+from collections.abc import Collection
+from typing import Any
 
 import click
+
+from ..base.installed import FOR_AN_EDGE, FOR_MODELS, FOR_PAGES, FOR_PLOTS, missing, require, short_advice
 
 _MOST_UNDIVIDED = 10
 
@@ -36,15 +42,67 @@ _TOPICS = {
     "The paper's processors": "--scenario --cycles-per-multiply-add --device-hz --edge-hz --capacitance --value-bytes "
     "--parameter-bytes",
 }
+_NEEDS = {
+    "demo": FOR_PAGES,
+    "edge": FOR_AN_EDGE,
+    "inspect": FOR_MODELS,
+    "report": FOR_PAGES,
+    "calibrate": FOR_MODELS,
+    "paper": FOR_PLOTS,
+}
+
+
+def needs(command: str, flags: Collection[str]) -> list[str]:
+    """The libraries beyond a device's that a command needs when it is given these flags."""
+    libraries: list[str] = []
+    if _starts_an_edge(command, flags):
+        libraries += FOR_AN_EDGE
+    libraries += _NEEDS.get(command, ())
+    if command == "forecast" and "--out" in flags:
+        libraries += FOR_PAGES
+    if "--plot" in flags:
+        libraries += FOR_PLOTS
+    return list(dict.fromkeys(libraries))
+
+
+def _starts_an_edge(command: str, flags: Collection[str]) -> bool:
+    if "--edge" in flags:
+        return False
+    has_default_model = command in ("demo", "compare")
+    return has_default_model or (command in ("forecast", "profile") and "--model" in flags)
+
+
+def lacking(command: str, *flags: str) -> list[str]:
+    """The libraries whose absence stops a command that has these flags and an edge to use."""
+    return missing(needs(command, ["--edge", *flags]))
 
 
 class Command(click.Command):
-    """A command whose help gives its usual options first."""
+    """A command whose help gives its usual options first, and which starts no work that it could not finish."""
+
+    def invoke(self, ctx: click.Context) -> Any:
+        typed = click.core.ParameterSource.COMMANDLINE
+        flags = [one.opts[0] for one in self.params if ctx.get_parameter_source(one.name or "") is typed]
+        require(needs(self.name or "", flags))
+        return super().invoke(ctx)
+
+    def format_help_text(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        """As click's, without the examples that cannot run here."""
+        name = self.name or ""
+        lines = inspect.cleandoc(self.help or "").splitlines()
+        text = "\n".join(line for line in lines if not _is_example_that_fails(line)).rstrip("\b\n")
+        if absent := lacking(name):
+            text += f"\n\nThis command cannot run here. It needs {short_advice(absent)}."
+        elif missing(needs(name, [])):
+            text += "\n\nThis installation cannot start an edge, so give --edge."
+        formatter.write_paragraph()
+        with formatter.indentation():
+            formatter.write_text(text)
 
     def option_groups(self, ctx: click.Context) -> dict[str, list[tuple[str, str]]]:
         """Each topic's options, as their flags and their help."""
         options = [one for one in self.get_params(ctx) if isinstance(one, click.Option)]
-        records = {one.opts[0]: record for one in options if (record := one.get_help_record(ctx))}
+        records = {one.opts[0]: record for one in options if (record := self._record(one, ctx))}
         if len(records) <= _MOST_UNDIVIDED:
             return {"Options": list(records.values())}
         groups = {
@@ -57,3 +115,20 @@ class Command(click.Command):
         for title, rows in self.option_groups(ctx).items():
             with formatter.section(title):
                 formatter.write_dl(rows)
+
+    def _record(self, option: click.Option, ctx: click.Context) -> tuple[str, str] | None:
+        """An option's flags and help, with what must be installed for it."""
+        record = option.get_help_record(ctx)
+        name, flag = self.name or "", option.opts[0]
+        flags = [flag] if flag == "--model" else [flag, "--edge"]  # --model is the other way to get an edge
+        absent = [library for library in missing(needs(name, flags)) if library not in lacking(name)]
+        if record and absent:
+            return record[0], f"{record[1]}  [needs {short_advice(absent)}]"
+        return record
+
+
+def _is_example_that_fails(line: str) -> bool:
+    match line.split():
+        case ["splitwire", command, *flags]:
+            return bool(missing(needs(command, flags)))
+    return False

@@ -8,8 +8,9 @@ from typing import Any
 import click
 
 from ..base.errors import SplitwireError, suggest
-from ..base.installed import distribution, missing_advice
+from ..base.installed import distribution, missing, missing_advice, short_advice
 from ..base.text import printable
+from .help import lacking, needs
 from .logs import log_plainly
 
 _COMMANDS = (
@@ -44,6 +45,28 @@ class _Commands(click.Group):
         command.name = cmd_name
         return command
 
+    def format_help_text(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        first = "forecast --edge HOST:PORT" if missing(needs("demo", [])) else "demo"
+        formatter.write_paragraph()
+        with formatter.indentation():
+            formatter.write_text(f"{self.help} Start with `splitwire {first}`.")
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        """Lists the commands that can run here, and then only names the others, under what they need."""
+        rows = []
+        others: dict[str, list[str]] = {}
+        room = formatter.width - 6 - max(map(len, _COMMANDS))  # as click leaves
+        for name in _COMMANDS:
+            if absent := lacking(name):
+                others.setdefault(short_advice(absent), []).append(name)
+            else:
+                rows.append((name, self.get_command(ctx, name).get_short_help_str(room)))
+        with formatter.section("Commands"):
+            formatter.write_dl(rows)
+        if others:
+            with formatter.section("Not available here"):
+                formatter.write_dl([(", ".join(names), f"With {advice}.") for advice, names in others.items()])
+
     def invoke(self, ctx: click.Context) -> Any:
         os.environ.setdefault("GRPC_VERBOSITY", "NONE")  # its own log repeats each failure that we explain
         log_plainly()
@@ -70,4 +93,4 @@ class _Commands(click.Group):
 @click.group(cls=_Commands, context_settings=_SETTINGS)
 @click.version_option(package_name=distribution())
 def main() -> None:
-    """Split inference between a device and an edge server. Start with `splitwire demo`."""
+    """Split inference between a device and an edge server."""
