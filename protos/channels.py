@@ -49,7 +49,6 @@ def open_channel(address: str, target: str | None, security: Security, reply_byt
         *_KEEPALIVE,
         # The certificate and any proxy must see the name, and not the address that it stands for.
         ("grpc.default_authority", address),
-        *([("grpc.ssl_target_name_override", address)] if security.uses_tls else []),
         ("grpc.max_receive_message_length", reply_bytes),
         # By default a channel waits up to two minutes between attempts; a restarted edge is back sooner.
         ("grpc.initial_reconnect_backoff_ms", 100),
@@ -61,6 +60,8 @@ def open_channel(address: str, target: str | None, security: Security, reply_byt
         ("grpc.enable_http_proxy", 0),
     ]
     if security.uses_tls:
+        # gRPC sends this as the TLS server name just as it is, and a proxy that routes by name expects no port.
+        options.append(("grpc.ssl_target_name_override", host))
         credentials = grpc.ssl_channel_credentials(
             _pem(security.authority), _pem(security.key), _pem(security.certificate)
         )

@@ -4,6 +4,8 @@ import datetime
 import ipaddress
 import logging
 import socket
+import ssl
+from contextlib import suppress
 from unittest import mock
 
 import grpc
@@ -18,7 +20,7 @@ from splitwire.base import InputError
 from splitwire.device import Device, EdgeError, Security
 from splitwire.edge import EdgeServer
 from splitwire.protos import edge_pb2 as pb
-from splitwire.protos.channels import bind_server
+from splitwire.protos.channels import bind_server, open_channel, resolved
 from splitwire.protos.security import read_token
 
 X = small_input()
@@ -29,7 +31,7 @@ def issue(folder, name, signer=None, address="127.0.0.1", key=None):
     """Write NAME.pem and NAME.key. With no signer it is an authority."""
     key, subject = key or ec.generate_private_key(ec.SECP256R1()), x509.Name.from_rfc4514_string(f"CN={name}")
     signer_key, issuer = signer or (key, subject)
-    host = x509.DNSName(address) if address.endswith(".local") else x509.IPAddress(ipaddress.ip_address(address))
+    host = x509.DNSName(address) if address[-1].isalpha() else x509.IPAddress(ipaddress.ip_address(address))
     now, day = datetime.datetime.now(datetime.UTC), datetime.timedelta(days=1)
     certificate = (
         x509.CertificateBuilder(issuer, subject, key.public_key(), x509.random_serial_number(), now - day, now + day)
@@ -51,6 +53,8 @@ def security(tmp_path_factory):
         issue(folder, name, signer)
     issue(folder, "elsewhere", ours, "127.0.0.9")
     issue(folder, "named", ours, "edge.local")
+    issue(folder, "localhost", ours, "localhost")
+    issue(folder, "six", ours, "::1")
     keys = {"ed25519": ed25519.Ed25519PrivateKey.generate(), "rsa": rsa.generate_private_key(65537, 2048)}
     keys |= {f"p{curve.key_size}": ec.generate_private_key(curve) for curve in (ec.SECP384R1(), ec.SECP521R1())}
     for name, key in keys.items():
@@ -95,12 +99,40 @@ def test_mutual_tls(security):
             answers(edge, None)
 
 
-def test_a_certificate_for_another_host_is_refused(security):
-    with (
-        EdgeServer(small_model(), X, security=security("elsewhere")) as edge,
-        pytest.raises(EdgeError, match="mismatch"),
-    ):
-        answers(edge, security(trusts="ours"))
+@pytest.mark.parametrize(("host", "name"), [("localhost", "localhost"), ("127.0.0.1", "edge"), ("[::1]", "six")])
+def test_only_a_certificate_for_the_host_is_accepted(security, host, name):
+    listen = "[::1]:0" if name == "six" else "127.0.0.1:0"
+
+    def connect(certificate):
+        with EdgeServer(small_model(), X, listen=listen, security=security(certificate)) as edge:
+            port = edge.address.rpartition(":")[2]
+            return answers(mock.Mock(address=f"{host}:{port}"), security(trusts="ours"))
+
+    assert connect(name)
+    for other in sorted({"localhost", "edge", "six", "elsewhere"} - {name}):
+        with pytest.raises(EdgeError, match="mismatch"):
+            connect(other)
+
+
+@pytest.mark.parametrize(("host", "expected"), [("localhost", "localhost"), ("127.0.0.1", None), ("[::1]", None)])
+def test_the_tls_server_name_has_no_port_and_is_never_an_address(security, host, expected):
+    names = []
+    identity = security("localhost")
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    context.load_cert_chain(identity.certificate, identity.key)
+    context.set_alpn_protocols(["h2"])
+    context.sni_callback = lambda _socket, name, _context: names.append(name)
+
+    bound, family = ("::1", socket.AF_INET6) if ":" in host else ("127.0.0.1", socket.AF_INET)
+    with socket.create_server((bound, 0), family=family) as listener:
+        listener.settimeout(30)
+        address = f"{host}:{listener.getsockname()[1]}"
+        with open_channel(address, resolved(address), security(trusts="ours"), 1) as channel:
+            call = channel.unary_unary("/any/call").future(b"")
+            with suppress(ssl.SSLError, ConnectionError):  # the name comes before any refusal
+                context.wrap_socket(listener.accept()[0], server_side=True).close()
+            call.cancel()
+    assert names == [expected]
 
 
 def test_keys_that_grpc_cannot_use_are_refused_at_the_start(security):
