@@ -23,14 +23,15 @@ def cpu_quota() -> tuple[float, float] | None:
 
 def frequency_cap_mhz() -> float | None:
     """The clock rate to which cpufreq holds the fastest core, if that is under what it could do."""
-    with suppress(OSError, ValueError):
-        policies = list((_ROOT / "sys/devices/system/cpu/cpufreq").glob("policy*"))
-        allowed_khz, possible_khz = (
-            max(int((policy / name).read_text()) for policy in policies)
-            for name in ("scaling_max_freq", "cpuinfo_max_freq")
-        )
-        return allowed_khz / 1e3 if allowed_khz < possible_khz else None
-    return None
+    allowed_khz = 0
+    possible_khz = 0
+    for policy in (_ROOT / "sys/devices/system/cpu/cpufreq").glob("policy*"):
+        with suppress(OSError, ValueError):  # a policy whose cores are all offline cannot be read
+            own_allowed_khz = int((policy / "scaling_max_freq").read_text())
+            own_possible_khz = int((policy / "cpuinfo_max_freq").read_text())
+            allowed_khz = max(allowed_khz, own_allowed_khz)
+            possible_khz = max(possible_khz, own_possible_khz)
+    return allowed_khz / 1e3 if allowed_khz < possible_khz else None
 
 
 def describe_machine() -> str:
@@ -44,11 +45,13 @@ def clock_mhz() -> float:
     """The rate at which this processor runs when it is busy."""
     import psutil
 
+    if cap_mhz := frequency_cap_mhz():  # first, since psutil may fail on an offline policy
+        return cap_mhz
+
     with suppress(AttributeError, NotImplementedError, OSError, RuntimeError):
-        if (clock := psutil.cpu_freq()) and (
-            found := frequency_cap_mhz() or clock.max or clock.current
-        ) >= 100:  # some systems give GHz, or 0
-            return float(found)
+        clock = psutil.cpu_freq()
+        if clock and (found_mhz := clock.max or clock.current) >= 100:  # some systems give GHz, or 0
+            return float(found_mhz)
     raise InputError("This system does not tell its processor's clock rate. Use --slowdown instead of --cpu-mhz.")
 
 
