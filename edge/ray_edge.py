@@ -135,14 +135,12 @@ class RayEdge:
         Raises:
             InputError: The model is refused. The old version goes on serving.
         """
-        import ray
-
         from .ray_replica import Release
 
         with self._publishing:
             split, calibrated = self._cutter.cut(model, example_input, calibration, check_inputs)
             self._published += 1
-            ray.get(self._shelf.put.remote(Release.of(self._published, split, calibrated)))
+            self._publisher.publish(Release.of(self._published, split, calibrated))
             self._manifest = split.manifest
             return self.version
 
@@ -169,7 +167,7 @@ class RayEdge:
         import ray
         from ray import serve
 
-        from .ray_replica import RayReplica, Release, Replicas, Shelf
+        from .ray_replica import Publisher, RayReplica, Release, Replicas
 
         if not ray.is_initialized():
             try:
@@ -181,7 +179,8 @@ class RayEdge:
             _log.warning(
                 "The replicas wait for %s CPUs, and the cluster has %g. Add nodes.", replicas * cpus, available
             )
-        self._shelf: Any = ray.remote(Shelf).options(num_cpus=0).remote(Release.of(0, split, calibration))
+        self._publisher: Publisher = Publisher(Release.of(0, split, calibration))
+        undo.callback(self._publisher.close)
         # An edge that was killed leaves its application behind. The next at the same address replaces it.
         name = f"splitwire-{socket.gethostname()}-{split_address(listen)[1] or uuid.uuid4().hex[:8]}"
         undo.callback(serve.delete, name)
@@ -193,7 +192,8 @@ class RayEdge:
             ray_actor_options={"num_cpus": cpus},
             logging_config={"enable_access_log": False},
         )(RayReplica)
-        return Replicas(serve.run(deployment.bind(settings, self._shelf), name=name, route_prefix=None))
+        application = deployment.bind(settings, self._publisher.shelf_name, self._publisher.namespace)
+        return Replicas(serve.run(application, name=name, route_prefix=None))
 
 
 def _check(replicas: int, listen: str, security: Security) -> bool:

@@ -1,9 +1,11 @@
 """The edge as Ray Serve runs it. Importing this module needs Ray."""
 
 import asyncio
+import atexit
 import logging
 import threading
 import time
+import uuid
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -30,6 +32,7 @@ _log = logging.getLogger(__name__)
 
 _POLL_S = 0.25
 _LONGEST_CALL_S = 600.0
+_SHELF_WAIT_S = 60.0  # a new shelf needs a process, which a busy node takes seconds to start
 _TRIES = 3
 _REQUESTS: dict[str, Any] = {
     "describe": pb.DescribeRequest,
@@ -62,26 +65,137 @@ class Release:
 class Shelf:
     """An actor that holds the latest release. Replicas poll it, so one that restarts is never out of date."""
 
-    def __init__(self, release: Release) -> None:
-        self._release = release
+    def __init__(self) -> None:
+        self._release: Release | None = None
 
     def put(self, release: Release) -> None:
         """Replace the release."""
         self._release = release
 
+    def number(self) -> int:
+        """The number of the release, or -1 while there is none."""
+        return -1 if self._release is None else self._release.number
+
     def newer_than(self, number: int) -> Release | None:
         """The release, unless the caller has it."""
-        return self._release if self._release.number > number else None
+        return self._release if self.number() > number else None
+
+
+class Publisher:
+    """Keeps a `Shelf` alive under one name, with the latest release on it.
+
+    Ray could restart the actor itself, but only as it was first made, and so with the first release.
+    """
+
+    def __init__(self, release: Release) -> None:
+        self.shelf_name = f"splitwire-shelf-{uuid.uuid4().hex}"
+        self.namespace: str = ray.get_runtime_context().namespace
+
+        self._release = release
+        self._shelf: Any = None
+        self._shelved = -1
+        self._change = threading.Condition()
+        self._closed = threading.Event()
+
+        self._thread = threading.Thread(target=self._keep_stocked, name="splitwire-shelf", daemon=True)
+        self._thread.start()
+        atexit.register(self.close)  # before Ray's own exit, after which a call would start Ray anew
+
+    def publish(self, release: Release) -> None:
+        """Make this the latest release, and wait until the replicas can have it."""
+        with self._change:
+            self._release = release
+            self._change.notify_all()
+            is_shelved = self._change.wait_for(lambda: self._shelved >= release.number, _SHELF_WAIT_S)
+        if not is_shelved:
+            _log.warning("Ray has not taken the new version yet. The replicas get it when it does. Check the cluster.")
+
+    def close(self) -> None:
+        """End the shelf, and start no other."""
+        atexit.unregister(self.close)
+        self._closed.set()
+        self._thread.join()
+        if self._shelf is not None and ray.is_initialized():
+            ray.kill(self._shelf)
+
+    def _keep_stocked(self) -> None:
+        while self._is_running():
+            try:
+                self._stock(self._release)
+            except ray.exceptions.ActorDiedError:
+                _log.warning("The Ray actor that holds the model has died. Starting another.")
+                self._shelf = None
+            except (ray.exceptions.RayError, ValueError) as error:  # out of reach, or its name is not yet free
+                _log.debug("The shelf is not ready: %s", error)
+
+            with self._change:
+                self._change.wait(_POLL_S)
+
+    def _stock(self, release: Release) -> None:
+        if self._shelf is None:
+            actor: Any = ray.remote(Shelf).options(name=self.shelf_name, namespace=self.namespace, num_cpus=0)
+            self._shelf = actor.remote()
+
+        if self._result(self._shelf.number.remote()) < release.number:
+            self._result(self._shelf.put.remote(release))
+
+        with self._change:
+            self._shelved = release.number
+            self._change.notify_all()
+
+    def _result(self, call: Any) -> Any:
+        """A call's result, however long it takes, unless this is closed first."""
+        while self._is_running():
+            with suppress(ray.exceptions.GetTimeoutError):
+                return ray.get(call, timeout=_POLL_S)
+        raise ray.exceptions.RayError("The edge has closed.")
+
+    def _is_running(self) -> bool:
+        return ray.is_initialized() and not self._closed.is_set()
+
+
+class _Subscription:
+    """A replica's way to whichever `Shelf` now has the name."""
+
+    def __init__(self, shelf_name: str, namespace: str) -> None:
+        self._shelf_name = shelf_name
+        self._namespace = namespace
+        self._shelf: Any = None
+        self._number = -1
+
+    def first(self) -> Release:
+        """The latest release, once there is a shelf that holds it."""
+        deadline = time.monotonic() + _SHELF_WAIT_S
+        while (release := self.poll()) is None:
+            if time.monotonic() > deadline:
+                raise SplitwireError("No edge offers this replica a model. Start `splitwire edge` again.")
+            time.sleep(_POLL_S)
+        return release
+
+    def poll(self) -> Release | None:
+        """A release that is newer than the last, if one is to be had now."""
+        try:
+            if self._shelf is None:
+                self._shelf = ray.get_actor(self._shelf_name, self._namespace)
+            release: Release | None = ray.get(self._shelf.newer_than.remote(self._number))
+        except (ray.exceptions.RayError, ValueError):  # it has died, and the next may not be there yet
+            self._shelf = None
+            return None
+
+        if release is not None:
+            self._number = release.number
+        return release
 
 
 class RayReplica:
     """An ordinary Service, whose calls come through Ray as bytes."""
 
-    def __init__(self, settings: EdgeSettings, shelf: Any) -> None:
-        release: Release = ray.get(shelf.newer_than.remote(-1))
+    def __init__(self, settings: EdgeSettings, shelf_name: str, namespace: str) -> None:
+        releases = _Subscription(shelf_name, namespace)
+        release = releases.first()
         self._service = Service(settings, release.model(), release.calibration, ResultRecorder(None, None))
         self._threads = ThreadPoolExecutor(settings.limits.calls, "splitwire-call")
-        threading.Thread(target=self._follow, args=(shelf, release.number), daemon=True).start()
+        threading.Thread(target=self._follow, args=(releases,), daemon=True).start()
 
     async def answer(self, method: str, wire: bytes) -> bytes | SplitwireError:
         """The reply to a request, or its refusal. Raising that would fill Ray's log with tracebacks."""
@@ -99,15 +213,12 @@ class RayReplica:
         requests = [_REQUESTS[method].FromString(wire)] if method in _REQUESTS else []
         return bytes(getattr(self._service, method)(*requests).SerializeToString())
 
-    def _follow(self, shelf: Any, number: int) -> None:
+    def _follow(self, releases: _Subscription) -> None:
         while True:
             time.sleep(_POLL_S)
             try:
-                if release := ray.get(shelf.newer_than.remote(number)):
-                    number = release.number
+                if release := releases.poll():
                     self._service.switch(release.model(), release.calibration)
-            except ray.exceptions.RayActorError:
-                return  # the publisher has gone; go on serving what is here
             except Exception:
                 _log.exception("Still serving the old version")
 

@@ -1,12 +1,14 @@
 """Starts a Ray cluster of two nodes as its owner would, serves another application, and kills a busy replica of ours.
 
     sudo python tests/ray_cluster.py
+    sudo python tests/ray_cluster.py shelf    # kills the actor that holds the model, and then every replica
 
 Each node has a network namespace, with no route but to the other. Ray's usage reporting is off, and so is its API
 server, which would probe cloud metadata addresses.
 """
 
 import os
+import secrets
 import subprocess
 import sys
 import tempfile
@@ -68,6 +70,57 @@ def drive():
     print(f"{lost} lost, {len(nodes)} nodes, health {health}, the other application says {theirs.remote().result()}")
 
 
+def lose_the_shelf():
+    import psutil
+    import ray
+    import torch
+    from ray import serve
+    from runtime_cases import FAST, small_input, small_model, status, until
+
+    from splitwire.device import Device
+    from splitwire.edge import RayEdge
+
+    def pids(kind):
+        """The processes of this cluster's living actors of a kind."""
+        actors = ray._private.state.actors().values()
+        return {one["Pid"] for one in actors if kind in one["ActorClassName"] and one["State"] == "ALIVE"}
+
+    def kill(victims):
+        for pid in victims:
+            psutil.Process(pid).kill()
+
+    def running_replicas():
+        (application,) = serve.status().applications.values()
+        return application.deployments["RayReplica"].replica_states.get("RUNNING", 0)
+
+    def held():
+        """The versions that each replica holds, from so many calls that each gets some."""
+        return {frozenset(status(edge.address).versions) for _ in range(40)}
+
+    ray.init(log_to_driver=False)
+    with RayEdge(small_model(0), small_input()) as edge:
+        second = edge.publish(small_model(1))
+        shelves = pids("Shelf")
+        replicas = pids("ServeReplica")
+        assert (len(shelves), len(replicas)) == (1, 2)
+
+        kill(shelves | replicas)
+        until(lambda: len(pids("ServeReplica") - replicas) == 2 and running_replicas() == 2, 90)
+        until(lambda: held() == {frozenset([second])})
+        print("restarted with the latest version")
+
+        replicas = pids("ServeReplica")
+        kill(pids("Shelf"))
+        third = edge.publish(small_model(2))
+        until(lambda: held() == {frozenset([second, third])})
+        with Device(edge.address, link=FAST, placed=0) as device:
+            assert torch.equal(device.infer(small_input()).output, small_model(2)(small_input()))
+        print(f"published to the same {len(pids('ServeReplica') & replicas)} replicas")
+
+    until(lambda: not pids("Shelf"))
+    print("no shelf is left")
+
+
 def remove(namespace):
     for pid in subprocess.check_output(["ip", "netns", "pids", namespace]).split():
         with suppress(ProcessLookupError):
@@ -75,7 +128,7 @@ def remove(namespace):
     subprocess.run(["ip", "netns", "delete", namespace], check=True)
 
 
-def main():
+def main(scenario):
     names = {host: f"splitwire-ray-{number}-{os.getpid()}" for number, host in enumerate((HEAD, WORKER))}
     with ExitStack() as stack:
         folder = stack.enter_context(tempfile.TemporaryDirectory(dir="/tmp"))  # a socket's path must be short
@@ -88,6 +141,7 @@ def main():
         for command in commands:
             subprocess.run(["ip", "-n", *command.split()], check=True)
         environment = {**os.environ, "RAY_USAGE_STATS_ENABLED": "0", "RAY_TMPDIR": folder}
+        environment["RAY_AUTH_TOKEN"] = secrets.token_hex(32)  # Ray starts no cluster without one
 
         def on(host, *arguments, output=subprocess.DEVNULL, **more):
             command = ["ip", "netns", "exec", names[host], sys.executable, __file__, *arguments]
@@ -95,8 +149,14 @@ def main():
 
         on(HEAD, "node", "--head", "--include-dashboard=false", f"--node-ip-address={HEAD}")
         on(WORKER, "node", f"--address={ADDRESS}", f"--node-ip-address={WORKER}")
-        on(HEAD, "drive", output=None, RAY_ADDRESS=ADDRESS)
+        on(HEAD, scenario, output=None, RAY_ADDRESS=ADDRESS)
 
 
 if __name__ == "__main__":
-    {"node": start_node, "drive": drive}[sys.argv[1]](*sys.argv[2:]) if sys.argv[1:] else main()
+    match sys.argv[1:]:
+        case []:
+            main("drive")
+        case ["shelf"]:
+            main("lose-the-shelf")
+        case [role, *arguments]:
+            {"node": start_node, "drive": drive, "lose-the-shelf": lose_the_shelf}[role](*arguments)

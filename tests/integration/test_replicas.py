@@ -141,7 +141,22 @@ def test_nginx_lets_a_whole_upload_be_on_its_way(tmp_path):
     assert settings[4] == 4 << 20
 
 
-@pytest.mark.skipif(not (shutil.which("ip") and os.geteuid() == 0), reason="network namespaces need root and iproute2")
+needs_namespaces = pytest.mark.skipif(
+    not (shutil.which("ip") and os.geteuid() == 0), reason="network namespaces need root and iproute2"
+)
+
+
+@needs_namespaces
+def test_replicas_restart_and_are_updated_after_the_actor_with_the_model_dies():
+    pytest.importorskip("ray")
+    command = [sys.executable, ROOT / "tests" / "ray_cluster.py", "shelf"]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=280)
+
+    expected = ["restarted with the latest version", "published to the same 2 replicas", "no shelf is left"]
+    assert done.stdout.splitlines()[-3:] == expected, done.stderr[-3000:]
+
+
+@needs_namespaces
 def test_on_a_ray_cluster_of_two_nodes_that_serves_another_application():
     pytest.importorskip("ray")
     done = subprocess.run(
