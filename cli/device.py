@@ -48,6 +48,7 @@ _SYNTHETIC_COUNT = 10
     "--in-flight", type=click.IntRange(1, 256), metavar="N", help="Overlap this many. [default: 4 frames, 1 picture]"
 )
 @click.option("--live", is_flag=True, help="Play a video file by its own clock, and drop the frames that must be.")
+@click.option("--source-ca", metavar="FILE|system", help="Check a URL's certificate against these authorities.")
 @click.option(
     "--optimize",
     type=click.Choice(["latency", "throughput"]),
@@ -95,6 +96,7 @@ def command(
     count: int | None,
     in_flight: int | None,
     live: bool,
+    source_ca: str | None,
     optimize: str | None,
     placed: int | None,
     cut: int | None,
@@ -127,7 +129,9 @@ def command(
     videos = set(filter(is_video, sources))
     if live and not videos:
         raise InputError("--live plays a video by its own clock, and no INPUT is one. Give a video, or drop --live.")
-    open_video = partial(Video, live=live, timeout_s=options["timeout_s"])
+    if source_ca is not None and not any(map(is_url, sources)):
+        raise InputError("--source-ca checks a URL's certificate, and no INPUT is a URL. For the edge's, use --tls-ca.")
+    open_video = partial(Video, live=live, timeout_s=options["timeout_s"], source_ca=source_ca)
     options["example"] = Examples(source for source in sources if source not in videos)
     if sources and sources[0] in videos:
         # It is opened again once the device is ready, or a live source's first frames would be old by then.

@@ -13,6 +13,7 @@ import weakref
 from collections.abc import Generator, Iterator
 from contextlib import closing, suppress
 from dataclasses import replace
+from functools import lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Self
 
@@ -24,11 +25,12 @@ from .frames import Frame
 from .inputs import VIDEO_SUFFIXES
 
 if TYPE_CHECKING:
-    from .decoding import Decoder
+    from .decoding import CertificateCheck, Decoder
 
 _log = logging.getLogger(__name__)
 
 _RELEASE_S = 0.25  # longer than a working camera keeps a read waiting
+_TLS_URL = re.compile(r"(\w+\+)*(https|rtsps|rtmps|tls)://")
 _SECRET = re.compile(r"(?i)(pass\w*|pwd|token|secret|key|auth\w*)=[^&/]*")
 
 
@@ -65,6 +67,8 @@ class Video:
         source: A video file, a picture with several frames, an RTSP or HTTP URL, or a camera such as /dev/video0.
         live: Play a file by its own clock, as a camera would deliver it. Cameras and endless streams always are live.
         timeout_s: How long to keep trying a stream that has stalled or dropped.
+        source_ca: Check a URL's certificate and host name against the authorities in this PEM file, or against the
+            system's with "system". A URL that cannot be checked is refused. Without it, nothing is checked.
 
     Attributes:
         name: The source, less any password.
@@ -74,9 +78,12 @@ class Video:
 
     Raises:
         BadInput: The source cannot be opened, holds no video, or was lost for good.
+        InputError: PyAV is missing, or `source_ca` holds no certificate.
     """
 
-    def __init__(self, source: PathLike, *, live: bool = False, timeout_s: float = 30.0) -> None:
+    def __init__(
+        self, source: PathLike, *, live: bool = False, timeout_s: float = 30.0, source_ca: PathLike | None = None
+    ) -> None:
         self.name = shown_name(source)
         self.damaged = 0
         self.reconnects = 0
@@ -90,13 +97,8 @@ class Video:
         self._closed = False
         self._readings: weakref.WeakSet[Reading] = weakref.WeakSet()
 
-        try:
-            self._unread = None if self._is_picture else self._connect()
-        except ModuleNotFoundError:
-            raise InputError(f"Reading {self.name} needs PyAV. Install it: pip install av") from None
-        except InputError as error:
-            raise BadInput(f"Cannot open {self.name}: {error}") from None
-
+        self._check: CertificateCheck | None = None
+        self._unread = None if self._is_picture else self._open(source_ca)
         self._endless = self._unread is not None and self._unread.endless
         self.live = live or self._endless
 
@@ -122,10 +124,27 @@ class Video:
         for reading in readings:
             reading.close()
 
+    def _open(self, source_ca: PathLike | None) -> "Decoder":
+        try:
+            from .decoding import CertificateCheck
+        except ModuleNotFoundError:
+            raise InputError(f"Reading {self.name} needs PyAV. Install it: pip install av") from None
+
+        source = os.fspath(self._source)
+        if self._kind == "url" and source_ca is not None:
+            self._check = CertificateCheck(source, source_ca)
+        elif _TLS_URL.match(source):
+            _warn_unchecked(self.name)
+
+        try:
+            return self._connect()
+        except InputError as error:
+            raise BadInput(f"Cannot open {self.name}: {error}") from None
+
     def _connect(self) -> "Decoder":
         from .decoding import Decoder
 
-        return Decoder(os.fspath(self._source), self._kind)
+        return Decoder(os.fspath(self._source), self._kind, self._check)
 
     def _take_unread(self) -> "Decoder | None":
         """The connection that checked the source, for the first who asks."""
@@ -354,6 +373,14 @@ class _Clock:
             self._origin_s = stamp_s - self._last_s - max(arrived_at - self._last_at, 1e-3)
         self._last_s, self._last_at = stamp_s - self._origin_s, arrived_at
         return self._last_s
+
+
+@lru_cache(maxsize=1024)  # once for each source, however often it is opened
+def _warn_unchecked(name: str) -> None:
+    _log.warning(
+        "The certificate of %s is not checked, so an impostor could get its password. Give --source-ca to check it.",
+        name,
+    )
 
 
 def _is_camera(source: PathLike) -> bool:
