@@ -36,7 +36,7 @@ _TOPICS = {
     "A slower device": "--slowdown --cpu-mhz",
     "Limits": "--max-queue --max-calls --max-devices --max-message-mb",
     "Files and logs": "--save --load --results --metrics --min-score --json --log-format --log-level",
-    "Security": "--tls --tls-ca --tls-cert --tls-key --token-file --insecure",
+    "Security": "--tls --tls-ca --tls-cert --tls-key --token-file --insecure --source-ca",
     "The paper's channel": "--snr-floor-db --bandwidth-mhz --transmit-power-w --edge-power-w --antenna-gain "
     "--carrier-mhz --path-loss-exponent --noise-w",
     "The paper's processors": "--scenario --cycles-per-multiply-add --device-hz --edge-hz --capacitance --value-bytes "
