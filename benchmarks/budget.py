@@ -22,7 +22,7 @@ from measuring import print_table, spread
 from PIL import Image, ImageEnhance, ImageFilter
 
 from splitwire.device import Observer
-from splitwire.lab.calibration.certifying import Test, choosing_count
+from splitwire.lab.calibration.certifying import Test, choosing_count, lost_share
 from splitwire.lab.calibration.ladders import Ties
 from splitwire.lab.calibration.search import Search
 from splitwire.lab.calibration.trials import read_inputs
@@ -59,7 +59,7 @@ def divisions(given):
             codecs = [probe.codec for probe in design.probes]
             if found := test.boldest(design.thresholds(), partial(chooser.losses, codecs)):
                 rounds, losses = zip(*whole.climbs(codecs, found[0]), strict=True)
-                agreements.append(1 - np.mean(losses))
+                agreements.append(1 - lost_share(losses))
                 sizes.append(np.mean([size_bytes(codecs[used - 1]) for used in rounds]))
         missed = sum(agreement < BUDGET for agreement in agreements)
         low, high = np.quantile(sizes, [0.05, 0.95]) / 1e3

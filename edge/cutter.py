@@ -1,5 +1,6 @@
 """Cuts each model that a user publishes into stages."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -12,6 +13,8 @@ from ..stages.manifest import Manifest
 
 if TYPE_CHECKING:
     from torch import nn
+
+_log = logging.getLogger(__name__)
 
 _LEAST_MESSAGE_BYTES = 16 << 20
 _HEADER_BYTES = 1 << 10
@@ -48,6 +51,12 @@ class Cutter:
             )
         if calibrated:
             calibrated.check_fits(split.manifest)
+            for doubt in calibrated.doubts():
+                _log.warning(
+                    "%s is from an earlier splitwire, and may not keep its budget. %s Calibrate again.",
+                    calibration,
+                    doubt,
+                )
         self._fit_messages(split.manifest)
         self._check_inputs = check_inputs
         self._last = replace(loaded, module=nn.Identity())  # holding the module would double the memory

@@ -1,6 +1,7 @@
 """How closely an output agrees with the unsplit model's, from 0 to 1."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,8 +20,15 @@ MEANINGS: dict[Metric, str] = {
 }
 _RIVALS = 3
 _SURE = 0.5
-_PRESENT = 0.3  # a box whose score slips just under _SURE has not gone
+PRESENT = 0.3  # a box whose score slips just under _SURE has not gone
 _LEAST_OVERLAP = 0.5
+
+
+class Agreement(NamedTuple):
+    """The `share` of an answer that is right, and its `weight` among others: its sure boxes, or else 1."""
+
+    share: float
+    weight: float = 1.0
 
 
 def metric_for(manifest: Manifest, example: Outputs, wanted: Metric | None = None) -> Metric:
@@ -82,37 +90,45 @@ def leads(scores: Array, ranks: Array) -> Array:
     return np.asarray(ranked[..., :1] - ranked[..., 1:])
 
 
-def agreement(promise: Promise, got: Sequence[Array], expected: Sequence[Array]) -> float:
+def agreement(promise: Promise, got: Sequence[Array], expected: Sequence[Array]) -> Agreement:
     """How far the essence of one answer agrees with that of the true one: as far as its worst tensor does."""
     if promise.metric == "boxes":
-        return matched_share(got[0], expected[0])
+        return matched_boxes(got[0], expected[0])
     if [array.shape for array in got] != [array.shape for array in expected]:  # a tail took another branch
-        return 0.0
-    return min(map(_score, got, expected, promise.spreads or (0.0,)))
+        return Agreement(0.0)
+    return Agreement(min(map(_score, got, expected, promise.spreads or (0.0,))))
 
 
 def promise_for(metric: Metric, budget: float, references: Sequence[list[Array]], choosing_count: int) -> Promise:
     """The promise to make of inputs with these true essences. The first `choosing_count` set the scale."""
-    if metric == "boxes" and not any((boxes[:, 4] >= _SURE).any() for (boxes,) in references):
-        raise InputError(f"The model scores no box of these inputs {_SURE} or more. Give ones that hold its objects.")
+    if metric == "boxes" and (count := sum((boxes[:, 4] >= _SURE).any() for (boxes,) in references)) < 2:
+        raise InputError(
+            f"Only {count} of these inputs hold a box that scores {_SURE} or more. Give ones with the model's objects."
+        )
     if metric != "boxes" and len({tuple(array.shape for array in arrays) for arrays in references}) > 1:
         raise InputError("The output's shape differs between inputs, so they cannot be compared. Return one shape.")
     choosing = zip(*references[:choosing_count], strict=True)
     return Promise(metric, budget, tuple(map(_spread, choosing)) if metric == "values" else ())
 
 
-def matched_share(boxes: Array, others: Array) -> float:
-    """The share of sure boxes, on both sides, that pair off with one of their class that overlaps by half."""
+def matched_boxes(boxes: Array, others: Array) -> Agreement:
+    """The share of sure boxes, on both sides, that pair off with one of their class that overlaps by half.
+
+    A box that both sides are sure of weighs 1, so a frame without any weighs nothing.
+    """
     from scipy.optimize import linear_sum_assignment
 
-    boxes, others = (rows[rows[:, 4] >= _PRESENT] for rows in (boxes, others))
+    boxes, others = (rows[rows[:, 4] >= PRESENT] for rows in (boxes, others))
     one, other = boxes[:, None], others[None]
     shared = (np.minimum(one[..., 2:4], other[..., 2:4]) - np.maximum(one[..., :2], other[..., :2])).clip(0).prod(-1)
     areas = (one[..., 2:4] - one[..., :2]).prod(-1) + (other[..., 2:4] - other[..., :2]).prod(-1)
     fits = (shared >= _LEAST_OVERLAP * (areas - shared)) & (one[..., 5] == other[..., 5])
     sure_counts = fits * ((one[..., 4] >= _SURE).astype(int) + (other[..., 4] >= _SURE))
     total = np.count_nonzero(boxes[:, 4] >= _SURE) + np.count_nonzero(others[:, 4] >= _SURE)
-    return float(sure_counts[linear_sum_assignment(sure_counts, maximize=True)].sum() / total) if total else 1.0
+    if not total:
+        return Agreement(1.0, 0.0)
+    matched = sure_counts[linear_sum_assignment(sure_counts, maximize=True)].sum()
+    return Agreement(float(matched / total), float(total / 2))
 
 
 def _as_logits(chosen: Array, scores: Array) -> Array:

@@ -15,15 +15,21 @@ from ..stages.manifest import MAX_STAGES, Manifest
 from .codecs import codec_named, is_usable, needs_basis
 from .codecs.basis import Basis
 from .codecs.layered import MOST_LAYERS
+from .codecs.picture import Picture
 
 Metric = Literal["top1", "pixels", "values", "boxes"]
 WeightsForm = Literal["lossless", "float16"]
+
+METHOD = 2
+"""Method 1 let a small file stand in for a picture codec, and counted a frame without boxes as agreeing."""
 
 _MAX_SIZE_BYTES = 2**31
 _MAX_TIME_S = 3600
 _MOST_LADDERS = 8
 # Those that format 1 did not have, with their defaults.
 _LATER_FIELDS = {"has_tail": False, "ladders": {}, "certified": False, "needed_count": 0, "spreads": []}
+# These change nothing that travels, and replicas of a release that lacks them must agree on the revision.
+_REMARKS = ("method", "boxed_count")
 
 
 @dataclass(frozen=True)
@@ -95,6 +101,8 @@ class Calibration:
         certified: Each choice passed an exact test of the budget at 95% confidence.
         needed_count: The fewest inputs with which that is possible.
         spreads: For the metric `values`, how much each output varies between inputs.
+        method: The `METHOD` by which agreement was measured.
+        boxed_count: For the metric `boxes`, the held-out inputs that hold any.
     """
 
     model: str
@@ -112,6 +120,8 @@ class Calibration:
     certified: bool = False
     needed_count: int = 0
     spreads: tuple[float, ...] = ()
+    method: int = 1
+    boxed_count: int = 0
 
     def __post_init__(self) -> None:
         if not re.fullmatch("[0-9a-f]{16}", self.version):
@@ -133,6 +143,20 @@ class Calibration:
         """What it holds to."""
         return Promise(self.metric, self.budget, self.spreads)
 
+    def doubts(self) -> list[str]:
+        """Why it may not keep its budget, if an earlier method made it."""
+        if self.method >= METHOD:
+            return []
+        ladders = every_ladder(self.cuts, self.ladders)
+        codecs = [codec_named(rung.codec) for _, ladder in ladders for rung in ladder]
+        lossy = [codec for codec in codecs if not codec.exact]
+        doubts = []
+        if any(isinstance(codec, Picture) for codec in lossy):
+            doubts.append("If it was made on small picture files, its JPEG and WebP codecs were never tested.")
+        if self.metric == "boxes" and (lossy or self.weights != "lossless"):
+            doubts.append("It counted frames without boxes as agreeing, and each other frame alike.")
+        return doubts
+
     def basis_file(self, cut: int) -> bytes:
         """A cut's basis as it travels. Empty if it has none."""
         return base64.b64decode(self.bases.get(cut, ""), validate=True)
@@ -143,7 +167,7 @@ class Calibration:
 
     def revision_of(self, version: str) -> str:
         """A name for a model version with this calibration. Replicas of any release must agree on it."""
-        fields = json.loads(CALIBRATION.dumps(self)).items()
+        fields = [field for field in json.loads(CALIBRATION.dumps(self)).items() if field[0] not in _REMARKS]
         content = {name: value for name, value in fields if (name, value) not in _LATER_FIELDS.items()}
         return f"{version}-{hashlib.sha256(json.dumps(content, separators=(',', ':')).encode()).hexdigest()[:8]}"
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from scipy.stats import beta, binom
@@ -24,15 +24,45 @@ def choosing_count(count: int) -> int:
     return min(max(count // 5, min(count // 2, _CHOOSING[0])), _CHOOSING[1])
 
 
+class Loss(NamedTuple):
+    """How much of one input's answer is `lost`, out of its `weight`. Both lie from 0 to 1.
+
+    The weight is 1 unless the answer is boxes. Then it is their number, over that of the busiest input.
+    """
+
+    lost: float
+    weight: float = 1.0
+
+
+def lost_share(losses: Sequence[Loss]) -> float:
+    """The share that is lost of all the answers together."""
+    weight = sum(loss.weight for loss in losses)
+    return sum(loss.lost for loss in losses) / weight if weight else 0.0
+
+
+def divide(weights: Sequence[float]) -> tuple[list[int], list[int]]:
+    """The inputs to choose on and those to hold out. Each part gets its share of those that weigh anything."""
+    count = choosing_count(len(weights))
+    weighty = [index for index, weight in enumerate(weights) if weight]
+    empty = [index for index, weight in enumerate(weights) if not weight]
+    taken = max(len(weighty) * count // len(weights), 1)
+    choosing = weighty[:taken] + empty[: count - taken]
+    return choosing, sorted(set(range(len(weights))) - set(choosing))
+
+
 @dataclass(frozen=True)
 class Test:
-    """A test of `budget` on `count` inputs that nothing was fitted on. A `binary` loss is always 0 or 1."""
+    """A test of `budget` on `count` inputs that nothing was fitted on.
+
+    A `binary` loss is always 0 or 1. `weight` is the mean weight of the inputs' true answers.
+    """
 
     __test__ = False  # or pytest would collect it
 
     budget: float
     count: int
     binary: bool
+    weight: float = 1.0
 
     @property
     def allowance(self) -> float:
@@ -43,7 +73,7 @@ class Test:
     def least_count(self) -> float:
         """The fewest inputs on which a choice that never differs passes."""
         gain = -math.log(self.budget) if self.binary else math.log1p(_STAKE * self.allowance / self.budget)
-        return math.ceil(-math.log(DOUBT) / gain) if gain else math.inf
+        return math.ceil(-math.log(DOUBT) / (gain * self.weight)) if gain else math.inf
 
     @property
     def certifies(self) -> bool:
@@ -67,25 +97,28 @@ class Test:
             return float(beta.ppf(1 - _PASS_CHANCE, most + 1, count - most))
         if not self.certifies:
             return _PASS_CHANCE * _UNCERTIFIED_SHARE * self.allowance
-        return _PASS_CHANCE * (self.allowance - self.budget * math.expm1(-math.log(DOUBT) / self.count) / _STAKE)
+        needed_gain = math.expm1(-math.log(DOUBT) / (self.count * self.weight))
+        return _PASS_CHANCE * (self.allowance - self.budget * needed_gain / _STAKE)
 
-    def passes(self, losses: Sequence[float]) -> bool:
-        """Whether these losses would be this small at most once in 20 times, were their true mean over the allowance.
+    def passes(self, losses: Sequence[Loss]) -> bool:
+        """Whether these losses would be this small at most once in 20 times, were their true share over the allowance.
 
-        Losses between 0 and 1 are bet against. A gambler cannot expect to gain in a fair game, so by Markov's
-        inequality their wealth grows twentyfold no more often than that.
+        Losses between 0 and 1 are bet against, each input at a stake in proportion to its weight. A gambler cannot
+        expect to gain in a fair game, so by Markov's inequality their wealth grows twentyfold no more often than that.
         """
         if not self.certifies:
-            return bool(self.allowance) and sum(losses) <= _UNCERTIFIED_SHARE * self.allowance * self.count
+            return bool(self.allowance) and lost_share(losses) <= _UNCERTIFIED_SHARE * self.allowance
+        lost, weights = np.array(losses, float).T
         if self.binary:
-            return bool(binom.cdf(round(sum(losses)), self.count, self.allowance) <= DOUBT)
-        return bool(np.log1p(_STAKE / self.budget * (self.allowance - np.array(losses))).sum() >= -math.log(DOUBT))
+            return bool(binom.cdf(round(lost.sum()), self.count, self.allowance) <= DOUBT)
+        gains = _STAKE / self.budget * (self.allowance * weights - lost)
+        return bool(np.log1p(gains).sum() >= -math.log(DOUBT))
 
-    def boldest(self, choices: Iterable[T], losses_of: Callable[[T], Sequence[float]]) -> tuple[T, float] | None:
+    def boldest(self, choices: Iterable[T], losses_of: Callable[[T], Sequence[Loss]]) -> tuple[T, float] | None:
         """The last choice before the first that fails, and its agreement. That order keeps the doubt at 5% in all."""
         found = None
         for choice in choices:
             if not self.passes(losses := losses_of(choice)):
                 break
-            found = choice, 1 - sum(losses) / self.count
+            found = choice, 1 - lost_share(losses)
         return found

@@ -9,7 +9,7 @@ import numpy as np
 from ...payloads.calibration import CodecChoice, Ladder, Rung
 from ...payloads.codecs import LAYERED, Family, adds_to
 from ...payloads.codecs.layered import LEVELS_PER_LAYER, MOST_LAYERS
-from .certifying import Test
+from .certifying import Loss, Test, lost_share
 from .ladders import Design, Probe, Ties, afresh
 from .trials import Trials
 
@@ -29,7 +29,7 @@ class Chooser:
     choosing: Sequence[int]
     held_out: Sequence[int]
     ties: Ties | None
-    alone_losses: Sequence[float]
+    alone_losses: Sequence[Loss]
 
     def exact(self, codec: str, agreement: float) -> CodecChoice:
         """A codec that loses nothing beyond what the weights do."""
@@ -43,7 +43,9 @@ class Chooser:
             good, bad = (middle, bad) if self._expected_loss(family[middle].name) <= self.test.aim else (good, middle)
         names = [codec.name for codec in family[max(good - fall_backs, 0) : good + 1]]
         found = self.test.boldest(names, lambda name: self.trials.losses(name, self.held_out))
-        return [self.trials.measure(found[0], self.choosing[:_MEASURED_INPUTS], found[1])] if found else []
+        if found is None or not self._was_tested(found[0]):
+            return []
+        return [self.trials.measure(found[0], self.choosing[:_MEASURED_INPUTS], found[1])]
 
     def layered_designs(self) -> list[Design]:
         """Ladders in which each round adds a layer."""
@@ -76,6 +78,8 @@ class Chooser:
         codecs = [probe.codec for probe in design.probes]
         if (found := self.test.boldest(design.thresholds(), partial(self.losses, codecs))) is None:
             return None
+        if not self._was_tested(codecs[0]):
+            return None
         thresholds, agreement = found
         counts = np.bincount([rounds for rounds, _ in self.climbs(codecs, thresholds)], minlength=len(codecs) + 2)
         reached, rungs = counts[::-1].cumsum()[::-1][1:], []
@@ -86,19 +90,23 @@ class Chooser:
             rungs.append(replace(Rung(**vars(choice)), min_margin=threshold, more_share=share))
         return tuple(rungs)
 
-    def losses(self, codecs: Sequence[str], thresholds: Sequence[float]) -> list[float]:
+    def losses(self, codecs: Sequence[str], thresholds: Sequence[float]) -> list[Loss]:
         """Each held-out input's loss on a ladder."""
         return [loss for _, loss in self.climbs(codecs, thresholds)]
 
-    def climbs(self, codecs: Sequence[str], thresholds: Sequence[float]) -> Iterator[tuple[int, float]]:
+    def climbs(self, codecs: Sequence[str], thresholds: Sequence[float]) -> Iterator[tuple[int, Loss]]:
         """Each held-out input's rounds and loss. Asked for more, a device may finish alone, so the worse counts."""
         for index in self.held_out:
             for rounds, (codec, threshold) in enumerate(zip(codecs, thresholds, strict=True), 1):
                 if not (outcome := self.trials.outcome(codec, index)).margin < threshold:
-                    yield rounds, max(outcome.loss, self.alone_losses[index] * (rounds > 1))
+                    yield rounds, outcome.loss if rounds == 1 else max(outcome.loss, self.alone_losses[index])
                     break
+
+    def _was_tested(self, codec: str) -> bool:
+        """A codec that never suited these inputs, or that this machine lacks, passes without having run."""
+        return any(self.trials.outcome(codec, index).was_coded for index in self.held_out)
 
     def _expected_loss(self, codec: str) -> float:
         if self.ties is not None:
             return self.ties.risk(self.trials.probe(codec, self.choosing[:_PROBED_INPUTS]))
-        return float(np.mean(self.trials.losses(codec, self.choosing)))
+        return lost_share(self.trials.losses(codec, self.choosing))

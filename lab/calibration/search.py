@@ -7,9 +7,9 @@ from functools import partial
 import numpy as np
 
 from ...base.errors import InputError
-from ...models.agreement import compared, essence, metric_for, promise_for
+from ...models.agreement import agreement, compared, essence, metric_for, promise_for
 from ...models.outputs import scores_index
-from ...payloads.calibration import Calibration, CodecChoice, Ladder, Metric, Rung
+from ...payloads.calibration import METHOD, Calibration, CodecChoice, Ladder, Metric, Rung
 from ...payloads.codecs import LAYERED, PICTURE_FAMILIES, QUANTISERS, TRANSFORMS, is_usable, needs_basis
 from ...payloads.codecs.basis import Basis
 from ...payloads.delivery import pack_weights, received_weights, stage_programs
@@ -18,7 +18,7 @@ from ...stages.engines.torch.engine import TorchEngine
 from ...stages.model import SplitModel
 from ...stages.samples import Sample
 from ...stages.specs import Array
-from .certifying import Test, choosing_count
+from .certifying import Loss, Test, choosing_count, divide, lost_share
 from .choosing import Chooser
 from .fitting import fit_cuts, worth_fitting
 from .ladders import Ties
@@ -48,6 +48,8 @@ def calibrate(
     manifest, search = model.manifest, Search(model, engine, samples, budget, metric, progress)
     floors = None if exact_weights else search.round_weights()
     pictures = any(sample.pixels is not None for sample in samples)
+    # A codec for pictures sends tensors exactly, and those would hide its loss.
+    is_mixed = pictures and any(sample.pixels is None for sample in samples)
     bases, cuts, ladders, least_bytes = search.fit_bases(), [], {}, float("inf")
     chooser = search.chooser()
     for cut, specs in enumerate(manifest.cuts):
@@ -55,7 +57,8 @@ def calibrate(
         chooser.trials.move_to(cut, Basis(bases[cut], specs) if cut in bases else None)
         exact = ["raw", "lossless", "png"] if pictures and cut == 0 else ["raw", "lossless"]
         choices, own = [chooser.exact(codec, floors[cut] if floors else 1.0) for codec in exact], list[Ladder]()
-        if cut in search.lossy_cuts or (pictures and cut == 0):
+        may_be_lossy = not is_mixed if pictures and cut == 0 else cut in search.lossy_cuts
+        if may_be_lossy:
             lossy, own = _choose(chooser, pictures and cut == 0, least_bytes)
             choices += lossy
             least_bytes = min(least_bytes, *map(mean_bytes, own), *(choice.size_bytes for choice in choices))
@@ -79,6 +82,8 @@ def calibrate(
         certified=search.test.certifies or budget == 1,
         needed_count=search.test.needed_count if budget < 1 else 0,
         spreads=search.promise.spreads,
+        method=METHOD,
+        boxed_count=search.boxed_count,
     )
 
 
@@ -100,7 +105,6 @@ class Search:
                 f"Only {count} different inputs could be read. Give at least {LEAST_INPUTS}; 400 is better."
             )
         self._model, self._engine, self._samples, self._progress = model, engine, samples, progress
-        self._choosing, self._held_out = range(first := choosing_count(count)), range(first, count)
         runner = engine.serve(model)
         example = model.finish(runner.run(0, samples[0].model_input(manifest)))
         chosen, self._scores = metric_for(manifest, example, metric), scores_index(manifest, example) or 0
@@ -112,17 +116,24 @@ class Search:
         for index, sample in enumerate(samples):
             progress("Running the unsplit model", index, count)
             references.append(essence(chosen, edge(0, sample.model_input(manifest))))
-        self.promise = promise_for(chosen, budget, references, first)
-        self.test = Test(budget, count - first, chosen == "top1" and references[0][0].size == 1)
+        self.promise = promise_for(chosen, budget, references, choosing_count(count))
+        weights = np.array([agreement(self.promise, one, one).weight for one in references])
+        self._choosing, self._held_out = divide(weights.tolist())
+        self.boxed_count = int(np.count_nonzero(weights[self._held_out])) if chosen == "boxes" else 0
+        is_binary = chosen == "top1" and references[0][0].size == 1
+        mean_weight = float(weights[self._held_out].mean() / weights.max())
+        self.test = Test(budget, len(self._held_out), is_binary, mean_weight)
         self.lossy_cuts = [
             cut
             for cut in manifest.narrow_cuts
             if manifest.leaves_work(cut) and any("float" in spec.dtype for spec in manifest.cuts[cut])
         ]
         self.leads = np.array([one[2][..., 0].ravel() for one in references]) if chosen == "top1" else None
-        self._ties = None if self.leads is None else Ties(self.leads[:first], self.test.aim)
-        self._trials = partial(Trials, manifest, samples, edge=edge, promise=self.promise, references=references)
-        self._device, self._alone_losses = runner.stages, [0.0] * count
+        self._ties = None if self.leads is None else Ties(self.leads[self._choosing], self.test.aim)
+        self._trials = partial(
+            Trials, manifest, samples, edge=edge, promise=self.promise, references=references, most_weight=weights.max()
+        )
+        self._device, self._alone_losses = runner.stages, [Loss(0.0)] * count
 
     def chooser(self) -> Chooser:
         """One that stands at cut 0."""
@@ -135,7 +146,7 @@ class Search:
         whole, trials, every = self._trials(rounded), self._trials(rounded), range(len(self._samples))
         whole.move_to(last)
         probe, losses = whole.probe("raw", self._choosing), whole.losses("raw", self._choosing)
-        if (self._ties.risk(probe) if self._ties else np.mean(losses)) > _WEIGHTS_SHARE * self.test.aim:
+        if (self._ties.risk(probe) if self._ties else lost_share(losses)) > _WEIGHTS_SHARE * self.test.aim:
             return None
         close = set(every)
         if self.leads is not None:
@@ -145,10 +156,10 @@ class Search:
         for cut in range(1, last + 1):
             self._progress("Trying half-precision weights", cut - 1, last)
             trials.move_to(cut)
-            losses = [trials.outcome("raw", index).loss if index in close else 0.0 for index in self._held_out]
+            losses = [trials.outcome("raw", index).loss if index in close else Loss(0.0) for index in self._held_out]
             if not self.test.passes(losses):
                 return None
-            agreements.append(1 - float(np.mean(losses)))
+            agreements.append(1 - lost_share(losses))
         self._device, self._alone_losses = rounded, whole.losses("raw", every)
         return agreements
 

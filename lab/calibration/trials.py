@@ -16,12 +16,14 @@ from ...base.errors import InputError
 from ...models.agreement import agreement, essence, leads, margin
 from ...models.inputs import inputs_in, read_sample
 from ...payloads.calibration import CodecChoice, Promise
+from ...payloads.codecs import codec_named
 from ...payloads.codecs.basis import Basis
 from ...payloads.packing import Payload, pack, pack_input, pack_layer, unpack
 from ...stages.engines.interface import Stage
 from ...stages.manifest import Manifest
 from ...stages.samples import Sample
 from ...stages.specs import Array
+from .certifying import Loss
 from .ladders import Probe
 
 _MAX_KEPT_BYTES = 1 << 29
@@ -56,9 +58,15 @@ def read_inputs(
 
 
 class Outcome(NamedTuple):
-    """What a codec did to one input. `shifts` are the changes in the true best class's leads, for top1 alone."""
+    """What a codec did to one input.
 
-    loss: float
+    Attributes:
+        was_coded: The codec ran, and did not fall back on an exact one.
+        shifts: The changes in the true best class's leads, for top1 alone.
+    """
+
+    loss: Loss
+    was_coded: bool
     margin: float
     shifts: Array
 
@@ -74,11 +82,13 @@ class Trials:
         edge: Finish,
         promise: Promise,
         references: Sequence[list[Array]],
+        most_weight: float,
     ) -> None:
         self.cut = 0
         self.basis: Basis | None = None
         self._manifest, self._samples, self._device, self._edge = manifest, samples, device, edge
         self._promise, self._references = promise, references
+        self._most_weight = most_weight
         self._kept: dict[int, tuple[int, list[Array]]] = {}
         self._outcomes: dict[tuple[str, int], Outcome] = {}
 
@@ -89,15 +99,21 @@ class Trials:
     def outcome(self, codec: str, index: int) -> Outcome:
         """Send one input in a codec, and finish it as an edge would."""
         if (codec, index) not in self._outcomes:
-            outputs = self._edge(self.cut, unpack(self._manifest, self._packer(codec, index)(), self.basis))
+            payload = self._packer(codec, index)()
+            outputs = self._edge(self.cut, unpack(self._manifest, payload, self.basis))
             metric, expected = self._promise.metric, self._references[index]
-            loss = 1 - agreement(self._promise, essence(metric, outputs), expected)
+            share, weight = agreement(self._promise, essence(metric, outputs), expected)
+            weight /= self._most_weight
+            # Boxes beyond the busiest true answer's count when they are wrong, and not when they are right.
+            loss = Loss(min((1 - share) * weight, 1.0), min(weight, 1.0))
             ranked = metric == "top1" and outputs[0].shape[:-1] == expected[0].shape
             shifts = (leads(outputs[0], expected[1]) - expected[2]).ravel() if ranked else np.zeros(1)
-            self._outcomes[codec, index] = Outcome(loss, margin(outputs[0]) if ranked else 0.0, shifts)
+            self._outcomes[codec, index] = Outcome(
+                loss, not payload.exact, margin(outputs[0]) if ranked else 0.0, shifts
+            )
         return self._outcomes[codec, index]
 
-    def losses(self, codec: str, indices: Iterable[int]) -> list[float]:
+    def losses(self, codec: str, indices: Iterable[int]) -> list[Loss]:
         """Each input's loss in one round of a codec."""
         return [self.outcome(codec, index).loss for index in indices]
 
@@ -128,7 +144,10 @@ class Trials:
 
     def _packer(self, codec: str, index: int) -> Callable[[], Payload]:
         if self.cut == 0:
-            return partial(pack_input, self._manifest, self._samples[index], codec)
+            sample = self._samples[index]
+            if not codec_named(codec).exact:  # a small file would travel in its place, and a camera's frames have none
+                sample = replace(sample, file=None)
+            return partial(pack_input, self._manifest, sample, codec)
         return partial(pack, self._manifest, self.cut, self._tensors(index), codec, self.basis)
 
     def _tensors(self, index: int) -> list[Array]:

@@ -21,9 +21,16 @@ def verdict(calibration: Calibration) -> str:
     if calibration.budget == 1:
         return "Nothing lossy can be shown to agree always, so everything travels exactly."
     if calibration.certified:
+        boxed = f", {calibration.boxed_count} of them with boxes" if calibration.boxed_count else ""
         return (
             f"Certified: each choice keeps at least {budget} agreement at 95% confidence, by an exact test on {count} "
-            "inputs that nothing was fitted on. That holds for inputs like these."
+            f"inputs that nothing was fitted on{boxed}. That holds for inputs like these."
+        )
+    if 0 < calibration.boxed_count < count:
+        return (
+            f"The budget is not certified: only {calibration.boxed_count} of the {count} held-out inputs hold a box, "
+            f"too few to show {budget} of the boxes at 95% confidence, so the choices lean safe. Give inputs with more "
+            f"objects, or at least {calibration.needed_count} like these, with --max-inputs as high."
         )
     return (
         f"The budget is not certified: {count} held-out inputs cannot show {budget} at 95% confidence, so the choices "

@@ -143,7 +143,7 @@ def test_values_are_judged_against_their_variation_and_not_their_offset():
     truths = [[np.array([1001.0, np.inf])], [np.array([999.0, np.inf])]]
 
     def score(*values):
-        return agreement(promise_for("values", 0.9, truths, 2), [np.array(values)], truths[0])
+        return agreement(promise_for("values", 0.9, truths, 2), [np.array(values)], truths[0]).share
 
     assert score(1001.25, np.inf) == pytest.approx(0.75) and score(1001.0, 0) == score(np.nan, np.inf) == 0
 

@@ -18,7 +18,7 @@ from splitwire.device import Device, EdgeUnavailable
 from splitwire.edge import EdgeServer, RayEdge
 from splitwire.edge.queue import ComputeQueue
 from splitwire.lab.calibration.search import calibrate
-from splitwire.models.agreement import matched_share
+from splitwire.models.agreement import matched_boxes
 from splitwire.models.inputs import read_sample
 from splitwire.payloads.calibration import CALIBRATION
 from splitwire.stages.engines import engine_named
@@ -97,11 +97,12 @@ def test_the_version_covers_the_tail_and_the_tail_is_a_snapshot():
 def test_the_device_never_finishes_alone_and_plans_for_the_tail(monkeypatch):
     monkeypatch.setattr(ComputeQueue, "delay_s", 7.0)
     with EdgeServer(net(early_exit), X) as edge:
-        device = Device(edge.address, link=FAST, placed=2, result_at="device", policy="race", timeout_s=0.5)
+        device = Device(edge.address, link=FAST, placed=2, result_at="device", policy="race")
         assert device.problem.profile.payload_bytes[-1] == 32 and min(device.problem.profile.overhead_s) > 7
         assert device.infer(X, cut=2).measured.edge_s > 0
         # So that a device of the first release refuses it, and does not take the features for the answer.
         assert json.loads(edge._service.versions.current.offer("torch", True)[0])["format_version"] == 2
+    device._client.timeout_s = 0.5  # only now, when no call is meant to get through
     with device, pytest.raises(EdgeUnavailable):
         device.infer(X)
 
@@ -173,8 +174,9 @@ def test_boxes_are_matched_by_class_and_overlap():
         ([cat, cat, dog], 4 / 5),
         ([[*cat[:5], 2], [26, 0, 36, 10, 0.9, 2]], 0),
     ):
-        assert matched_share(np.array([cat, dog]), np.array(others)) == pytest.approx(share)
-    assert matched_share(np.empty((0, 6)), np.empty((0, 6))) == 1
+        assert matched_boxes(np.array([cat, dog]), np.array(others)).share == pytest.approx(share)
+    assert matched_boxes(np.array([cat, dog]), np.array([cat])).weight == 1.5
+    assert matched_boxes(np.empty((0, 6)), np.empty((0, 6))).weight == 0
 
 
 def test_a_detector_is_calibrated_by_its_boxes_up_to_the_last_cut(masks, tmp_path):
