@@ -88,6 +88,8 @@ class Calls:
     PIECE_S = 0.02  # a cancelled upload wastes a piece or two
     PIECE_BYTES = (4 << 10, 1 << 20)  # smaller ones are mostly headers, and larger ones gain nothing
     PIECES_IN_FLIGHT = 2  # one is acknowledged while the next keeps the link busy
+    STREAM_FAILURES = 2  # in a row. One may be a connection that broke just then
+    PLAIN_S = 10.0  # then a stream is tried again, which costs one upload if the path still refuses
     IN_FLIGHT = 4  # one each for the device, the link and the edge, and one on its way back
 
 
@@ -122,7 +124,10 @@ class Audits:
     PIECE_S = 0.002  # an answer's upload waits for one piece of an audit at most
     LEAST_PIECE_BYTES = 512  # smaller ones would be mostly headers
     DEADLINE_S = 600.0  # it may wait behind every answer
-    PIECE_LAG = 8  # inferences that may pass each piece. A busy link must delay an audit, and not starve it
+    SPREAD = 0.5  # of the inferences between two audits, over which one's upload is spread on a busy link
+    MOST_WAITING = 16  # they fall due at random, so a few may wait. More would be a backlog, which holds its inputs
+    WEIGHT_STEP = 0.05  # of the usual number of boxes in an audit, against which each is weighed
+    MOST_EMPTY = 50  # audits in a row without a box, after which the user is told that they check nothing
 
 
 class Streams:

@@ -27,6 +27,7 @@ def command(source: str, out: Path | None, as_json: bool) -> None:
     if as_json:
         files: dict[str, object] = {"page": str(report.page), "csv": str(report.table), "skipped": run.skipped}
         files["audited"] = report.audited and dataclasses.asdict(report.audited)
+        files["audits_missed"] = report.audits_missed
         files["stream"] = report.stream and dataclasses.asdict(report.stream)
         files |= {
             "forecast_s": report.forecast_s,
@@ -46,7 +47,8 @@ def command(source: str, out: Path | None, as_json: bool) -> None:
     if report.stream:
         console.print(str(report.stream))
     if audited := report.audited:
-        console.print(
-            f"{audited.count} audits: {audited.agreement:.1%} agreement, for {audited.bytes_share:.0%} more bytes"
-        )
+        found_text = "no box to compare" if audited.agreement is None else f"{audited.agreement:.1%} agreement"
+        console.print(f"{audited.count} audits: {found_text}, for {audited.bytes_share:.0%} more bytes")
+    if report.audits_missed:
+        console.print(f"{report.audits_missed} audits fell due and were not done")
     console.print(f"CSV: {report.table}\nReport: {report.page}", soft_wrap=True)

@@ -23,7 +23,11 @@ def command(edge: str, as_json: bool, security: Security) -> None:
     with closing(EdgeClient(edge, security)) as client:
         status = client.connect()
     conditions = status.conditions
-    agreed = status.audits_agreed / status.audits if status.audits else None
+    agreed = None
+    if status.audited_weight:
+        agreed = status.agreed_weight / status.audited_weight
+    elif status.audits:  # an older edge weighs them all alike
+        agreed = status.audits_agreed / status.audits
     if as_json:
         plain = ("model", "untrained", "stage_count", "engine", "uptime_s", "devices", "queue_length")
         print_json(
@@ -32,7 +36,7 @@ def command(edge: str, as_json: bool, security: Security) -> None:
             | {"versions": list(status.versions), "inferences": sum(status.cut_counts)}
             | {"cut_counts": list(status.cut_counts), "refusals": dict(status.refusals)}
             | {name: getattr(status, name) for name in ("more_rounds", "audits", "audit_bytes", "audit_compute_s")}
-            | {"audited_agreement": agreed}
+            | {"audited_agreement": agreed, "audits_missed": status.audits_missed}
         )
         return
     cuts = ", ".join(f"{count} at cut {cut}" for cut, count in enumerate(status.cut_counts) if count)
@@ -52,5 +56,7 @@ def command(edge: str, as_json: bool, security: Security) -> None:
     if agreed is not None:
         cost = f"{size_text(status.audit_bytes)} and {status.audit_compute_s:.2f} s of computing"
         rows["audits"] = f"{agreed:.1%} agreement over {status.audits}, which cost {cost}"
+    if status.audits_missed:
+        rows["missed"] = f"{status.audits_missed} audits fell due and were not done"
     for name, text in rows.items():
         console.print(f"{name:<11}{printable(text)}", soft_wrap=True)

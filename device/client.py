@@ -6,11 +6,14 @@ import threading
 import time
 import uuid
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import partial
 from typing import Any, TypeVar
 
 import grpc
 
+from ..base.errors import SplitwireError
+from ..base.forks import used_before_fork
 from ..base.tuning import Calls
 from ..protos import edge_pb2 as pb
 from ..protos.channels import open_channel, resolved
@@ -57,6 +60,8 @@ class EdgeClient:
         self._reopening = threading.Lock()
         self._resolving = threading.Lock()
         self._target = resolved(address)
+        if used_before_fork("grpc"):
+            self._check_fork()
         self._open()
 
     def caller(self) -> pb.Caller:
@@ -133,9 +138,13 @@ class EdgeClient:
         request, start = pb.ProbeRequest(caller=self.caller(), reply_bytes=size_bytes), time.perf_counter()
         return len(self._call(self._stub.Probe, request, self.timeout_s).padding), time.perf_counter() - start
 
-    def report_audit(self, agreement: float) -> None:
-        """Tell the edge how an audit came out."""
-        self._call(self._stub.Probe, pb.ProbeRequest(caller=self.caller(), audit_agreement=agreement), self.timeout_s)
+    def report_audit(self, agreement: float, weight: float, missed: int) -> None:
+        """Tell the edge how an audit came out, and how many were missed since the last."""
+        request = pb.ProbeRequest(caller=self.caller(), audits_missed=missed)
+        if weight:  # an older edge would count one without boxes as agreeing
+            request.audit_agreement = agreement
+            request.audit_weight = weight
+        self._call(self._stub.Probe, request, self.timeout_s)
 
     def retry(self, attempt: Callable[[], T], cancel: threading.Event | None = None, patient: bool = True) -> T:
         """The result of `attempt`, which is tried again while the edge is unavailable if `patient`."""
@@ -205,6 +214,25 @@ class EdgeClient:
             self.closed.wait(Calls.RESOLVE_S)
         finally:
             self._resolving.release()
+
+    def _check_fork(self) -> None:
+        """gRPC survives a fork only if no call was under way. Otherwise even a call with a deadline never returns."""
+
+        def call() -> None:
+            with (
+                suppress(grpc.RpcError, SplitwireError),
+                open_channel(self.address, self._target, self._security, self._reply_bytes) as channel,
+            ):
+                EdgeStub(channel).Status(pb.StatusRequest(), timeout=Calls.CONNECT_S, metadata=self._metadata)
+
+        thread = threading.Thread(target=call, name="splitwire-fork-check", daemon=True)
+        thread.start()
+        thread.join(2 * Calls.CONNECT_S)
+        if thread.is_alive():
+            raise EdgeError(
+                "This process was forked while gRPC was busy, and can make no calls. Make the first Device after the "
+                "fork, or start processes with multiprocessing's spawn method."
+            )
 
     def _open(self) -> None:
         self._channel = open_channel(self.address, self._target, self._security, self._reply_bytes)

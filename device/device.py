@@ -1,14 +1,17 @@
 """The device."""
 
 import itertools
+import logging
 import math
 import os
+import threading
 import time
 from collections.abc import Callable, Generator, Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, closing, suppress
 from functools import partial
 from typing import Any, Literal, Self
+from weakref import WeakSet
 
 import numpy as np
 
@@ -19,7 +22,6 @@ from ..base.text import storable
 from ..base.tuning import Audits, Calls, Downloads
 from ..link import Link, RealLink, parse_link
 from ..models.briefs import WHOLE, brief_named
-from ..models.frames import as_frames
 from ..models.inputs import inputs_in, own_copy
 from ..models.outputs import detections, in_source_picture, label, top1
 from ..models.timing import MACHINE_PROFILE, MachineProfile
@@ -35,7 +37,7 @@ from ..stages.engines import DEFAULT_ENGINE
 from ..stages.preprocessing import Preprocessing
 from ..stages.samples import Sample, synthetic_sample
 from ..stages.specs import Array
-from .auditor import Auditor
+from .auditor import Answered, Auditor, brief_to_audit
 from .cache import DEFAULT_LIMIT_BYTES, StageCache
 from .client import EdgeClient
 from .deployment import Deployment
@@ -59,6 +61,8 @@ from .timeline import Timeline
 from .transport import Transport
 from .turns import Turns
 from .updater import Updater
+
+_log = logging.getLogger(__name__)
 
 _MOST_IN_FLIGHT = 256
 _CLOSED = "The device is closed. Make a new one, and collect a device's results before closing it."
@@ -178,35 +182,45 @@ class Device:
         if wait is None and (placed is not None or policy == "device-only"):
             wait = True
         observer = observer or Observer()
-        self._numbers, self._places = itertools.count(), Turns(in_flight)
-        self._unanswered: set[int] = set()
         given = None if profile is None else MACHINE_PROFILE.load(profile)
+        timeout_s = number("timeout_s", timeout_s, TINY, 1e6)
+        cache_bytes = int(number("cache_bytes", cache_bytes))
+        patience_s = Downloads.SHORT_S if wait is None else math.inf if wait else 0.0
+        self._pinned = placed
 
-        with ExitStack() as undo:
-            self._log = None if log is None else undo.enter_context(closing(RunLog(log, settings, link)))
-            self._callers = _threads(undo, in_flight, "inference")
-            self._learner = _threads(undo, 1, "estimator")
-            # An upload that was given up may hold its thread for a while yet.
-            uploader, racer = _threads(undo, 16 * in_flight, "upload"), _threads(undo, 1, "race")
-            auditor = _threads(undo, 1, "audit")
-            self._client = client = EdgeClient(edge, security or Security(), number("timeout_s", timeout_s, TINY, 1e6))
-            undo.callback(client.close)
-            transport = _transport(client, link, epoch := time.perf_counter(), scenario is not None)
-            processor = SlowProcessor(settings.slowdown) if settings.slowdown > 1 or scenario else Processor()
-            self._shared = Shared(
-                settings, client, link, epoch, transport, processor, Turns(), observer, uploader, racer
-            )
-            self._auditor = Auditor(self._shared, audit_share, auditor, self._audited)
-            self._store = store = StageStore(
-                settings, client, transport, StageCache(cache, int(number("cache_bytes", cache_bytes)))
-            )
-            planning = Planning(settings, client, link, store.cache, policy, follow_drift)
-            estimates = partial(self._estimator_for, given, example)
-            self._updater = Updater(client, transport, store, planning, observer, settings.variant, estimates)
-            undo.callback(self._updater.close)
-            self._updater.start(placed, Downloads.SHORT_S if wait is None else math.inf if wait else 0.0)
-            self._forecast = RunForecast(self._updater.goal, link, client.conditions.queue_delay_s)
-            self._undo = undo.pop_all()
+        def connect() -> None:
+            self._numbers, self._places = itertools.count(), Turns(in_flight)
+            self._unanswered: set[int] = set()
+            self._streams: WeakSet[Stream] = WeakSet()
+            with ExitStack() as undo:
+                self._log = None if log is None else undo.enter_context(closing(RunLog(log, settings, link)))
+                self._callers = _threads(undo, in_flight, "inference")
+                self._learner = _threads(undo, 1, "estimator")
+                # An upload that was given up may hold its thread for a while yet.
+                uploader, racer = _threads(undo, 16 * in_flight, "upload"), _threads(undo, 1, "race")
+                auditor = _threads(undo, 1, "audit")
+                self._client = client = EdgeClient(edge, security or Security(), timeout_s)
+                undo.callback(client.close)
+                transport = _transport(client, link, epoch := time.perf_counter(), scenario is not None)
+                processor = SlowProcessor(settings.slowdown) if settings.slowdown > 1 or scenario else Processor()
+                self._shared = Shared(
+                    settings, client, link, epoch, transport, processor, Turns(), observer, uploader, racer
+                )
+                self._auditor = Auditor(self._shared, audit_share, auditor, self._audited)
+                self._store = store = StageStore(settings, client, transport, StageCache(cache, cache_bytes))
+                planning = Planning(settings, client, link, store.cache, policy, follow_drift)
+                estimates = partial(self._estimator_for, given, example)
+                self._updater = Updater(client, transport, store, planning, observer, settings.variant, estimates)
+                undo.callback(self._updater.close)
+                self._updater.start(self._pinned, patience_s)
+                self._forecast = RunForecast(self._updater.goal, link, client.conditions.queue_delay_s)
+                self._undo = undo.pop_all()
+            self._pid = os.getpid()
+
+        self._connect = connect
+        self._is_closed = False
+        self._reconnecting = threading.Lock()
+        connect()
 
     @property
     def model_name(self) -> str:
@@ -281,8 +295,10 @@ class Device:
             InputError: The model has not that many stages.
             EdgeUnavailable, DeviceClosed: As for `infer`.
         """
+        self._follow_fork()
         try:
             self._updater.place(placed)
+            self._pinned = placed
         except (Cancelled, EdgeUnavailable):
             if self._client.closed.is_set():
                 raise ClosedMidway(_CLOSED) from None
@@ -305,6 +321,7 @@ class Device:
             EdgeUnavailable, EdgeRefused: The edge stayed away for `timeout_s`, or will not serve the call.
             DeviceClosed: `close` came first.
         """
+        self._follow_fork()
         return self._answer(self._admit(), time.perf_counter(), source, cut, start_s)
 
     def submit(self, source: Any, *, cut: int | None = None, start_s: float | None = None) -> Future[Result]:
@@ -321,6 +338,7 @@ class Device:
         Raises:
             DeviceClosed: `close` came first.
         """
+        self._follow_fork()
         in_hand_at, future = time.perf_counter(), Future[Result]()
         try:
             source = own_copy(source, self._updater.deployment.offer.manifest)
@@ -365,20 +383,30 @@ class Device:
             BadInput: Without `on_error`, in that frame's turn. The others are as for `infer`.
         """
         in_flight = self._in_flight if in_flight is None else whole_number("in_flight", in_flight, 1, _MOST_IN_FLIGHT)
+        self._follow_fork()
         if isinstance(frames, str | os.PathLike):
             frames = Video(frames, live=live, timeout_s=self._client.timeout_s)
-        video = frames if isinstance(frames, Video) else None
+        live = live or (isinstance(frames, Video) and frames.live)
 
         def start(source: Any, slot: Slot) -> Callable[[], Result]:
             return partial(self._answer, self._admit(), time.perf_counter(), source, cut, None, slot)
 
-        inputs = as_frames(frames, lambda: self._updater.deployment.offer.manifest)
-        stream = Stream(inputs, start, in_flight, live or bool(video and video.live))
-        return stream.results(on_error, video.close if video else lambda: None)
+        stream = Stream(frames, lambda: self._updater.deployment.offer.manifest, start, in_flight, live)
+        self._streams.add(stream)
+        if self._is_closed:
+            stream.stop(DeviceClosed(_CLOSED))
+        return stream.results(on_error)
 
     def close(self) -> None:
-        """Disconnect. Inferences in flight raise DeviceClosed. An unfinished download resumes at the next start."""
-        self._undo.close()
+        """Disconnect, and stop reading any stream.
+
+        Inferences in flight raise DeviceClosed. An unfinished download resumes at the next start.
+        """
+        self._is_closed = True
+        if self._pid == os.getpid():  # otherwise the connection and the threads are the parent's
+            for stream in list(self._streams):
+                stream.stop(DeviceClosed(_CLOSED))
+            self._undo.close()
 
     def __enter__(self) -> Self:
         return self
@@ -386,8 +414,18 @@ class Device:
     def __exit__(self, *_: object) -> None:
         self.close()
 
+    def _follow_fork(self) -> None:
+        """A forked child has none of its parent's threads, so it connects as a device of its own."""
+        if self._pid != os.getpid():
+            with self._reconnecting:
+                if self._is_closed:
+                    raise DeviceClosed(_CLOSED)
+                if self._pid != os.getpid():
+                    self._inherited = dict(vars(self))  # freeing it would wait for those threads
+                    self._connect()
+
     def _admit(self) -> int:
-        if self._client.closed.is_set():
+        if self._is_closed:
             raise DeviceClosed(_CLOSED)
         self._unanswered.add(number := next(self._numbers))
         return number
@@ -453,12 +491,17 @@ class Device:
         slot: Slot | None,
     ) -> Result:
         manifest, settings, estimator = deployment.offer.manifest, self._settings, deployment.estimator
-        inference, brief = Inference(self._shared, deployment, cut, timeline), settings.brief
+        brief = fetched = settings.brief
+        if is_audited := not settings.rehearses and self._auditor.is_due(deployment):
+            assert deployment.offer.promise is not None
+            fetched = brief_to_audit(deployment.offer.promise, brief)
+        inference = Inference(self._shared, deployment, cut, timeline, fetched)
         answer = inference.run(
             source, start_s, lambda: bool(slot) or len(self._unanswered) > 1, slot.moved_on.set if slot else _nothing
         )
         try:
-            outputs = in_source_picture(manifest, answer, inference.sample.size)
+            outputs = brief.of(manifest, answer) if brief and brief != fetched else answer
+            outputs = in_source_picture(manifest, outputs, inference.sample.size)
         except InputError as error:
             raise ModelFailed(str(error)) from None
         outputs = brief.delivered(outputs) if brief else outputs
@@ -470,6 +513,7 @@ class Device:
             "id": inference.id,
             "input": storable(inference.sample.name),
             "downloaded_bytes": self._store.downloaded_bytes,
+            "audits_missed": self._auditor.missed,
         }
         facts |= {"output": output, "top1": best, "label": label(manifest.labels, best)}
         facts["forecast"] = forecast = self._forecast.parts(cut)
@@ -480,13 +524,13 @@ class Device:
         )
         if estimator.note(timeline):
             with suppress(RuntimeError):  # closed meanwhile
-                self._learner.submit(estimator.learn)
+                self._learner.submit(_learn, estimator)
         if slot is not None:
             result = slot.stamped(result)
         if self._log:
             self._log.write(result, deployment)
-        if not settings.rehearses:
-            self._auditor.consider(deployment, timeline, inference.id, inference.sample, answer)
+        if is_audited:
+            self._auditor.begin(Answered(deployment, timeline, inference.id, inference.sample, answer, fetched))
         return result
 
     def _audited(self, audit: Audit) -> None:
@@ -523,6 +567,13 @@ def _threads(undo: ExitStack, count: int, name: str) -> ThreadPoolExecutor:
     executor = ThreadPoolExecutor(count, f"splitwire-{name}")
     undo.callback(end)
     return executor
+
+
+def _learn(estimator: Estimator) -> None:
+    try:
+        estimator.learn()
+    except Exception:  # nobody awaits this
+        _log.exception("Learning from an inference failed")
 
 
 def _nothing() -> None:

@@ -18,6 +18,10 @@ class _Wrapper(Transport):
     def __init__(self, inner: Transport) -> None:
         self._inner = inner
 
+    @property
+    def can_cancel(self) -> bool:
+        return self._inner.can_cancel
+
     def fetch(self, request: pb.FetchRequest, charge: float, cancel: threading.Event) -> bytes:
         return self._inner.fetch(request, charge, cancel)
 
@@ -45,14 +49,17 @@ class EmulatedLink(_Wrapper):
 
     def send(self, transfer: Transfer) -> Reply:
         times = transfer.round
-        if transfer.gives_way:
-            for rank, start, end in transfer.spare_pieces(int(transfer.upload_bytes)):
-                self._uplink.take(rank)
+        if transfer.spread:
+            start, total_bytes = 0, int(transfer.upload_bytes)
+            while start < total_bytes:
+                self._uplink.take(transfer.spread.rank(start / total_bytes))
                 try:
                     now = time.perf_counter()
+                    end = transfer.piece_end(start, total_bytes)
                     _hold(now, transfer.passage.upload_s(0, now - transfer.origin, end - start), transfer.cancel)
                 finally:
                     self._uplink.give_back()
+                start = end
         else:
             self._upload(transfer)
         reply, download_s = self._inner.send(transfer), 0.0
@@ -95,7 +102,6 @@ class EmulatedEdge(_Wrapper):
 
     def send(self, transfer: Transfer) -> Reply:
         reply, times = self._inner.send(transfer), transfer.round
-        self.can_cancel = self._inner.can_cancel
         held_s = _hold(time.perf_counter(), transfer.modelled_edge_s - times.edge_s, transfer.cancel)
         times.edge_s += held_s
         times.call_s += held_s

@@ -11,6 +11,7 @@ from ..base.tuning import Audits, Learning, Rounds
 from ..models.timing import CallCost, MachineProfile
 from ..payloads.calibration import CodecChoice, Ladder, every_ladder
 from ..payloads.codecs import codec_named
+from ..payloads.packing import codec_for_output
 from ..policy import Profile
 from ..policy.latency import Coding, LatencyModel, tails_of_stages
 from .settings import Settings
@@ -58,9 +59,10 @@ class Estimator:
         slowdown, call = settings.slowdown, machine.call or CallCost(0.0, 0.0)
         if known.round_trip_s is not None:  # a real link's measured rate includes the cost of a byte
             call = CallCost(known.round_trip_s or call.fixed_s, 0.0)
-        profiled = [
-            (CodecChoice(machine.codec, cut.size_bytes, cut.encode.mean_s, cut.decode.mean_s),) for cut in machine.cuts
-        ]
+        profiled = []
+        for cut, timing in enumerate(machine.cuts):
+            codec = machine.codec if cut in self._working_cuts else codec_for_output(machine.codec)
+            profiled.append((CodecChoice(codec, timing.size_bytes, timing.encode.mean_s, timing.decode.mean_s),))
         self._calibrated = bool(known.ladders)
         self._ladders = list(known.ladders or every_ladder(profiled, {}))
         ways = {
@@ -110,10 +112,13 @@ class Estimator:
             for number, (cut, ladder) in self._many_rounds
         )
 
-    def audited(self, loss: float, allowance: float) -> None:
-        """Move `caution` by an audit. It is bounded, so in the long run their mean loss is no more than the aim."""
+    def audited(self, loss: float, allowance: float, weight: float = 1.0) -> None:
+        """Move `caution` by an audit. It is bounded, so in the long run their mean loss is no more than the aim.
+
+        An audit of average `weight` counts as 1.
+        """
         with self._lock:
-            moved = Audits.GAIN * (loss - Audits.AIM * allowance) / max(allowance, Audits.LEAST_ALLOWANCE)
+            moved = weight * Audits.GAIN * (loss - Audits.AIM * allowance) / max(allowance, Audits.LEAST_ALLOWANCE)
             self.caution = max(self.caution + moved, 0.0)
             self.model = self._next_model()
 

@@ -1,6 +1,7 @@
 """The real network: plain gRPC calls, and the same with the link measured."""
 
 import logging
+import math
 import threading
 import time
 import zlib
@@ -9,6 +10,7 @@ from collections.abc import Callable, Iterator
 from ..base.tuning import Audits, Calls, Rates
 from ..link import RealLink
 from ..protos import edge_pb2 as pb
+from ..protos.details import EDGE_FAILED
 from ..protos.tensors import Received
 from .client import EdgeClient
 from .errors import Cancelled, EdgeError, EdgeUnavailable, ModelFailed, VersionGone
@@ -25,6 +27,7 @@ class GrpcTransport(Transport):
         self._client = client
 
     def send(self, transfer: Transfer) -> Reply:
+        transfer.let_go()
         began_at = time.perf_counter()
         return self._timed(transfer, self._client.infer(transfer.request, self._deadline_s(transfer)), began_at)
 
@@ -68,22 +71,38 @@ class MeasuredTransport(GrpcTransport):
         self._awaited_bytes: list[int] = []  # replies that later acknowledgements may queue behind
         self._replied = threading.Condition()
         self._edge_tells_its_time = True  # those of the first release do not
+        self._stream_failures = 0  # in a row, each of a request that a plain call then got through
+        self._plain_until = -math.inf
+
+    @property
+    def can_cancel(self) -> bool:
+        return time.monotonic() >= self._plain_until
 
     def send(self, transfer: Transfer) -> Reply:
-        if transfer.gives_way and self.can_cancel:
-            return self._send_spare(transfer)
         needs_mark = transfer.overlaps or _distorts(transfer.reply_bytes, len(transfer.request))
         if not (self.can_cancel and (needs_mark or not self._edge_tells_its_time)):
             return self._send_plain(transfer)
         try:
-            return self._send_streamed(transfer)
+            reply = self._send_spare(transfer) if transfer.spread else self._send_streamed(transfer)
         except (EdgeUnavailable, VersionGone, ModelFailed):
             raise
         except EdgeError as error:
             reply = self._send_plain(transfer)  # if that fails too, the request is at fault and not the stream
-            self.can_cancel = False
-            _log.warning("%s Plain calls work, so uploads are no longer streamed or cancelled. Check any proxy.", error)
-            return reply
+            if EDGE_FAILED not in str(error):  # the stream did reach the edge
+                self._stream_failed(error)
+        else:
+            self._stream_failures = 0
+        return reply
+
+    def _stream_failed(self, error: EdgeError) -> None:
+        """Failures in a row show a path that cannot stream. It is tried again now and then, since paths change."""
+        self._stream_failures += 1
+        if self._stream_failures >= Calls.STREAM_FAILURES:
+            self._plain_until = time.monotonic() + Calls.PLAIN_S
+        if self._stream_failures == Calls.STREAM_FAILURES:
+            _log.warning(
+                "%s Plain calls work, so for now uploads are not streamed or cancelled. Check any proxy.", error
+            )
 
     def fetch(self, request: pb.FetchRequest, charge: float, cancel: threading.Event) -> bytes:
         began_at = time.perf_counter()
@@ -123,6 +142,7 @@ class MeasuredTransport(GrpcTransport):
         times.wait_s += self._uplink.take(transfer.rank)
         try:
             left_at, deadline_s = self._leave(transfer)
+            transfer.let_go()
             reply = self._timed(transfer, self._client.infer(transfer.request, deadline_s), left_at)
         finally:
             self._uplink.give_back()
@@ -179,11 +199,15 @@ class MeasuredTransport(GrpcTransport):
         total, began_at, arrived = len(transfer.request), time.perf_counter(), threading.Semaphore()
 
         def pieces() -> Iterator[pb.UploadPiece]:
-            for rank, start, end in transfer.spare_pieces(total):
+            assert transfer.spread is not None
+            start = 0
+            while start < total:
                 arrived.acquire()
-                self._uplink.take(rank)
+                self._uplink.take(transfer.spread.rank(start / total))
                 self._uplink.give_back()
+                end = transfer.piece_end(start, total)
                 yield pb.UploadPiece(data=transfer.request[start:end], last=end == total)
+                start = end
 
         try:
             for progress in self._client.upload(pieces(), Audits.DEADLINE_S, lambda _: None):
@@ -226,6 +250,11 @@ class _Pieces:
                     self._changed.wait()
             if self._ended:
                 return
+            if end == total:
+                try:
+                    transfer.let_go()
+                except Cancelled:
+                    return
             transfer.written_bytes = end
             yield pb.UploadPiece(data=transfer.request[start:end], last=end == total)
 

@@ -13,6 +13,7 @@ from typing import Any
 
 from ..base.errors import InputError
 from ..base.tuning import Rounds
+from ..models.briefs import Brief
 from ..models.inputs import read_sample
 from ..payloads import packing
 from ..payloads.codecs import adds_to
@@ -53,7 +54,10 @@ class Inference:
 
     _sending: _Sending
 
-    def __init__(self, shared: Shared, deployment: Deployment, cut: int | None, timeline: Timeline) -> None:
+    def __init__(
+        self, shared: Shared, deployment: Deployment, cut: int | None, timeline: Timeline, brief: Brief | None
+    ) -> None:
+        self._brief = brief
         self._forced = cut is not None
         self.id = f"{shared.client.device_id}-{timeline.number}"
         self.deployment, self.timeline = deployment, timeline
@@ -84,7 +88,7 @@ class Inference:
         `has_company` says whether others are in flight, and `on_leave` is told when an upload begins.
         """
         self._on_leave = on_leave
-        shared, decider, timeline, brief = self._shared, self.decider, self.timeline, self._shared.settings.brief
+        shared, decider, timeline, brief = self._shared, self.decider, self.timeline, self._brief
         read = partial(read_sample, source, self._manifest, shared.settings.quick_decode)
         self.sample, span = shared.work("preprocess_s", 0, read, self._number, self._closed)
         timeline.spans.append(span)
@@ -145,7 +149,8 @@ class Inference:
         self.timeline.spans.append(span)
         header = shared.request(self.deployment.offer, self.id, cut)
         header.source_width, header.source_height = self.sample.size or (0, 0)
-        header.brief, exact = str(shared.settings.brief or ""), continues is None and payload.exact
+        header.brief, exact = str(self._brief or ""), continues is None and payload.exact
+        header.provisional = decider.may_finish_unheard and manifest.leaves_work(cut)
         sending.continued = continues is not None
         if continues is not None:
             header.continues = continues
@@ -223,11 +228,20 @@ class Inference:
             self._await_either(step)  # whatever comes next needs the processor
             reading = self._advance(*step.result())
             if action is not None:
-                return self.decider.reached(reading, self._transfer.progress() if self._transfer else None)
+                return self._reached_in_race(reading)
             self.decider.passed(reading)
             return self._asked_for_more()
         finally:
             cancel.set()
+
+    def _reached_in_race(self, reading: Reading) -> Action:
+        if (transfer := self._transfer) is None:
+            return self.decider.reached(reading)
+        with transfer.recall:  # the last byte must not leave between the decision and the cancelling
+            action = self.decider.reached(reading, transfer.progress(), transfer.has_left)
+            if action is Action.CANCEL:
+                transfer.cancel.set()
+        return action
 
     def _abandon(self) -> Action:
         assert self._transfer is not None
@@ -260,7 +274,7 @@ class Inference:
             return None
         if self._manifest.leaves_work(sending.cut):
             try:
-                self._answer = outputs_in(reply, self._manifest, self._shared.settings.brief)
+                self._answer = outputs_in(reply, self._manifest, self._brief)
             except InputError as error:
                 address = self._shared.client.address
                 raise EdgeError(f"The reply from {address} does not fit the model. {error}") from None

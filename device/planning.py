@@ -91,6 +91,14 @@ class Planning:
             raise EdgeError(f"Policy {plan.policy!r:.40} made a plan for other stages than it was asked for. Check it.")
         return IssuedPlan(problem, plan, profile.edge_s, client.conditions.queue_delay_s, rate_bps, _queued_cuts(offer))
 
+    def without_edge(self, offer: Offer, estimator: Estimator) -> IssuedPlan:
+        """A plan that holds every stage, made here from the edge's times as it last offered them."""
+        channel, count = self._link.channel(), offer.manifest.stage_count
+        rate_bps = channel.median_rate_bps()
+        problem = Problem(self._profile(estimator, (0.0,) * count, channel, rate_bps), channel, self._objective)
+        plan = (self._own_policy or policy_named(self._policy_name)).plan(problem, count)
+        return IssuedPlan(problem, plan, problem.profile.edge_s, 0.0, rate_bps, _queued_cuts(offer))
+
     def stops(self, issued: IssuedPlan) -> Collection[int]:
         """Where to stop under a plan. The stops of the one before stay, or two close plans would load in turn."""
         placed = issued.plan.placed

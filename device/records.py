@@ -45,6 +45,7 @@ class Record:
     timestamp_s: float | None = None
     age_s: float | None = None
     dropped: int = 0
+    audits_missed: int = 0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -85,6 +86,7 @@ class Result(Record):
         timestamp_s: The frame's time in the video, or for other iterables since the first frame was read.
         age_s: From the frame's arrival until its answer, and all those before it, were in hand.
         dropped: How many frames a live stream had dropped before this one, in all.
+        audits_missed: How many audits had fallen due and not been done, since the device started.
     """
 
     output: Any = field(repr=False, compare=False)
@@ -101,6 +103,7 @@ class Audit:
         agreement: From 0 to 1, by the calibration's metric.
         payload_bytes, encode_s, edge_s: What the audit cost the link, the device and the edge.
         caution: The share by which thresholds stand above the calibration's after it.
+        weight: How much it counts among others: for a detector its sure boxes, which may be none, and otherwise 1.
     """
 
     id: str
@@ -110,6 +113,7 @@ class Audit:
     encode_s: float
     edge_s: float
     caution: float
+    weight: float = 1.0
 
 
 @dataclass(frozen=True, kw_only=True)

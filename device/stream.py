@@ -3,14 +3,16 @@
 import queue
 import threading
 import time
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from ..base.errors import BadInput
-from ..models.frames import Frame
+from ..models.frames import Frame, as_frames
+from ..models.video import Reading
+from ..stages.manifest import Manifest
 from .records import Result
 
 _POLL_S = 0.1
@@ -41,9 +43,16 @@ class Stream:
     """
 
     def __init__(
-        self, frames: Iterator[Frame], start: Callable[[Any, Slot], Callable[[], Result]], in_flight: int, live: bool
+        self,
+        source: Iterable[Any],
+        manifest: Callable[[], Manifest],
+        start: Callable[[Any, Slot], Callable[[], Result]],
+        in_flight: int,
+        live: bool,
     ) -> None:
-        self._frames, self._start, self._live = frames, start, live
+        self._frames = as_frames(self._read(source), manifest)
+        self._reading: Reading | None = None
+        self._start, self._live = start, live
         self._places = threading.Semaphore(in_flight)
         self._workers = ThreadPoolExecutor(in_flight, "splitwire-frame")
         self._pending: queue.SimpleQueue[tuple[int, Future[Result]] | BaseException | None] = queue.SimpleQueue()
@@ -53,10 +62,8 @@ class Stream:
         self._ended: BaseException | None = None
         self._dropped = self._overwritten = 0
 
-    def results(
-        self, on_error: Callable[[int, BadInput], object] | None, close: Callable[[], None]
-    ) -> Generator[Result, None, None]:
-        """Each answer in order. Nothing is read until the first is asked for, and `close` ends the source."""
+    def results(self, on_error: Callable[[int, BadInput], object] | None) -> Generator[Result, None, None]:
+        """Each answer in order. Nothing is read until the first is asked for."""
         jobs = (self._feed, self._keep_newest) if self._live else (self._feed,)
         threads = [threading.Thread(target=job, name="splitwire-stream", daemon=True) for job in jobs]
         for thread in threads:
@@ -75,12 +82,28 @@ class Stream:
                     yield result
                 self._places.release()
         finally:
-            self._stopped.set()
-            close()
-            self._places.release()
+            self.stop(None)
             self._workers.shutdown(wait=False)
             for thread in threads:
                 thread.join(2 * _POLL_S)  # one that is blocked in its source ends when that returns
+
+    def stop(self, reason: BaseException | None) -> None:
+        """Read no more. The caller gets `reason` after the frames that are under way."""
+        self._pending.put(reason)
+        self._stopped.set()
+        self._places.release()
+        if self._reading is not None:
+            self._reading.close()
+
+    def _read(self, source: Iterable[Any]) -> Iterator[Any]:
+        """A video's read is ended with the stream. Any other iterator is the caller's, who may go on with it."""
+        items = iter(source)
+        if items is not source and isinstance(items, Reading):
+            self._reading = items
+            if self._stopped.is_set():
+                items.close()
+        for item in items:  # noqa: UP028 (`yield from` would close the caller's generator)
+            yield item
 
     def _feed(self) -> None:
         before, slot = None, None

@@ -3,17 +3,38 @@
 import threading
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 
 from ..base.tuning import Audits
 from ..link import Passage
 from ..policy.strategies import Upload
 from ..protos import edge_pb2 as pb
 from ..protos.tensors import Received
+from .errors import Cancelled
 from .timeline import Round
 
 Reply = Received[pb.InferReply]
+
+
+@dataclass(frozen=True)
+class Spread:
+    """An upload that gives way to others, and yet is through `inferences` after number `first`.
+
+    `now` gives the number of the inference that is being answered.
+    """
+
+    first: int
+    inferences: float
+    now: Callable[[], int]
+
+    def rank(self, sent_share: float) -> float:
+        """The next piece's place among the inferences."""
+        return self.first + sent_share * self.inferences
+
+    def due_share(self) -> float:
+        """How much must have left before the next answer does."""
+        return (self.now() + 1 - self.first) / self.inferences
 
 
 @dataclass(slots=True)
@@ -29,7 +50,8 @@ class Transfer:
         cancel: Ends it with Cancelled.
         overlaps: Other work goes on meanwhile, so the link must be free as soon as the upload ends.
         abortable: A race may give it up, so its progress matters.
-        gives_way: It is an audit, which goes in small pieces between the uploads of answers.
+        spread: It is an audit, which goes in pieces between the uploads of answers.
+        has_left: Its last byte is beyond recall. `recall` is held to set this, and by a race as it decides.
         carried_bytes: How much has arrived, given the seconds since `left_at`.
         written_bytes: How much can no longer be taken back.
         abort: Stops a call in progress, where that is possible.
@@ -48,7 +70,9 @@ class Transfer:
     cancel: threading.Event
     overlaps: bool
     abortable: bool = False
-    gives_way: bool = False
+    spread: Spread | None = None
+    has_left: bool = False
+    recall: threading.Lock = field(default_factory=threading.Lock)
     on_leave: Callable[[], object] = lambda: None
     attempt: int = 0
     left_at: float | None = None
@@ -63,14 +87,20 @@ class Transfer:
         self.round.expected_upload_s = self.passage.upload_s(self.round.cut, now - self.origin, self.upload_bytes)
         return now
 
-    def spare_pieces(self, total_bytes: int) -> Iterator[tuple[float, int, int]]:
-        """The rank, start and end of each piece of a transfer that gives way."""
-        start, rank = 0, self.rank
-        while start < total_bytes:
-            rate_bps = self.passage.read(0, time.perf_counter() - self.origin).rate_bps
-            end = min(start + max(int(rate_bps * Audits.PIECE_S / 8), Audits.LEAST_PIECE_BYTES), total_bytes)
-            yield (rank := rank + Audits.PIECE_LAG), start, end
-            start = end
+    def let_go(self) -> None:
+        """Note that the last byte leaves now. Raises Cancelled if a race has just given the upload up."""
+        with self.recall:
+            if self.cancel.is_set():
+                raise Cancelled
+            self.has_left = True
+
+    def piece_end(self, start: int, total_bytes: int) -> int:
+        """Where the next piece of a spread transfer ends. It is small, unless a busy link has made it late."""
+        assert self.spread is not None
+        rate_bps = self.passage.read(0, time.perf_counter() - self.origin).rate_bps
+        small_bytes = max(int(rate_bps * Audits.PIECE_S / 8), Audits.LEAST_PIECE_BYTES)
+        due_bytes = int(self.spread.due_share() * total_bytes)
+        return min(max(start + small_bytes, due_bytes), total_bytes)
 
     def progress(self) -> Upload:
         """How far the upload has got."""
@@ -91,8 +121,10 @@ class Transfer:
 class Transport(ABC):
     """Calls block, so that a lone inference changes no thread. Whoever wants a future runs one on an executor."""
 
-    can_cancel = True
-    """False once the path has proved unable to stream."""
+    @property
+    def can_cancel(self) -> bool:
+        """False while the path is unable to stream."""
+        return True
 
     @abstractmethod
     def send(self, transfer: Transfer) -> Reply:

@@ -177,8 +177,7 @@ class Updater:
             offer = cache.load(OFFER, self._offer_key)
             if offer is None or offer.manifest.tail or not all(cache.has(files.weights) for files in offer.files):
                 raise
-            issued = self._planning.stored(offer, self._estimator_for(offer, None), self._pinned)
-            if issued is None or issued.plan.placed < offer.manifest.stage_count:
+            if self._pinned not in (None, offer.manifest.stage_count):
                 raise
             _log.warning("%s Meanwhile this device holds every stage, and answers alone.", error)
             return offer
@@ -214,6 +213,8 @@ class Updater:
     def _aim_at(self, offer: Offer, before: Deployment | None) -> None:
         estimator, count = self._estimator_for(offer, before), offer.manifest.stage_count
         issued = self._planning.stored(offer, estimator, self._pinned) if before is None else None
+        if before is None and not self._client.reachable and (issued is None or issued.plan.placed < count):
+            issued = self._planning.without_edge(offer, estimator)
         if issued is None:
             held = [index for index in range(count) if before and self._store.holds(offer, index)]
             issued = self._planning.fresh(offer, estimator, self._pinned and min(self._pinned, count), held)

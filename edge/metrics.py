@@ -26,13 +26,19 @@ class Tally:
         self._refusals: Counter[str] = Counter()
         self._received_bytes = self._pushed_bytes = self._more_rounds = self._audits = self._audit_bytes = 0
         self._audits_agreed = self._audit_compute_s = 0.0
+        self._audited_weight = self._agreed_weight = 0.0
+        self._audits_missed = 0
         self._buckets = {part: [0] * (len(_BUCKETS_S) + 1) for part in _PARTS}
         self._total_s = dict.fromkeys(_PARTS, 0.0)
 
-    def round(self, cut: int, size_bytes: int, reply: InferReply) -> None:
-        """Count a round, and its inference if that is finished."""
+    def inference(self, cut: int) -> None:
+        """Count a finished inference."""
         with self._lock:
-            self._cuts[cut] += not reply.wants_more
+            self._cuts[cut] += 1
+
+    def round(self, size_bytes: int, reply: InferReply) -> None:
+        """Count what a round cost."""
+        with self._lock:
             self._more_rounds += reply.wants_more
             self._received_bytes += size_bytes
             for part, time_s in zip(_PARTS, (reply.queue_s, reply.decode_s, reply.compute_s), strict=True):
@@ -45,11 +51,18 @@ class Tally:
             self._audit_bytes += size_bytes
             self._audit_compute_s += reply.decode_s + reply.compute_s
 
-    def audited(self, agreement: float) -> None:
+    def audited(self, agreement: float, weight: float) -> None:
         """Count how an audit came out."""
         with self._lock:
             self._audits += 1
             self._audits_agreed += agreement
+            self._audited_weight += weight
+            self._agreed_weight += agreement * weight
+
+    def audits_missed(self, count: int) -> None:
+        """Count audits that fell due on a device, and were not done."""
+        with self._lock:
+            self._audits_missed += count
 
     def pushed(self, size_bytes: int) -> None:
         """Count bytes of programs and weights sent to a device."""
@@ -73,11 +86,12 @@ class Tally:
             status.received_bytes = self._received_bytes
             status.pushed_bytes = self._pushed_bytes
             status.refusals.update(self._refusals)
-            status.more_rounds, status.audits, status.audits_agreed = (
-                self._more_rounds,
-                self._audits,
-                self._audits_agreed,
-            )
+            status.more_rounds = self._more_rounds
+            status.audits = self._audits
+            status.audits_agreed = self._audits_agreed
+            status.audited_weight = self._audited_weight
+            status.agreed_weight = self._agreed_weight
+            status.audits_missed = self._audits_missed
             status.audit_bytes, status.audit_compute_s = self._audit_bytes, self._audit_compute_s
 
     def histogram(self) -> Metric:
@@ -126,6 +140,9 @@ class MetricsServer(Collector):
         yield CounterMetricFamily("splitwire_more_rounds", "Rounds that asked for more", status.more_rounds)
         yield CounterMetricFamily("splitwire_audits", "Audits that devices reported", status.audits)
         yield CounterMetricFamily("splitwire_audits_agreed", "The sum of their agreements", status.audits_agreed)
+        yield CounterMetricFamily("splitwire_audited_weight", "Answers or boxes audited", status.audited_weight)
+        yield CounterMetricFamily("splitwire_agreed_weight", "Those of them that agreed", status.agreed_weight)
+        yield CounterMetricFamily("splitwire_audits_missed", "Audits that were due and not done", status.audits_missed)
         yield CounterMetricFamily("splitwire_audit_bytes", "Payloads received for audits", status.audit_bytes)
         yield CounterMetricFamily("splitwire_audit_seconds", "Computing for audits", status.audit_compute_s)
         yield GaugeMetricFamily("splitwire_queue_length", "Inferences waiting", status.queue_length)

@@ -40,6 +40,8 @@ class EdgeResult:
         id, version, cut, top1, label, detections: As in the device's `Result`.
         device_id: The device that sent it.
         output: The model's own structure, with torch tensors.
+        provisional: The device was racing, and may have finished by itself instead of taking this answer. Only a
+            device with `result_at="device"` can.
     """
 
     id: str
@@ -50,6 +52,7 @@ class EdgeResult:
     label: Label
     output: Any
     detections: tuple[Detection, ...] | None = None
+    provisional: bool = False
 
 
 class ResultRecorder:
@@ -66,24 +69,24 @@ class ResultRecorder:
         # A retry may reach a restarted edge, so the file's last ids count as seen.
         self._seen = OrderedDict.fromkeys(() if path is None else _ids_at_end(Path(path)))
 
-    def record(self, request: InferRequest, manifest: Manifest, outputs: Outputs) -> None:
-        """Record a result, before the device is answered."""
+    def record(self, request: InferRequest, manifest: Manifest, outputs: Outputs) -> bool:
+        """Record a result, before the device is answered. False if its inference has one already."""
         if self._file is None and self._callback is None and self._folder is None:
-            return
+            with self._lock:
+                return self._note(request.inference_id)
         size = request.source_width, request.source_height
         outputs = in_source_picture(manifest, outputs, size if 0 < size[0] * size[1] <= MAX_SOURCE_PIXELS else None)
         inference_id, best = request.inference_id, top1(manifest, outputs)
         facts: dict[str, Any] = {"id": inference_id, "device_id": request.caller.device_id, "version": manifest.version}
         facts |= {"cut": request.cut, "top1": best, "label": label(manifest.labels, best)}
+        facts["provisional"] = request.provisional
         with self._lock:
             if inference_id in self._seen:
-                return
+                return False
             saved = self._save(inference_id, outputs)
             if self._file is not None:
                 self._file.write(self._line(facts, outputs, saved))
-            self._seen[inference_id] = None
-            while len(self._seen) > _IDS_REMEMBERED:
-                self._seen.popitem(last=False)
+            self._note(inference_id)
         if self._callback is not None:
             import torch
 
@@ -92,6 +95,15 @@ class ResultRecorder:
                 self._callback(EdgeResult(**facts, output=output, detections=detections(manifest.labels, outputs)))
             except Exception:
                 _log.exception("The result callback failed", extra={"inference_id": inference_id})
+        return True
+
+    def _note(self, inference_id: str) -> bool:
+        """Remember an id, and say whether it is new."""
+        is_new = inference_id not in self._seen
+        self._seen[inference_id] = None
+        while len(self._seen) > _IDS_REMEMBERED:
+            self._seen.popitem(last=False)
+        return is_new
 
     def _save(self, inference_id: str, outputs: Outputs) -> str | None:
         if self._folder is None:

@@ -37,6 +37,7 @@ _log = logging.getLogger(__name__)
 
 _MAX_PROBLEM_BYTES = 4 << 20
 _MAX_ID_LENGTH = 128
+_MAX_AUDIT_WEIGHT = 1e9
 
 
 class Service:
@@ -140,9 +141,9 @@ class Service:
         if request.audit:
             self.tally.audit(sent_bytes, reply)
         elif not request.rehearsal:
-            if not reply.wants_more:
-                self._record(request, manifest, outputs)
-            self.tally.round(cut, sent_bytes, reply)
+            if not reply.wants_more and self._record(request, manifest, outputs):
+                self.tally.inference(cut)
+            self.tally.round(sent_bytes, reply)
         reply.held_s = time.perf_counter() - began_at
         return serialise(reply, answer)
 
@@ -150,9 +151,12 @@ class Service:
         """Answer at once, so that the device can time the link."""
         self._hear(request.caller)
         if request.HasField("audit_agreement"):
-            if not 0 <= request.audit_agreement <= 1:
-                raise InputError("Send an audit's agreement as a share from 0 to 1.")
-            self.tally.audited(request.audit_agreement)
+            weight = request.audit_weight if request.HasField("audit_weight") else 1.0
+            if not (0 <= request.audit_agreement <= 1 and 0 <= weight <= _MAX_AUDIT_WEIGHT):
+                raise InputError("Send an audit's agreement as a share from 0 to 1, and its weight as a count.")
+            self.tally.audited(request.audit_agreement, weight)
+        if request.audits_missed:
+            self.tally.audits_missed(request.audits_missed)
         return pb.ProbeReply(
             conditions=self._conditions(), padding=random.randbytes(min(request.reply_bytes, MAX_CHUNK_BYTES))
         )
@@ -180,9 +184,9 @@ class Service:
         self.versions.close()
         self._queue.close()
 
-    def _record(self, request: pb.InferRequest, manifest: Manifest, outputs: Outputs) -> None:
+    def _record(self, request: pb.InferRequest, manifest: Manifest, outputs: Outputs) -> bool:
         try:
-            self._results.record(request, manifest, outputs)
+            return self._results.record(request, manifest, outputs)
         except StorageError as error:
             _log.error("%s", error)
             raise Refusal(grpc.StatusCode.UNAVAILABLE, "The edge cannot store results. See its log.") from None

@@ -10,6 +10,7 @@ from google.protobuf.message import DecodeError
 
 from ..base.errors import InputError
 from ..protos import edge_pb2 as pb
+from ..protos.details import EDGE_FAILED
 from ..protos.edge_pb2_grpc import EdgeServicer, add_EdgeServicer_to_server
 from ..protos.tensors import Received, parse
 from .limits import Refusal
@@ -107,7 +108,7 @@ class Servicer(EdgeServicer):
             code, detail = grpc.StatusCode.INVALID_ARGUMENT, str(error)
         except Exception:
             _log.exception("A call failed")
-            code, detail = grpc.StatusCode.INTERNAL, "The edge failed on this request. See its log."
+            code, detail = grpc.StatusCode.INTERNAL, EDGE_FAILED
         self._service.tally.refusal(code.name)
         _log.debug("Refused a call", extra={"code": code.name, "detail": detail[:_MAX_DETAIL_LENGTH]})
         context.abort(code, detail[:_MAX_DETAIL_LENGTH])

@@ -75,7 +75,10 @@ class Simulator:
                 action = decider.replied()
             else:
                 reading = passage.read(cut + 1, self._reach_s[cut + 1])
-                action = decider.reached(reading, self._progress(sent_cut, cut + 1, passage))
+                upload = self._progress(sent_cut, cut + 1, passage)
+                # A cut of no bytes stands for a result that stays on the device, which may always win.
+                has_left = upload.sent_bytes >= upload.total_bytes and self._payload_bytes[cut + 1] > 0
+                action = decider.reached(reading, upload, has_left)
         assert sent_cut is not None  # a result that stays on the device is an upload of no bytes here
         energy_j = float(self._model.energy_j(decider.begun, upload_s + abandoned_s))
         latency_s, sent_bytes = float(reply_at_s + encode_s + held_up_s), self._payload_bytes[sent_cut]

@@ -12,7 +12,7 @@ from itertools import accumulate, groupby
 from ..base.errors import InputError
 from ..base.machine import cpu_quota, describe_machine
 from ..base.stored import Format
-from ..payloads.packing import pack, pack_input, unpack
+from ..payloads.packing import codec_for_output, pack, pack_input, unpack
 from ..stages.engines.interface import Stage, spans_between
 from ..stages.manifest import Manifest
 from ..stages.samples import Sample
@@ -197,7 +197,8 @@ def profile_machine(
         if cut == 0:
             encode = partial(pack_input, manifest, sample, codec)
         else:
-            encode = partial(pack, manifest, cut, stand_in_tensors(specs), codec)
+            own_codec = codec if manifest.leaves_work(cut) else codec_for_output(codec)
+            encode = partial(pack, manifest, cut, stand_in_tensors(specs), own_codec)
         payload = encode()
         cuts.append(
             CutTiming(payload.size_bytes, *time_in_turn([encode, partial(unpack, manifest, payload)], repeats, True))

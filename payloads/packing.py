@@ -57,6 +57,11 @@ def pack(
     return Payload(codec, TENSORS, manifest.cuts[cut], tuple(encode(array) for array in arrays))
 
 
+def codec_for_output(codec: str) -> str:
+    """The codec for a finished answer. No loss may touch it, or the edge would hold another than the device."""
+    return codec if codec_named(codec).exact else "lossless"
+
+
 def pack_layer(manifest: Manifest, cut: int, array: Array, codec: str, basis: Basis | None) -> Payload | None:
     """Only what a layered codec adds to the layer before it, or None if that one could not code these values."""
     layered = codec_named(codec, basis)

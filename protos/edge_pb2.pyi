@@ -312,6 +312,7 @@ class InferRequest(_message.Message):
     AUDIT_FIELD_NUMBER: _builtins.int
     DATA_FIELD_NUMBER: _builtins.int
     REHEARSAL_FIELD_NUMBER: _builtins.int
+    PROVISIONAL_FIELD_NUMBER: _builtins.int
     inference_id: _builtins.str
     """The same on every retry, so that the edge records the result once."""
     version: _builtins.str
@@ -336,6 +337,8 @@ class InferRequest(_message.Message):
     """The encoded tensors, back to back."""
     rehearsal: _builtins.bool
     """Only the time matters. After cut 0 `data` is filler, and the edge finishes a made-up input. Nothing is recorded."""
+    provisional: _builtins.bool
+    """The device is racing, and may finish by itself without another word. The edge's record says so."""
     @_builtins.property
     def caller(self) -> Global___Caller: ...
     @_builtins.property
@@ -359,10 +362,11 @@ class InferRequest(_message.Message):
         audit: _builtins.bool = ...,
         data: _builtins.bytes = ...,
         rehearsal: _builtins.bool = ...,
+        provisional: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_continues", b"_continues", "caller", b"caller", "continues", b"continues"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_continues", b"_continues", "audit", b"audit", "brief", b"brief", "caller", b"caller", "codec", b"codec", "continues", b"continues", "cut", b"cut", "data", b"data", "form", b"form", "inference_id", b"inference_id", "min_margin", b"min_margin", "rehearsal", b"rehearsal", "revision", b"revision", "source_height", b"source_height", "source_width", b"source_width", "tensors", b"tensors", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_continues", b"_continues", "audit", b"audit", "brief", b"brief", "caller", b"caller", "codec", b"codec", "continues", b"continues", "cut", b"cut", "data", b"data", "form", b"form", "inference_id", b"inference_id", "min_margin", b"min_margin", "provisional", b"provisional", "rehearsal", b"rehearsal", "revision", b"revision", "source_height", b"source_height", "source_width", b"source_width", "tensors", b"tensors", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__continues: _TypeAlias = _typing.Literal["continues"]  # noqa: Y015
     _WhichOneofArgType__continues: _TypeAlias = _typing.Literal["_continues", b"_continues"]  # noqa: Y015
@@ -488,11 +492,17 @@ class ProbeRequest(_message.Message):
     PADDING_FIELD_NUMBER: _builtins.int
     AUDIT_AGREEMENT_FIELD_NUMBER: _builtins.int
     REPLY_BYTES_FIELD_NUMBER: _builtins.int
+    AUDIT_WEIGHT_FIELD_NUMBER: _builtins.int
+    AUDITS_MISSED_FIELD_NUMBER: _builtins.int
     padding: _builtins.bytes
     audit_agreement: _builtins.float
     """How an audit came out, for the edge's counts."""
     reply_bytes: _builtins.int
     """Padding to send back, a MiB at most, so that the device can time the downlink."""
+    audit_weight: _builtins.float
+    """How much that audit counts: its sure boxes. Without it, 1."""
+    audits_missed: _builtins.int
+    """Audits that fell due since the last such report, and were not done."""
     @_builtins.property
     def caller(self) -> Global___Caller: ...
     def __init__(
@@ -502,14 +512,21 @@ class ProbeRequest(_message.Message):
         padding: _builtins.bytes = ...,
         audit_agreement: _builtins.float | None = ...,
         reply_bytes: _builtins.int = ...,
+        audit_weight: _builtins.float | None = ...,
+        audits_missed: _builtins.int = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_audit_agreement", b"_audit_agreement", "audit_agreement", b"audit_agreement", "caller", b"caller"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_audit_agreement", b"_audit_agreement", "_audit_weight", b"_audit_weight", "audit_agreement", b"audit_agreement", "audit_weight", b"audit_weight", "caller", b"caller"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_audit_agreement", b"_audit_agreement", "audit_agreement", b"audit_agreement", "caller", b"caller", "padding", b"padding", "reply_bytes", b"reply_bytes"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_audit_agreement", b"_audit_agreement", "_audit_weight", b"_audit_weight", "audit_agreement", b"audit_agreement", "audit_weight", b"audit_weight", "audits_missed", b"audits_missed", "caller", b"caller", "padding", b"padding", "reply_bytes", b"reply_bytes"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__audit_agreement: _TypeAlias = _typing.Literal["audit_agreement"]  # noqa: Y015
     _WhichOneofArgType__audit_agreement: _TypeAlias = _typing.Literal["_audit_agreement", b"_audit_agreement"]  # noqa: Y015
+    _WhichOneofReturnType__audit_weight: _TypeAlias = _typing.Literal["audit_weight"]  # noqa: Y015
+    _WhichOneofArgType__audit_weight: _TypeAlias = _typing.Literal["_audit_weight", b"_audit_weight"]  # noqa: Y015
+    @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__audit_agreement) -> _WhichOneofReturnType__audit_agreement | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__audit_weight) -> _WhichOneofReturnType__audit_weight | None: ...
 
 Global___ProbeRequest: _TypeAlias = ProbeRequest  # noqa: Y015
 
@@ -594,6 +611,9 @@ class StatusReply(_message.Message):
     AUDIT_BYTES_FIELD_NUMBER: _builtins.int
     AUDIT_COMPUTE_S_FIELD_NUMBER: _builtins.int
     REHEARSES_FIELD_NUMBER: _builtins.int
+    AUDITED_WEIGHT_FIELD_NUMBER: _builtins.int
+    AGREED_WEIGHT_FIELD_NUMBER: _builtins.int
+    AUDITS_MISSED_FIELD_NUMBER: _builtins.int
     model: _builtins.str
     untrained: _builtins.bool
     stage_count: _builtins.int
@@ -614,6 +634,10 @@ class StatusReply(_message.Message):
     audit_compute_s: _builtins.float
     rehearses: _builtins.bool
     """It knows `InferRequest.rehearsal`. An edge of the first release would record the filler as a result."""
+    audited_weight: _builtins.float
+    """The weight of all audits, and of what agreed in them. For a detector these count boxes."""
+    agreed_weight: _builtins.float
+    audits_missed: _builtins.int
     @_builtins.property
     def conditions(self) -> Global___Conditions: ...
     @_builtins.property
@@ -622,7 +646,7 @@ class StatusReply(_message.Message):
 
     @_builtins.property
     def cut_counts(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
-        """Finished inferences, indexed by cut."""
+        """Finished inferences, each once, indexed by cut."""
 
     @_builtins.property
     def refusals(self) -> _containers.ScalarMap[_builtins.str, _builtins.int]:
@@ -650,10 +674,13 @@ class StatusReply(_message.Message):
         audit_bytes: _builtins.int = ...,
         audit_compute_s: _builtins.float = ...,
         rehearses: _builtins.bool = ...,
+        audited_weight: _builtins.float = ...,
+        agreed_weight: _builtins.float = ...,
+        audits_missed: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["conditions", b"conditions"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["audit_bytes", b"audit_bytes", "audit_compute_s", b"audit_compute_s", "audits", b"audits", "audits_agreed", b"audits_agreed", "conditions", b"conditions", "cut_counts", b"cut_counts", "devices", b"devices", "engine", b"engine", "model", b"model", "more_rounds", b"more_rounds", "pushed_bytes", b"pushed_bytes", "queue_length", b"queue_length", "received_bytes", b"received_bytes", "refusals", b"refusals", "rehearses", b"rehearses", "stage_count", b"stage_count", "untrained", b"untrained", "uptime_s", b"uptime_s", "versions", b"versions"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["agreed_weight", b"agreed_weight", "audit_bytes", b"audit_bytes", "audit_compute_s", b"audit_compute_s", "audited_weight", b"audited_weight", "audits", b"audits", "audits_agreed", b"audits_agreed", "audits_missed", b"audits_missed", "conditions", b"conditions", "cut_counts", b"cut_counts", "devices", b"devices", "engine", b"engine", "model", b"model", "more_rounds", b"more_rounds", "pushed_bytes", b"pushed_bytes", "queue_length", b"queue_length", "received_bytes", b"received_bytes", "refusals", b"refusals", "rehearses", b"rehearses", "stage_count", b"stage_count", "untrained", b"untrained", "uptime_s", b"uptime_s", "versions", b"versions"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -89,15 +89,22 @@ def forecast_mean_s(records: Sequence[Record]) -> float | None:
 
 @dataclass(frozen=True)
 class Audited:
-    """What a run's audits found and cost. `bytes_share` sets their bytes against those of the answers."""
+    """What a run's audits found and cost.
+
+    Attributes:
+        agreement: Of all that they compared. None if that was nothing, as when no frame held a box.
+        bytes_share: Their bytes against those of the answers.
+        empty: How many held no box.
+    """
 
     count: int
-    agreement: float
+    agreement: float | None
     payload_bytes: int
     bytes_share: float
     device_s: float
     edge_s: float
     caution: float
+    empty: int
 
 
 def audited(records: Sequence[Record], audits: Sequence[Audit]) -> Audited | None:
@@ -105,14 +112,16 @@ def audited(records: Sequence[Record], audits: Sequence[Audit]) -> Audited | Non
     if not audits:
         return None
     payload_bytes = sum(audit.payload_bytes for audit in audits)
+    weight = sum(audit.weight for audit in audits)
     return Audited(
         count=len(audits),
-        agreement=float(np.mean([audit.agreement for audit in audits])),
+        agreement=sum(audit.agreement * audit.weight for audit in audits) / weight if weight else None,
         payload_bytes=payload_bytes,
         bytes_share=payload_bytes / max(sum(record.payload_bytes for record in records), 1),
         device_s=sum(audit.encode_s for audit in audits),
         edge_s=sum(audit.edge_s for audit in audits),
         caution=audits[-1].caution,
+        empty=sum(not audit.weight for audit in audits),
     )
 
 

@@ -33,6 +33,7 @@ class Report:
     stream: StreamScore | None
     forecast_s: float | None
     hindsight: Hindsight | None
+    audits_missed: int
 
 
 def write_report(run: Run, page: Path | None = None) -> Report:
@@ -54,6 +55,7 @@ def write_report(run: Run, page: Path | None = None) -> Report:
         tally.score(),
         forecast_mean_s(run.records),
         hindsight(run.records, run.plan),
+        _audits_missed(run),
     )
     write_atomic(page, _page(run, report, cycles_s))
 
@@ -73,6 +75,15 @@ def write_report(run: Run, page: Path | None = None) -> Report:
         rows,
     )
     return report
+
+
+def _audits_missed(run: Run) -> int:
+    """Each device counts its own from its start, and a log may hold several runs."""
+    by_device: dict[str, int] = {}
+    for record in run.records:
+        device_id = record.id.partition("-")[0]
+        by_device[device_id] = max(by_device.get(device_id, 0), record.audits_missed)
+    return sum(by_device.values())
 
 
 def _page(run: Run, report: Report, cycles_s: Floats) -> bytes:
@@ -96,6 +107,7 @@ def _page(run: Run, report: Report, cycles_s: Floats) -> bytes:
         cycles=report.cycle_model,
         stream=report.stream,
         audited=report.audited,
+        audits_missed=report.audits_missed,
         rounds=np.mean([record.rounds for record in run.records if record.rounds] or [0]),
         charts=draw_charts(run, cycles_s, sides[1]),
         parts=parts,

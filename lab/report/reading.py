@@ -78,7 +78,7 @@ def read_run(source: PathLike) -> Run:
 
 
 def _checked_audit(audit: Audit, number: int) -> Audit:
-    costs = audit.payload_bytes, audit.encode_s, audit.edge_s, audit.caution
+    costs = audit.payload_bytes, audit.encode_s, audit.edge_s, audit.caution, audit.weight
     if not (0 <= audit.agreement <= 1 and all(0 <= cost < 1e12 for cost in costs)):
         raise InputError(f"line {number} holds impossible values.")
     return audit

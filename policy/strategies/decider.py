@@ -56,8 +56,16 @@ class Decider:
         self._placed, self._next_stops, self._finishing = placed, next_stops or {}, False
         self._silent_cut = None if sends_output else stage_count
 
-    def reached(self, reading: Reading, upload: Upload | None = None) -> Action:
-        """The device is at the next cut, and has read the channel. `upload` is the one in flight."""
+    @property
+    def may_finish_unheard(self) -> bool:
+        """Whether a race can end on the device, with nothing more sent."""
+        return self._racing is not None and self.can_finish and self._silent_cut is not None
+
+    def reached(self, reading: Reading, upload: Upload | None = None, has_left: bool = False) -> Action:
+        """The device is at the next cut, and has read the channel. `upload` is the one in flight.
+
+        Once that `has_left` whole, the edge will record its answer, so no other upload may replace it.
+        """
         self.passed(reading)
         if self.alone:
             return self.edge_lost()
@@ -66,7 +74,8 @@ class Decider:
                 self._finishing or not self.rule.should_send(self.cut, self.readings)
             )
             return self._run() if goes_on else self._send()
-        if self._racing is not None and self._racing.should_switch(self.cut, self.readings, upload):
+        may_switch = not has_left or self.cut == self._silent_cut
+        if may_switch and self._racing is not None and self._racing.should_switch(self.cut, self.readings, upload):
             return Action.CANCEL
         return self.uploading(upload)
 

@@ -48,4 +48,7 @@ class RacingRule(Rule):
 
     @abstractmethod
     def should_switch(self, cut: int, readings: Sequence[Reading], upload: Upload) -> bool:
-        """Returns whether to cancel the `upload` and send from `cut`, just reached with these `readings`."""
+        """Returns whether to cancel the `upload` and send from `cut`, just reached with these `readings`.
+
+        It is not asked once the whole upload has left, unless the device has finished and needs to send nothing.
+        """

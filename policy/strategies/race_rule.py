@@ -89,6 +89,8 @@ class RaceRule(RacingRule):
         stay = self._cost(flights.left_bits[:, None] * s_per_bit, self._wait_s(flights)[:, None])
         switch = self._cost(self.payload_bits[row] * new_s_per_bit, self.reply_s[row])
         better: NDArray[np.bool_] = switch.mean(axis=1) < stay.mean(axis=1)
+        if self.payload_bits[row]:  # an upload that has left whole is final
+            better &= flights.left_bits > 0
         if self.encode_s and self.encode_s[row] and better.any():
             # Encoding holds up every later cut, which is a loss in the futures where one of those wins anyway.
             later = self._best_later(row, s_per_bit[better])

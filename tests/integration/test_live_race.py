@@ -1,5 +1,6 @@
 """Racing on a live device: uploads that are really sent, and really cancelled."""
 
+import math
 import random
 from collections import Counter
 from dataclasses import replace
@@ -106,8 +107,9 @@ class Whimsical(SwitchAt):
 class Replay(Passage):
     """The events of a live inference, with a second for each stage: its readings, and where the reply fell."""
 
-    def __init__(self, result):
+    def __init__(self, result, asked):
         self._result = result
+        self._could_switch = {cut for question, cut, *_ in asked if question == "switch"}
 
     def read(self, cut, elapsed_s):
         return Reading(1.0, self._result.rates_bps[cut], elapsed_s)
@@ -116,7 +118,7 @@ class Replay(Passage):
         return len(self._result.rates_bps) - 0.5 - cut if cut == self._result.cut else 1e9
 
     def carried_bytes(self, cut, elapsed_s, duration_s):
-        return 0.0
+        return 0.0 if round(elapsed_s + duration_s) in self._could_switch else math.inf
 
 
 @pytest.mark.parametrize("result_at", ["edge", "device"])
@@ -130,7 +132,7 @@ def test_given_the_same_events_the_device_and_the_simulator_decide_alike(result_
             rule.asked = live = []
             result = device.infer(x)
             rule.asked = simulated = []
-            assert (simulator.run(device.plan, Replay(result)).cut, simulated) == (result.cut, live)
+            assert (simulator.run(device.plan, Replay(result, live)).cut, simulated) == (result.cut, live)
             assert torch.equal(result.output, model(x))
             endings["switched" if result.abandoned_bytes else live[-1][0]] += 1
     assert endings["switched"] and endings["continue"]

@@ -204,7 +204,7 @@ def test_audits_tighten_thresholds_that_let_wrong_answers_through(model, samples
             right = []
             for count in range(1, 5):
                 right.append(device.infer(sample, cut=1).top1 == truth)
-                until(lambda count=count: len(audits.seen) == count and not device._auditor._busy.locked())
+                until(lambda count=count: len(audits.seen) == count)
         counts = status(edge.address)
         metrics = urllib.request.urlopen(f"http://{edge.metrics_address}/metrics").read().decode()
     assert right == [audit.agreement for audit in audits.seen] == [False, False, True, True]

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from ....base.errors import InputError, first_line
+from ....base.forks import used_before_fork
 from ...manifest import Manifest
 from ...model import SplitModel
 from ...program import Program, read_program
@@ -29,6 +30,8 @@ class TorchEngine(Engine):
             torch.zeros(1, device=self._device).cpu()
         except Exception as error:  # the type depends on the backend
             raise InputError(f"PyTorch cannot use the device {device!r} ({first_line(error)}). Use cpu.") from None
+        if used_before_fork("torch"):  # OpenMP would wait for ever for its parent's threads
+            threads = 1
         if threads is not None:
             torch.set_num_threads(threads)
 

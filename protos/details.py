@@ -1,0 +1,3 @@
+"""Texts in a refusal by which a device knows its cause. Every release must keep them."""
+
+EDGE_FAILED = "The edge failed on this request. See its log."
