@@ -8,6 +8,7 @@ import pytest
 from conftest import ROOT
 
 from splitwire.device.cache import StageCache
+from splitwire.device.records import AUDIT_LINE, INFERENCE_LINE, PLAN_LINE
 from splitwire.lab.report.reading import read_run
 from splitwire.models.timing import MACHINE_PROFILE
 from splitwire.payloads.calibration import CALIBRATION
@@ -17,6 +18,11 @@ from splitwire.protos.offer import OFFER
 from splitwire.stages.engines import engine_named
 
 V1 = ROOT / "tests" / "stored" / "v1"
+# Written by 27c81d2, for the models of releases/release_models.py and made-up inputs.
+V2 = ROOT / "tests" / "stored" / "v2"
+KINDS = {kind.name: kind for kind in (PLAN, MACHINE_PROFILE, CALIBRATION, OFFER, PLAN_LINE, INFERENCE_LINE, AUDIT_LINE)}
+
+each_version = pytest.mark.parametrize("folder", [V1, V2], ids=lambda folder: folder.name)
 
 
 def holds(read, stored):
@@ -28,10 +34,41 @@ def holds(read, stored):
     return read == stored
 
 
-@pytest.mark.parametrize("kind", [PLAN, MACHINE_PROFILE, CALIBRATION], ids=lambda kind: kind.name)
-def test_documents(kind):
-    path = V1 / f"{kind.name}.json"
-    assert holds(json.loads(kind.dumps(kind.load(path))), json.loads(path.read_text()))
+def opens_whole(document):
+    stored = json.loads(document)
+    kind = KINDS[stored["format"].removeprefix("splitwire.")]
+    return holds(json.loads(kind.dumps(kind.loads(document))), stored)
+
+
+@pytest.mark.parametrize(
+    "path",
+    [folder / f"{name}.json" for folder in (V1, V2) for name in ("plan", "profile", "calibration")]
+    + [V2 / "calibration-boxes.json"],
+    ids=lambda path: f"{path.parent.name}/{path.name}",
+)
+def test_documents(path):
+    assert opens_whole(path.read_bytes())
+
+
+def test_what_version_2_added_to_documents():
+    pictures = CALIBRATION.load(V2 / "calibration.json")
+    boxes = CALIBRATION.load(V2 / "calibration-boxes.json")
+    assert any(ladder[1:] for ladders in pictures.ladders.values() for ladder in ladders)
+    assert (boxes.metric, boxes.has_tail) == ("boxes", True)
+    assert MACHINE_PROFILE.load(V2 / "profile.json").has_tail
+
+
+@each_version
+def test_each_line_of_a_run_log(folder):
+    lines = (folder / "run.jsonl").read_bytes().splitlines()
+    assert len(lines) >= 4 and all(map(opens_whole, lines))
+
+
+def test_a_run_log_of_a_stream_of_batches_with_audits():
+    run = read_run(V2 / "run.jsonl")
+    assert [(record.frame, record.top1) for record in run.records] == [(frame, (8, 8)) for frame in range(3)]
+    assert [(audit.id, audit.agreement) for audit in run.audits] == [(record.id, 1) for record in run.records]
+    assert not run.skipped
 
 
 def test_a_run_log():
@@ -45,13 +82,35 @@ def test_a_run_log_that_follows_the_zeros_of_a_crash(tmp_path):
     assert len(run.records) == 3 and run.skipped == ["line 1 is cut off."]
 
 
-def test_the_stage_cache(tmp_path):
-    cache = StageCache(shutil.copytree(V1 / "cache", tmp_path / "cache"))
-    (record,) = (V1 / "cache" / "v1" / "records").glob("offer-*")
+@each_version
+def test_the_records_of_the_stage_cache(folder):
+    records = sorted((folder / "cache" / "v1" / "records").iterdir())
+    assert [record.name.partition("-")[0] for record in records] == ["offer", "plan", "profile"]
+    assert all(opens_whole(record.read_bytes().partition(b"\n")[2]) for record in records)
+
+
+def run_cached_stages(folder, tmp_path):
+    """The cuts that have a basis, and the last stage's outputs for an input of ones."""
+    cache = StageCache(shutil.copytree(folder / "cache", tmp_path / "cache"))
+    (record,) = (folder / "cache" / "v1" / "records").glob("offer-*")
     offer = OFFER.loads(record.read_bytes().partition(b"\n")[2])
-    arrays, bases = [np.ones((1, 3, 64, 64), np.float32)], []
+    arrays = [np.ones(spec.shape, spec.dtype) for spec in offer.manifest.cuts[0]]
+    fitted_cuts = []
     for index, files in enumerate(offer.files):
         weights, basis = received_weights(cache.read(files.weights), offer.manifest, index)
         arrays = engine_named("torch").load(offer.manifest, index, cache.read(files.program), weights)(arrays)
-        bases.append(basis is not None)
-    assert bases == [True, False, False] and arrays[0][0] == pytest.approx([0.072, -0.1353, -0.1117, 0.1175], abs=1e-3)
+        if basis is not None:
+            fitted_cuts.append(index + 1)
+    return fitted_cuts, arrays
+
+
+def test_the_stage_cache(tmp_path):
+    fitted_cuts, (scores,) = run_cached_stages(V1, tmp_path)
+    assert fitted_cuts == [1]
+    assert scores[0] == pytest.approx([0.072, -0.1353, -0.1117, 0.1175], abs=1e-3)
+
+
+def test_the_stage_cache_of_a_model_with_a_tail(tmp_path):
+    fitted_cuts, arrays = run_cached_stages(V2, tmp_path)
+    assert fitted_cuts == [1, 2, 3]
+    assert [np.abs(array).mean() for array in arrays] == pytest.approx([0.016177, 1.532e-8], rel=0.01)
