@@ -4,6 +4,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from clock_cases import FakeClock
 
 # Bit-equality holds at equal thread counts, so every process of a test gets the same one.
 os.environ["OMP_NUM_THREADS"] = "1"
@@ -23,6 +24,11 @@ def shared_data():
 @pytest.fixture(autouse=True)
 def _private_cache(tmp_path, monkeypatch):
     monkeypatch.setenv("SPLITWIRE_CACHE", str(tmp_path / "default-cache"))
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    return FakeClock(monkeypatch)
 
 
 @pytest.fixture

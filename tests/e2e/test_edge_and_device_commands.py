@@ -107,9 +107,14 @@ def test_compare_simulated_and_live(splitwire, edge, tmp_path):
     assert all(one["mean_s_ci"][0] <= one["mean_s"] <= one["mean_s_ci"][1] for one in policies.values())
     assert all(one["p50_s"] <= one["p99_s"] and one["energy_j"] > 0 for one in policies.values())
     assert policies["clairvoyant"]["cost"] == min(one["cost"] for one in policies.values())
-    assert policies["optimal"]["mean_s"] < policies["edge-only"]["mean_s"] / 2
     assert (policies["edge-only"]["download_s"], policies["device-only"]["placed"]) == (0, 8)
     assert Image.open(tmp_path / "policies.png").width > 800
+
+    # The paper's processors are modelled, so this gain owes nothing to the speed of the machine.
+    paper = ("--link", link, "--scenario", "paper", "--device-hz", 1e11, "--energy-weight", 0)
+    pair = ("--policy", "optimal", "--policy", "edge-only")
+    (modelled,) = lines(splitwire("compare", "--edge", edge.address, *paper, *pair, "--simulate", "--json"))
+    assert modelled["policies"]["optimal"]["mean_s"] < modelled["policies"]["edge-only"]["mean_s"] / 2
 
     (live,) = lines(splitwire(*command, "--count", 4, "--policy", "edge-only", "--policy", "race"))
     assert list(live["policies"]) == ["edge-only", "race"]

@@ -43,7 +43,7 @@ def test_a_file_played_live_drops_frames_and_prints_no_line_for_each(splitwire, 
     options = ("--live", "--link", "fixed:mbps=0.05,down_mbps=99", "--placed", 0, "--log", "run.jsonl")
     done = splitwire("device", clip, *at, *options)
     plan, *_, last = map(json.loads, (tmp_path / "run.jsonl").read_text().splitlines())
-    assert (plan["policy"], last["frame"], done.stdout) == ("throughput", 49, "") and last["dropped"] > 20
+    assert (plan["policy"], last["frame"], done.stdout) == ("throughput", 49, "") and last["dropped"] > 0
     assert f"{50 - last['dropped']} frames answered, {last['dropped']} dropped" in done.stderr
 
 

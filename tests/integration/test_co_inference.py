@@ -2,6 +2,7 @@
 
 import json
 import math
+import threading
 import time
 from collections import Counter
 
@@ -17,7 +18,9 @@ from torch import nn
 
 from splitwire.base import InputError
 from splitwire.device import Device, EdgeUnavailable
+from splitwire.device.emulation import EmulatedLink
 from splitwire.edge import EdgeServer
+from splitwire.edge.versions import Version
 from splitwire.link import parse_link
 from splitwire.models import load_model
 from splitwire.policy import Objective, PaperScenario, Plan, Problem, Rule, solve
@@ -129,24 +132,23 @@ def test_an_emulated_link_holds_uploads_and_downloads_back(edge):
     assert result.payload_bytes == 1024
 
 
-def test_slowdown_multiplies_processor_time_and_not_interruptions(edge, monkeypatch):
-    work_s, interrupted_s, slowdown = 0.002, 0.05, 100
+def test_slowdown_multiplies_processor_time_and_not_interruptions(clock, monkeypatch):
+    work_s, interrupted_s, slowdown = 0.002, 0.01, 100
     model_input = Sample.model_input
 
     def laborious(*arguments):
-        time.sleep(interrupted_s)
-        done_at = time.thread_time() + work_s
-        while time.thread_time() < done_at:
-            pass
+        clock.sleep(interrupted_s)
+        clock.work(work_s)
         return model_input(*arguments)
 
-    with Device(edge.address, link=FAST, slowdown=slowdown, placed=STAGES, result_at="device") as device:
+    with (
+        EdgeServer(small_model(), small_input()) as edge,
+        Device(edge.address, link=FAST, slowdown=slowdown, placed=STAGES, result_at="device") as device,
+    ):
         monkeypatch.setattr(Sample, "model_input", laborious)  # part of the first stage
-        cpu_s = time.thread_time()
         result = device.infer(small_input(), cut=STAGES)
-        cpu_s = time.thread_time() - cpu_s
-    assert result.measured.device_s >= slowdown * work_s
-    assert 0 < result.emulated_s < slowdown * cpu_s < slowdown * interrupted_s
+    assert result.measured.device_s == pytest.approx(slowdown * work_s, rel=0.02)
+    assert result.emulated_s == pytest.approx(slowdown * work_s - work_s - interrupted_s, rel=0.02)
 
 
 def test_a_restart_downloads_nothing_and_keeps_its_thresholds(edge, tmp_path):
@@ -171,15 +173,26 @@ def test_only_the_placed_weights_cross_the_wire(edge):
             device.infer(small_input(), cut=2)
 
 
-def test_a_device_starts_at_once_and_uses_stages_as_they_arrive(edge):
-    options = {"link": "fixed:mbps=100,down_mbps=0.5", "placed": STAGES, "wait": False, "policy": "device-only"}
+def test_a_device_starts_at_once_and_uses_stages_as_they_arrive(edge, monkeypatch, tmp_path):
+    cuts = []
+    fetch = EmulatedLink.fetch
+
+    def fetch_after_a_whole_inference(*arguments):
+        if threading.current_thread() is not threading.main_thread():
+            begun = len(cuts) + 1
+            until(lambda: len(cuts) > begun)
+        return fetch(*arguments)
+
+    Device(edge.address, link=FAST, placed=0, cache=tmp_path).close()  # fetches all but the weights
+    monkeypatch.setattr("splitwire.base.tuning.Downloads.INTERIM_S", 0)  # every stage is worth a plan
+    monkeypatch.setattr(EmulatedLink, "fetch", fetch_after_a_whole_inference)
+    options = {"link": FAST, "placed": STAGES, "wait": False, "policy": "device-only", "cache": tmp_path}
     with Device(edge.address, **options) as device:
-        cuts = []
         while not cuts or cuts[-1] < STAGES:
             result = device.infer(small_input())
             assert torch.equal(result.output, small_model()(small_input()))
             cuts.append(result.cut)
-    assert cuts[0] == 0 and cuts == sorted(cuts) and len(set(cuts)) >= 3
+    assert cuts == sorted(cuts) and set(cuts) == set(range(STAGES + 1))
 
 
 def test_with_the_result_at_the_device_the_last_cut_sends_nothing(edge):
@@ -216,15 +229,17 @@ def test_a_users_own_policy_runs_live(edge):
         assert (device.placed, device.infer(small_input()).cut) == (3, 2)
 
 
-def test_the_prediction_owes_nothing_to_its_own_measurement_and_drift_replans(edge, monkeypatch):
-    from splitwire.edge.versions import Version
-
-    with Device(edge.address, link=FAST, placed=STAGES, policy="edge-only") as device:
-        first_plan = device.infer(small_input()).plan_id
-        finish = Version.finish
-        monkeypatch.setattr(Version, "finish", lambda *args: time.sleep(0.2) or finish(*args))
+def test_the_prediction_owes_nothing_to_its_own_measurement_and_drift_replans(clock):
+    with (
+        EdgeServer(small_model(), small_input()) as edge,
+        Device(edge.address, link=FAST, placed=STAGES, policy="edge-only") as device,
+    ):
+        first = device.infer(small_input())
+        first_plan = first.plan_id
+        clock.delay(Version, "finish", 0.2)
         surprised = device.infer(small_input())
-        assert surprised.measured.edge_s >= 0.2 and surprised.predicted.edge_s < 0.1
+        assert surprised.measured.edge_s == pytest.approx(0.2, abs=0.001)
+        assert surprised.predicted.edge_s == pytest.approx(first.measured.edge_s, abs=0.001)
         assert until(lambda: device.infer(small_input()).predicted.edge_s > 0.15)
         assert until(lambda: device.infer(small_input()).plan_id != first_plan)
 

@@ -28,7 +28,7 @@ def raised(work, *arguments, **options):
 def test_the_kinds_can_be_told_apart_and_are_caught_as_before(tmp_path):
     (tmp_path / "file").touch()
     with EdgeServer(small_model(), X, security=Security(token="secret")) as edge:
-        options = {"link": FAST, "placed": 0, "security": Security(token="secret"), "timeout_s": 0.5}
+        options = {"link": FAST, "placed": 0, "security": Security(token="secret")}
         device = Device(edge.address, **options)
         errors = [
             (raised(device.infer, torch.zeros(3)), BadInput, InputError),
@@ -38,6 +38,7 @@ def test_the_kinds_can_be_told_apart_and_are_caught_as_before(tmp_path):
             (raised(Device, edge.address, cache=tmp_path / "file", **options), StorageError, InputError),
             (raised(Device, edge.address), EdgeRefused, EdgeError),
         ]
+    device._client.timeout_s = 0.5  # only now, when no call is meant to get through
     errors.append((raised(device.infer, X), EdgeUnavailable, EdgeError))
     device.close()
     errors += [(raised(call, X), DeviceClosed, InputError) for call in (device.infer, device.submit)]

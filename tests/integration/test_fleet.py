@@ -184,13 +184,13 @@ def test_a_fleet_settles_where_the_queue_is_as_slow_as_a_device(planning):
     assert sum(before != after for before, after in pairwise(settled)) < 45  # about 100 if each took any gain
 
 
-def test_the_expectation_follows_the_estimates_under_one_plan(monkeypatch):
+def test_the_expectation_follows_the_estimates_under_one_plan(clock, monkeypatch):
     monkeypatch.setattr("splitwire.device.planning.TUNING", Replanning(mean_drift=1e30, cut_drift=1e30))
     with EdgeServer(small_model(), X) as edge, Device(edge.address, link=FAST, placed=0) as device:
         first = device.infer(X)
         monkeypatch.setattr(ComputeQueue, "delay_s", 100.0)
         later = until(lambda: (result := device.infer(X)).expected_s > 50 and result)
-    assert later.plan_id == first.plan_id and later.expected_s - first.expected_s == pytest.approx(100, abs=5)
+    assert later.plan_id == first.plan_id and later.expected_s - first.expected_s == pytest.approx(100, abs=0.01)
 
 
 def test_a_plan_goes_stale_when_the_edges_own_times_were_wrong(planning, monkeypatch):

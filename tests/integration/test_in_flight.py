@@ -8,7 +8,7 @@ import pytest
 import torch
 from runtime_cases import FAST, STAGES, Proxy, SwitchAt, small_input, small_model, until
 
-from splitwire.device import Device, DeviceClosed, Observer
+from splitwire.device import Device, DeviceClosed, Observer, emulation
 from splitwire.edge import EdgeServer, Limits
 from splitwire.edge.versions import Version
 from splitwire.lab.report.reading import read_run
@@ -64,16 +64,24 @@ def test_the_device_and_the_link_go_on_while_the_edge_works_up_to_the_limit(edge
         assert futures[3].result(60).measured.wait_s > 0.2
 
 
-def test_the_device_computes_during_an_upload_and_uploads_share_the_link(edge):
+def test_the_device_computes_during_an_upload_and_uploads_share_the_link(edge, monkeypatch):
     seen = Reached()
-    with Device(edge.address, link="fixed:mbps=0.008,down_mbps=1000", placed=1, observer=seen) as device:
-        began_at = time.perf_counter()
+    go_on = threading.Event()
+    sleep_until = emulation.sleep_until
+    upload_s = 8 * 512 / 16e3
+    with Device(edge.address, link="fixed:mbps=0.016,down_mbps=1000", placed=1, observer=seen) as device:
+        monkeypatch.setattr(emulation, "sleep_until", lambda *args: go_on.wait(60) and sleep_until(*args))
         futures = [device.submit(X, cut=1) for _ in range(3)]
-        futures[0].result(60)
+        # The first upload lasts until the others are computed, and wait for the link.
+        until(lambda: len(device._shared.transport._uplink._waiting) == 2)
         assert seen.cuts.count(1) == 3
-        last = futures[-1].result(60)
-        assert time.perf_counter() - began_at >= 3 * 0.512
-    assert last.measured.wait_s > 0.8 > last.measured.upload_s
+        freed_at = time.perf_counter()
+        go_on.set()
+        results = [future.result(60) for future in futures]
+        assert time.perf_counter() - freed_at >= 2 * upload_s
+    assert max(result.measured.wait_s for result in results) >= upload_s
+    # A wait that also counted as upload would make the parts exceed the whole.
+    assert all(result.measured.total_s == pytest.approx(result.latency_s) for result in results)
 
 
 def test_inferences_in_flight_come_through_an_update_and_a_cut_connection():

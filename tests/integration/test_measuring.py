@@ -1,7 +1,7 @@
-"""What a device measures, and what it learns from that. Delays are put in on purpose, and are far above any noise."""
+"""What a device measures, and what it learns from that. Delays are put in on purpose, most on a fake clock."""
 
+import threading
 import time
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import pytest
@@ -11,6 +11,7 @@ from torch import nn
 
 from splitwire.base import InputError
 from splitwire.device import Device
+from splitwire.device.turns import Turns
 from splitwire.edge import EdgeServer
 from splitwire.edge.versions import Version
 from splitwire.link import RealLink
@@ -32,67 +33,87 @@ class Repeat(nn.Module):
 
 
 class WatchedLink(RealLink):
+    """Notes how long the uploads of a 200 kB input were said to take, and what `proxy` had brought down by then."""
+
     def __init__(self):
         super().__init__()
-        self.rates_bps = []
+        self.proxy = None
+        self.uploads_s = []
+        self.down_bytes = None
+        self.has_upload = threading.Event()
 
     def record_upload(self, size_bytes, elapsed_s):
-        if size_bytes >= 200_000:
-            self.rates_bps.append(8 * size_bytes / elapsed_s)
+        if 200_000 < size_bytes < 201_000:
+            self.uploads_s.append(elapsed_s)
+            self.down_bytes = self.proxy.down_bytes
+            self.has_upload.set()
         super().record_upload(size_bytes, elapsed_s)
 
 
-def delayed(monkeypatch, owner, name, delay_s):
-    original = getattr(owner, name)
-    monkeypatch.setattr(owner, name, lambda *args: time.sleep(delay_s) or original(*args))
+@pytest.mark.parametrize("long_reply", [True, False], ids=["long reply", "slow callback"])
+def test_a_real_links_rate_is_that_of_the_upload_alone(long_reply):
+    x = torch.rand(1, 50_000)
+    link = WatchedLink()
+    rest_s = 2  # the least that the callback takes, or a reply of 2 MB
 
+    def hold_the_reply(_):
+        if long_reply:
+            link.has_upload.wait(30)  # so that a slow device cannot let the reply overtake it
+        else:
+            time.sleep(rest_s)
 
-@pytest.mark.parametrize(("reply_values", "callback_s"), [(500_000, 0), (10, 2)], ids=["long reply", "slow callback"])
-def test_a_real_links_rate_is_that_of_the_upload_alone(reply_values, callback_s):
-    x, link = torch.rand(1, 50_000), WatchedLink()
     with (
-        EdgeServer(Repeat(reply_values), x, on_result=lambda _: time.sleep(callback_s)) as edge,
+        EdgeServer(Repeat(500_000 if long_reply else 10), x, on_result=hold_the_reply) as edge,
         Proxy(edge.address, rate_bps=8e6) as proxy,
         Device(proxy.address, link=link, placed=0) as device,
     ):
+        link.proxy = proxy
+        before_bytes = proxy.down_bytes
         result = device.infer(x)
-    assert link.rates_bps and all(2e6 < rate_bps <= 8e6 for rate_bps in link.rates_bps)  # under 0.8e6 with the rest
-    assert 0.15 < result.measured.upload_s < 1 and result.measured.reply_s > 1.8
+    (upload_s,) = link.uploads_s
+    assert link.down_bytes - before_bytes < 1e6  # it was timed before any long reply
+    assert upload_s >= 8 * 200_000 / 8e6
+    assert result.latency_s - upload_s >= rest_s
+    assert 0.15 - link.measured_round_trip_s < result.measured.upload_s <= upload_s
 
 
-def test_each_delay_is_booked_to_its_own_part(monkeypatch):
+def test_each_delay_is_booked_to_its_own_part(clock, monkeypatch):
     arrived_at = []
     with (
-        EdgeServer(small_model(), X, on_result=lambda _: time.sleep(0.3)) as edge,
+        EdgeServer(small_model(), X, on_result=lambda _: clock.sleep(0.7)) as edge,
         Device(edge.address, link="fixed:mbps=0.01,down_mbps=1000", placed=1) as device,
     ):
-        delayed(monkeypatch, Sample, "model_input", 0.3)
-        delayed(monkeypatch, Version, "finish", 0.3)
+        clock.delay(Sample, "model_input", 0.3)
+        clock.delay(Version, "finish", 0.5)
         basis = Version.basis
-        monkeypatch.setattr(Version, "basis", lambda *args: arrived_at.append(time.perf_counter()) or basis(*args))
-        began_at = time.perf_counter()
+        monkeypatch.setattr(Version, "basis", lambda *args: arrived_at.append(clock.now()) or basis(*args))
+        began_at = clock.now()
         result = device.infer(X, cut=1)
-        took_s = time.perf_counter() - began_at
-    upload_s, parts = 8 * 512 / 1e4, vars(result.measured)
-    assert arrived_at[0] - began_at >= 0.3 + upload_s  # the bytes were really held back
-    assert 0.9 + upload_s <= result.latency_s <= took_s
-    for part, delay_s in (dict.fromkeys(parts, 0) | {"device_s": 0.3, "edge_s": 0.3, "reply_s": 0.3}).items():
-        assert parts[part] - 0.14 == pytest.approx(upload_s if part == "upload_s" else delay_s, abs=0.14001), part
+    upload_s = 8 * 512 / 1e4
+    parts = vars(result.measured)
+    delays_s = {"device_s": 0.3, "upload_s": upload_s, "edge_s": 0.5, "reply_s": 0.7}
+    assert arrived_at[0] - began_at == pytest.approx(0.3 + upload_s, abs=0.01)  # the bytes were held back
+    assert result.latency_s == pytest.approx(sum(delays_s.values()), abs=0.01)
+    assert parts == pytest.approx(dict.fromkeys(parts, 0) | delays_s, abs=0.01)
 
 
-def test_waiting_for_a_turn_is_not_learnt_as_a_cost_of_the_cut(monkeypatch):
-    with (
-        EdgeServer(small_model(), X) as edge,
-        Device(edge.address, link=FAST, placed=STAGES) as device,
-        ThreadPoolExecutor(12) as pool,
-    ):
-        delayed(monkeypatch, Sample, "model_input", 0.05)
-        results = list(pool.map(lambda _: device.infer(X, cut=1), range(36)))
+def test_waiting_for_a_turn_is_not_learnt_as_a_cost_of_the_cut(clock, monkeypatch):
+    take = Turns.take
+    turns = []
+
+    def take_after_a_second(self, *arguments):
+        turns.append(self)
+        clock.sleep(1)
+        return 1 + take(self, *arguments)
+
+    with EdgeServer(small_model(), X) as edge, Device(edge.address, link=FAST, placed=STAGES) as device:
+        monkeypatch.setattr(Turns, "take", take_after_a_second)
+        results = [device.infer(X, cut=1) for _ in range(12)]
         device.place(STAGES)  # plans again, from all that was learnt
-        overhead_s = device.problem.profile.overhead_s[1]
-    assert max(result.latency_s for result in results) > 0.5
-    assert overhead_s < 0.1
-    assert max(result.measured.wait_s for result in results) > 0.45
+        profile = device.problem.profile
+    assert len(set(turns)) >= 4  # a place in flight, the processor, and each direction of the link
+    assert sum(result.measured.wait_s for result in results) == pytest.approx(len(turns), abs=0.01)
+    assert profile.device_s[0] + profile.overhead_s[1] == pytest.approx(0, abs=0.01)
 
 
 class ColdAfterSleep:
@@ -100,26 +121,27 @@ class ColdAfterSleep:
 
     WARM_S = 0.002
 
-    def __init__(self):
+    def __init__(self, clock):
+        self._clock = clock
         self._ended_at = 0.0
 
     def work(self):
-        cold = time.perf_counter() - self._ended_at > 5 * self.WARM_S
-        done_at = time.thread_time() + self.WARM_S * (3 if cold else 1)
-        while time.thread_time() < done_at:
-            pass
-        self._ended_at = time.perf_counter()
+        cold = self._clock.now() - self._ended_at > 5 * self.WARM_S
+        self._clock.work(self.WARM_S * (3 if cold else 1))
+        self._ended_at = self._clock.now()
 
 
-def test_slowdown_multiplies_the_warm_time(monkeypatch):
-    model_input, cache = Sample.model_input, ColdAfterSleep()
+def test_slowdown_multiplies_the_warm_time(clock, monkeypatch):
+    model_input = Sample.model_input
+    cache = ColdAfterSleep(clock)
     with (
         EdgeServer(small_model(), X) as edge,
         Device(edge.address, link=FAST, slowdown=100, placed=1) as device,
     ):
         monkeypatch.setattr(Sample, "model_input", lambda *args: cache.work() or model_input(*args))
-        times_s = [device.infer(X, cut=1).measured.device_s for _ in range(3)]
-    assert 100 * cache.WARM_S <= min(times_s) < 200 * cache.WARM_S  # over 300 if the cold time were multiplied
+        clock.sleep(1)
+        result = device.infer(X, cut=1)
+    assert result.measured.device_s == pytest.approx(100 * cache.WARM_S, rel=0.05)
 
 
 def test_another_batch_size_gets_its_own_profile_and_stages(tmp_path):

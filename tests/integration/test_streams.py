@@ -6,7 +6,6 @@ import http.server
 import itertools
 import signal
 import threading
-import time
 import weakref
 from contextlib import ExitStack, contextmanager
 
@@ -107,21 +106,26 @@ def test_errors_come_in_their_turn(device):
         list(results)
 
 
-def test_a_live_source_gets_its_newest_frame_answered_and_the_rest_counted(edge):
-    made = []
+def test_a_live_source_gets_its_newest_frame_answered_and_the_rest_counted(device, monkeypatch):
+    uploading = threading.Event()
+    filmed = threading.Event()
+
+    def upload_until_filmed(*_):
+        uploading.set()
+        return filmed.wait(60)
 
     def camera():
-        for number in range(60):
-            made.append(number)
-            yield grey(number)
-            time.sleep(0.01)
+        yield grey(0)
+        assert uploading.wait(60)
+        yield from map(grey, range(1, 60))
+        filmed.set()
 
-    with Device(edge.address, link="fixed:mbps=0.1,down_mbps=99", placed=0) as device:  # 60 ms a frame
-        results = list(device.stream(camera(), live=True))
+    monkeypatch.setattr("splitwire.device.emulation.sleep_until", upload_until_filmed)
+    results = list(device.stream(camera(), cut=1, in_flight=2, live=True))
     frames = [result.frame for result in results]
     assert frames == sorted(set(frames)) == [result.top1 for result in results] and frames[-1] == 59
     assert [result.dropped for result in results] == [frame - place for place, frame in enumerate(frames)]
-    assert len(frames) < 40
+    assert frames[0] == 0 and len(frames) <= 3  # those in flight, and the newest
 
 
 @pytest.mark.parametrize(

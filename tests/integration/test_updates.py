@@ -3,7 +3,9 @@
 import gc
 import json
 import threading
+import time
 import weakref
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -12,6 +14,7 @@ from torch import nn
 
 from splitwire.base import InputError
 from splitwire.device import Device
+from splitwire.device.emulation import EmulatedLink
 from splitwire.edge import EdgeServer, Limits
 from splitwire.edge.versions import Version
 
@@ -66,16 +69,25 @@ def test_retraining_the_last_layer_downloads_only_what_a_device_holds_of_it():
             assert 4 * 330 <= every.downloaded_bytes - before[1] < 3000
 
 
-def test_the_old_version_serves_until_the_new_one_has_arrived():
-    with (
-        EdgeServer(small_model(0), X) as edge,
-        Device(edge.address, link="fixed:mbps=99,down_mbps=2", placed=2) as device,
-    ):
+def test_the_old_version_serves_until_the_new_one_has_arrived(monkeypatch):
+    fetching = threading.Event()
+    go_on = threading.Event()
+    fetch = EmulatedLink.fetch
+
+    def held_fetch(*arguments):
+        fetching.set()
+        go_on.wait(60)
+        return fetch(*arguments)
+
+    with EdgeServer(small_model(0), X) as edge, Device(edge.address, link=FAST, placed=2) as device:
+        monkeypatch.setattr(EmulatedLink, "fetch", held_fetch)
         old, new = edge.version, edge.publish(small_model(1))
-        results = [device.infer(X)]
+        assert fetching.wait(60)
+        results = [device.infer(X) for _ in range(4)]
+        go_on.set()
         while results[-1].version != new:
             results.append(device.infer(X))
-    assert [result.version for result in results].count(old) > 3
+    assert [result.version for result in results[:4]] == [old] * 4
     assert {result.placed for result in results} == {2}
 
 
@@ -113,13 +125,17 @@ def test_a_model_that_cannot_be_served_leaves_the_old_one_serving():
         assert edge.publish(small_model(1)) == edge.version
 
 
-def test_old_versions_are_freed():
+def test_old_versions_are_freed(monkeypatch):
+    now_s = [0.0]
+    stopped = SimpleNamespace(monotonic=lambda: now_s[0], perf_counter=time.perf_counter)
+    monkeypatch.setattr("splitwire.edge.versions.time", stopped)
     with EdgeServer(small_model(0), X, limits=Limits(old_versions=1, old_version_s=2)) as edge:
         stub(edge.address).Infer(infer_request(edge.version, X))
         first = weakref.ref(edge._service.versions.current)
         second, third = edge.publish(small_model(1)), edge.publish(small_model(2))
         assert list(status(edge.address).versions) == [second, third]
         until(lambda: gc.collect() is None or first() is None)
+        now_s[0] += 2
         until(lambda: list(status(edge.address).versions) == [third])
 
 
