@@ -1,16 +1,22 @@
 import json
 from itertools import pairwise
 
+import numpy as np
 import pytest
 from runtime_cases import Proxy, small_input, small_model, status
+from torch import nn
 
 from splitwire.base import InputError, machine
 from splitwire.device import Device
 from splitwire.edge import EdgeServer
-from splitwire.lab.forecast.choices import choices_of, verdict
+from splitwire.edge.versions import Version
+from splitwire.lab.forecast.choices import CHOICES, Trial, choices_of, verdict
 from splitwire.lab.forecast.rehearsal import rehearse
 from splitwire.lab.report.accuracy import hindsight
 from splitwire.lab.report.reading import read_run
+from splitwire.link import RealLink, parse_link
+from splitwire.policy import Objective, Problem, Profile
+from splitwire.policy.strategies import policy_named
 
 X = small_input(width=4096)
 
@@ -23,15 +29,22 @@ def served():
         yield edge, recorded
 
 
+@pytest.fixture
+def clocked_edge(clock):
+    """The same model, on a clock by which computing takes next to nothing."""
+    with EdgeServer(small_model(width=4096), X) as edge:
+        yield edge
+
+
 def write_trace(path, later_mbps):
     path.write_text("".join(f"{second} {8 if second < 10 else later_mbps}\n" for second in range(20)))
     return f"trace:{path},down_mbps=999"
 
 
-def test_a_forecast_cannot_see_the_run(served, tmp_path):
+def test_a_forecast_cannot_see_the_run(clocked_edge, tmp_path):
     """The link turns eight times slower just where the run begins."""
     link, log = write_trace(tmp_path / "trace", 1), tmp_path / "run.jsonl"
-    with Device(served[0].address, link=link, placed=0, log=log) as device:
+    with Device(clocked_edge.address, link=link, placed=0, log=log) as device:
         before_s = device.forecast_s
         results = [device.infer(X, start_s=11.0) for _ in range(6)]
         device.place(1)
@@ -42,9 +55,10 @@ def test_a_forecast_cannot_see_the_run(served, tmp_path):
     assert results[5].predicted.upload_s == pytest.approx(8 * 16_384 / 1e6)
 
     for later_mbps in (1, 8):
-        trials = rehearse(served[0].address, write_trace(tmp_path / "trace", later_mbps), 0.6, {}, print).trials
+        trials = rehearse(clocked_edge.address, write_trace(tmp_path / "trace", later_mbps), 0.6, {}, print).trials
         edge_only = choices_of(trials)["edge-only"]
-        assert 0.016 < edge_only.mean_s <= edge_only.high_s and edge_only.p95_s < 0.1
+        assert edge_only.rehearsals
+        assert (edge_only.mean_s, edge_only.p95_s) == pytest.approx([8 * 16_384 / 8e6] * 2, rel=0.05)
 
 
 def test_a_forced_cut_has_its_own_forecast(served):
@@ -52,14 +66,33 @@ def test_a_forced_cut_has_its_own_forecast(served):
         assert [device.infer(X, cut=cut).forecast.upload_s for cut in (0, 1)] == pytest.approx([0.016384, 0.000512])
 
 
-def test_a_rehearsal_measures_the_link_both_ways_fetches_no_weights_and_leaves_no_result(served):
+def rates_reported(monkeypatch, method):
+    """A list that gets the rate of each transfer of some size that a real link is told of."""
+    rates_bps = []
+    record = getattr(RealLink, method)
+
+    def watched(link, size_bytes, elapsed_s):
+        if size_bytes >= 4096:
+            rates_bps.append(8 * size_bytes / elapsed_s)
+        record(link, size_bytes, elapsed_s)
+
+    monkeypatch.setattr(RealLink, method, watched)
+    return rates_bps
+
+
+def test_a_rehearsal_measures_the_link_both_ways_fetches_no_weights_and_leaves_no_result(served, monkeypatch):
+    monkeypatch.setattr("splitwire.lab.forecast.rehearsal._MOST_IN_A_SPELL", 5)  # a count ends it, and not the time
+    uploads_bps = rates_reported(monkeypatch, "record_upload")
+    downloads_bps = rates_reported(monkeypatch, "record_download")
     edge, recorded = served
     results, before = len(recorded), status(edge.address)
     with Proxy(edge.address, rate_bps=8e6) as proxy:
-        trials = rehearse(proxy.address, "real", 1.5, {}, print).trials
+        trials = rehearse(proxy.address, "real", 200, {}, print).trials
     channel, choices, after = trials["split"].problem.channel, choices_of(trials), status(edge.address)
-    assert 2e6 < channel.median_rate_bps() < 12e6 and 2e6 < channel.downlink_bps < 12e6
-    assert all(one.rehearsals and one.low_s < one.mean_s < one.high_s for one in choices.values())
+    # A busy machine slows the transfers themselves, so the least rates are those that were seen.
+    assert min(uploads_bps) / 2 < channel.median_rate_bps() < 12e6
+    assert min(downloads_bps) / 2 < channel.downlink_bps < 12e6
+    assert [one.rehearsals for one in choices.values()] == [20] * 3
     assert (len(recorded), after.cut_counts) == (results, before.cut_counts)
     assert after.pushed_bytes - before.pushed_bytes < 20_000 < 2e6 < choices["device-only"].download_bytes
 
@@ -67,19 +100,105 @@ def test_a_rehearsal_measures_the_link_both_ways_fetches_no_weights_and_leaves_n
 @pytest.mark.parametrize(
     ("link", "slowdown", "uses", "best", "words"),
     [
-        ("fixed:mbps=1000", 300, 1e9, "edge-only", "Do not split: send"),
+        ("fixed:mbps=1000", 1e4, 1e9, "edge-only", "Do not split: send"),
         ("fixed:mbps=0.002,down_mbps=99", 1, 1e9, "device-only", "Do not split: run"),
         ("fixed:mbps=1,down_mbps=0.1", 1, 100, "edge-only", "would not pay in 100 uses"),
     ],
 )
-def test_the_verdict(served, link, slowdown, uses, best, words):
+def test_the_verdict(clocked_edge, link, slowdown, uses, best, words):
     options = {"slowdown": slowdown, "result_at": "device"}
-    trials = rehearse(served[0].address, link, 0.3, options, print).trials
+    trials = rehearse(clocked_edge.address, link, 0.3, options, print).trials
     found, sentence = verdict(choices := choices_of(trials), trials["split"].plan, uses)
     assert found == best and words in sentence
     if paid := choices["device-only"].payback_uses:
         saved_s = choices["edge-only"].mean_s - choices["device-only"].mean_s
         assert (paid - 1) * saved_s < choices["device-only"].download_s <= paid * saved_s
+
+
+class Funnel(nn.Module):
+    """A cheap stage that leaves 32 bytes of the input, and then a billion multiply-adds on few weights."""
+
+    def __init__(self):
+        super().__init__()
+        self.narrow = nn.Linear(4096, 8)
+        self.widen = nn.Linear(8, 256)
+        self.labour = nn.Linear(256, 256)
+
+    def forward(self, x):
+        rows = self.widen(self.narrow(x)).repeat(16_384, 1)
+        return self.labour(rows).mean(0)[:10]
+
+
+def test_the_verdict_is_to_split_where_that_clearly_wins():
+    """The input takes two minutes to send and the first cut a quarter second. The rest is slow on this device."""
+    with EdgeServer(Funnel().eval(), X) as edge:
+        trials = rehearse(edge.address, "fixed:mbps=0.001,down_mbps=999", 0, {"slowdown": 1000}, print).trials
+    choices = choices_of(trials)
+    best, sentence = verdict(choices, trials["split"].plan, 1000)
+    assert (best, choices["split"].cut) == ("split", 1)
+    assert sentence.startswith("Split: ")
+
+
+def by_hand(link, misses_s=()):
+    """The figures for sending 100 kB, on which the edge then works for 20 ms."""
+    profile = Profile((1.0,), (0.02,), (0.0,), (1e3,), (1e5, 10.0))
+    problem = Problem(profile, parse_link(link).channel(), Objective(1, 0))
+    trial = Trial(problem, policy_named("edge-only").plan(problem), misses_s)
+    return choices_of(dict.fromkeys(CHOICES, trial))["edge-only"]
+
+
+STEADY = "fixed:mbps=10"
+STEADY_S = 8 * 1e5 / 10e6 + 0.02
+
+
+def test_an_interval_from_profiles_alone_allows_for_their_error_and_no_more():
+    found = by_hand(STEADY)
+    assert found.mean_s == pytest.approx(STEADY_S)
+    assert 0.7 * STEADY_S < found.low_s < 0.8 * STEADY_S
+    assert 1.2 * STEADY_S < found.high_s < 1.3 * STEADY_S
+
+
+def test_a_steady_rehearsal_moves_the_interval_to_what_it_saw_and_narrows_it():
+    found = by_hand(STEADY, [[0.04, 0.06]] * 4)
+    true_s = STEADY_S + 0.05
+    assert found.rehearsals == 8
+    assert 0.9 * true_s < found.low_s < 0.97 * true_s
+    assert 1.03 * true_s < found.high_s < 1.1 * true_s
+
+
+def test_the_interval_widens_with_the_machines_wandering():
+    spells_s = [0.07, 0.09, 0.11, 0.13]
+    found = by_hand(STEADY, [[miss_s] * 5 for miss_s in spells_s])
+    true_s = STEADY_S + 0.1
+    # Student's t for four spells, and the error of their mean along with that of a later run's.
+    half_s = 3.182 * np.std(spells_s, ddof=1) * np.sqrt(2 / 4)
+    assert (true_s - found.low_s, found.high_s - true_s) == pytest.approx((half_s, half_s), rel=0.05)
+
+
+def test_the_interval_holds_the_means_of_runs_on_a_fading_link_and_is_no_wider():
+    spec = "rayleigh:snr_db=10"
+    found = by_hand(spec, [[0.0]] * 4)
+    link = parse_link(spec, seed=1)
+    uploads_s = [link.begin(index, 0.0).upload_s(0, 0.0, 1e5) for index in range(20_000)]
+    means_s = np.reshape(uploads_s, (200, 100)).mean(1) + 0.02
+    least_s, most_s = np.percentile(means_s, [2.5, 97.5])
+    assert np.mean((found.low_s <= means_s) & (means_s <= found.high_s)) >= 0.85
+    assert found.high_s - found.low_s <= 1.3 * (most_s - least_s)
+
+
+def write_profile(path, measured, stages_s):
+    """A profile of the measured one's model, in which the stages take these times and nothing else takes any."""
+
+    def timing(mean_s):
+        return {"mean_s": mean_s, "std_s": 0, "repeats": 2}
+
+    times = {
+        "preprocess": timing(0),
+        "stages": list(map(timing, stages_s)),
+        "cuts": [cut | {"encode": timing(0), "decode": timing(0)} for cut in measured["cuts"]],
+        "call": {"fixed_s": 0, "per_byte_s": 0},
+    }
+    path.write_text(json.dumps(measured | times))
 
 
 def test_the_command_with_an_edge_and_with_profiles(served, splitwire, tmp_path):
@@ -88,24 +207,33 @@ def test_the_command_with_an_edge_and_with_profiles(served, splitwire, tmp_path)
     assert done.stdout.splitlines()[-1].startswith(("Split: ", "Do not split: "))
     assert (tmp_path / "page" / "forecast.html").read_text().count("data:image/svg") == 3
     splitwire("profile", *at, "--repeats", 2, "--out", "profile.json")
-    stored = ("--device-profile", "profile.json", "--edge-profile", "profile.json")
+    profile = json.loads((tmp_path / "profile.json").read_text())
+    write_profile(tmp_path / "device.json", profile, [0.002, 1, 1, 1])
+    write_profile(tmp_path / "edge.json", profile, [0.001] * 4)
+    stored = ("--device-profile", "device.json", "--edge-profile", "edge.json")
     found = json.loads(splitwire("forecast", *stored, *link, "--json").stdout)
-    assert found["choices"]["edge-only"]["mean_s"] == pytest.approx(0.135, rel=0.1) and found["best"] != "edge-only"
+    means_s = {name: one["mean_s"] for name, one in found["choices"].items()}
+    expected_s = {"split": 0.002 + 8 * 512 / 1e6 + 0.003, "edge-only": 8 * 16_384 / 1e6 + 0.004, "device-only": 3.002}
+    assert means_s == pytest.approx(expected_s, abs=0.001)
+    assert found["best"] == "split" and found["verdict"].startswith("Split: ")
     assert set(found["choices"]["split"]) >= {"mean_s", "low_s", "high_s", "p95_s"}
     assert "Say what to forecast" in splitwire("forecast", ok=False).stderr
     assert "--link such as" in splitwire("forecast", *stored, ok=False).stderr
 
 
-def test_estimates_made_afterwards_get_no_credit_for_emulated_time(served, tmp_path):
-    with Device(served[0].address, link="fixed:mbps=2", placed=0, log=tmp_path / "run.jsonl") as device:
-        results = [device.infer(X) for _ in range(5)]
+def test_estimates_made_afterwards_get_no_credit_for_emulated_time(clock, clocked_edge, monkeypatch, tmp_path):
+    real_s = [0.01, 0.03, 0.02, 0.05, 0.02]
+    delays_s = iter(real_s)
+    finish = Version.finish
+    with Device(clocked_edge.address, link="fixed:mbps=2", placed=0, log=tmp_path / "run.jsonl") as device:
+        monkeypatch.setattr(Version, "finish", lambda *args: clock.sleep(next(delays_s)) and finish(*args))
+        for _ in real_s:
+            device.infer(X)
     run = read_run(tmp_path / "run.jsonl")
-    real_s = [one.latency_s - one.measured.upload_s for one in results]
     found = hindsight(run.records, run.plan)
-    assert found.real_mean_s == pytest.approx(sum(real_s[1:]) / 4, abs=1e-3)
-    assert found.naive_error * found.real_mean_s == pytest.approx(
-        sum(abs(b - a) for a, b in pairwise(real_s)) / 4, abs=1e-3
-    )
+    steps_s = [abs(later - earlier) for earlier, later in pairwise(real_s)]
+    assert found.real_mean_s == pytest.approx(np.mean(real_s[1:]), abs=1e-3)
+    assert found.naive_error * found.real_mean_s == pytest.approx(np.mean(steps_s), abs=1e-3)
 
 
 @pytest.fixture
