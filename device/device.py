@@ -369,7 +369,8 @@ class Device:
 
         Args:
             frames: Any iterable of what `infer` takes, a `Video`, or a path or URL to open as one. It is read lazily,
-                on another thread. A model that takes clips or pairs gets windows of single pictures.
+                on another thread. A model that takes clips or pairs gets windows of single pictures. To check a
+                URL's certificate, give `Video(url, source_ca=...)`.
             cut: Stop here, whatever the channel.
             in_flight: How many frames may have been read and not yet handed on. The default is the device's.
             live: The frames keep their own time, as a camera's do. They are read as they come, the newest is taken

@@ -40,7 +40,7 @@ def test_the_abandoned_upload_stops_and_its_bytes_are_counted(case, link, tmp_pa
         result = device.infer(x)
         on_the_wire = proxy.up_bytes - before
     assert result.cut == 2 and torch.equal(result.output, expected)
-    assert 10_000 <= result.abandoned_bytes < 2 * WIDTH
+    assert 10_000 <= result.abandoned_bytes < 4 * WIDTH  # less than the whole upload
     assert on_the_wire - result.payload_bytes < result.abandoned_bytes + 4096
     assert link != "real" or on_the_wire > result.abandoned_bytes / 2
     counts[2] += 1

@@ -20,6 +20,7 @@ from splitwire.lab.report.reading import read_run
 from splitwire.models import split
 from splitwire.payloads import packing
 from splitwire.payloads.calibration import CALIBRATION, CodecChoice, Rung
+from splitwire.payloads.codecs.quantise import Quantiser
 from splitwire.policy import Plan
 from splitwire.policy.strategies import Policy, RacingRule
 from splitwire.stages.engines import engine_named
@@ -227,8 +228,9 @@ def test_audits_withdraw_a_codec_that_has_no_threshold_and_later_try_it_again(sa
     assert set(codecs[:45]) == {"raw"} and "layer6" in codecs
 
 
-def test_coding_times_are_this_devices_and_not_the_calibrating_machines(calibrated):
+def test_coding_times_are_this_devices_and_not_the_calibrating_machines(calibrated, clock):
+    clock.delay(Quantiser, "_encode", 0.25)
     found = CALIBRATION.load(path := calibrated(ladder()))
     CALIBRATION.save(path, replace(found, bases={}, ladders={1: ((Rung("q4", 1000, 600, 0),),)}))
     with EdgeServer(classifier(), EXAMPLE, calibration=path) as edge, Device(edge.address, link=LINK) as device:
-        assert max(device.problem.profile.encode_s) < 60
+        assert device.problem.profile.encode_s[1] == pytest.approx(0.25, rel=0.01)
