@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
-class Replanning:
+class Reviews:
     """When a device asks for a new plan, and when it takes one."""
 
     mean_drift: float = 0.03
@@ -46,6 +46,7 @@ class Learning:
     HICCUP = 1.5  # a ratio that is a stall rather than a drift
     HICCUP_MEMORY = 4  # observations within which a second stall shows a pattern, as under a CPU quota
     BOOKKEEPING_S = 1e-4  # a first guess, which the first inference replaces
+    SHARE_STEP = 0.01  # of how often the edge asks for more: each inference is one toss of a coin
     BATCH_S = 0.02  # quicker inferences are learnt from in batches, or learning would be a large share of them
 
 
@@ -90,6 +91,7 @@ class Calls:
     PIECES_IN_FLIGHT = 2  # one is acknowledged while the next keeps the link busy
     STREAM_FAILURES = 2  # in a row. One may be a connection that broke just then
     PLAIN_S = 10.0  # then a stream is tried again, which costs one upload if the path still refuses
+    WHOLE_INFERENCES = 100  # after a replica lacked a layer, the next would too; try again after this many
     IN_FLIGHT = 4  # one each for the device, the link and the edge, and one on its way back
 
 
@@ -99,15 +101,8 @@ class Downloads:
     SHORT_S = 3.0  # a device waits for a download of this length, and otherwise starts with what it has
     INTERIM_S = 0.2  # a longer one is worth a plan for the stages that are already here
     CHUNK_S = 0.25  # short chunks keep the deadline meaningful on a slow link, and little is lost when one fails
+    FORCED_CUTS = 4  # whose stages stay loaded. Each holds its own copy of the weights
     LEAST_CHUNK_BYTES = 16 << 10  # smaller ones would spend their time on round trips
-
-
-class Rounds:
-    """Inferences that take several rounds, or a forced cut."""
-
-    SHARE_STEP = 0.01  # of how often the edge asks for more: each inference is one toss of a coin
-    WHOLE_INFERENCES = 100  # after a replica lacked a layer, the next would too; try again after this many
-    FORCED_CUTS = 4  # each holds its own copy of the weights
 
 
 class Audits:
@@ -153,7 +148,7 @@ class Profiling:
     SLOW_PROBE_S = 0.02  # by then it shows
 
 
-class Emulation:
+class Slowdown:
     """How a slower processor is emulated."""
 
     WARM_RUNS = 4  # code that has just slept takes twice as long, and is warm again by its third run

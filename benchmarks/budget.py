@@ -29,6 +29,7 @@ from splitwire.lab.calibration.trials import read_inputs
 from splitwire.models import load_model
 from splitwire.models.inputs import find_inputs
 from splitwire.payloads.codecs.basis import Basis
+from splitwire.payloads.ways import Features
 from splitwire.stages.engines import engine_named
 
 DIVISIONS = 200
@@ -47,20 +48,19 @@ def divisions(given):
     search.round_weights()
     bases, whole, rng = search.fit_bases(), search.chooser(), np.random.default_rng(0)
     whole.trials.move_to(given.cut, Basis(bases[given.cut], model.manifest.cuts[given.cut]))
-    size_bytes = cache(partial(whole.trials.size_bytes, indices=whole.choosing))
-    whole.trials.size_bytes = lambda codec, _: size_bytes(codec)
+    sized = cache(partial(whole.trials.sized, indices=whole.choosing))
+    whole.trials.sized = lambda way, _: sized(way)
     for count in (200, 400, 600):
         test, agreements, sizes = Test(BUDGET, count - choosing_count(count), binary=True), [], []
         for _ in range(DIVISIONS):
             choosing, held_out = np.split(rng.choice(whole.held_out, count), [count - test.count])
             ties = Ties(search.leads[choosing], test.aim)
             chooser = replace(whole, test=test, choosing=choosing.tolist(), held_out=held_out.tolist(), ties=ties)
-            design = chooser.layered_designs()[0]
-            codecs = [probe.codec for probe in design.probes]
-            if found := test.boldest(design.thresholds(), partial(chooser.losses, codecs)):
-                rounds, losses = zip(*whole.climbs(codecs, found[0]), strict=True)
+            if found := test.boldest(chooser.layered_ladders()[0], chooser.losses):
+                rounds, losses = zip(*whole.climbs(found[0]), strict=True)
+                sizes_bytes = [sized(Features(one.cut, one.codec)).cost.size_bytes for one in found[0].rounds()]
                 agreements.append(1 - lost_share(losses))
-                sizes.append(np.mean([size_bytes(codecs[used - 1]) for used in rounds]))
+                sizes.append(np.mean([sizes_bytes[used - 1] for used in rounds]))
         missed = sum(agreement < BUDGET for agreement in agreements)
         low, high = np.quantile(sizes, [0.05, 0.95]) / 1e3
         yield count, len(sizes), missed, spread(agreements, 100, 1), spread(sizes, 1e-3), f"{low:.2f} to {high:.2f}"

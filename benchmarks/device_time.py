@@ -19,7 +19,7 @@ from measuring import compared, interleaved, print_table, timed
 from PIL import Image
 
 from splitwire.models import load_model
-from splitwire.models.inputs import find_inputs, read_sample
+from splitwire.models.inputs import Input, find_inputs
 from splitwire.payloads.delivery import stage_programs
 from splitwire.stages.engines import engine_named
 from splitwire.stages.engines.interface import Runner
@@ -66,7 +66,7 @@ def main(paths, cut, folder):
     model = loaded.split()
     manifest, edge, programs = model.manifest, engine.serve(model), stage_programs(model, "onnx")
     joined = engine.join(manifest, range(cut), [(programs[index][1], model.weights(index)) for index in range(cut)])
-    inputs = [read_sample(path, manifest).model_input(manifest)[0] for path in paths]
+    inputs = [Input.of(path).decoded(manifest).model_input(manifest)[0] for path in paths]
     x, scored = inputs[0], inputs[FITTING:]
     head = head_of(loaded, x, joined([x])[0], folder)
     exact, small = graph_runner(head), graph_runner(quantised(head, inputs[:FITTING], folder))
@@ -75,7 +75,10 @@ def main(paths, cut, folder):
     def row(what, ours, theirs):
         return compared(what, *interleaved([partial(timed, ours), partial(timed, theirs)], 40), 1e3)
 
-    read, plain = partial(read_sample, manifest=manifest), rivals.Model(f"{folder}/whole.onnx", loaded.preprocessing)
+    def read(path, quick=False):
+        return Input.of(path).decoded(manifest, quick)
+
+    plain = rivals.Model(f"{folder}/whole.onnx", loaded.preprocessing)
     rows = [
         row(f"to cut {cut}, joined", partial(joined, [x]), partial(exact, x)),
         row(f"to cut {cut}, stage by stage", partial(Runner(edge.stages[:cut]).run, 0, [x]), partial(exact, x)),

@@ -108,8 +108,9 @@ def device_main(engine, procs, cache, folder):
     """Inside the device's namespace. The quota starts after the imports, which only saves time."""
     from splitwire.cli.main import main
     from splitwire.device import Device
+    from splitwire.device.device import deployment_of
     from splitwire.lab.forecast import rehearsal  # noqa: F401
-    from splitwire.models.inputs import Examples, find_inputs
+    from splitwire.models.inputs import Input, find_inputs
     from splitwire.stages.engines import engine_named
 
     engine_named(engine, threads=1)
@@ -121,11 +122,13 @@ def device_main(engine, procs, cache, folder):
     found = {"forecast": json.loads(printed.getvalue()), "forecast_took_s": took_s, "runs": {}}
     options = {"engine": engine, "threads": 1, "result_at": "device", "cache": cache, "wait": True}
     for name in CHOICES:
-        with Device(EDGE, policy=None if name == "split" else name, example=Examples(photos[:40]), **options) as device:
+        with Device(
+            EDGE, policy=None if name == "split" else name, example=list(map(Input.of, photos[:40])), **options
+        ) as device:
             results, sources, end_at = [], cycle(photos[40:]), time.perf_counter() + RUN_S
             while len(results) < LEAST_RUNS or time.perf_counter() < end_at:
                 results.append(device.infer(next(sources)))
-            work = np.cumsum([0, *(stage.multiply_adds for stage in device._updater.goal.offer.manifest.stages)])
+            work = np.cumsum([0, *(stage.multiply_adds for stage in deployment_of(device).offer.manifest.stages)])
         parts = {
             part: statistics.fmean(vars(one.measured)[part] for one in results) for part in vars(results[0].measured)
         }

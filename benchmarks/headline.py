@@ -23,8 +23,8 @@ import rivals
 from measuring import print_table
 
 from splitwire.lab.edge_process import EdgeProcess
-from splitwire.lab.plots import figure, render
 from splitwire.lab.preload import preloaded_device
+from splitwire.lab.show.plots import figure, render
 from splitwire.link import parse_link
 from splitwire.models import load_model
 from splitwire.models.inputs import find_inputs

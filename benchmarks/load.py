@@ -27,12 +27,12 @@ from measuring import compared, interleaved, mark, print_table, spread
 from splitwire.edge import Limits, Security
 from splitwire.lab.edge_process import EdgeProcess
 from splitwire.models import load_model
-from splitwire.payloads import packing
+from splitwire.models.inputs import Input
+from splitwire.payloads.ways import Held, usual_way_class
 from splitwire.protos import edge_pb2 as pb
 from splitwire.protos.channels import open_channel
 from splitwire.protos.tensors import serialise
 from splitwire.stages.engines import engine_named
-from splitwire.stages.samples import synthetic_sample
 
 CLIENTS = 200
 BATCH = 16
@@ -94,7 +94,7 @@ class Work:
     def __init__(self, model: str) -> None:
         split = load_model(model, "random").split()
         manifest, self._runner = split.manifest, engine_named("torch", threads=1).serve(split)
-        sample = synthetic_sample(manifest, 0)
+        sample = Input.made_up(manifest, 0)
         self._arrays = [sample.model_input(manifest)]
         for stage in self._runner.stages:
             self._arrays.append(stage(self._arrays[-1]))
@@ -103,7 +103,7 @@ class Work:
         self.requests = [
             serialise(
                 pb.InferRequest(version=manifest.version, cut=cut),
-                packing.pack(manifest, cut, self._arrays[cut]) if cut else packing.pack_input(manifest, sample),
+                usual_way_class(cut)(cut, "raw").pack(Held(manifest, sample, self._arrays[cut] if cut else ())),
             )
             for cut in range(self.cuts)
         ]

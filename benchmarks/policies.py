@@ -10,7 +10,7 @@ from pathlib import Path
 
 from measuring import mark, print_table
 
-from splitwire.lab.comparison import CLAIRVOYANT, measured_problem, run_live, simulate
+from splitwire.lab.comparison.scoring import CLAIRVOYANT, measured_problem, run_live, simulate
 from splitwire.lab.edge_process import EdgeProcess
 from splitwire.link import parse_link
 from splitwire.policy.strategies import POLICY_NAMES

@@ -16,7 +16,8 @@ from contextlib import contextmanager
 import numpy as np
 from PIL import Image
 
-from splitwire.device.processor import Processor, SlowProcessor
+from splitwire.device.answering.processor import Processor, Work
+from splitwire.device.emulation.processor import SlowProcessor
 from splitwire.link.pacing import sleep_until
 
 os.environ["ORT_DISABLE_TELEMETRY"] = "1"
@@ -117,7 +118,7 @@ def picture_server(model):
 def slowed(slowdown):
     """A function that does some work as a device this many times slower would."""
     processor = SlowProcessor(slowdown) if slowdown > 1 else Processor()
-    return lambda work, warm=True: processor.run(work, NEVER, warm, 0.0)[0]
+    return lambda work, warm=True: processor.run(Work("device_s" if warm else "preprocess_s", None, 0, work), NEVER)[0]
 
 
 def on_device(model, slow, source):

@@ -19,6 +19,7 @@ import tempfile
 import threading
 import time
 from contextlib import ExitStack
+from dataclasses import replace
 from fractions import Fraction
 
 import av
@@ -34,7 +35,7 @@ from splitwire.lab.edge_process import EdgeProcess
 from splitwire.lab.streams import StreamTally
 from splitwire.link import parse_link
 from splitwire.link.pacing import sleep_until
-from splitwire.models.frames import Frame
+from splitwire.models.inputs import Input
 
 OFFERED_RATE = 100
 SLOWDOWN = 10
@@ -47,7 +48,7 @@ def camera(pictures, count, rate):
     began_at = time.perf_counter()
     for number, picture in zip(range(count), itertools.cycle(pictures)):
         time.sleep(max(began_at + number / rate - time.perf_counter(), 0))
-        yield Frame(number, number / rate, began_at + number / rate, lambda picture=picture: picture)
+        yield replace(Input.of(picture), number=number, timestamp_s=number / rate, arrived_at=began_at + number / rate)
 
 
 def pipeline():

@@ -11,6 +11,7 @@ import click
 
 from ..base.errors import InputError
 from ..base.text import printable
+from ..models.answers import metric_names
 from .device_options import engine_options
 from .help import Command
 from .model_options import check_options, input_shape_option, loading_options, weights_option
@@ -36,7 +37,7 @@ _SHOWN_SKIPS = 10
 @click.option("--out", required=True, type=click.Path(dir_okay=False, path_type=Path), help="The file to write.")
 @click.option(
     "--metric",
-    type=click.Choice(["top1", "pixels", "boxes", "values"]),
+    type=click.Choice(metric_names()),
     help="What counts as agreeing. [default: from the output's shape]",
 )
 @click.option("--exact-weights", is_flag=True, help="Never send weights in half precision.")
@@ -89,8 +90,8 @@ def command(
     if split.manifest.untrained:
         notes.print(f"{split.manifest.name} is untrained, and its calibration says nothing of trained weights.")
     skipped: list[str] = []
-    samples = read_inputs(paths, split.manifest, max_inputs, seed, skipped.append)
-    if len(samples) == max_inputs < len(paths) - len(skipped):
+    decoded = read_inputs(paths, split.manifest, max_inputs, seed, skipped.append)
+    if len(decoded) == max_inputs < len(paths) - len(skipped):
         notes.print(f"Using {max_inputs} of the {len(paths)} files. A higher --max-inputs allows smaller payloads.")
     for reason in sorted(skipped)[:_SHOWN_SKIPS]:
         notes.print(printable(f"Skipped {reason}"))
@@ -106,7 +107,7 @@ def command(
                 notes.print(f"{doing}: {done} of {total}")
 
         runner = engine_named(engine, threads=threads)
-        calibration = calibrate(split, runner, samples, agreement, progress=progress, **search)
+        calibration = calibrate(split, runner, decoded, agreement, progress=progress, **search)
     CALIBRATION.save(out, calibration)
     if as_json:
         print_json(json.loads(CALIBRATION.dumps(calibration)) | {"skipped": sorted(skipped)})

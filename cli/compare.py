@@ -65,8 +65,8 @@ def command(
     """
     from rich.progress import Progress
 
-    from ..lab import comparison
-    from ..lab.comparison_view import cost_table, latency_table, plot_comparison, stream_table
+    from ..lab.comparison import scoring
+    from ..lab.comparison.view import cost_table, latency_table, plot_comparison, stream_table
     from ..link import parse_link
     from ..models.inputs import find_inputs
 
@@ -77,7 +77,7 @@ def command(
     if (simulate or frame_rate) and not link.emulated:
         raise InputError("A real link cannot be simulated. Drop --simulate, or record the link and give trace:FILE.")
     if plot:
-        from ..lab.plots import format_of
+        from ..lab.show.plots import format_of
 
         format_of(plot)
 
@@ -85,18 +85,16 @@ def command(
         cache = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="splitwire-compare-")))
         options |= {"cache": cache, "engine": edge.engine, "threads": edge.threads, "example": next(iter(paths), None)}
         address = edge.start(stack)
-        problem = comparison.measured_problem(address, link, options)
-        scores = simulated = comparison.simulate(problem, link, names, count) if link.emulated else {}
+        problem = scoring.measured_problem(address, link, options)
+        scores = simulated = scoring.simulate(problem, link, names, count) if link.emulated else {}
         if not simulate:
             bar, scores = stack.enter_context(Progress(console=notes, transient=True)), {}
             task = bar.add_task("", total=count * len(names))
             for name in names:
                 bar.update(task, description=f"{name:<12}")
-                scores[name] = comparison.run_live(
-                    address, link, name, count, paths, options, lambda: bar.advance(task)
-                )
+                scores[name] = scoring.run_live(address, link, name, count, paths, options, lambda: bar.advance(task))
 
-    streams = comparison.simulate_streams(problem, link, names, _SIMULATED_COUNT, frame_rate) if frame_rate else {}
+    streams = scoring.simulate_streams(problem, link, names, _SIMULATED_COUNT, frame_rate) if frame_rate else {}
     beside = {} if simulate else simulated
     title = f"{count} {'simulated' if simulate else 'live'} inferences for each policy on {spec}"
     if as_json:

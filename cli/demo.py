@@ -8,7 +8,6 @@ from typing import Any
 
 import click
 
-from ..base.errors import InputError
 from ..base.machine import describe_machine
 from .device_options import cpu_mhz_option, objective_options, policy_option, scenario_options, speed_text
 from .help import Command
@@ -51,17 +50,15 @@ def command(
 
     It needs no network. With no INPUT (pictures, folders or .npy files) it runs made-up pictures.
     """
-    from ..lab.demo import Demo
+    from ..lab.demo.run import Demo
     from ..link import parse_link
-    from ..models.inputs import find_inputs
+    from ..models.inputs import existing_inputs
     from ..policy.strategies import policy_named
 
     # Refuse what is plainly wrong before an edge is started for it.
     default_policy = parse_link(link).default_policy
     policy_named(policy or default_policy)
-    paths = find_inputs(inputs)
-    if missing := [path for path in paths if not path.exists()]:
-        raise InputError(f"There is no input {missing[0]}. Check the path.")
+    paths = existing_inputs(inputs)
     out.mkdir(parents=True, exist_ok=True)
     if slowdown is None:
         slowdown = 1.0 if options["scenario"] or options["cpu_mhz"] else 10.0

@@ -4,9 +4,9 @@ import dataclasses
 import signal
 from collections import deque
 from collections.abc import Callable, Iterable
-from contextlib import closing, suppress
+from contextlib import closing
 from functools import partial
-from itertools import chain, cycle, islice
+from itertools import chain, cycle, groupby, islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,12 +14,13 @@ import click
 
 from ..base.errors import BadInput, InputError
 from ..base.machine import describe_machine
-from ..base.stored import writable_folder
+from ..base.stored import PathLike, writable_folder
 from ..base.tuning import Audits, Calls
 from .device_options import (
     engine_options,
     objective_options,
     policy_option,
+    reply_option,
     scenario_options,
     speed_options,
     speed_text,
@@ -31,7 +32,8 @@ from .output import console, notes, print_json
 
 if TYPE_CHECKING:
     from ..device import Device, Result, Video
-    from ..lab.answers import Answers
+    from ..lab.show.answers import Answers
+    from ..models.inputs import Input
 
 _SYNTHETIC_COUNT = 10
 
@@ -63,7 +65,7 @@ _SYNTHETIC_COUNT = 10
 @click.option("--cache-mb", type=click.IntRange(0), default=4096, metavar="MB", help="The cache's size limit.")
 @engine_options
 @click.option("--codec", metavar="NAME", help="One codec for every cut. [default: raw, or the edge's calibration]")
-@click.option("--reply", default="output", metavar="PART", help="Fetch only classes[:K], boxes[:SCORE] or the map.")
+@reply_option
 @click.option("--audit-share", type=float, default=Audits.SHARE, metavar="S", help="Check this share of lossy answers.")
 @click.option("--quick-decode", is_flag=True, help="Shrink large JPEG files while decoding. Pixels differ slightly.")
 @objective_options
@@ -117,11 +119,11 @@ def command(
     splitwire device --link rayleigh:snr_db=10 --slowdown 10 --count 50 --log run.jsonl
     """
     from ..device import Device, Video
-    from ..lab.answers import Answers
-    from ..lab.live_view import DownloadBar
-    from ..lab.plan_view import size_text, time_text
-    from ..models.inputs import Examples, find_inputs
-    from ..models.video import is_url, is_video
+    from ..lab.show.answers import Answers
+    from ..lab.show.live_view import DownloadBar
+    from ..lab.show.plan_view import size_text, time_text
+    from ..models.inputs import Input, find_inputs
+    from ..models.inputs.video import is_url, is_video
 
     if cut is not None and placed is not None and cut > placed:
         raise InputError(f"--cut {cut} needs {cut} stages, and --placed is {placed}. Raise --placed, or leave it out.")
@@ -132,16 +134,17 @@ def command(
     if source_ca is not None and not any(map(is_url, sources)):
         raise InputError("--source-ca checks a URL's certificate, and no INPUT is a URL. For the edge's, use --tls-ca.")
     open_video = partial(Video, live=live, timeout_s=options["timeout_s"], source_ca=source_ca)
-    options["example"] = Examples(source for source in sources if source not in videos)
+    options["example"] = [Input.of(source) for source in sources if source not in videos]
     if sources and sources[0] in videos:
-        # It is opened again once the device is ready, or a live source's first frames would be old by then.
-        with (
-            suppress(*[BadInput] * bool(sources[1:])),
-            closing(open_video(sources[0])) as first,
-            closing(iter(first)) as frames,
-        ):
-            options["example"] = Examples(frame.read() for frame in islice(frames, 1))
-            optimize = optimize or ("throughput" if first.live and options["policy"] is None else None)
+        try:
+            # It is opened again once the device is ready, or a live source's first frames would be old by then.
+            with closing(open_video(sources[0])) as first, closing(iter(first)) as frames:
+                options["example"] = [Input.of(frame.read()) for frame in islice(frames, 1)]
+                if first.live and options["policy"] is None:
+                    optimize = optimize or "throughput"
+        except BadInput:
+            if len(sources) == 1:  # otherwise it is reported in its turn, and the others still run
+                raise
     folder = None if save is None else writable_folder(save)
     options |= {"optimize": optimize or "latency", "in_flight": in_flight or Calls.IN_FLIGHT}
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that a saved video is finished, as on Ctrl-C
@@ -152,23 +155,20 @@ def command(
     with device:
         untrained = " It is untrained, so its answers mean nothing." if device.untrained else ""
         notes.print(f"{device.model_name}: holding {device.placed} of {device.stage_count} stages.{untrained}")
-        forecast = f" The forecast is {time_text(device.forecast_s)} an input." * (cut is None)
+        forecast = f" The forecast is {time_text(device.forecast_s)} an input." if cut is None else ""
         notes.print(f"Device: {describe_machine()}{speed_text(options)}.{forecast}")
-        run = _Run(device, Answers(device, folder, min_score), cut, as_json)
-        if videos:
-            for source in sources:
-                if count is None or run.count < count:
-                    left = None if count is None else count - run.count
-                    if source in videos:
-                        run.video(partial(open_video, source), left, folder)
-                    else:
-                        run.inputs(islice(device._inputs_in(source), left), 1)
-        elif sources:
-            paths = sources if count is None else cycle(sources)
-            run.inputs(islice(chain.from_iterable(map(device._inputs_in, paths)), count), in_flight or 1)
-        else:
+        run = _Run(device, Answers(device, folder, min_score), cut, as_json, in_flight or 1, count)
+        if not sources:
             seeds = range(options["seed"], options["seed"] + (_SYNTHETIC_COUNT if count is None else count))
-            run.inputs(map(device.synthetic_input, seeds), in_flight or 1)
+            run.inputs(map(device.synthetic_input, seeds))
+        elif count is not None and not videos:
+            run.files(cycle(sources))
+        else:
+            for is_a_video, group in groupby(sources, videos.__contains__):
+                if is_a_video:
+                    run.videos((partial(open_video, source) for source in group), folder)
+                else:
+                    run.files(group)
         notes.print(f"Downloaded {size_text(device.downloaded_bytes)}.")
     if run.failed:
         raise click.ClickException(f"{run.failed} of {run.count} inputs failed; see above.")
@@ -182,39 +182,61 @@ class _Run:
     answers: "Answers"
     cut: int | None
     as_json: bool
+    in_flight: int
+    most: int | None
     count: int = 0
     failed: int = 0
 
-    def inputs(self, sources: Iterable[Any], in_flight: int) -> None:
-        waiting: deque[tuple[Any, Callable[[], Result]]] = deque()
-        for source in sources:
-            alone = partial(self.device.infer, source, cut=self.cut)
-            waiting.append((source, alone if in_flight == 1 else self.device.submit(source, cut=self.cut).result))
-            if len(waiting) == in_flight:
+    @property
+    def left(self) -> int | None:
+        """How many more inputs or frames to run. None is all."""
+        return None if self.most is None else max(self.most - self.count, 0)
+
+    def files(self, paths: Iterable[PathLike]) -> None:
+        from ..device.device import deployment_of
+        from ..models.inputs import inputs_in
+
+        self.inputs(chain.from_iterable(inputs_in(path, deployment_of(self.device).offer.manifest) for path in paths))
+
+    def inputs(self, sources: Iterable["Input"]) -> None:
+        waiting: deque[tuple[Input, Callable[[], Result]]] = deque()
+        for source in islice(sources, self.left):
+            if self.in_flight == 1:
+                waiting.append((source, partial(self.device.infer, source, cut=self.cut)))
+            else:
+                waiting.append((source, self.device.submit(source, cut=self.cut).result))
+            if len(waiting) == self.in_flight:
                 self._show(*waiting.popleft())
         for source, answer in waiting:
             self._show(source, answer)
 
-    def video(self, open_video: Callable[[], "Video"], count: int | None, folder: Path | None) -> None:
+    def videos(self, openers: Iterable[Callable[[], "Video"]], folder: Path | None) -> None:
+        for open_video in openers:
+            if self.left != 0:
+                self._video(open_video, folder)
+
+    def _video(self, open_video: Callable[[], "Video"], folder: Path | None) -> None:
         from ..base.text import printable
-        from ..lab.playback import Playback
+        from ..lab.show.playback import Playback
 
         playback = None
         try:
             playback = Playback(self.device, open_video(), self.answers, notes, folder)
-            playback.run(count, self.cut, lambda result: print_json(_as_json(result)) if self.as_json else None)
+            playback.run(self.left, self.cut, lambda result: print_json(_as_json(result)) if self.as_json else None)
         except BadInput as error:
             notes.print(printable(f"Error: {error}"))
-            self.count, self.failed = self.count + 1, self.failed + 1
+            self.count += 1
+            self.failed += 1
         if playback is not None:
-            self.count, self.failed = self.count + playback.frames, self.failed + playback.failed
+            self.count += playback.frames
+            self.failed += playback.failed
 
-    def _show(self, source: Any, answer: Callable[[], "Result"]) -> None:
+    def _show(self, source: "Input", answer: Callable[[], "Result"]) -> None:
         from ..base.text import printable
         from ..device import EdgeError
-        from ..lab.live_view import result_line
+        from ..lab.show.live_view import result_line
 
-        name = str(source) if isinstance(source, Path) else source.name
+        name = source.name
         self.count += 1
         try:
             result = answer()

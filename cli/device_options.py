@@ -35,11 +35,20 @@ policy_option = click.option(
     metavar="NAME",
     help=f"{', '.join(POLICY_NAMES)}. The default suits the link: optimal where it has no memory.",
 )
+reply_option = click.option(
+    "--reply", default="output", metavar="PART", help="Fetch only classes[:K], boxes[:SCORE] or the map."
+)
+result_at_option = click.option(
+    "--result-at", type=click.Choice(["edge", "device"]), default="edge", help="Who needs the output."
+)
+device_power_option = click.option(
+    "--device-power-w", type=float, default=DEVICE_POWER_W, metavar="W", help="Power while computing."
+)
 objective_options = with_options(
-    click.option("--result-at", type=click.Choice(["edge", "device"]), default="edge", help="Who needs the output."),
+    result_at_option,
     click.option("--time-weight", type=float, metavar="W", help="Cost of a second. [default: 1; paper: 0.5]"),
     click.option("--energy-weight", type=float, metavar="W", help="Cost of a modelled joule. [default: 0; paper: 0.5]"),
-    click.option("--device-power-w", type=float, default=DEVICE_POWER_W, metavar="W", help="Power while computing."),
+    device_power_option,
 )
 
 

@@ -1,7 +1,6 @@
 """`splitwire forecast`: should I split, and what will it cost?"""
 
 import dataclasses
-import functools
 from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,8 +10,7 @@ import click
 from ..base.errors import InputError
 from ..base.machine import describe_machine
 from ..base.stored import writable_folder
-from ..policy.problem import DEVICE_POWER_W
-from .device_options import speed_options, speed_text
+from .device_options import device_power_option, reply_option, result_at_option, speed_options, speed_text
 from .help import Command
 from .network_options import security_options
 from .output import console, notes, print_json
@@ -21,6 +19,7 @@ from .scenario_options import given_flags
 
 if TYPE_CHECKING:
     from ..lab.forecast.rehearsal import Rehearsed
+    from ..link import Link
 
 
 @click.command(cls=Command)
@@ -30,9 +29,9 @@ if TYPE_CHECKING:
 @click.option("--edge-profile", metavar="FILE", help="From `splitwire profile` on the edge.")
 @click.option("--link", default="real", help="real is measured. Or fixed:mbps=5, trace:FILE, and so on.")
 @speed_options
-@click.option("--reply", default="output", metavar="PART", help="Fetch only classes[:K], boxes[:SCORE] or the map.")
-@click.option("--result-at", type=click.Choice(["edge", "device"]), default="edge", help="Who needs the output.")
-@click.option("--device-power-w", type=float, default=DEVICE_POWER_W, metavar="W", help="Power while computing.")
+@reply_option
+@result_at_option
+@device_power_option
 @click.option("--seconds", type=click.FloatRange(0, 3600), default=12, metavar="S", help="Rehearse about this long.")
 @click.option("--out", type=click.Path(file_okay=False, path_type=Path), help="Write forecast.html into this folder.")
 @click.option("--json", "as_json", is_flag=True, help="Print only JSON.")
@@ -62,36 +61,45 @@ def command(
     from ..lab.forecast.rehearsal import rehearse
     from ..lab.forecast.view import Forecast
     from ..link import parse_link
-    from ..models.inputs import Examples, find_inputs
+    from ..models.inputs import Input, existing_inputs
 
     if sum(map(bool, (edge.address, edge.model, device_profile or edge_profile))) != 1:
         raise InputError("Say what to forecast: give one of --edge, --model, or --device-profile with --edge-profile.")
-    parsed, paths, speed = parse_link(link), find_inputs(inputs), speed_text(options)
-    if missing := [path for path in paths if not path.exists()]:
-        raise InputError(f"There is no input {missing[0]}. Check the path.")
+    parsed = parse_link(link)
+    paths = existing_inputs(inputs)
+    speed = speed_text(options)
     page = None if out is None else writable_folder(out) / "forecast.html"
     if device_profile or edge_profile:
-        rehearsed = _from_profiles(device_profile, edge_profile, link, edge.uses, options)
+        rehearsed = _from_profiles(device_profile, edge_profile, parsed, edge.uses, options)
     else:
         if not (edge.address or parsed.emulated):
             notes.print("Without --link, the link is this machine's loopback. Describe yours, as in fixed:mbps=5.")
         with ExitStack() as stack:
-            options |= {"engine": edge.engine, "threads": edge.threads, "example": Examples(paths)}
+            options |= {"engine": edge.engine, "threads": edge.threads, "example": list(map(Input.of, paths))}
             address = edge.start(stack)
             notes.print("Timing the stages, and rehearsing each choice with made-up weights...")
-            rehearsed = rehearse(address, link, seconds, options, notes.print)
+            rehearsed = rehearse(address, parsed, seconds, options, notes.print)
 
-    choices, split = choices_of(rehearsed.trials), rehearsed.trials[SPLIT]
-    channel, uses = split.problem.channel, split.problem.objective.uses
+    choices = choices_of(rehearsed.rehearsals)
+    split = rehearsed.rehearsals[SPLIT]
+    channel = split.problem.channel
+    uses = split.problem.objective.uses
     best, sentence = verdict(choices, split.plan, uses)
     rates = f"{channel.median_rate_bps() / 1e6:,.3g} Mbit/s up and {channel.downlink_bps / 1e6:,.3g} down"
-    machine = rehearsed.estimator.machine
+    machine = rehearsed.estimator.first.machine
     setting = (
         f"Device: {machine.machine if device_profile else describe_machine()}, {machine.engine} engine{speed}. "
         f"Link: {link if parsed.emulated else 'measured'}, {rates}."
     )
     forecast = Forecast(
-        rehearsed.model, setting, choices, best, sentence, split.problem, rehearsed.estimator, parsed.round_trip_s
+        model=rehearsed.model,
+        setting=setting,
+        choices=choices,
+        best=best,
+        sentence=sentence,
+        problem=split.problem,
+        estimator=rehearsed.estimator,
+        round_trip_s=parsed.round_trip_s,
     )
     if page:
         forecast.write_page(page)
@@ -108,24 +116,24 @@ def command(
 
 
 def _from_profiles(
-    device_profile: str | None, edge_profile: str | None, spec: str, uses: float, options: dict[str, Any]
+    device_profile: str | None, edge_profile: str | None, link: "Link", uses: float, options: dict[str, Any]
 ) -> "Rehearsed":
-    from ..lab.forecast.choices import CHOICES, SPLIT, Trial
+    from ..lab.forecast.choices import CHOICES, SPLIT, Rehearsal
     from ..lab.forecast.rehearsal import Rehearsed
-    from ..link import parse_link
+    from ..lab.profiles import profile_on, stored_estimator
     from ..policy import Objective, Problem
     from ..policy.strategies import policy_named
-    from .plan_problem import stored_estimator
 
-    link = parse_link(spec)
     if not (device_profile and edge_profile and link.emulated):
         raise InputError("Stored profiles need --device-profile, --edge-profile, and a --link such as fixed:mbps=5.")
     if flags := given_flags(["inputs", "engine", "threads", "reply", "seconds", "calibration", "cpu_mhz"]):
         raise InputError(f"{flags} would have no effect on stored profiles. Drop that, or use --edge or --model.")
     device = {name: options[name] for name in ("slowdown", "device_power_w", "result_at")}
-    estimator, channel = stored_estimator(device_profile, edge_profile, **device), link.channel()
-    return_s = functools.partial(channel.return_s, link.round_trip_s)
-    profile = estimator.profile(estimator.machine.weights_bytes, channel.median_rate_bps(), return_s)
+    estimator = stored_estimator(device_profile, edge_profile, **device)
+    channel = link.channel()
+    profile = profile_on(estimator, channel, link.round_trip_s)
     problem = Problem(profile, channel, Objective(1, 0, uses, link.transmit_power_w))
     plans = {name: policy_named(link.default_policy if name == SPLIT else name).plan(problem) for name in CHOICES}
-    return Rehearsed(estimator.machine.model, {name: Trial(problem, plan) for name, plan in plans.items()}, estimator)
+    return Rehearsed(
+        estimator.first.machine.model, {name: Rehearsal(problem, plan) for name, plan in plans.items()}, estimator
+    )

@@ -43,11 +43,11 @@ def command(
     splitwire inspect resnet18 --verify
     splitwire inspect net.py:build --input-shape 1x3x96x96 --plot stages.png
     """
-    from ..lab.inspection import describe, show_stages, verdict
+    from ..lab.show.inspection import describe, show_stages, verdict
     from ..models.zoo import load_model, needs_download
 
     if plot:
-        from ..lab.plots import format_of
+        from ..lab.show.plots import format_of
 
         format_of(plot)
     verification = refusal = None
@@ -69,7 +69,7 @@ def command(
     if loaded.untrained:
         notes.print(f"{loaded.name} has seeded random weights: it is untrained.")
     if plot:
-        from ..lab.inspection_plot import plot_stages
+        from ..lab.show.inspection_plot import plot_stages
 
         plot_stages(plot, split)
     if as_json:

@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from ..base.errors import InputError
-from ..lab.plan_view import show_plan, threshold_text
+from ..lab.show.plan_view import show_plan, threshold_text
 from ..policy import Plan, Problem, ThresholdRule, solve
 from ..policy.agreement import monotone_probability, same_cut_probability
 from ..policy.equal_width import closed_form
@@ -48,7 +48,7 @@ def command(
     """
     _refuse_overwriting(options["table"], [save, plot])
     if plot:
-        from ..lab.plots import format_of
+        from ..lab.show.plots import format_of
 
         format_of(plot)
     if load:
@@ -60,7 +60,7 @@ def command(
     if save:
         PLAN.save(save, SavedPlan(problem, plan))
     if plot:
-        from ..lab.plan_plot import plot_plan
+        from ..lab.show.plan_plot import plot_plan
 
         plot_plan(plot, problem, plan, rates=rates)
     if as_json:

@@ -1,10 +1,9 @@
 """The flags of `splitwire plan` that describe the problem, and the `Problem` that they make."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
@@ -17,9 +16,6 @@ from ..policy.distributions import Discrete
 from ..policy.problem import DEVICE_POWER_W, objective_for
 from ..policy.scenario import paper_channel
 from .scenario_options import USES, given_flags, paper_options
-
-if TYPE_CHECKING:
-    from ..device.estimator import Estimator
 
 _MEASURED_FLAGS = ("device_profile", "edge_profile", "slowdown", "device_power_w")
 _TABLE_FLAGS = ("input_values", "encoding", "decimal")
@@ -133,33 +129,16 @@ def shows_rates(channel: Channel) -> bool:
     return channel.radio.bandwidth_hz == NOMINAL_RADIO.bandwidth_hz and isinstance(channel.snr[0], Discrete)
 
 
-def stored_estimator(device_profile: str, edge_profile: str, **settings: Any) -> "Estimator":
-    """The estimates that a live device would start from, given both ends' profiles."""
-    from ..device.estimator import Estimator, Known
-    from ..device.settings import Settings
-    from ..models.timing import MACHINE_PROFILE
-    from .output import notes
-
-    machine, edge = map(MACHINE_PROFILE.load, (device_profile, edge_profile))
-    work = {(one.architecture, len(one.stages), one.output_bytes) for one in (machine, edge)}
-    if len(work) > 1 or len({machine.shapes, edge.shapes} - {""}) > 1:
-        raise InputError(
-            f"{device_profile} and {edge_profile} are of different models or shapes. Profile one on both ends."
-        )
-    if machine.has_tail:
-        notes.print("The model has a tail, which a profile does not time. It adds the same to every cut's latency.")
-    return Estimator(machine, [stage.mean_s for stage in edge.stages], Settings(**settings), Known())
-
-
 def _measured_profile(
     channel: Channel, link: str, result_at: str, *, device_profile: str | None, edge_profile: str | None, **device: Any
 ) -> Profile:
     """The profile that a live device would report. `link` only lends its round trip."""
+    from ..lab.profiles import profile_on, stored_estimator
+
     if device_profile is None:
         raise InputError("The measured scenario needs --device-profile FILE. Make one with `splitwire profile`.")
     estimator = stored_estimator(device_profile, edge_profile or device_profile, result_at=result_at, **device)
-    return_s = functools.partial(channel.return_s, parse_link(link).round_trip_s)
-    return estimator.profile(estimator.machine.weights_bytes, channel.median_rate_bps(), return_s)
+    return profile_on(estimator, channel, parse_link(link).round_trip_s)
 
 
 def _layers(model: str, table: Path | None, paper: PaperScenario, table_options: dict[str, Any]) -> LayerTable:

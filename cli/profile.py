@@ -8,6 +8,7 @@ from typing import Any
 import click
 
 from ..base.errors import InputError
+from ..protos.security import Security
 from .device_options import engine_options
 from .help import Command
 from .model_options import input_shape_option, loading_options
@@ -35,6 +36,9 @@ def command(
     address: str | None,
     out: str | None,
     as_json: bool,
+    example: str | None,
+    repeats: int,
+    security: Security,
     **how: Any,
 ) -> None:
     """Time each stage here, the coding of each cut, and a call to the edge. No weights are downloaded.
@@ -45,16 +49,32 @@ def command(
     splitwire profile --model resnet18 --out laptop.json
     splitwire profile photo.jpg --edge edge.local:50051 --out phone.json
     """
-    from ..device.profiling import profile_against
-    from ..lab.profile_view import show_profile
+    from ..device.settings import Settings
+    from ..lab.profiles import profile_against
+    from ..lab.show.profile_view import show_profile
+    from ..models.inputs import Input
     from ..models.timing import MACHINE_PROFILE
 
     if bool(model) == bool(address):
         raise InputError("Say what to time: give either --model or --edge.")
-    edge = OwnEdge(address, model or "", "random", input_shape, loading, 1.0, None, how["engine"], 1)
+    edge = OwnEdge(
+        address=address,
+        model=model or "",
+        weights="random",
+        input_shape=input_shape,
+        loading=loading,
+        uses=1.0,
+        calibration=None,
+        engine=how["engine"],
+        threads=1,
+    )
+    settings = Settings(**how)
+    examples = [] if example is None else [Input.of(example)]
     with ExitStack() as stack:
         scratch = stack.enter_context(tempfile.TemporaryDirectory(prefix="splitwire-profile-"))
-        profile = profile_against(edge.start(stack), scratch, **how)
+        profile = profile_against(
+            edge.start(stack), scratch, settings, examples=examples, repeats=repeats, security=security
+        )
     if out:
         MACHINE_PROFILE.save(out, profile)
         notes.print(f"Wrote {out}")

@@ -17,8 +17,8 @@ from .output import console, print_json
 def command(edge: str, as_json: bool, security: Security) -> None:
     """Show what an edge serves, and how busy it is. Exits non-zero if it does not answer."""
     from ..base.text import printable
-    from ..device.client import EdgeClient
-    from ..lab.plan_view import size_text
+    from ..device.transport.client import EdgeClient
+    from ..lab.show.plan_view import size_text
 
     with closing(EdgeClient(edge, security)) as client:
         status = client.connect()

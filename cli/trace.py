@@ -33,7 +33,7 @@ def command(file: str, plot: str | None, as_json: bool) -> None:
       bandwidth_mhz=            turns an SNR into a rate (default 2)
       decimal=, encoding=       comma or dot; a code page such as cp1251
     """
-    from ..lab.trace_view import plot_trace, sparkline, summarise
+    from ..lab.show.trace_view import plot_trace, sparkline, summarise
     from ..link.specs import parse_trace
 
     path, trace = parse_trace(file if Path(file).exists() else file.removeprefix("trace:"))

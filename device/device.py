@@ -1,71 +1,40 @@
 """The device."""
 
-import itertools
-import logging
 import math
 import os
 import threading
 import time
-from collections.abc import Callable, Generator, Iterable, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack, closing, suppress
-from functools import partial
+from collections.abc import Callable, Generator, Iterable
+from concurrent.futures import Future
 from typing import Any, Literal, Self
-from weakref import WeakSet
-
-import numpy as np
 
 from ..base.errors import BadInput, InputError
-from ..base.machine import slowdown_for
 from ..base.stored import PathLike
-from ..base.text import storable
 from ..base.tuning import Audits, Calls, Downloads
-from ..link import Link, RealLink, parse_link
-from ..models.briefs import WHOLE, brief_named
-from ..models.inputs import inputs_in, own_copy
-from ..models.outputs import detections, in_source_picture, label, top1
-from ..models.timing import MACHINE_PROFILE, MachineProfile
-from ..models.video import Video
+from ..link import Link, parse_link
+from ..models.answers import WHOLE, canonical_reply
+from ..models.inputs import Input
+from ..models.inputs.video import Video
+from ..models.timing import MACHINE_PROFILE
 from ..policy import PaperScenario, Plan, Problem
 from ..policy.checks import TINY, number, whole_number
 from ..policy.problem import DEVICE_POWER_W, objective_for
 from ..policy.strategies import Policy
 from ..policy.strategies.throughput import Throughput
-from ..protos.offer import Offer
 from ..protos.security import Security
 from ..stages.engines import DEFAULT_ENGINE
+from ..stages.manifest import Manifest
 from ..stages.preprocessing import Preprocessing
-from ..stages.samples import Sample, synthetic_sample
-from ..stages.specs import Array
-from .auditor import Answered, Auditor, brief_to_audit
-from .cache import DEFAULT_LIMIT_BYTES, StageCache
-from .client import EdgeClient
-from .deployment import Deployment
-from .emulation import EmulatedEdge, EmulatedLink
-from .errors import Cancelled, ClosedMidway, DeviceClosed, EdgeUnavailable, ModelFailed, VersionGone
-from .estimator import Estimator
-from .forecast import RunForecast
-from .grpc_transport import GrpcTransport, MeasuredTransport
-from .inference import Inference
+from .emulation.rig import EmulatedRig, rig_for
+from .errors import CLOSED, DeviceClosed
 from .observer import Observer
-from .planning import Planning
-from .processor import Processor, SlowProcessor
-from .profiling import estimator_for
-from .records import Audit, Result
-from .results import RunLog, result_of
+from .planning.cache import DEFAULT_LIMIT_BYTES
+from .planning.deployment import Deployment
+from .records import Result
+from .runtime import Options, Runtime
 from .settings import Settings
-from .shared import Shared
-from .store import StageStore
-from .stream import Slot, Stream
-from .timeline import Timeline
-from .transport import Transport
-from .turns import Turns
-from .updater import Updater
-
-_log = logging.getLogger(__name__)
 
 _MOST_IN_FLIGHT = 256
-_CLOSED = "The device is closed. Make a new one, and collect a device's results before closing it."
 
 
 class Device:
@@ -120,7 +89,7 @@ class Device:
         EdgeRefused: The edge will not serve this device, as with a wrong token.
     """
 
-    _rehearses = False
+    _rig_class: type[EmulatedRig] | None = None  # for a subclass that always emulates
 
     def __init__(
         self,
@@ -156,134 +125,104 @@ class Device:
         log: PathLike | None = None,
         observer: Observer | None = None,
     ) -> None:
-        link = parse_link(link, seed) if isinstance(link, str) else link
-        self._in_flight = in_flight = whole_number("in_flight", in_flight, 1, _MOST_IN_FLIGHT)
+        if isinstance(link, str):
+            link = parse_link(link, seed)
+        in_flight = whole_number("in_flight", in_flight, 1, _MOST_IN_FLIGHT)
         if optimize == "throughput" and policy is not None:
             raise InputError("Planning for throughput is a policy of its own. Drop --policy, or optimize latency.")
-        policy = Throughput(in_flight) if optimize == "throughput" else policy or link.default_policy
-        if cpu_mhz is not None and slowdown != 1:
-            raise InputError("--cpu-mhz sets the slowdown. Give it or --slowdown, and not both.")
-        self._settings = settings = Settings(
-            slowdown=slowdown if cpu_mhz is None else slowdown_for(cpu_mhz),
-            cpu_mhz=cpu_mhz,
-            rehearses=self._rehearses,
-            scenario=scenario,
+
+        settings = Settings(
             result_at=result_at,
             objective=objective_for(scenario is not None, time_weight, energy_weight, link.transmit_power_w),
             device_power_w=device_power_w,
             codec=codec,
             engine=engine,
             threads=threads,
-            brief=brief_named(reply),
+            reply=canonical_reply(reply),
             quick_decode=quick_decode,
             optimize=optimize,
+            follow_drift=follow_drift,
+            stops_anywhere=not isinstance(policy, str | None),
         )
-        audit_share = number("audit_share", audit_share, 0, 1)
-        if wait is None and (placed is not None or policy == "device-only"):
-            wait = True
-        observer = observer or Observer()
-        given = None if profile is None else MACHINE_PROFILE.load(profile)
-        timeout_s = number("timeout_s", timeout_s, TINY, 1e6)
-        cache_bytes = int(number("cache_bytes", cache_bytes))
-        patience_s = Downloads.SHORT_S if wait is None else math.inf if wait else 0.0
-        self._pinned = placed
-
-        def connect() -> None:
-            self._numbers, self._places = itertools.count(), Turns(in_flight)
-            self._unanswered: set[int] = set()
-            self._streams: WeakSet[Stream] = WeakSet()
-            with ExitStack() as undo:
-                self._log = None if log is None else undo.enter_context(closing(RunLog(log, settings, link)))
-                self._callers = _threads(undo, in_flight, "inference")
-                self._learner = _threads(undo, 1, "estimator")
-                # An upload that was given up may hold its thread for a while yet.
-                uploader, racer = _threads(undo, 16 * in_flight, "upload"), _threads(undo, 1, "race")
-                auditor = _threads(undo, 1, "audit")
-                self._client = client = EdgeClient(edge, security or Security(), timeout_s)
-                undo.callback(client.close)
-                transport = _transport(client, link, epoch := time.perf_counter(), scenario is not None)
-                processor = SlowProcessor(settings.slowdown) if settings.slowdown > 1 or scenario else Processor()
-                self._shared = Shared(
-                    settings, client, link, epoch, transport, processor, Turns(), observer, uploader, racer
-                )
-                self._auditor = Auditor(self._shared, audit_share, auditor, self._audited)
-                self._store = store = StageStore(settings, client, transport, StageCache(cache, cache_bytes))
-                planning = Planning(settings, client, link, store.cache, policy, follow_drift)
-                estimates = partial(self._estimator_for, given, example)
-                self._updater = Updater(client, transport, store, planning, observer, settings.variant, estimates)
-                undo.callback(self._updater.close)
-                self._updater.start(self._pinned, patience_s)
-                self._forecast = RunForecast(self._updater.goal, link, client.conditions.queue_delay_s)
-                self._undo = undo.pop_all()
-            self._pid = os.getpid()
-
-        self._connect = connect
-        self._is_closed = False
+        self._options = Options(
+            edge=edge,
+            rig=rig_for(settings, link, slowdown, cpu_mhz, scenario, self._rig_class),
+            policy=Throughput(in_flight) if optimize == "throughput" else policy or link.default_policy,
+            patience_s=_patience_s(wait, placed is not None or policy == "device-only"),
+            examples=_examples(example),
+            profile=None if profile is None else MACHINE_PROFILE.load(profile),
+            audit_share=number("audit_share", audit_share, 0, 1),
+            timeout_s=number("timeout_s", timeout_s, TINY, 1e6),
+            in_flight=in_flight,
+            cache=cache,
+            cache_bytes=int(number("cache_bytes", cache_bytes)),
+            security=security or Security(),
+            log=log,
+            observer=observer or Observer(),
+        )
+        self._runtime = Runtime(self._options, placed)
+        self._inherited: list[Runtime] = []
         self._reconnecting = threading.Lock()
-        connect()
+        self._is_closed = False
 
     @property
     def model_name(self) -> str:
         """The name of the edge's model."""
-        return self._updater.deployment.offer.manifest.name
+        return self._manifest.name
 
     @property
     def untrained(self) -> bool:
         """Whether the edge says that its weights are random, so that the answers mean nothing."""
-        return self._updater.deployment.offer.manifest.untrained
+        return self._manifest.untrained
 
     @property
     def version(self) -> str:
         """The model version that the next inference will use."""
-        return self._updater.deployment.offer.manifest.version
+        return self._manifest.version
 
     @property
     def stage_count(self) -> int:
         """How many stages the model has, and so a device can hold. A tail is no stage."""
-        return self._updater.deployment.offer.manifest.stage_count
+        return self._manifest.stage_count
 
     @property
     def labels(self) -> tuple[str, ...]:
         """The names of the model's classes, if it has any."""
-        return self._updater.deployment.offer.manifest.labels
+        return self._manifest.labels
 
     @property
     def preprocessing(self) -> Preprocessing | None:
         """How pictures are prepared for the model, if it takes any."""
-        return self._updater.deployment.offer.manifest.preprocessing
+        return self._manifest.preprocessing
 
     @property
     def placed(self) -> int:
         """How many stages the device holds now."""
-        return self._updater.deployment.placed
+        return deployment_of(self).placed
 
     @property
     def plan(self) -> Plan:
         """The plan in force."""
-        return self._updater.deployment.issued.plan
+        return deployment_of(self).issued.plan
 
     @property
     def problem(self) -> Problem:
         """The profile, channel and objective that the plan was made for."""
-        return self._updater.deployment.issued.problem
+        return deployment_of(self).issued.problem
 
     @property
     def forecast_s(self) -> float:
         """The mean latency that was expected before the first inference. It is never revised."""
-        return self._forecast.parts(None).total_s
+        return self._runtime.forecast.parts(None).total_s
 
     @property
     def downloaded_bytes(self) -> int:
         """Programs and weights fetched from the edge since this device started."""
-        return self._store.downloaded_bytes
+        return self._runtime.updater.downloaded_bytes
 
-    def _inputs_in(self, path: PathLike) -> Iterable[Any]:
-        """A file as one input, or as several if it holds a stack of them."""
-        return inputs_in(path, self._updater.deployment.offer.manifest)
-
-    def synthetic_input(self, seed: int = 0) -> Sample:
+    def synthetic_input(self, seed: int = 0) -> Input:
         """Returns a made-up input for `infer`, the same for the same `seed`: a picture, if the model takes those."""
-        return synthetic_sample(self._updater.deployment.offer.manifest, seed)
+        return Input.made_up(self._manifest, seed)
 
     def place(self, placed: int | None) -> None:
         """Hold a number of stages from now on. It returns once they are held.
@@ -295,14 +234,7 @@ class Device:
             InputError: The model has not that many stages.
             EdgeUnavailable, DeviceClosed: As for `infer`.
         """
-        self._follow_fork()
-        try:
-            self._updater.place(placed)
-            self._pinned = placed
-        except (Cancelled, EdgeUnavailable):
-            if self._client.closed.is_set():
-                raise ClosedMidway(_CLOSED) from None
-            raise
+        self._own_runtime().place(placed)
 
     def infer(self, source: Any, *, cut: int | None = None, start_s: float | None = None) -> Result:
         """Run the model on one input. Calls from several threads overlap, as those of `submit` do.
@@ -321,8 +253,8 @@ class Device:
             EdgeUnavailable, EdgeRefused: The edge stayed away for `timeout_s`, or will not serve the call.
             DeviceClosed: `close` came first.
         """
-        self._follow_fork()
-        return self._answer(self._admit(), time.perf_counter(), source, cut, start_s)
+        answerer = self._own_runtime().answerer
+        return answerer.infer(answerer.admit(Input.of(source), time.perf_counter(), cut, start_s))
 
     def submit(self, source: Any, *, cut: int | None = None, start_s: float | None = None) -> Future[Result]:
         """Start `infer`, and return its future at once. The device computes one input while another uploads.
@@ -338,20 +270,15 @@ class Device:
         Raises:
             DeviceClosed: `close` came first.
         """
-        self._follow_fork()
-        in_hand_at, future = time.perf_counter(), Future[Result]()
+        answerer = self._own_runtime().answerer
+        in_hand_at = time.perf_counter()
         try:
-            source = own_copy(source, self._updater.deployment.offer.manifest)
+            copied = Input.copy_of(source, self._manifest)
         except InputError as error:
-            future.set_exception(BadInput(str(error)))
-            return future
-        number = self._admit()
-        try:
-            future = self._callers.submit(self._answer, number, in_hand_at, source, cut, start_s)
-        except RuntimeError:  # closed just now
-            raise DeviceClosed(_CLOSED) from None
-        future.add_done_callback(lambda _: self._unanswered.discard(number))  # it may be cancelled unstarted
-        return future
+            failed = Future[Result]()
+            failed.set_exception(BadInput(str(error)))
+            return failed
+        return answerer.submit(answerer.admit(copied, in_hand_at, cut, start_s))
 
     def stream(
         self,
@@ -383,20 +310,14 @@ class Device:
         Raises:
             BadInput: Without `on_error`, in that frame's turn. The others are as for `infer`.
         """
-        in_flight = self._in_flight if in_flight is None else whole_number("in_flight", in_flight, 1, _MOST_IN_FLIGHT)
-        self._follow_fork()
+        runtime = self._own_runtime()
+        if in_flight is None:
+            in_flight = self._options.in_flight
+        in_flight = whole_number("in_flight", in_flight, 1, _MOST_IN_FLIGHT)
         if isinstance(frames, str | os.PathLike):
-            frames = Video(frames, live=live, timeout_s=self._client.timeout_s)
+            frames = Video(frames, live=live, timeout_s=self._options.timeout_s)
         live = live or (isinstance(frames, Video) and frames.live)
-
-        def start(source: Any, slot: Slot) -> Callable[[], Result]:
-            return partial(self._answer, self._admit(), time.perf_counter(), source, cut, None, slot)
-
-        stream = Stream(frames, lambda: self._updater.deployment.offer.manifest, start, in_flight, live)
-        self._streams.add(stream)
-        if self._is_closed:
-            stream.stop(DeviceClosed(_CLOSED))
-        return stream.results(on_error)
+        return runtime.stream(frames, cut=cut, in_flight=in_flight, live=live, on_error=on_error)
 
     def close(self) -> None:
         """Disconnect, and stop reading any stream.
@@ -404,10 +325,8 @@ class Device:
         Inferences in flight raise DeviceClosed. An unfinished download resumes at the next start.
         """
         self._is_closed = True
-        if self._pid == os.getpid():  # otherwise the connection and the threads are the parent's
-            for stream in list(self._streams):
-                stream.stop(DeviceClosed(_CLOSED))
-            self._undo.close()
+        if self._runtime.pid == os.getpid():  # otherwise the connection and the threads are the parent's
+            self._runtime.close()
 
     def __enter__(self) -> Self:
         return self
@@ -415,177 +334,35 @@ class Device:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _follow_fork(self) -> None:
+    @property
+    def _manifest(self) -> Manifest:
+        return deployment_of(self).offer.manifest
+
+    def _own_runtime(self) -> Runtime:
         """A forked child has none of its parent's threads, so it connects as a device of its own."""
-        if self._pid != os.getpid():
+        if self._runtime.pid != os.getpid():
             with self._reconnecting:
                 if self._is_closed:
-                    raise DeviceClosed(_CLOSED)
-                if self._pid != os.getpid():
-                    self._inherited = dict(vars(self))  # freeing it would wait for those threads
-                    self._connect()
-
-    def _admit(self) -> int:
-        if self._is_closed:
-            raise DeviceClosed(_CLOSED)
-        self._unanswered.add(number := next(self._numbers))
-        return number
-
-    def _answer(
-        self,
-        number: int,
-        in_hand_at: float,
-        source: Any,
-        cut: int | None,
-        start_s: float | None,
-        slot: Slot | None = None,
-    ) -> Result:
-        if slot is None:  # a stream has places of its own
-            self._places.take(number)
-        try:
-            give_up_at, redone = time.monotonic() + self._client.timeout_s, False
-            wait_s = None
-            while True:
-                deployment = self._deployment_for(cut)
-                try:
-                    if cut is not None:
-                        deployment = self._updater.stopping_at(deployment, cut)
-                    wait_s = time.perf_counter() - in_hand_at if wait_s is None else wait_s
-                    timeline = Timeline(number, in_hand_at, wait_s, retried=redone)
-                    return self._attempt(deployment, timeline, source, cut, start_s, slot)
-                except VersionGone:
-                    if redone and time.monotonic() > give_up_at:
-                        raise
-                self._updater.catch_up(deployment)
-                redone = True
-        except (Cancelled, EdgeUnavailable, RuntimeError):  # the last is what a closed executor raises
-            if self._client.closed.is_set():
-                raise ClosedMidway(_CLOSED) from None
-            raise
-        finally:
-            self._client.inferences += 1
-            self._unanswered.discard(number)
-            if slot is None:
-                self._places.give_back()
-            self._updater.wake_if_needed()
-
-    def _deployment_for(self, cut: int | None) -> Deployment:
-        deployment = self._updater.deployment
-        if cut is not None and not (isinstance(cut, int | np.integer) and 0 <= cut <= deployment.placed):
-            if not (isinstance(cut, int | np.integer) and 0 <= cut <= self.stage_count):
-                raise InputError(f"There is no cut {cut}: {self.model_name} has cuts 0 to {self.stage_count}.")
-            self._updater.settle()
-            if cut > (deployment := self._updater.deployment).placed:
-                raise InputError(
-                    f"Cut {cut} needs {cut} stages and the device holds {deployment.placed}. "
-                    f"Place more first: device.place({cut}), or --placed {cut}."
-                )
-        return deployment
-
-    def _attempt(
-        self,
-        deployment: Deployment,
-        timeline: Timeline,
-        source: Any,
-        cut: int | None,
-        start_s: float | None,
-        slot: Slot | None,
-    ) -> Result:
-        manifest, settings, estimator = deployment.offer.manifest, self._settings, deployment.estimator
-        brief = fetched = settings.brief
-        if is_audited := not settings.rehearses and self._auditor.is_due(deployment):
-            assert deployment.offer.promise is not None
-            fetched = brief_to_audit(deployment.offer.promise, brief)
-        inference = Inference(self._shared, deployment, cut, timeline, fetched)
-        answer = inference.run(
-            source, start_s, lambda: bool(slot) or len(self._unanswered) > 1, slot.moved_on.set if slot else _nothing
-        )
-        try:
-            outputs = brief.of(manifest, answer) if brief and brief != fetched else answer
-            outputs = in_source_picture(manifest, outputs, inference.sample.size)
-        except InputError as error:
-            raise ModelFailed(str(error)) from None
-        outputs = brief.delivered(outputs) if brief else outputs
-        output = outputs.structure.build(iter(_tensors(outputs.arrays, settings.engine)))
-        timeline.latency_s = time.perf_counter() - timeline.in_hand_at
-
-        best = brief.top1(outputs) if brief else top1(manifest, outputs)
-        facts = {
-            "id": inference.id,
-            "input": storable(inference.sample.name),
-            "downloaded_bytes": self._store.downloaded_bytes,
-            "audits_missed": self._auditor.missed,
-        }
-        facts |= {"output": output, "top1": best, "label": label(manifest.labels, best)}
-        facts["forecast"] = forecast = self._forecast.parts(cut)
-        facts["forecast_s"] = forecast.total_s
-        facts["detections"] = detections(manifest.labels, outputs) if len(outputs.arrays) > 2 else None
-        result = result_of(
-            timeline, inference.decider, deployment, settings, self._shared.link, inference.queue_s, **facts
-        )
-        if estimator.note(timeline):
-            with suppress(RuntimeError):  # closed meanwhile
-                self._learner.submit(_learn, estimator)
-        if slot is not None:
-            result = slot.stamped(result)
-        if self._log:
-            self._log.write(result, deployment)
-        if is_audited:
-            self._auditor.begin(Answered(deployment, timeline, inference.id, inference.sample, answer, fetched))
-        return result
-
-    def _audited(self, audit: Audit) -> None:
-        if self._log:
-            self._log.write_audit(audit)
-        self._shared.observer.audited(audit)
-
-    def _estimator_for(
-        self, given: MachineProfile | None, example: Any, offer: Offer, before: Deployment | None
-    ) -> Estimator:
-        same_ways = before and (before.offer.choices, before.offer.ladders) == (offer.choices, offer.ladders)
-        if before and same_ways and before.estimator.machine.is_of(offer.manifest):
-            return before.estimator
-        link, given = self._shared.link, None if before else given
-        return estimator_for(self._settings, self._client, self._store, link, given, example, offer)
+                    raise DeviceClosed(CLOSED)
+                if self._runtime.pid != os.getpid():
+                    self._inherited.append(self._runtime)  # freeing it would wait for those threads
+                    self._runtime = Runtime(self._options, self._runtime.updater.pinned)
+        return self._runtime
 
 
-def _transport(client: EdgeClient, link: Link, epoch: float, modelled_edge: bool) -> Transport:
-    transport = (
-        MeasuredTransport(client, link)
-        if isinstance(link, RealLink)
-        else EmulatedLink(GrpcTransport(client), link, epoch)
-    )
-    return EmulatedEdge(transport) if modelled_edge else transport
+def deployment_of(device: Device) -> Deployment:
+    """What a device's next inference will run on. It is for splitwire's own commands."""
+    return device._runtime.updater.deployment
 
 
-def _threads(undo: ExitStack, count: int, name: str) -> ThreadPoolExecutor:
-    """An executor that `undo` ends. A future's callback may close the device, and cannot wait for its own thread."""
-
-    def end() -> None:
-        with suppress(RuntimeError):
-            executor.shutdown()
-
-    executor = ThreadPoolExecutor(count, f"splitwire-{name}")
-    undo.callback(end)
-    return executor
+def _patience_s(wait: bool | None, waits_by_default: bool) -> float:
+    if wait is None and not waits_by_default:
+        return Downloads.SHORT_S
+    return 0.0 if wait is not None and not wait else math.inf
 
 
-def _learn(estimator: Estimator) -> None:
-    try:
-        estimator.learn()
-    except Exception:  # nobody awaits this
-        _log.exception("Learning from an inference failed")
-
-
-def _nothing() -> None:
-    pass
-
-
-def _tensors(arrays: Sequence[Array], engine: str) -> list[Any]:
-    """Writable outputs: torch tensors from the torch engine, and arrays from one that must not import torch."""
-    arrays = [array if array.flags.writeable else array.copy() for array in arrays]
-    if engine != "torch":
-        return arrays
-    import torch
-
-    return [torch.from_numpy(array) for array in arrays]
+def _examples(example: Any) -> list[Input]:
+    """A plain list is the frames of one input. Only splitwire's own commands give several, as a list of Inputs."""
+    if isinstance(example, list) and all(isinstance(one, Input) for one in example):
+        return example
+    return [] if example is None else [Input.of(example)]

@@ -2,6 +2,8 @@
 
 from ..base.errors import BadInput, InputError, SplitwireError
 
+CLOSED = "The device is closed. Make a new one, and collect a device's results before closing it."
+
 
 class EdgeError(SplitwireError):
     """The edge refused a call, could not be reached, or gave an answer that cannot be trusted."""

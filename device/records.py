@@ -4,8 +4,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ..base.stored import Format
-from ..models.outputs import Detection, Label, Top1
-from ..policy import Problem
+from ..models.answers import Detection, Label, Top1
+from ..policy import Problem, Rule, ThresholdRule
 from ..policy.latency import Parts
 
 
@@ -46,6 +46,7 @@ class Record:
     age_s: float | None = None
     dropped: int = 0
     audits_missed: int = 0
+    way: str = ""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,6 +63,8 @@ class Result(Record):
         start_s: When it began, on the link's clock.
         cut: How many stages the device ran for this answer.
         placed: How many stages the device held.
+        way: How the answer was got: "device" ran the whole model, "features" sent the tensors at a cut,
+            "picture" the resized pixels, and "file" the picture's own file. Older logs leave it empty.
         codec: That of the last round.
         rounds: How many uploads got a reply. The edge asks for more where its answer is close.
         payload_bytes: What was sent, over all rounds.
@@ -141,6 +144,12 @@ class PlanRecord:
     expected_s: float
     download_s: float
     cpu_mhz: float | None = None
+    answer: str = ""
+
+
+def thresholds_of(rule: Rule) -> tuple[float, ...]:
+    """The SNR at which each cut sends, for a rule that has such."""
+    return rule.thresholds if isinstance(rule, ThresholdRule) else ()
 
 
 INFERENCE_LINE = Format("run-inference", 2, Record, lambda record: 2 if isinstance(record.top1, tuple) else 1)

@@ -3,9 +3,8 @@
 from dataclasses import dataclass, field
 
 from ..base.errors import InputError
-from ..models.briefs import Brief
 from ..payloads.codecs import codec_named, is_usable, needs_basis
-from ..policy import Objective, PaperScenario
+from ..policy import Objective
 from ..policy.checks import check_number
 from ..policy.problem import DEVICE_POWER_W
 from ..protos import edge_pb2 as pb
@@ -13,31 +12,33 @@ from ..protos import edge_pb2 as pb
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """Everything of the device's own that shapes a plan. Its repr names the stored plan."""
+    """Everything of the device's own that shapes a plan.
 
-    slowdown: float = 1.0
-    scenario: PaperScenario | None = None
+    Attributes:
+        reply: The short form to fetch of each answer. Empty for all of it.
+        exact_weights: It does without the edge's calibration, as it also does with a `codec`.
+        stops_anywhere: Its rule is asked at every cut, and not only at those that the plan expects to take.
+    """
+
     result_at: str = "edge"
     objective: Objective = field(default_factory=Objective)
     device_power_w: float = DEVICE_POWER_W
     codec: str | None = None
     engine: str = "torch"
     threads: int | None = None
-    brief: Brief | None = field(default=None, repr=False)  # these came after the first plans were stored
-    quick_decode: bool = field(default=False, repr=False)
-    optimize: str = field(default="latency", repr=False)
-    cpu_mhz: float | None = field(default=None, repr=False)
-    rehearses: bool = field(default=False, repr=False)  # with made-up weights, for a forecast
+    reply: str = ""
+    quick_decode: bool = False
+    optimize: str = "latency"
+    follow_drift: bool = True
+    exact_weights: bool = False
+    stops_anywhere: bool = False
 
     def __post_init__(self) -> None:
-        check_number(self, "slowdown", 1, 1e6)
         check_number(self, "device_power_w")
         if self.result_at not in ("edge", "device"):
             raise InputError(f"result_at is {self.result_at!r}. Give 'edge' or 'device'.")
         if self.optimize not in ("latency", "throughput"):
             raise InputError(f"optimize is {self.optimize!r}. Give 'latency' or 'throughput'.")
-        if self.scenario is not None and (self.slowdown != 1 or self.codec not in (None, "raw")):
-            raise InputError("The paper's scenario sets the device's speed and sizes. Drop --slowdown and --codec.")
         if self.codec is not None:
             codec_named(self.codec)
             if not is_usable(self.codec):
@@ -51,11 +52,6 @@ class Settings:
         return self.codec or "raw"
 
     @property
-    def computing_power_w(self) -> float:
-        """The power assumed while a stage runs."""
-        return self.scenario.capacitance * self.scenario.device_hz**3 if self.scenario else self.device_power_w
-
-    @property
     def variant(self) -> pb.Variant:
-        """The form in which this device wants its stages. Choosing a codec opts out of the edge's calibration."""
-        return pb.Variant(engine=self.engine, exact=self.codec is not None or self.scenario is not None)
+        """The form in which this device wants its stages."""
+        return pb.Variant(engine=self.engine, exact=self.exact_weights or self.codec is not None)

@@ -17,10 +17,9 @@ import numpy as np
 
 from ..base.json_lines import LineWriter
 from ..base.stored import PathLike, writable_folder
-from ..models.outputs import Detection, Label, Top1, detections, in_source_picture, label, top1
-from ..models.saving import save_outputs
+from ..models.answers import Detection, Kind, Label, Top1
+from ..models.answers.saving import save_outputs
 from ..protos.edge_pb2 import InferRequest
-from ..stages.manifest import Manifest
 from ..stages.preprocessing import MAX_SOURCE_PIXELS
 from ..stages.specs import Array
 from ..stages.structure import Outputs
@@ -28,7 +27,7 @@ from ..stages.structure import Outputs
 _log = logging.getLogger(__name__)
 
 _IDS_REMEMBERED = 100_000
-_TAIL_BYTES = 32 << 20
+_END_BYTES = 32 << 20
 _VALUES_WRITTEN = 4096
 
 
@@ -69,17 +68,24 @@ class ResultRecorder:
         # A retry may reach a restarted edge, so the file's last ids count as seen.
         self._seen = OrderedDict.fromkeys(() if path is None else _ids_at_end(Path(path)))
 
-    def record(self, request: InferRequest, manifest: Manifest, outputs: Outputs) -> bool:
+    def record(self, request: InferRequest, kind: Kind, outputs: Outputs) -> bool:
         """Record a result, before the device is answered. False if its inference has one already."""
         if self._file is None and self._callback is None and self._folder is None:
             with self._lock:
                 return self._note(request.inference_id)
         size = request.source_width, request.source_height
-        outputs = in_source_picture(manifest, outputs, size if 0 < size[0] * size[1] <= MAX_SOURCE_PIXELS else None)
-        inference_id, best = request.inference_id, top1(manifest, outputs)
-        facts: dict[str, Any] = {"id": inference_id, "device_id": request.caller.device_id, "version": manifest.version}
-        facts |= {"cut": request.cut, "top1": best, "label": label(manifest.labels, best)}
-        facts["provisional"] = request.provisional
+        outputs = kind.for_caller(outputs, size if 0 < size[0] * size[1] <= MAX_SOURCE_PIXELS else None)
+        inference_id = request.inference_id
+        best = kind.top1(outputs)
+        facts: dict[str, Any] = {
+            "id": inference_id,
+            "device_id": request.caller.device_id,
+            "version": kind.manifest.version,
+            "cut": request.cut,
+            "top1": best,
+            "label": kind.label(best),
+            "provisional": request.provisional,
+        }
         with self._lock:
             if inference_id in self._seen:
                 return False
@@ -92,7 +98,7 @@ class ResultRecorder:
 
             try:
                 output = outputs.structure.build(torch.from_numpy(array.copy()) for array in outputs.arrays)
-                self._callback(EdgeResult(**facts, output=output, detections=detections(manifest.labels, outputs)))
+                self._callback(EdgeResult(**facts, output=output, detections=kind.detections(outputs)))
             except Exception:
                 _log.exception("The result callback failed", extra={"inference_id": inference_id})
         return True
@@ -146,7 +152,7 @@ def _ids_at_end(path: Path) -> Iterator[str]:
     if not path.is_file():
         return
     with path.open("rb") as file:
-        file.seek(max(0, file.seek(0, os.SEEK_END) - _TAIL_BYTES))
+        file.seek(max(0, file.seek(0, os.SEEK_END) - _END_BYTES))
         for line in file:
             try:
                 yield str(json.loads(line)["id"])

@@ -10,28 +10,26 @@ from dataclasses import replace
 import grpc
 
 from ..base.errors import InputError, StorageError
-from ..models.agreement import compared, margin
-from ..models.briefs import brief_named
-from ..payloads import packing
 from ..payloads.calibration import Calibration
 from ..payloads.codecs import needs_basis
+from ..payloads.payload import Payload, pack_outputs
+from ..payloads.ways import way_class_sending
 from ..protos import edge_pb2 as pb
 from ..protos.documents import PROBLEM
 from ..protos.offer import MAX_CHUNK_BYTES
 from ..protos.tensors import Received, serialise
-from ..stages.manifest import Manifest
 from ..stages.model import SplitModel
 from ..stages.structure import STRUCTURE, Outputs
 from .devices import Devices
 from .layers import HeldLayers
 from .limits import Refusal
 from .metrics import Tally
-from .planner import Planner, add_edge
 from .queue import ComputeQueue
 from .results import ResultRecorder
 from .settings import DEFAULT_USES, EdgeSettings
+from .solver import Solver, add_edge
 from .tasks import Task, compute
-from .versions import Versions
+from .versions import Version, Versions
 
 _log = logging.getLogger(__name__)
 
@@ -53,7 +51,7 @@ class Service:
         self._results = results
         self._layers = HeldLayers()
         self._devices = Devices(settings.limits)
-        self._planner = Planner(max(settings.limits.calls // 4, 1))
+        self._solver = Solver(max(settings.limits.calls // 4, 1))
         self._queue = ComputeQueue(settings.workers, settings.limits.queue_length, settings.batch)
         self._started_at = time.monotonic()
 
@@ -87,7 +85,7 @@ class Service:
         problem = PROBLEM.loads(document, "The device's problem")
         problem = add_edge(problem, version, conditions.uses, conditions.queue_delay_s, request.modelled)
         placed = request.placed if request.HasField("placed") else None
-        plan = self._planner.plan(problem, request.policy[:_MAX_ID_LENGTH], placed, exact=request.modelled)
+        plan = self._solver.plan(problem, request.policy[:_MAX_ID_LENGTH], placed, exact=request.modelled)
         _log.debug("Planned for a device", extra={"device_id": request.caller.device_id, "version": version.name})
         return pb.PlanReply(conditions=conditions, plan=plan)
 
@@ -105,45 +103,46 @@ class Service:
 
     def infer(self, received: Received[pb.InferRequest], wanted: Callable[[], bool]) -> bytes:
         """Finish a round of an inference, and serialise the reply. `wanted` says whether the caller still waits."""
-        request, began_at = received.message, time.perf_counter()
+        began_at = time.perf_counter()
+        request = received.message
         self._hear(request.caller)
         if not 0 < len(request.inference_id) <= _MAX_ID_LENGTH:
             raise InputError(f"Send an inference id of 1 to {_MAX_ID_LENGTH} characters.")
         version = self.versions.named(request.version)
-        manifest, cut, payload = version.manifest, request.cut, received.payload()
-        packing.check(manifest, cut, payload)
-        basis, brief = version.basis(cut, payload.codec, request.revision), brief_named(request.brief[:_MAX_ID_LENGTH])
-        sent_bytes, is_output = payload.size_bytes, not manifest.leaves_work(cut)
-        if request.HasField("continues"):
-            if (earlier := self._layers.get(request.inference_id, request.continues)) is None:
-                return serialise(pb.InferReply(conditions=self._conditions(), lacks_earlier=True, held_s=0.0), None)
-            payload = replace(payload, parts=(b"".join([earlier, payload.parts[0]]), *payload.parts[1:]))
-        task, queue_s = Task(version, cut, payload, basis, request.rehearsal and cut > 0), 0.0
-        if is_output:
-            compute([task])
-        else:
-            queue_s = self._queue.run(request.caller.device_id, task, wanted)
-        if task.error is not None:
-            raise task.error
-        outputs, answer = Outputs(task.structure or manifest.output_structure, task.arrays), None
-        reply = pb.InferReply(
-            conditions=self._conditions(), queue_s=queue_s, decode_s=task.decode_s, compute_s=task.compute_s
-        )
-        if request.min_margin > 0 and margin(compared(manifest, "top1", outputs)[0]) < request.min_margin:
+        manifest = version.manifest
+        cut = request.cut
+        if cut > manifest.stage_count:
+            raise InputError(f"There is no cut {cut}: the model has cuts 0 to {manifest.stage_count}.")
+
+        sent = received.payload()
+        way_class = way_class_sending(sent.form)
+        way_class.check(manifest, cut, sent)
+        basis = version.basis(cut, sent.codec, request.revision)
+        kind = version.kind_replying(request.brief[:_MAX_ID_LENGTH])
+        if (payload := self._with_earlier_rounds(request, sent)) is None:
+            return serialise(pb.InferReply(conditions=self._conditions(), lacks_earlier=True, held_s=0.0), None)
+
+        task = Task(version, cut, way_class, payload, basis, is_filler=request.rehearsal and cut > 0)
+        reply = self._finish(request, task, wanted)
+        outputs = Outputs(task.structure or manifest.output_structure, task.arrays)
+
+        answer = None
+        if request.min_margin > 0 and version.judge.margin(outputs) < request.min_margin:
             reply.wants_more = True
             if needs_basis(payload.codec):
                 self._layers.keep(request.inference_id, bytes(payload.parts[0]))
-        elif brief and not is_output:
-            reply.brief, answer = True, packing.pack_outputs(brief.of(manifest, outputs), "lossless")
-        elif not is_output:
-            answer = packing.pack_outputs(outputs)
-            reply.structure = STRUCTURE.dumps(outputs.structure) if manifest.tail else b""
+        elif manifest.leaves_work(cut):  # otherwise the device has the answer already
+            answer = pack_outputs(kind.from_whole(outputs), "lossless" if kind.is_short else "raw")
+            reply.brief = kind.is_short
+            if manifest.tail and not kind.is_short:
+                reply.structure = STRUCTURE.dumps(outputs.structure)
+
         if request.audit:
-            self.tally.audit(sent_bytes, reply)
+            self.tally.audit(sent.size_bytes, reply)
         elif not request.rehearsal:
-            if not reply.wants_more and self._record(request, manifest, outputs):
+            if not reply.wants_more and self._record(request, version, outputs):
                 self.tally.inference(cut)
-            self.tally.round(sent_bytes, reply)
+            self.tally.round(sent.size_bytes, reply)
         reply.held_s = time.perf_counter() - began_at
         return serialise(reply, answer)
 
@@ -184,9 +183,30 @@ class Service:
         self.versions.close()
         self._queue.close()
 
-    def _record(self, request: pb.InferRequest, manifest: Manifest, outputs: Outputs) -> bool:
+    def _with_earlier_rounds(self, request: pb.InferRequest, sent: Payload) -> Payload | None:
+        """The whole payload, or None if it adds to rounds that this edge does not hold."""
+        if not request.HasField("continues"):
+            return sent
+        if (earlier := self._layers.get(request.inference_id, request.continues)) is None:
+            return None
+        return replace(sent, parts=(b"".join([earlier, sent.parts[0]]), *sent.parts[1:]))
+
+    def _finish(self, request: pb.InferRequest, task: Task, wanted: Callable[[], bool]) -> pb.InferReply:
+        """Compute a task, and give a reply with its times."""
+        queue_s = 0.0
+        if task.version.manifest.leaves_work(task.cut):
+            queue_s = self._queue.run(request.caller.device_id, task, wanted)
+        else:
+            compute([task])
+        if task.error is not None:
+            raise task.error
+        return pb.InferReply(
+            conditions=self._conditions(), queue_s=queue_s, decode_s=task.decode_s, compute_s=task.compute_s
+        )
+
+    def _record(self, request: pb.InferRequest, version: Version, outputs: Outputs) -> bool:
         try:
-            return self._results.record(request, manifest, outputs)
+            return self._results.record(request, version.kind, outputs)
         except StorageError as error:
             _log.error("%s", error)
             raise Refusal(grpc.StatusCode.UNAVAILABLE, "The edge cannot store results. See its log.") from None

@@ -4,8 +4,9 @@ import time
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 
-from ..payloads import packing
 from ..payloads.codecs.basis import Basis
+from ..payloads.payload import Payload
+from ..payloads.ways import Way
 from ..stages.specs import Array
 from ..stages.structure import Structure
 from .versions import Version
@@ -17,7 +18,8 @@ class Task:
 
     version: Version
     cut: int
-    payload: packing.Payload
+    way_class: type[Way]
+    payload: Payload
     basis: Basis | None
     is_filler: bool = False
     arrays: list[Array] = field(default_factory=list)
@@ -38,12 +40,10 @@ def compute(tasks: Sequence[Task]) -> None:
     for task in tasks:
         start = time.perf_counter()
         try:
-            version = task.version
-            task.arrays = (
-                version.usual_tensors(task.cut)
-                if task.is_filler
-                else packing.unpack(version.manifest, task.payload, task.basis)
-            )
+            if task.is_filler:
+                task.arrays = task.version.usual_tensors(task.cut)
+            else:
+                task.arrays = task.way_class.unpack(task.version.manifest, task.payload, task.basis)
         except Exception as error:  # raised again in the caller's thread
             task.error = error
         task.decode_s = time.perf_counter() - start
@@ -65,4 +65,5 @@ def _finish(tasks: Sequence[Task]) -> None:
                 _finish([task])
         return
     for task, outputs in finished:
-        task.structure, task.arrays = outputs.structure, list(outputs.arrays)
+        task.structure = outputs.structure
+        task.arrays = list(outputs.arrays)

@@ -12,20 +12,22 @@ import grpc
 
 from ..base.drift import Drift
 from ..base.errors import InputError
+from ..models.answers import kind_judging, kind_of, kind_replying
 from ..models.timing import architecture_of, shapes_of, time_in_turn, time_stages
-from ..payloads.calibration import Calibration, usable_here
-from ..payloads.codecs import needs_basis
+from ..payloads.calibration import Calibration
+from ..payloads.codecs import is_usable, needs_basis
 from ..payloads.codecs.base import Bytes
 from ..payloads.codecs.basis import Basis
 from ..payloads.codecs.fitted import prepare_tables
 from ..payloads.delivery import stage_files
-from ..policy.latency import stages_of_tails, tails_of_stages
+from ..payloads.ways.stored import stored
+from ..policy.latency import stage_times, times_to_finish
 from ..protos.offer import OFFER, Offer, StageFiles
 from ..stages.engines import ENGINE_NAMES, engine_named
 from ..stages.engines.interface import Engine, Runner
+from ..stages.made_up import made_up_tensors
 from ..stages.manifest import Blob, Manifest
 from ..stages.model import SplitModel
-from ..stages.samples import synthetic_sample
 from ..stages.specs import Array
 from ..stages.structure import Outputs
 from .batching import Batching, measure_batching
@@ -35,6 +37,7 @@ from .settings import EdgeSettings
 _log = logging.getLogger(__name__)
 
 _USUAL_CUTS = 8
+_REPLY_FORMS = 64
 
 
 @dataclass(frozen=True)
@@ -46,21 +49,31 @@ class Speeds:
 
 
 class Version:
-    """One set of weights, ready to finish inferences and to be fetched. It measures what `known` lacks."""
+    """One set of weights, ready to finish inferences and to be fetched. It measures what `known` lacks.
+
+    Attributes:
+        kind: Reads its answers.
+        kind_replying: Gives the reader of a short reply, by that reply's name.
+        judge: Says how close an answer is, by the calibration's metric.
+    """
 
     def __init__(
         self, model: SplitModel, engine: Engine, calibration: Calibration | None, known: Speeds, batch: int
     ) -> None:
         self.manifest = model.manifest
         self.name = self.revision = model.manifest.version
+        self.kind = kind_of(model.manifest)
+        self.kind_replying = lru_cache(_REPLY_FORMS)(partial(kind_replying, model.manifest))
+        # A device may follow another replica's calibration, and only classes had rounds in earlier releases.
+        self.judge = kind_judging(model.manifest, calibration.metric if calibration else "top1")
         self._bases: dict[int, Basis] = {}
         if calibration is not None:
             self._bases = calibration.read_bases(model.manifest)
-            prepare_tables(choice.codec for choices in calibration.cuts for choice in choices)
+            prepare_tables(way.codec for way in calibration.ways)
             for basis in self._bases.values():
                 basis.prepare_inverse()
             self.revision = calibration.revision_of(self.name)
-            if usable_here(calibration.cuts) != calibration.cuts:
+            if not all(is_usable(way.codec) for way in calibration.ways):
                 self.revision += "-less"  # or a device would keep the choices that another replica offered it
                 _log.warning(
                     "This edge lacks constriction, so the calibration's dct and fit codecs are not offered. "
@@ -75,7 +88,7 @@ class Version:
         self.batching = known.batching or (measure_batching(self.manifest, self._runner, batch) if batch > 1 else None)
         self._batched_cuts = frozenset(self.batching.cuts if self.batching else ())
         self._profiled_tail_s = _time_tail(model, self._runner)
-        self._stages_s = Drift(dict(enumerate(tails_of_stages(self.profiled_s)[:-1])))
+        self._stages_s = Drift(dict(enumerate(times_to_finish(self.profiled_s)[:-1])))
         self._offers: dict[tuple[str, bool], tuple[bytes, dict[str, Bytes]] | str] = {}  # or why there is none
         self.usual_tensors = lru_cache(_USUAL_CUTS)(partial(_usual_tensors, self.manifest, self._runner))
         self._offering = threading.Lock()
@@ -106,7 +119,7 @@ class Version:
 
     def stage_s(self) -> tuple[float, ...]:
         """The time of each stage as the edge runs now."""
-        return stages_of_tails(self._stages_s[cut] for cut in range(len(self.profiled_s)))
+        return stage_times(self._stages_s[cut] for cut in range(len(self.profiled_s)))
 
     def offer(self, engine: str, exact: bool) -> tuple[bytes, dict[str, Bytes]]:
         """The offer document for one kind of device, and its files by digest. All such devices share them."""
@@ -138,9 +151,9 @@ class Version:
         )
         offer = Offer(self.revision, self.manifest, files, self.profiled_s, tail_s=self._profiled_tail_s)
         if calibration:
-            offer = replace(
-                offer, choices=usable_here(calibration.cuts), ladders=calibration.ladders, promise=calibration.promise
-            )
+            usable = [way for way in calibration.ways if is_usable(way.codec)]
+            choices, ladders, other_ways = stored(usable, len(self.manifest.cuts))
+            offer = replace(offer, choices=choices, ladders=ladders, other_ways=other_ways, promise=calibration.promise)
         return OFFER.dumps(offer), contents
 
 
@@ -222,7 +235,7 @@ def _work_of(model: SplitModel) -> tuple[str, str]:
 
 def _usual_tensors(manifest: Manifest, runner: Runner, cut: int) -> list[Array]:
     """A made-up input's tensors at a cut, for rehearsals."""
-    arrays = synthetic_sample(manifest, 0).model_input(manifest)
+    arrays = made_up_tensors(manifest, 0)
     for stage in runner.stages[:cut]:
         arrays = stage(arrays)
     return arrays
@@ -232,6 +245,6 @@ def _time_tail(model: SplitModel, runner: Runner) -> float:
     """Its time depends on the input, and devices learn it from their own."""
     if model.tail is not None:
         with suppress(InputError):  # it may not take a made-up input
-            arrays = runner.run(0, synthetic_sample(model.manifest, 0).model_input(model.manifest))
+            arrays = runner.run(0, made_up_tensors(model.manifest, 0))
             return time_in_turn([partial(model.tail, arrays)], 2)[0].mean_s
     return 0.0

@@ -60,7 +60,7 @@ class Simulator:
         while action is not Action.DONE:
             cut = decider.cut
             if action is Action.SEND:
-                sent_cut, upload_s, encode_s = cut, self._upload_s(cut, passage), self._model.codings[cut][0].encode_s
+                sent_cut, upload_s, encode_s = cut, self._upload_s(cut, passage), self._model.ways[cut][0].cost.encode_s
                 reply_at_s = self._model.latency_s(cut, upload_s) - encode_s  # on a clock that stops to encode
                 action = decider.uploading(Upload(cut, 0.0, self._payload_bytes[cut], 0.0))
             elif sent_cut is None:

@@ -8,7 +8,8 @@ from ..stages.manifest import Manifest
 from ..stages.model import SplitModel
 from ..stages.preprocessing import Preprocessing
 from ..stages.specs import Array
-from .inputs import find_inputs, read_sample
+from .answers import settle_kind
+from .inputs import Input, find_inputs
 
 if TYPE_CHECKING:
     from torch import nn
@@ -47,7 +48,7 @@ def split(
         InputError: No stage can be cut, or the check fails. The message names the likely cause.
     """
     from ..stages.splitting import cut_module
-    from .zoo.pictures import preprocessing_for
+    from .usual_preprocessing import preprocessing_for
 
     own_labels = getattr(model, "labels", ())
     if len(labels) == 0 and isinstance(own_labels, list | tuple):
@@ -57,12 +58,13 @@ def split(
         sources: list[Any] = []
         for given in [check_inputs] if isinstance(check_inputs, str | os.PathLike) else check_inputs:
             sources += find_inputs([given])[:_MOST_CHECKED_FILES] if isinstance(given, str | os.PathLike) else [given]
-        return [read_sample(source, manifest).model_input(manifest) for source in sources]
+        return [Input.of(source).model_input(manifest) for source in sources]
 
     return cut_module(
         model,
         example_input,
         real_inputs if check else None,
+        settle_kind,
         name=name or type(model).__name__,
         untrained=untrained,
         preprocessing=preprocessing or preprocessing_for(model, example_input),

@@ -5,18 +5,20 @@ import math
 import statistics
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from enum import Enum, auto
 from functools import partial
 from itertools import accumulate, groupby
 
 from ..base.errors import InputError
 from ..base.machine import cpu_quota, describe_machine
 from ..base.stored import Format
-from ..payloads.packing import codec_for_output, pack, pack_input, unpack
+from ..payloads.ways import Held, Way, way_class_sending, way_in_codec
+from ..policy.latency import Cost
 from ..stages.engines.interface import Stage, spans_between
 from ..stages.manifest import Manifest
-from ..stages.samples import Sample
 from ..stages.weights import stand_in_tensors
+from .inputs import Input
 
 # Real inferences are spaced out, and code that has just waited runs slower than code in a tight loop.
 _PAUSE_S = 0.005
@@ -40,7 +42,7 @@ class Timing:
 
 @dataclass(frozen=True)
 class CutTiming:
-    """The cost of encoding and decoding one cut."""
+    """A way's cost as a profile stores it. Its name is part of the key under which plans are cached."""
 
     size_bytes: int
     encode: Timing
@@ -78,6 +80,14 @@ class MachineProfile:
         if not len(self.stages) == len(self.stage_names) == len(self.weights_bytes) == len(self.cuts) - 1:
             raise InputError("A profile needs a name, a size and a time for each stage, and one more cut than stages.")
 
+    def ways(self) -> tuple[Way, ...]:
+        """The one way of each cut that was timed."""
+        ways = []
+        for cut, timing in enumerate(self.cuts):
+            way = way_in_codec(self.codec, cut, leaves_work=cut < len(self.stages) or self.has_tail)
+            ways.append(replace(way, cost=Cost(timing.size_bytes, timing.encode.mean_s, timing.decode.mean_s)))
+        return tuple(ways)
+
     def is_of(self, manifest: Manifest) -> bool:
         """Whether this times the same work. A profile that does not name its shapes is judged by its sizes."""
         if (self.architecture, len(self.stages)) != (architecture_of(manifest), manifest.stage_count):
@@ -100,7 +110,7 @@ class MachineProfile:
             )
 
 
-MACHINE_PROFILE = Format("profile", 2, MachineProfile, lambda profile: 1 + profile.has_tail)
+MACHINE_PROFILE = Format("profile", 2, MachineProfile, lambda profile: 2 if profile.has_tail else 1)
 
 
 def architecture_of(manifest: Manifest) -> str:
@@ -111,36 +121,51 @@ def architecture_of(manifest: Manifest) -> str:
 def shapes_of(manifest: Manifest) -> str:
     """A name for the shapes of the model's tensors and weights, which its programs do not state."""
     specs = [*manifest.cuts, *(stage.weight_specs.values() for stage in manifest.stages)]
-    return hashlib.sha256(
-        repr([list(map(str, group)) for group in specs] + [[]] * bool(manifest.tail)).encode()
-    ).hexdigest()[:16]
+    groups = [list(map(str, group)) for group in specs]
+    if manifest.tail:
+        groups.append([])
+    return hashlib.sha256(repr(groups).encode()).hexdigest()[:16]
 
 
-def time_in_turn(
-    works: Sequence[Callable[[], object]], repeats: int, warm: bool = False, first: bool = False
-) -> list[Timing]:
-    """Time pieces of work as an inference meets them: one after the other, after a wait, with the caches that leaves.
+class Start(Enum):
+    """How timed work finds the processor."""
 
-    With `warm` each is timed in a tight loop instead, which is what an emulated slowdown multiplies. Only the
-    `first` work of an inference finds a CPU quota unspent, so under a quota no other gets the wait.
-    """
+    FIRST = auto()
+    """After a wait, as an inference's first work does. It finds a CPU quota unspent."""
+    LATER = auto()
+    """The same, but straight after other work where there is a quota."""
+    WARM = auto()
+    """In a tight loop, which is what an emulated slowdown multiplies."""
+
+
+def time_in_turn(works: Sequence[Callable[[], object]], repeats: int, start: Start = Start.LATER) -> list[Timing]:
+    """Time pieces of work as an inference meets them: one after the other, with the caches that this leaves."""
     # A CPU quota lets a burst through at full speed and then stalls it. Only a long run sees both.
-    quota = None if warm else cpu_quota()
-    rounds, span_s, began_at = list[list[float]](), _QUOTA_PERIODS * quota[1] if quota else 0.0, time.perf_counter()
+    quota = None if start is Start.WARM else cpu_quota()
+    span_s = _QUOTA_PERIODS * quota[1] if quota else 0.0
+    pauses = {Start.FIRST: span_s <= _LONG_QUOTA_S, Start.LATER: not quota, Start.WARM: False}[start]
+    tries = 2 if start is Start.WARM else 1
+
+    rounds: list[list[float]] = []
+    began_at = time.perf_counter()
     for work in works:
         work()
     while len(rounds) < repeats or time.perf_counter() - began_at < span_s:
-        time.sleep(0 if warm or span_s > (_LONG_QUOTA_S if first else 0) else _PAUSE_S)
-        rounds.append([min(_timed(work) for _ in range(1 + warm)) for work in works])
+        time.sleep(_PAUSE_S if pauses else 0)
+        rounds.append([min(_timed(work) for _ in range(tries)) for work in works])
         if len(rounds) >= 2 and sum(map(sum, rounds)) > max(span_s, _LONG_S * repeats / 5):
             break
+
     totals_s = sorted(map(sum, rounds))
     if not quota and len(totals_s) >= 5:
         totals_s.pop()  # one interruption must not colour the mean
+    mean_s = statistics.fmean(totals_s)
+    std_s = statistics.pstdev(totals_s)
+
     # A stall falls on any piece, so each gets its share of the total by its usual time.
-    usual_s = [(min if quota else statistics.median)(times_s) for times_s in zip(*rounds, strict=True)]
+    usual = min if quota else statistics.median
+    usual_s = [usual(times_s) for times_s in zip(*rounds, strict=True)]
     shares = [time_s / (sum(usual_s) or 1.0) for time_s in usual_s]
-    mean_s, std_s = statistics.fmean(totals_s), statistics.pstdev(totals_s)
     return [Timing(share * mean_s, share * std_s, len(totals_s)) for share in shares]
 
 
@@ -150,7 +175,7 @@ def time_stages(
     joins: bool,
     repeats: int = 5,
     *,
-    warm: bool = False,
+    start: Start = Start.LATER,
     most_bytes: float = math.inf,
 ) -> tuple[Timing, ...]:
     """Time each stage, from stand-in tensors. Those that an engine `joins` share their run's time as they would alone.
@@ -163,12 +188,13 @@ def time_stages(
 
         def run(span: range, stage: Stage) -> None:
             # Only the latest are kept, as in an inference. A tight loop needs its input again.
-            given = tensors[span.start] if warm or span == spans[0] else tensors.pop(span.start)
+            given = tensors[span.start] if start is Start.WARM or span == spans[0] else tensors.pop(span.start)
             tensors[span.stop] = stage(given)
 
-        return time_in_turn([partial(run, span, load(span)) for span in spans], repeats, warm)
+        return time_in_turn([partial(run, span, load(span)) for span in spans], repeats, start)
 
-    count, timings = manifest.stage_count, list[Timing]()
+    count = manifest.stage_count
+    timings: list[Timing] = []
     spans = spans_between(manifest, [*manifest.narrow_cuts, count] if joins else range(count + 1))
     ends_bytes = list(accumulate(stage.weights.size_bytes for stage in manifest.stages))
     for _, grouped in groupby(spans, lambda span: ends_bytes[span[-1]] // most_bytes):
@@ -183,29 +209,28 @@ def time_stages(
 def profile_machine(
     manifest: Manifest,
     stages: Sequence[Timing],
-    read_input: Callable[[], Sample],
+    read_input: Callable[[], Input],
     *,
     engine: str,
     codec: str = "raw",
     repeats: int = 5,
-    warm: bool = False,
+    start: Start = Start.LATER,
 ) -> MachineProfile:
     """The stages' times, with those of preprocessing and of coding every cut."""
-    sample = read_input()
+    decoded = read_input()
     cuts = []
-    for cut, specs in enumerate(manifest.cuts):
-        if cut == 0:
-            encode = partial(pack_input, manifest, sample, codec)
-        else:
-            own_codec = codec if manifest.leaves_work(cut) else codec_for_output(codec)
-            encode = partial(pack, manifest, cut, stand_in_tensors(specs), own_codec)
-        payload = encode()
+    for cut in range(len(manifest.cuts)):
+        held = stand_in_held(manifest, cut, decoded)
+        way = way_in_codec(codec, cut, manifest.leaves_work(cut))
+        payload = way.pack(held)
+        unpack = partial(way_class_sending(payload.form).unpack, manifest, payload, None)
         cuts.append(
-            CutTiming(payload.size_bytes, *time_in_turn([encode, partial(unpack, manifest, payload)], repeats, True))
+            CutTiming(payload.size_bytes, *time_in_turn([partial(way.pack, held), unpack], repeats, Start.WARM))
         )
 
     # A picture is normalised only if the device goes on to run the first stage, so that stage bears the cost.
-    (first, *rest), (normalise,) = stages, time_in_turn([partial(sample.model_input, manifest)], repeats, warm)
+    first, *rest = stages
+    (normalise,) = time_in_turn([partial(decoded.model_input, manifest)], repeats, start)
     first = Timing(first.mean_s + normalise.mean_s, math.hypot(first.std_s, normalise.std_s), first.repeats)
     return MachineProfile(
         model=manifest.name,
@@ -215,13 +240,18 @@ def profile_machine(
         machine=describe_machine(),
         engine=engine,
         codec=codec,
-        preprocess=time_in_turn([read_input], repeats, first=True)[0],
+        preprocess=time_in_turn([read_input], repeats, Start.FIRST)[0],
         stage_names=tuple(stage.name for stage in manifest.stages),
         weights_bytes=tuple(stage.weights.size_bytes for stage in manifest.stages),
         stages=(first, *rest),
         cuts=tuple(cuts),
         output_bytes=manifest.reply_bytes,
     )
+
+
+def stand_in_held(manifest: Manifest, cut: int, decoded: Input) -> Held:
+    """What a device would hold at a cut, with made-up tensors after cut 0."""
+    return Held(manifest, decoded, stand_in_tensors(manifest.cuts[cut]) if cut else ())
 
 
 def _timed(work: Callable[[], object]) -> float:

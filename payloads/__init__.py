@@ -1,1 +1,1 @@
-"""What crosses the link: codecs, packed cuts and weights, and the calibration that chooses among them."""
+"""What crosses the link: the ways to send an input, codecs, packed weights, and the calibration that chooses."""

@@ -23,7 +23,7 @@ _MAGIC = b"splitw\x00\x01"  # the last byte is the format's version
 
 
 @dataclass(frozen=True, eq=False)
-class Step:
+class Segment:
     """The stages between two stops on a device, and the basis in which a calibration lets it code their output."""
 
     span: range

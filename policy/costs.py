@@ -17,7 +17,7 @@ _TIE = 1e-12
 
 
 @dataclass(frozen=True)
-class Outcome:
+class Expectation:
     """What a rule gives on average. `cost` includes the download's share; `latency_s` and `energy_j` do not."""
 
     cut_probabilities: tuple[float, ...]
@@ -71,7 +71,7 @@ class CostModel:
             below[one], above[one] = self.bit_times[cut].split(thresholds[one])
         return below, above
 
-    def evaluate(self, thresholds: Sequence[float] | Floats) -> Outcome:
+    def evaluate(self, thresholds: Sequence[float] | Floats) -> Expectation:
         """The expectation of a threshold rule with one stage placed per threshold. `[inf] * c` is the fixed cut c."""
         placed = whole_number("The number of thresholds", len(thresholds), 0, self.stage_count)
         cuts = np.arange(placed + 1)
@@ -84,7 +84,7 @@ class CostModel:
         energy_j = float(probabilities @ self.latency.energy_j(cuts, upload_s))
         download_s = float(self.download_s[placed])
         cost = self.problem.objective.cost(latency_s, energy_j, download_s)
-        return Outcome(tuple(probabilities.tolist()), latency_s, energy_j, download_s, cost)
+        return Expectation(tuple(probabilities.tolist()), latency_s, energy_j, download_s, cost)
 
     def plan(self, policy: str, thresholds: Sequence[float] | Floats, cost_by_placed: Sequence[float] | Floats) -> Plan:
         """The plan that follows `thresholds`. Its own cost takes its place in `cost_by_placed`."""

@@ -2,10 +2,14 @@
 
 import math
 from dataclasses import dataclass, field
+from functools import cached_property
 
 from ..base.errors import InputError
 from ..base.stored import Format
-from ..payloads.calibration import CodecChoice, Ladder, Promise, check_choices
+from ..payloads.calibration import Promise
+from ..payloads.codecs import is_usable
+from ..payloads.ways import Way
+from ..payloads.ways.stored import ByCut, Ladders, StoredWay, check_stored, restored
 from ..stages.manifest import MAX_PROGRAM_BYTES, MAX_WEIGHTS_BYTES, Blob, Manifest
 
 MAX_CHUNK_BYTES = 1 << 20
@@ -29,20 +33,20 @@ class Offer:
 
     Attributes:
         edge_s: The edge's profiled time for each stage.
-        choices: For each cut, the codecs that the edge's calibration allows. Empty without one.
+        choices, ladders, other_ways: Its `ways`, as stored.
         tail_s: The edge's profiled time for the tail.
-        ladders: Its further choices, which devices of the first release pass over.
-        promise: What it holds to. An edge that takes no audits gives none.
+        promise: What its calibration holds to. An edge that takes no audits gives none.
     """
 
     revision: str
     manifest: Manifest
     files: tuple[StageFiles, ...]
     edge_s: tuple[float, ...]
-    choices: tuple[tuple[CodecChoice, ...], ...] = ()
+    choices: ByCut = ()
     tail_s: float = 0.0
-    ladders: dict[int, tuple[Ladder, ...]] = field(default_factory=dict)
+    ladders: Ladders = field(default_factory=dict)
     promise: Promise | None = None
+    other_ways: tuple[StoredWay, ...] = ()
 
     def __post_init__(self) -> None:
         count = self.manifest.stage_count
@@ -50,10 +54,15 @@ class Offer:
             raise InputError(f"An offer needs files and a time for each of its {count} stages.")
         if not all(0 <= time_s < math.inf for time_s in (*self.edge_s, self.tail_s)):
             raise InputError("An offer's times must be finite and not negative.")
-        if self.choices or self.ladders:
+        if self.choices or self.ladders or self.other_ways:
             if len(self.choices) != count + 1:
                 raise InputError(f"An offer needs a codec for each of its {count + 1} cuts.")
-            check_choices(self.choices, self.ladders, self.manifest.tail is not None)
+            check_stored(self.choices, self.ladders, self.other_ways, self.manifest.tail is not None)
+
+    @cached_property
+    def ways(self) -> tuple[Way, ...]:
+        """Those that the edge's calibration allows and this machine can use. Empty without a calibration."""
+        return tuple(way for way in restored(self.choices, self.ladders, self.other_ways) if is_usable(way.codec))
 
 
 OFFER = Format("offer", 2, Offer, lambda offer: offer.manifest.format_version)

@@ -9,11 +9,10 @@ from functools import lru_cache
 from typing import Generic, TypeVar
 
 from ..base.errors import InputError
-from ..models.briefs import Brief
-from ..payloads import packing
+from ..models.answers import Kind
 from ..payloads.codecs.base import Bytes
-from ..payloads.packing import TENSORS, Payload
-from ..stages.manifest import MAX_CUT_TENSORS, Manifest
+from ..payloads.payload import TENSORS, Payload
+from ..stages.manifest import MAX_CUT_TENSORS
 from ..stages.specs import MAX_DIMENSIONS, TensorSpec
 from ..stages.structure import STRUCTURE, Outputs, Structure
 from .edge_pb2 import InferReply, InferRequest
@@ -40,7 +39,7 @@ class Received(Generic[M]):
         return b"".join([self.message.SerializeToString(), _varint(_DATA_TAG), _varint(len(self.data)), self.data])
 
     def payload(self) -> Payload:
-        """What `serialise` put in. A reply's tensors are raw, unless it is brief."""
+        """What `serialise` put in. A reply's tensors are raw, unless it is a short one."""
         message, data = self.message, memoryview(self.data)
         if len(message.tensors) > MAX_CUT_TENSORS or any(len(one.shape) > MAX_DIMENSIONS for one in message.tensors):
             raise InputError(f"A message holds at most {MAX_CUT_TENSORS} tensors of {MAX_DIMENSIONS} dimensions.")
@@ -56,18 +55,22 @@ class Received(Generic[M]):
         return Payload("lossless" if message.brief else "raw", TENSORS, tuple(specs), tuple(parts))
 
 
-def outputs_in(reply: Received[InferReply], manifest: Manifest, brief: Brief | None = None) -> Outputs:
-    """The model's answer in a reply, or the part that was asked for, checked. Only a tail may choose its shapes."""
-    payload, structure = reply.payload(), manifest.output_structure
-    if brief and reply.message.brief:
-        brief.check(payload.specs)
-        return Outputs(brief.structure, packing.unpack(manifest, payload))
+def outputs_in(reply: Received[InferReply], kind: Kind) -> Outputs:
+    """The model's answer in a reply, in the form that `kind` reads, checked. Only a tail may choose its shapes."""
+    manifest = kind.manifest
+    payload = reply.payload()
+    if kind.is_short and reply.message.brief:
+        kind.check_short(payload.specs)
+        return Outputs(kind.short_structure, payload.decoded())
+
     if manifest.tail is None:
-        packing.check(manifest, manifest.stage_count, payload)
-    elif (structure := _structure(reply.message.structure)).tensor_count != len(payload.specs):
-        raise InputError("Its structure does not match its tensors.")
-    outputs = Outputs(structure, packing.unpack(manifest, payload))
-    return brief.of(manifest, outputs) if brief else outputs  # an edge of the first release sends it all
+        structure = manifest.output_structure
+        payload.check_specs(manifest.cuts[-1], manifest.stage_count)
+    else:
+        structure = _structure(reply.message.structure)
+        if structure.tensor_count != len(payload.specs):
+            raise InputError("Its structure does not match its tensors.")
+    return kind.from_whole(Outputs(structure, payload.decoded()))  # an edge of the first release sends it all
 
 
 @lru_cache(maxsize=16)

@@ -96,7 +96,8 @@ class Manifest:
     """One version of a model, cut into stages. `cuts[c]` lists the tensors that exist after `c` stages.
 
     `output_structure` nests those of the last cut, which are the model's output unless it has a `tail`.
-    `output_depths` counts the layers before each of them.
+    `output_depths` counts the layers before each of them. `answer` names the kind of answer, as the edge settled
+    it. An older edge leaves it empty.
     """
 
     name: str
@@ -110,6 +111,7 @@ class Manifest:
     output_structure: Structure = field(default_factory=Structure)
     output_depths: tuple[int, ...] = ()
     tail: TailInfo | None = None
+    answer: str = ""
 
     def __post_init__(self) -> None:
         if not re.fullmatch("[0-9a-f]{16}", self.version):
@@ -118,7 +120,7 @@ class Manifest:
             raise InputError("A model needs a stage, and tensors before and after each stage.")
         _check_limit("Stages", len(self.stages), MAX_STAGES)
         _check_limit("Class names", len(self.labels), MAX_LABELS)
-        _check_names((self.name, *self.labels))
+        _check_names((self.name, self.answer, *self.labels))
         for cut, specs in enumerate(self.cuts):
             _check_limit(f"Tensors at cut {cut}", len(specs), MAX_CUT_TENSORS)
             _check_limit(f"Bytes at cut {cut}", self.cut_bytes(cut), MAX_CUT_BYTES)
@@ -173,7 +175,7 @@ class Manifest:
     def _content_name(self, first_release: bool) -> str:
         """Fields that came later count only where they are used, so a model keeps the version that it always had."""
         content = json.loads(MANIFEST.dumps(replace(self, name="", version="0" * 16)))
-        del content["output_depths"], content["tail"]
+        del content["output_depths"], content["tail"], content["answer"]
         _without_attributes(content["input_structure"])
         _without_attributes(content["output_structure"])
         for name, default in LATER_FIELDS.items() if self.preprocessing else ():

@@ -142,25 +142,8 @@ class Preprocessing:
 
     def pixels(self, image: Image.Image) -> Array:
         """Returns a PIL `image` upright, resized and cropped, as 8-bit values. Raises InputError if it is empty."""
-        if not image.width or not image.height:
-            raise InputError("The picture is empty. Give one with at least one pixel.")
-        image, mode = upright(image), "RGB" if len(self.mean) == 3 else "L"
-        width, height, left, top = self.placement(source_size(image))
-        image = image if image.mode == mode else image.convert(mode)  # which would copy it even so
-        if width * height > MAX_IMAGE_PIXELS:
-            raise InputError(f"A picture of {image.width}x{image.height} is too narrow to resize. Crop it.")
-        if self.antialias:
-            image = image.resize((width, height), Image.Resampling[self.interpolation.upper()])
-        else:
-            whole = (0, 0, *image.size)
-            image = image.transform((width, height), Image.Transform.EXTENT, whole, Image.Resampling.BILINEAR)
-        if self.fit in ("pad", "border"):
-            fill = self.fill or tuple(round(255 * value) for value in self.mean)
-            picture, image = image, Image.new(image.mode, (self.width, self.height), fill)
-            image.paste(picture, (-left, -top))
-        elif image.size != (self.width, self.height):
-            image = image.crop((left, top, left + self.width, top + self.height))
-        return np.asarray(image).reshape(self.height, self.width, len(self.mean))
+        check_not_empty(image)
+        return fitted_pixels(self, upright(image))
 
     def normalise(self, pixels: Array) -> Array:
         """Returns the model's input for these `pixels`, bit-equal to torchvision's. A pair comes as one array."""
@@ -178,6 +161,37 @@ class Preprocessing:
         """Returns what `normalise` makes of these `pixels`, as the tensors at cut 0."""
         values = self.normalise(pixels)
         return list(values) if self.layout == "pair" else [values]
+
+
+def check_not_empty(image: Image.Image) -> None:
+    """Refuse a picture without pixels."""
+    if not image.width or not image.height:
+        raise InputError("The picture is empty. Give one with at least one pixel.")
+
+
+def fitted_pixels(recipe: Preprocessing, image: Image.Image) -> Array:
+    """A picture that is already `upright`, resized and cropped."""
+    mode = "RGB" if len(recipe.mean) == 3 else "L"
+    width, height, left, top = recipe.placement(source_size(image))
+    if image.mode != mode:
+        image = image.convert(mode)
+    if width * height > MAX_IMAGE_PIXELS:
+        raise InputError(f"A picture of {image.width}x{image.height} is too narrow to resize. Crop it.")
+
+    if recipe.antialias:
+        image = image.resize((width, height), Image.Resampling[recipe.interpolation.upper()])
+    else:
+        whole = (0, 0, *image.size)
+        image = image.transform((width, height), Image.Transform.EXTENT, whole, Image.Resampling.BILINEAR)
+
+    if recipe.fit in ("pad", "border"):
+        fill = recipe.fill or tuple(round(255 * value) for value in recipe.mean)
+        canvas = Image.new(image.mode, (recipe.width, recipe.height), fill)
+        canvas.paste(image, (-left, -top))
+        image = canvas
+    elif image.size != (recipe.width, recipe.height):
+        image = image.crop((left, top, left + recipe.width, top + recipe.height))
+    return np.asarray(image).reshape(recipe.height, recipe.width, len(recipe.mean))
 
 
 def _orientation(image: Image.Image) -> int:

@@ -19,7 +19,7 @@ from .export.snapshot import snapshot
 from .export.stages import build_stages
 from .export.tail_search import digest, tails
 from .manifest import Manifest, TailInfo
-from .model import SplitModel
+from .model import SplitModel, Tail
 from .specs import Array, TensorSpec
 from .structure import Structure
 
@@ -30,20 +30,22 @@ def cut_module(
     module: nn.Module,
     example_input: Any,
     inputs_for: Callable[[Manifest], Sequence[Sequence[Array]]] | None,
+    kind_of_answer: Callable[[Manifest], str],
     **facts: Any,
 ) -> SplitModel:
     """`facts` go into the manifest. `inputs_for` gives real inputs for the check, and None switches the check off."""
     structure, tensors = example_tensors(example_input)
     example = [tensor.numpy() for tensor in tensors]
 
-    def checked(model: SplitModel) -> SplitModel:
+    def checked(manifest: Manifest, blobs: dict[str, bytes | memoryview], tail: Tail | None = None) -> SplitModel:
+        model = SplitModel(replace(manifest, answer=kind_of_answer(manifest)).versioned(), blobs, tail)
         if inputs_for is not None:
             check(module, model, example, inputs_for(model.manifest))
         return model
 
     try:
         manifest, blobs = _staged(capture(module, structure, tensors), facts)
-        return checked(SplitModel(manifest.versioned(), blobs))
+        return checked(manifest, blobs)
     except NotExportable as error:
         whole = error
     _run_plainly(module, structure, tensors)
@@ -59,7 +61,7 @@ def cut_module(
                 continue
             info = TailInfo(after, name, outputs.structure, tuple(map(TensorSpec.of, outputs.arrays)))
             try:
-                return checked(SplitModel(replace(manifest, tail=info, output_depths=()).versioned(), blobs, tail))
+                return checked(replace(manifest, tail=info, output_depths=()), blobs, tail)
             except Differs as error:
                 failure = error
     raise failure

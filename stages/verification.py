@@ -11,9 +11,9 @@ from .engines import engine_named
 from .export.checking import run_module, unfused_attention
 from .export.preserving import preserved
 from .export.snapshot import snapshot
+from .made_up import made_up_tensors
 from .manifest import Manifest
 from .model import SplitModel
-from .samples import synthetic_sample
 from .specs import Array
 
 
@@ -56,7 +56,7 @@ def verify(module: nn.Module, model: SplitModel, seed: int = 1) -> Verification:
         engine.load(manifest, index, model.blob(stage.program.digest), model.weights(index))
         for index, stage in enumerate(manifest.stages)
     ]
-    arrays, other = (synthetic_sample(manifest, seed + step).model_input(manifest) for step in (0, 1))
+    arrays, other = (made_up_tensors(manifest, seed + step) for step in (0, 1))
     expected = unfused = _reference(module, manifest, arrays)
     if any(isinstance(layer, nn.MultiheadAttention) for layer in module.modules()):
         with unfused_attention():

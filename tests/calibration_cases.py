@@ -8,7 +8,8 @@ from PIL import Image
 from torch import nn
 
 from splitwire.models import Preprocessing
-from splitwire.stages.samples import synthetic_pixels
+from splitwire.payloads.ways import Held, usual_way_class, way_class_sending
+from splitwire.stages.made_up import synthetic_pixels
 from splitwire.stages.specs import TensorSpec
 
 EXAMPLE = torch.zeros(1, 3, 64, 64)
@@ -27,3 +28,12 @@ def picture_file(seed, size=(96, 80), image_format="PNG", **options):
     pixels = synthetic_pixels(TensorSpec("uint8", (*size[::-1], 3)), np.random.default_rng(seed))
     Image.fromarray(pixels).save(file, image_format, **options)
     return file.getvalue()
+
+
+def packed(manifest, given, cut, codec, tensors=(), basis=None):
+    """What a device would send of an input, from a cut with these tensors."""
+    return usual_way_class(cut)(cut, codec).pack(Held(manifest, given, tensors if cut else (), basis))
+
+
+def unpacked(manifest, payload, basis=None):
+    return way_class_sending(payload.form).unpack(manifest, payload, basis)

@@ -19,9 +19,9 @@ class FakeClock:
         self._now_s = time.perf_counter()
         self._worked_s = 0.0
         monkeypatch.setattr(time, "perf_counter", self.now)
-        monkeypatch.setattr("splitwire.device.processor._cpu_s", self._processor_s)
-        for module in ("emulation", "processor"):
-            monkeypatch.setattr(f"splitwire.device.{module}.sleep_until", self._sleep_until)
+        monkeypatch.setattr("splitwire.device.emulation.processor._cpu_s", self._processor_s)
+        for module in ("wrappers", "processor"):
+            monkeypatch.setattr(f"splitwire.device.emulation.{module}.sleep_until", self._sleep_until)
 
     def now(self):
         return self.sleep(TICK_S)

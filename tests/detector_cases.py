@@ -11,7 +11,7 @@ from torchvision.models.detection.mask_rcnn import MaskRCNNPredictor
 from torchvision.ops import MultiScaleRoIAlign
 
 from splitwire.models import load_model
-from splitwire.stages.samples import synthetic_pixels
+from splitwire.stages.made_up import synthetic_pixels
 from splitwire.stages.specs import TensorSpec
 
 

@@ -23,11 +23,11 @@ from splitwire.device import Device
 from splitwire.edge import EdgeServer
 from splitwire.lab.calibration.fitting import fit_basis
 from splitwire.models import split
-from splitwire.payloads import packing
 from splitwire.payloads.codecs import CODECS, codec_named
 from splitwire.payloads.codecs.basis import Basis
-from splitwire.payloads.codecs.picture import Picture
+from splitwire.payloads.codecs.picture import PictureCodec
 from splitwire.payloads.delivery import pack_weights, received_weights
+from splitwire.payloads.ways import way_class_sending
 from splitwire.policy.strategies import POLICY_NAMES
 from splitwire.protos import edge_pb2 as pb
 from splitwire.protos.documents import PLAN, PROBLEM
@@ -109,7 +109,7 @@ def fuzz_codecs(rng, rounds, seen):
 
     for _ in range(rounds):
         codec = codec_named(rng.choice(list(CODECS)), Basis(basis, [TensorSpec.of(maps[0])]))
-        array, encode = (pixels, codec.encode_pixels) if isinstance(codec, Picture) else (maps[0], codec.encode)
+        array, encode = (pixels, codec.encode_pixels) if isinstance(codec, PictureCodec) else (maps[0], codec.encode)
         data = bytes(encode(array))
         seen["codecs", outcome(decode, codec.name, basis, scramble(rng, data, rng.choice([20, 10**9])), array)] += 1
         seen["basis", outcome(decode, codec.name, scramble(rng, basis, 10**9), data, array)] += 1
@@ -120,8 +120,9 @@ def fuzz_tensors(rng, rounds, seen):
 
     def decode(request):
         sent = parse(pb.InferRequest, request.SerializeToString()).payload()
-        packing.check(manifest, request.cut, sent)
-        packing.unpack(manifest, sent)
+        way_class = way_class_sending(sent.form)
+        way_class.check(manifest, min(request.cut, manifest.stage_count), sent)
+        way_class.unpack(manifest, sent, None)
 
     for _ in range(rounds):
         request = infer_request("", small_input(), cut=rng.choice([0, 0, 0, 1, 99]))

@@ -10,7 +10,7 @@ import grpc
 import torch
 from torch import nn
 
-from splitwire.device.client import EdgeClient
+from splitwire.device.transport.client import EdgeClient
 from splitwire.policy import Plan
 from splitwire.policy.strategies import Policy, RacingRule
 from splitwire.protos import edge_pb2 as pb

@@ -2,27 +2,26 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
-from ...payloads.calibration import CodecChoice, Ladder, Rung
-from ...payloads.codecs import LAYERED, Family, adds_to
+from ...payloads.codecs import LAYERED
 from ...payloads.codecs.layered import LEVELS_PER_LAYER, MOST_LAYERS
+from ...payloads.ways import Features, Way, chained, usual_way_class
 from .certifying import Loss, Test, lost_share
-from .ladders import Design, Probe, Ties, afresh
+from .ladders import Shifts, Ties, Tried, afresh
 from .trials import Trials
 
 _MEASURED_INPUTS = 16
-_PROBED_INPUTS = 64
-_PROBED_LEVEL = 10  # about a bit and a half for each value, where shifts are in proportion to the step
-_LAST_RUNG_SHARE = 0.03  # of the aim. Few inputs come so far, so a fine end costs next to nothing
+_TRIED_INPUTS = 64
+_TRIED_LEVEL = 10  # about a bit and a half for each value, where shifts are in proportion to the step
+_LAST_ROUND_SHARE = 0.03  # of the aim. Few inputs come so far, so a fine end costs next to nothing
 _LAYERED_STARTS = range(3, 32)
 
 
 @dataclass(frozen=True)
 class Chooser:
-    """`ties` is for top1 alone. `alone_losses` are each input's when the device finishes it by itself."""
+    """`ties` is for answers that have rivals. `alone_losses` are each input's when the device finishes it alone."""
 
     trials: Trials
     test: Test
@@ -31,82 +30,90 @@ class Chooser:
     ties: Ties | None
     alone_losses: Sequence[Loss]
 
-    def exact(self, codec: str, agreement: float) -> CodecChoice:
-        """A codec that loses nothing beyond what the weights do."""
-        return self.trials.measure(codec, self.choosing[:_MEASURED_INPUTS], agreement)
+    def measured(self, way: Way, agreement: float, adds: bool = False) -> Way:
+        """One round with its cost."""
+        return replace(self.trials.measured(way, self.choosing[:_MEASURED_INPUTS], adds), agreement=agreement)
 
-    def one_round(self, family: Family, fall_backs: int) -> list[CodecChoice]:
-        """The boldest codec of a family that holds, if any. The test begins `fall_backs` codecs before it."""
+    def one_round(self, family: Sequence[Way], fall_backs: int) -> list[Way]:
+        """The boldest way of a family that holds, if any. The test begins `fall_backs` ways before it."""
         good, bad = -1, len(family)
         while bad - good > 1:
             middle = (good + bad) // 2
-            good, bad = (middle, bad) if self._expected_loss(family[middle].name) <= self.test.aim else (good, middle)
-        names = [codec.name for codec in family[max(good - fall_backs, 0) : good + 1]]
-        found = self.test.boldest(names, lambda name: self.trials.losses(name, self.held_out))
+            if self._expected_loss(family[middle]) <= self.test.aim:
+                good = middle
+            else:
+                bad = middle
+
+        found = self.test.boldest(family[max(good - fall_backs, 0) : good + 1], self.losses)
         if found is None or not self._was_tested(found[0]):
             return []
-        return [self.trials.measure(found[0], self.choosing[:_MEASURED_INPUTS], found[1])]
+        return [self.measured(*found)]
 
-    def layered_designs(self) -> list[Design]:
-        """Ladders in which each round adds a layer."""
+    def layered_family(self) -> list[Way]:
+        """The ways that code in the cut's basis, from the least loss to the most."""
+        return [Features(self.trials.cut, codec.name) for codec in LAYERED]
+
+    def layered_ladders(self) -> list[list[Way]]:
+        """Ladders in which each round adds a layer, as `Ties.ladders` gives them."""
+        ties = self.ties
+        assert ties is not None
+        levels = self.layered_family()[::-1]
+        seen = self.trials.shifts(levels[_TRIED_LEVEL], self.choosing)
+        tried = []
+        for level, way in enumerate(levels):
+            scale = 3 ** ((_TRIED_LEVEL - level) / LEVELS_PER_LAYER)
+            tried.append((self.trials.sized(way, self.choosing[:3]), Shifts(scale * seen.values)))
+
+        def from_level(start: int) -> list[Tried]:
+            rounds = tried[start::LEVELS_PER_LAYER][:MOST_LAYERS]
+            risky = [shifts for _, shifts in rounds if ties.risk(shifts) > _LAST_ROUND_SHARE * self.test.aim]
+            return rounds[: len(risky) + 1]
+
+        return ties.ladders(map(from_level, _LAYERED_STARTS))
+
+    def afresh_ladders(self, family: Sequence[Way]) -> list[list[Way]]:
+        """Ladders of a family's ways, in which each round is sent whole and the last is exact."""
         assert self.ties is not None
-        probed, ties = self.trials.probe(f"layer{_PROBED_LEVEL}", self.choosing), self.ties
-        probes = [
-            Probe(
-                codec.name,
-                self.trials.size_bytes(codec.name, self.choosing[:3]),
-                probed.shifts * 3 ** ((_PROBED_LEVEL - level) / LEVELS_PER_LAYER),
-            )
-            for level, codec in enumerate(LAYERED[::-1])
-        ]
+        some = self.choosing[:_TRIED_INPUTS]
+        tried = [(self.trials.sized(way, some), self.trials.shifts(way, some)) for way in family[::-1]]
+        exact = usual_way_class(self.trials.cut)(self.trials.cut, "lossless")
+        return self.ties.ladders(afresh(tried, (self.trials.sized(exact, self.choosing), Shifts(np.zeros(1)))))
 
-        def from_level(start: int) -> list[Probe]:
-            rungs = probes[start::LEVELS_PER_LAYER][:MOST_LAYERS]
-            return rungs[: 1 + sum(ties.risk(rung) > _LAST_RUNG_SHARE * self.test.aim for rung in rungs)]
-
-        return ties.designs(map(from_level, _LAYERED_STARTS))
-
-    def afresh_designs(self, family: Family) -> list[Design]:
-        """Ladders of a family's codecs, in which each round is sent whole and the last is exact."""
-        assert self.ties is not None
-        probes = [self.trials.probe(codec.name, self.choosing[:_PROBED_INPUTS]) for codec in family[::-1]]
-        exact = Probe("lossless", self.trials.size_bytes("lossless", self.choosing), np.zeros(1))
-        return self.ties.designs(afresh(probes, exact))
-
-    def ladder(self, design: Design) -> Ladder | None:
-        """A design with the boldest thresholds that pass, if any do."""
-        codecs = [probe.codec for probe in design.probes]
-        if (found := self.test.boldest(design.thresholds(), partial(self.losses, codecs))) is None:
+    def ladder(self, variants: Sequence[Way]) -> Way | None:
+        """The variant with the boldest margins that pass, if any do, with its measured costs and shares."""
+        found = self.test.boldest(variants, self.losses)
+        if found is None or not self._was_tested(found[0]):
             return None
-        if not self._was_tested(codecs[0]):
-            return None
-        thresholds, agreement = found
-        counts = np.bincount([rounds for rounds, _ in self.climbs(codecs, thresholds)], minlength=len(codecs) + 2)
-        reached, rungs = counts[::-1].cumsum()[::-1][1:], []
-        for place, (codec, threshold) in enumerate(zip(codecs, thresholds, strict=True)):
-            adds = bool(place) and adds_to(codec, codecs[place - 1])
-            choice = self.trials.measure(codec, self.choosing[:_MEASURED_INPUTS], agreement, adds)
+        way, agreement = found
+        rounds = list(way.rounds())
+        counts = np.bincount([taken for taken, _ in self.climbs(way)], minlength=len(rounds) + 2)
+        reached = counts[::-1].cumsum()[::-1][1:]
+
+        own = []
+        for place, one in enumerate(rounds):
+            adds = place > 0 and one.adds_to(rounds[place - 1])
             share = float(reached[place + 1] / max(reached[place], 1))
-            rungs.append(replace(Rung(**vars(choice)), min_margin=threshold, more_share=share))
-        return tuple(rungs)
+            own.append(replace(self.measured(one, agreement, adds), more_share=share))
+        return chained(own)
 
-    def losses(self, codecs: Sequence[str], thresholds: Sequence[float]) -> list[Loss]:
-        """Each held-out input's loss on a ladder."""
-        return [loss for _, loss in self.climbs(codecs, thresholds)]
+    def losses(self, way: Way) -> list[Loss]:
+        """Each held-out input's loss, over all the rounds that it takes."""
+        return [loss for _, loss in self.climbs(way)]
 
-    def climbs(self, codecs: Sequence[str], thresholds: Sequence[float]) -> Iterator[tuple[int, Loss]]:
+    def climbs(self, way: Way) -> Iterator[tuple[int, Loss]]:
         """Each held-out input's rounds and loss. Asked for more, a device may finish alone, so the worse counts."""
         for index in self.held_out:
-            for rounds, (codec, threshold) in enumerate(zip(codecs, thresholds, strict=True), 1):
-                if not (outcome := self.trials.outcome(codec, index)).margin < threshold:
-                    yield rounds, outcome.loss if rounds == 1 else max(outcome.loss, self.alone_losses[index])
+            for taken, one in enumerate(way.rounds(), 1):
+                outcome = self.trials.outcome(one, index)
+                if not outcome.margin < one.min_margin:
+                    yield taken, outcome.loss if taken == 1 else max(outcome.loss, self.alone_losses[index])
                     break
 
-    def _was_tested(self, codec: str) -> bool:
+    def _was_tested(self, way: Way) -> bool:
         """A codec that never suited these inputs, or that this machine lacks, passes without having run."""
-        return any(self.trials.outcome(codec, index).was_coded for index in self.held_out)
+        return any(self.trials.outcome(way, index).was_coded for index in self.held_out)
 
-    def _expected_loss(self, codec: str) -> float:
+    def _expected_loss(self, way: Way) -> float:
         if self.ties is not None:
-            return self.ties.risk(self.trials.probe(codec, self.choosing[:_PROBED_INPUTS]))
-        return lost_share(self.trials.losses(codec, self.choosing))
+            return self.ties.risk(self.trials.shifts(way, self.choosing[:_TRIED_INPUTS]))
+        return lost_share(self.trials.losses(way, self.choosing))

@@ -4,12 +4,11 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from ...payloads.calibration import Metric
+from ...models.answers import Kind
 from ...payloads.codecs.basis import along, can_have_basis, write_basis
 from ...stages.engines.torch.engine import TorchRunner
 from ...stages.specs import Array, TensorSpec
 
-_RIVALS = 3
 # No direction counts for less than this share of the mean, since a sample cannot show that one never matters.
 _LEAST_SENSITIVITY = 1e-3
 _LEAST_VARIANCE = 1e-8
@@ -22,32 +21,16 @@ def worth_fitting(specs: Sequence[TensorSpec]) -> bool:
 
 
 def fit_cuts(
-    runner: TorchRunner, cuts: Sequence[int], inputs: Iterable[Sequence[Array]], metric: Metric, scores: int = 0
+    runner: TorchRunner, cuts: Sequence[int], inputs: Iterable[Sequence[Array]], judge: Kind
 ) -> dict[int, bytes]:
     """The basis of each of these cuts whose effect on the output is known, fitted to these inputs of the model."""
-    rng, seen = np.random.default_rng(0), {cut: list[tuple[Array, Array]]() for cut in cuts}
+    rng = np.random.default_rng(0)
+    seen = {cut: list[tuple[Array, Array]]() for cut in cuts}
     for arrays in inputs:
-        found = runner.gradients(list(seen), arrays, lambda outputs: _probe(metric, outputs, scores, rng))
+        found = runner.gradients(list(seen), arrays, lambda outputs: judge.sensitivity(outputs, rng))
         seen = {cut: [*pairs, found[cut]] for cut, pairs in seen.items() if cut in found}
     bases = {cut: fit_basis([one for one, _ in pairs], [one for _, one in pairs]) for cut, pairs in seen.items()}
     return {cut: basis for cut, basis in bases.items() if basis}
-
-
-def _probe(metric: Metric, outputs: Sequence[Array], scores: int, rng: np.random.Generator) -> list[Array]:
-    """A weight for each output value, so that the gradient of their sum samples what the metric is sensitive to.
-
-    For classes that is the lead of the best over its nearest rivals, in output `scores`.
-    Random signs keep the terms apart.
-    """
-    if metric == "values":
-        return [rng.choice([-1, 1], array.shape) / (float(array.std()) or 1.0) for array in outputs]
-    axis, weights = -1 if metric == "top1" else 1, [np.zeros(array.shape) for array in outputs]
-    ranks = np.argsort(-outputs[scores], axis)
-    best, rivals = ranks.take([0], axis), ranks.take(range(1, min(_RIVALS + 1, ranks.shape[axis])), axis)
-    signs = rng.choice([-1, 1], rivals.shape)
-    np.put_along_axis(weights[scores], rivals, -signs, axis)
-    np.put_along_axis(weights[scores], best, signs.sum(axis, keepdims=True), axis)
-    return weights
 
 
 def fit_basis(tensors: Sequence[Array], gradients: Sequence[Array]) -> bytes | None:

@@ -1,16 +1,20 @@
-"""Designs ladders from the choosing inputs alone, with a model of near ties. A small sample holds too few to count."""
+"""Designs ladders from the choosing inputs alone, with a model of near ties. A small sample holds too few to count.
+
+A ladder is a way of several rounds, from coarse to fine.
+"""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations, pairwise
 
 import numpy as np
 
-from ...payloads.codecs import adds_to
+from ...payloads.ways import Way, chained
+from ...policy.latency import Cost
 from ...stages.specs import Array
 
-# A threshold is a number of typical shifts: the root mean square of what its rung does to a lead.
+# A threshold is a number of typical shifts: the root mean square of what its round does to a lead.
 _FACTORS = np.arange(0, 8.01, 0.25)
 _TESTED_ABOVE = (2, 1.25, 0.75, 0.5, 0.25, 0)
 _CLOSE_SHARE = 0.25  # leads are taken to lie evenly from 0 up to this quantile
@@ -23,42 +27,23 @@ _MOST_AFRESH = 3
 
 
 @dataclass(frozen=True)
-class Probe:
-    """What a codec did to the choosing inputs: its mean size when sent alone, and how far it moved their leads."""
+class Shifts:
+    """How far one round of a way moved the leads of the choosing inputs."""
 
-    codec: str
-    size_bytes: float
-    shifts: Array
+    values: Array
 
     @cached_property
-    def typical_shift(self) -> float:
+    def typical(self) -> float:
         """Their root mean square."""
-        return float(np.sqrt(np.square(self.shifts).mean()))
+        return float(np.sqrt(np.square(self.values).mean()))
 
     @cached_property
     def overshoots(self) -> Array:
         """For each threshold, the mean amount by which a shift exceeds it."""
-        return np.asarray((np.abs(self.shifts) - self.typical_shift * _FACTORS[:, None]).clip(0).mean(1))
+        return np.asarray((np.abs(self.values) - self.typical * _FACTORS[:, None]).clip(0).mean(1))
 
 
-@dataclass(frozen=True)
-class Design:
-    """A ladder's rungs, the boldest thresholds that should keep the aim, and what to expect of them."""
-
-    probes: tuple[Probe, ...]
-    factor: float
-    size_bytes: float
-    more_rounds: float
-
-    @property
-    def price_bytes(self) -> float:
-        """Its bytes, and what its further rounds are worth in bytes."""
-        return self.size_bytes + (_ROUND_BYTES + _ROUND_SHARE * self.size_bytes) * self.more_rounds
-
-    def thresholds(self) -> Iterator[tuple[float, ...]]:
-        """The thresholds to test, from the safest to the boldest."""
-        for above in _TESTED_ABOVE:
-            yield (*(float((self.factor + above) * probe.typical_shift) for probe in self.probes[:-1]), 0.0)
+Tried = tuple[Way, Shifts]  # one round, with its size when sent alone
 
 
 class Ties:
@@ -70,35 +55,56 @@ class Ties:
         self._shares = np.arange(0, 1.01, _CLOSE_SHARE)
         self._margins = np.append(0, np.quantile(leads.min(1), self._shares[1:]))
 
-    def risk(self, probe: Probe) -> float:
-        """The chance that this codec alone changes an answer. Half of all shifts go the harmless way."""
-        return float(self._density * probe.overshoots[0] / 2)
+    def risk(self, shifts: Shifts) -> float:
+        """The chance that such shifts change an answer. Half of them go the harmless way."""
+        return float(self._density * shifts.overshoots[0] / 2)
 
-    def designs(self, ladders: Iterable[Sequence[Probe]]) -> list[Design]:
-        """Of these ladders the cheapest, and then others that take ever fewer rounds."""
-        options, chosen = [design for probes in ladders if (design := self._design(tuple(probes)))], list[Design]()
+    def ladders(self, candidates: Iterable[Sequence[Tried]]) -> list[list[Way]]:
+        """Of these ladders the cheapest, and then others that take ever fewer rounds.
+
+        Each comes with the margins to test, from the safest to the boldest that should keep the aim.
+        """
+        options = [variants for rounds in candidates if (variants := self._variants(rounds))]
+        chosen: list[list[Way]] = []
         while options and len(chosen) < _MOST_LADDERS:
-            chosen.append(best := min(options, key=lambda one: one.price_bytes))
-            if best.more_rounds < _FEW_MORE_ROUNDS:
+            chosen.append(min(options, key=lambda variants: _price_bytes(variants[-1])))
+            more_rounds = chosen[-1][-1].mean_rounds - 1
+            if more_rounds < _FEW_MORE_ROUNDS:
                 break
-            options = [one for one in options if one.more_rounds * _FEWER_ROUNDS <= best.more_rounds]
+            options = [one for one in options if (one[-1].mean_rounds - 1) * _FEWER_ROUNDS <= more_rounds]
         return chosen
 
-    def _design(self, probes: tuple[Probe, ...]) -> Design | None:
+    def _variants(self, rounds: Sequence[Tried]) -> list[Way]:
         # A wrong answer is accepted where a shift exceeds the true lead and the threshold together.
-        overshoots = sum((probe.overshoots for probe in probes[:-1]), np.zeros(len(_FACTORS)))
-        if not len(safe := _FACTORS[self._density * overshoots / 2 + self.risk(probes[-1]) <= self._aim]):
-            return None
+        overshoots = sum((shifts.overshoots for _, shifts in rounds[:-1]), np.zeros(len(_FACTORS)))
+        safe = _FACTORS[self._density * overshoots / 2 + self.risk(rounds[-1][1]) <= self._aim]
+        if not len(safe):
+            return []
         factor = max(float(safe[0]), _FACTORS[1])
-        reached = np.interp([factor * probe.typical_shift for probe in probes[:-1]], self._margins, self._shares)
-        added_bytes = [
-            probe.size_bytes - before.size_bytes * adds_to(probe.codec, before.codec)
-            for before, probe in pairwise(probes)
-        ]
-        return Design(probes, factor, probes[0].size_bytes + float(reached @ added_bytes), float(reached.sum()))
+        return [self._ladder(rounds, factor + above) for above in _TESTED_ABOVE]
+
+    def _ladder(self, rounds: Sequence[Tried], factor: float) -> Way:
+        """The way whose margins are this many typical shifts, with the sizes and shares to expect of it."""
+        margins = [float(factor * shifts.typical) for _, shifts in rounds[:-1]]
+        reached = [1.0, *np.interp(margins, self._margins, self._shares).tolist(), 0.0]
+        ways = [way for way, _ in rounds]
+        sizes_bytes = [ways[0].cost.size_bytes]
+        for before, way in pairwise(ways):
+            sizes_bytes.append(way.cost.size_bytes - (before.cost.size_bytes if way.adds_to(before) else 0.0))
+
+        own = []
+        for place, (way, margin) in enumerate(zip(ways, [*margins, 0.0], strict=True)):
+            more_share = reached[place + 1] / reached[place] if reached[place] else 0.0
+            own.append(replace(way, cost=Cost(sizes_bytes[place]), min_margin=margin, more_share=more_share))
+        return chained(own)
 
 
-def afresh(probes: Sequence[Probe], exact: Probe) -> Iterator[tuple[Probe, ...]]:
-    """The ladders of a family whose rounds are each sent whole. `probes` run from coarse to fine."""
+def afresh(tried: Sequence[Tried], exact: Tried) -> Iterator[tuple[Tried, ...]]:
+    """The ladders of a family whose rounds are each sent whole. `tried` runs from coarse to fine."""
     for count in range(1, _MOST_AFRESH + 1):
-        yield from ((*rungs, exact) for rungs in combinations(probes, count))
+        yield from ((*rounds, exact) for rounds in combinations(tried, count))
+
+
+def _price_bytes(way: Way) -> float:
+    """Its bytes, and what its further rounds are worth in bytes."""
+    return way.mean_bytes + (_ROUND_BYTES + _ROUND_SHARE * way.mean_bytes) * (way.mean_rounds - 1)

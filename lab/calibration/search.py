@@ -1,28 +1,30 @@
-"""Finds, for each cut, the codecs that keep a model's output within an agreement budget."""
+"""Finds, for each cut, the ways that keep a model's output within an agreement budget."""
 
 import base64
+import math
 from collections.abc import Callable, Sequence
-from functools import partial
 
 import numpy as np
 
 from ...base.errors import InputError
-from ...models.agreement import agreement, compared, essence, metric_for, promise_for
-from ...models.outputs import scores_index
-from ...payloads.calibration import METHOD, Calibration, CodecChoice, Ladder, Metric, Rung
-from ...payloads.codecs import LAYERED, PICTURE_FAMILIES, QUANTISERS, TRANSFORMS, is_usable, needs_basis
+from ...models.answers import Values, kind_judging
+from ...models.inputs import Input
+from ...payloads.calibration import METHOD, Calibration, Promise
+from ...payloads.codecs import needs_basis
 from ...payloads.codecs.basis import Basis
 from ...payloads.delivery import pack_weights, received_weights, stage_programs
+from ...payloads.ways import Features, Held, Way, every_way_class, usual_way_class
+from ...payloads.ways.stored import stored
 from ...stages.engines.interface import Engine, Stage
 from ...stages.engines.torch.engine import TorchEngine
 from ...stages.model import SplitModel
-from ...stages.samples import Sample
 from ...stages.specs import Array
-from .certifying import Loss, Test, choosing_count, divide, lost_share
+from ...stages.structure import Outputs
+from .certifying import Loss, Test, divide, lost_share
 from .choosing import Chooser
 from .fitting import fit_cuts, worth_fitting
 from .ladders import Ties
-from .trials import Trials
+from .trials import Standard, Trials, Truth
 
 LEAST_INPUTS = 10
 _FITTED_INPUTS = 80
@@ -37,35 +39,33 @@ Progress = Callable[[str, int, int], None]  # what is being done, and how much o
 def calibrate(
     model: SplitModel,
     engine: Engine,
-    samples: Sequence[Sample],
+    inputs: Sequence[Input],
     budget: float,
     *,
-    metric: Metric | None = None,
+    metric: str | None = None,
     exact_weights: bool = False,
     progress: Progress = lambda *_: None,
 ) -> Calibration:
-    """Fit and choose on the first few `samples`, and offer only what passes the test on the rest."""
-    manifest, search = model.manifest, Search(model, engine, samples, budget, metric, progress)
+    """Fit and choose on a few of the decoded `inputs`, and offer only what passes the test on the rest."""
+    manifest = model.manifest
+    search = Search(model, engine, inputs, budget, metric, progress)
     floors = None if exact_weights else search.round_weights()
-    pictures = any(sample.pixels is not None for sample in samples)
-    # A codec for pictures sends tensors exactly, and those would hide its loss.
-    is_mixed = pictures and any(sample.pixels is None for sample in samples)
-    bases, cuts, ladders, least_bytes = search.fit_bases(), [], {}, float("inf")
+    bases = search.fit_bases()
     chooser = search.chooser()
+
+    ways: list[Way] = []
+    least_bytes = math.inf
     for cut, specs in enumerate(manifest.cuts):
         progress("Choosing codecs", cut, len(manifest.cuts))
         chooser.trials.move_to(cut, Basis(bases[cut], specs) if cut in bases else None)
-        exact = ["raw", "lossless", "png"] if pictures and cut == 0 else ["raw", "lossless"]
-        choices, own = [chooser.exact(codec, floors[cut] if floors else 1.0) for codec in exact], list[Ladder]()
-        may_be_lossy = not is_mixed if pictures and cut == 0 else cut in search.lossy_cuts
-        if may_be_lossy:
-            lossy, own = _choose(chooser, pictures and cut == 0, least_bytes)
-            choices += lossy
-            least_bytes = min(least_bytes, *map(mean_bytes, own), *(choice.size_bytes for choice in choices))
-        cuts.append(pareto(choices))
-        if own:
-            ladders[cut] = tuple(own)
-    used = [cut for cut, own in ladders.items() if needs_basis(own[0][0].codec)]
+        is_lossy = cut in search.lossy_cuts
+        own = _ways_here(chooser, search.example, floors[cut] if floors else 1.0, is_lossy, least_bytes)
+        if is_lossy:
+            least_bytes = min(least_bytes, *(way.mean_bytes for way in own))
+        ways += own
+
+    cuts, ladders, other_ways = stored(ways, len(manifest.cuts))
+    fitted = sorted({way.cut for way in ways if needs_basis(way.codec)})
     return Calibration(
         model=manifest.name,
         version=manifest.version,
@@ -75,8 +75,8 @@ def calibrate(
         choosing_count=len(chooser.choosing),
         held_out_count=search.test.count,
         weights="float16" if floors else "lossless",
-        cuts=tuple(cuts),
-        bases={cut: base64.b64encode(bases[cut]).decode() for cut in used},
+        cuts=cuts,
+        bases={cut: base64.b64encode(bases[cut]).decode() for cut in fitted},
         has_tail=manifest.tail is not None,
         ladders=ladders,
         certified=search.test.certifies or budget == 1,
@@ -84,56 +84,70 @@ def calibrate(
         spreads=search.promise.spreads,
         method=METHOD,
         boxed_count=search.boxed_count,
+        other_ways=other_ways,
     )
 
 
 class Search:
-    """What every cut's search shares: the true answers, the test, and the stages as a device will hold them."""
+    """What every cut's search shares: the true answers, the test, and the stages as a device will hold them.
+
+    Attributes:
+        example: The place of an input that shows which ways there are: a picture, if any is one.
+        leads: For each input, the true answer's leads over its nearest rival. None if answers have no rivals.
+    """
 
     def __init__(
         self,
         model: SplitModel,
         engine: Engine,
-        samples: Sequence[Sample],
+        inputs: Sequence[Input],
         budget: float,
-        metric: Metric | None = None,
+        metric: str | None = None,
         progress: Progress = lambda *_: None,
     ) -> None:
-        manifest, count = model.manifest, len(samples)
-        if count < LEAST_INPUTS:
+        manifest = model.manifest
+        if len(inputs) < LEAST_INPUTS:
             raise InputError(
-                f"Only {count} different inputs could be read. Give at least {LEAST_INPUTS}; 400 is better."
+                f"Only {len(inputs)} different inputs could be read. Give at least {LEAST_INPUTS}; 400 is better."
             )
-        self._model, self._engine, self._samples, self._progress = model, engine, samples, progress
-        runner = engine.serve(model)
-        example = model.finish(runner.run(0, samples[0].model_input(manifest)))
-        chosen, self._scores = metric_for(manifest, example, metric), scores_index(manifest, example) or 0
+        self._model = model
+        self._engine = engine
+        self._inputs = inputs
+        self._progress = progress
+        self._runner = engine.serve(model)
+        self._device = self._runner.stages
+        self._alone_losses = [Loss(0.0)] * len(inputs)
 
-        def edge(cut: int, arrays: Sequence[Array]) -> Sequence[Array]:
-            return compared(manifest, chosen, model.finish(runner.run(cut, arrays)))
+        judge = kind_judging(manifest, metric)
+        judge.check_metric()
+        truths = []
+        for index, given in enumerate(inputs):
+            progress("Running the unsplit model", index, len(inputs))
+            truths.append(Truth.of(judge, self._finish(0, given.model_input(manifest))))
+        compared = [truth.compared for truth in truths]
+        judge.check_truths(compared)
 
-        references = []
-        for index, sample in enumerate(samples):
-            progress("Running the unsplit model", index, count)
-            references.append(essence(chosen, edge(0, sample.model_input(manifest))))
-        self.promise = promise_for(chosen, budget, references, choosing_count(count))
-        weights = np.array([agreement(self.promise, one, one).weight for one in references])
+        weights = np.array([judge.agreement(one, one, ()).weight for one in compared])
         self._choosing, self._held_out = divide(weights.tolist())
-        self.boxed_count = int(np.count_nonzero(weights[self._held_out])) if chosen == "boxes" else 0
-        is_binary = chosen == "top1" and references[0][0].size == 1
+        self.promise = Promise(judge.metric, budget, judge.spreads([compared[index] for index in self._choosing]))
+        self._standard = Standard(judge, truths, self.promise.spreads, float(weights.max()))
+        self.boxed_count = int(np.count_nonzero(weights[self._held_out])) if judge.metric == "boxes" else 0
         mean_weight = float(weights[self._held_out].mean() / weights.max())
-        self.test = Test(budget, len(self._held_out), is_binary, mean_weight)
+        self.test = Test(budget, len(self._held_out), judge.is_all_or_nothing(compared[0]), mean_weight)
+
+        leads = [truth.leads[..., 0].ravel() for truth in truths if truth.leads is not None]
+        self.leads = np.array(leads) if leads else None
+        self._ties = None if self.leads is None else Ties(self.leads[self._choosing], self.test.aim)
+
+        are_pictures = [given.pixels is not None for given in inputs]
+        self.example = int(np.argmax(are_pictures))
         self.lossy_cuts = [
             cut
             for cut in manifest.narrow_cuts
             if manifest.leaves_work(cut) and any("float" in spec.dtype for spec in manifest.cuts[cut])
         ]
-        self.leads = np.array([one[2][..., 0].ravel() for one in references]) if chosen == "top1" else None
-        self._ties = None if self.leads is None else Ties(self.leads[self._choosing], self.test.aim)
-        self._trials = partial(
-            Trials, manifest, samples, edge=edge, promise=self.promise, references=references, most_weight=weights.max()
-        )
-        self._device, self._alone_losses = runner.stages, [Loss(0.0)] * count
+        if any(are_pictures) and not all(are_pictures):  # a picture codec sends tensors exactly, which hides its loss
+            self.lossy_cuts.remove(0)
 
     def chooser(self) -> Chooser:
         """One that stands at cut 0."""
@@ -142,80 +156,114 @@ class Search:
 
     def round_weights(self) -> list[float] | None:
         """Take half-precision weights if every cut passes with them, and give each cut's agreement."""
-        last, rounded = self._model.manifest.stage_count, _rounded_stages(self._model, self._engine)
-        whole, trials, every = self._trials(rounded), self._trials(rounded), range(len(self._samples))
+        last = self._model.manifest.stage_count
+        every = range(len(self._inputs))
+        rounded = _rounded_stages(self._model, self._engine)
+        whole = self._trials(rounded)
         whole.move_to(last)
-        probe, losses = whole.probe("raw", self._choosing), whole.losses("raw", self._choosing)
-        if (self._ties.risk(probe) if self._ties else lost_share(losses)) > _WEIGHTS_SHARE * self.test.aim:
+        output = Features(last, "raw")
+
+        if self._ties:
+            expected_loss = self._ties.risk(whole.shifts(output, self._choosing))
+        else:
+            expected_loss = lost_share(whole.losses(output, self._choosing))
+        if expected_loss > _WEIGHTS_SHARE * self.test.aim:
             return None
+
         close = set(every)
         if self.leads is not None:
-            largest = np.abs(whole.probe("raw", every).shifts).max()
+            largest = np.abs(whole.shifts(output, every).values).max()
             close = set(np.flatnonzero(self.leads.min(1) <= _SHIFTS_FROM_A_TIE * largest).tolist())
+
+        trials = self._trials(rounded)
         agreements = [1.0]
         for cut in range(1, last + 1):
             self._progress("Trying half-precision weights", cut - 1, last)
             trials.move_to(cut)
-            losses = [trials.outcome("raw", index).loss if index in close else Loss(0.0) for index in self._held_out]
+            way = Features(cut, "raw")
+            losses = [trials.outcome(way, index).loss if index in close else Loss(0.0) for index in self._held_out]
             if not self.test.passes(losses):
                 return None
             agreements.append(1 - lost_share(losses))
-        self._device, self._alone_losses = rounded, whole.losses("raw", every)
+
+        self._device = rounded
+        self._alone_losses = whole.losses(output, every)
         return agreements
 
     def fit_bases(self) -> dict[int, bytes]:
         """The basis of each cut that can have one."""
-        manifest, metric = self._model.manifest, self.promise.metric
+        manifest = self._model.manifest
         self._progress("Fitting bases", 0, 1)
         cuts = [cut for cut in self.lossy_cuts if cut and worth_fitting(manifest.cuts[cut])]
-        inputs = (self._samples[index].model_input(manifest) for index in self._choosing[:_FITTED_INPUTS])
+        inputs = (self._inputs[index].model_input(manifest) for index in self._choosing[:_FITTED_INPUTS])
         runner = TorchEngine(None, "cpu").serve(self._model)
         # No gradient passes through a tail, so there a basis serves the stages' own output.
-        return fit_cuts(runner, cuts, inputs, "values" if manifest.tail else metric, self._scores * (metric == "top1"))
+        return fit_cuts(runner, cuts, inputs, Values(manifest) if manifest.tail else self._standard.judge)
+
+    def _finish(self, cut: int, arrays: Sequence[Array]) -> Outputs:
+        return self._model.finish(self._runner.run(cut, arrays))
+
+    def _trials(self, device: Sequence[Stage]) -> Trials:
+        return Trials(self._inputs, device, self._finish, self._standard)
 
 
-def mean_bytes(ladder: Ladder) -> float:
-    """A ladder's bytes over all its rounds."""
-    return ladder[0].size_bytes + ladder[0].more_share * mean_bytes(ladder[1:]) if ladder else 0.0
+def _ways_here(chooser: Chooser, example: int, floor: float, is_lossy: bool, least_bytes: float) -> list[Way]:
+    """The ways of the cut where the trials stand. `floor` is the agreement that the weights leave an exact one."""
+    cut = chooser.trials.cut
+    held = chooser.trials.held(example)
+    usual = usual_way_class(cut)
+    others = [one for one in every_way_class() if one is not usual and held.manifest.leaves_work(cut)]
+
+    ways: list[Way] = []
+    for way_class in (usual, *others):
+        single = [chooser.measured(way_class(cut, codec), floor) for codec in way_class.exact_codecs(held)]
+        ladders: list[Way] = []
+        families = [[way_class(cut, codec) for codec in codecs] for codecs in way_class.lossy_codecs(held)]
+        if is_lossy and way_class is usual:
+            lossy, ladders = _usual_lossy(chooser, held, families, least_bytes)
+            single += lossy
+        elif is_lossy:
+            single += [way for family in families for way in chooser.one_round(family, 1)]
+        ways += [*pareto(single), *ladders]
+    return ways
 
 
-def _choose(chooser: Chooser, pictures: bool, least_bytes: float) -> tuple[list[CodecChoice], list[Ladder]]:
-    """The lossy choices of one round at the cut where the trials stand, and its ladders."""
-    has_basis = chooser.trials.basis is not None
-    families = (
-        PICTURE_FAMILIES
-        if pictures
-        else (QUANTISERS,)
-        if has_basis or not is_usable(TRANSFORMS[0].name)
-        else (QUANTISERS, TRANSFORMS)
-    )
+def _usual_lossy(
+    chooser: Chooser, held: Held, families: Sequence[Sequence[Way]], least_bytes: float
+) -> tuple[list[Way], list[Way]]:
+    """A cut's usual way in its lossy codecs: those that every release can use, and those with rounds or layers."""
+    has_basis = held.basis is not None
     if chooser.ties is None:
-        ladders: list[Ladder] = (
-            [(Rung(**vars(choice)),) for choice in chooser.one_round(LAYERED, 2)] if has_basis else []
-        )
-        return [choice for family in families for choice in chooser.one_round(family, 1)], ladders
-    designs = chooser.layered_designs() if has_basis else chooser.afresh_designs(families[0])
-    if designs and designs[0].size_bytes > _LEADING_SHARE * least_bytes:
-        designs, families = designs[:1], ()
+        layered = chooser.one_round(chooser.layered_family(), 2) if has_basis else []
+        return [way for family in families for way in chooser.one_round(family, 1)], layered
+
+    ladders = chooser.layered_ladders() if has_basis else chooser.afresh_ladders(families[0])
+    if ladders and ladders[0][-1].mean_bytes > _LEADING_SHARE * least_bytes:
+        ladders = ladders[:1]
+        families = ()
     # Beside layers, a quantiser serves only devices of the first release, so it gets no second try.
-    choices = [choice for family in families for choice in chooser.one_round(family, 0 if has_basis else 1)]
-    return choices, [ladder for design in designs if (ladder := chooser.ladder(design))]
+    single = [way for family in families for way in chooser.one_round(family, 0 if has_basis else 1)]
+    return single, [way for variants in ladders if (way := chooser.ladder(variants))]
 
 
-def pareto(choices: Sequence[CodecChoice]) -> tuple[CodecChoice, ...]:
-    """Raw, and each choice that no other beats at every rate and on every slower device, largest first."""
-    kept: list[CodecChoice] = []
-    for choice in sorted(choices, key=lambda choice: (choice.size_bytes, choice.encode_s + choice.decode_s)):
-        total_s = choice.encode_s + choice.decode_s
-        beaten = any(one.encode_s <= choice.encode_s and one.encode_s + one.decode_s <= total_s for one in kept)
-        if choice.codec == "raw" or not beaten:
-            kept.append(choice)
-    return tuple(reversed(kept))
+def pareto(ways: Sequence[Way]) -> list[Way]:
+    """Raw, and each way that no other beats at every rate and on every slower device, largest first."""
+
+    def total_s(way: Way) -> float:
+        return way.cost.encode_s + way.cost.decode_s
+
+    kept: list[Way] = []
+    for way in sorted(ways, key=lambda way: (way.cost.size_bytes, total_s(way))):
+        is_beaten = any(one.cost.encode_s <= way.cost.encode_s and total_s(one) <= total_s(way) for one in kept)
+        if way.codec == "raw" or not is_beaten:
+            kept.append(way)
+    return kept[::-1]
 
 
 def _rounded_stages(model: SplitModel, engine: Engine) -> list[Stage]:
     """The stages as a device would load them from half-precision files."""
-    manifest, stages = model.manifest, []
+    manifest = model.manifest
+    stages = []
     for index, (_, program) in enumerate(stage_programs(model, engine.name)):
         weights, _ = received_weights(pack_weights(model.weights(index), "float16"), manifest, index)
         stages.append(engine.load(manifest, index, program, weights))

@@ -1,4 +1,4 @@
-"""Runs a user's inputs through a split model, with a codec at one cut."""
+"""Runs a user's inputs through a split model, by one way at one cut."""
 
 import hashlib
 import random
@@ -6,63 +6,84 @@ import statistics
 import time
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from ...base.errors import InputError
-from ...models.agreement import agreement, essence, leads, margin
-from ...models.inputs import inputs_in, read_sample
-from ...payloads.calibration import CodecChoice, Promise
-from ...payloads.codecs import codec_named
+from ...models.answers import Kind
+from ...models.inputs import Input, inputs_in
 from ...payloads.codecs.basis import Basis
-from ...payloads.packing import Payload, pack, pack_input, pack_layer, unpack
+from ...payloads.payload import Payload
+from ...payloads.ways import Held, Needs, Way, way_class_sending
+from ...policy.latency import Cost
 from ...stages.engines.interface import Stage
 from ...stages.manifest import Manifest
-from ...stages.samples import Sample
 from ...stages.specs import Array
+from ...stages.structure import Outputs
 from .certifying import Loss
-from .ladders import Probe
+from .ladders import Shifts
 
 _MAX_KEPT_BYTES = 1 << 29
 _SIZED_INPUTS = 8
 
-Finish = Callable[[int, Sequence[Array]], Sequence[Array]]  # from a cut's tensors to those that the metric compares
+Finish = Callable[[int, Sequence[Array]], Outputs]  # from a cut's tensors to the model's answer
 
 
 def read_inputs(
     paths: Sequence[Path], manifest: Manifest, most: int, seed: int, skipped: Callable[[str], None]
-) -> list[Sample]:
-    """Up to `most` different inputs, shuffled, since folders are often sorted by class."""
-    samples: dict[bytes, Sample] = {}
+) -> list[Input]:
+    """Up to `most` different inputs, decoded and shuffled, since folders are often sorted by class."""
+    inputs: dict[bytes, Input] = {}
     sources = [source for path in paths for source in inputs_in(path, manifest)]
-    for path in random.Random(seed).sample(sources, len(sources)):
-        if len(samples) == most:
+    for source in random.Random(seed).sample(sources, len(sources)):
+        if len(inputs) == most:
             break
         try:
-            sample = read_sample(path, manifest)
+            decoded = source.decoded(manifest)
         except InputError as error:
             skipped(str(error))
             continue
+
         # A copy could land among the held-out inputs, which would then not be held out.
-        digest = hashlib.sha256(b"".join(array.tobytes() for array in sample.model_input(manifest))).digest()
-        if digest in samples:
-            skipped(f"{sample.name}: It repeats {samples[digest].name}.")
-        elif sample.pixels is not None and len(sample.file or b"") > sample.pixels.nbytes:
-            samples[digest] = replace(sample, file=None)  # never sent, and a camera's files would fill the memory
+        digest = hashlib.sha256(b"".join(array.tobytes() for array in decoded.model_input(manifest))).digest()
+        if digest in inputs:
+            skipped(f"{decoded.name}: It repeats {inputs[digest].name}.")
         else:
-            samples[digest] = sample
-    return list(samples.values())
+            inputs[digest] = replace(decoded, file=None)  # a camera's files would fill the memory
+    return list(inputs.values())
+
+
+class Truth(NamedTuple):
+    """The unsplit model's answer to one input: the part that is compared, its rivals, and its leads over those."""
+
+    compared: list[Array]
+    rivals: Array | None
+    leads: Array | None
+
+    @classmethod
+    def of(cls, judge: Kind, outputs: Outputs) -> "Truth":
+        """What a kind of answer keeps of these outputs."""
+        rivals = judge.rivals(outputs)
+        return cls(judge.compared(outputs), rivals, None if rivals is None else judge.leads(outputs, rivals))
+
+
+class Standard(NamedTuple):
+    """What answers are held against. `most_weight` is that of the weightiest truth."""
+
+    judge: Kind
+    truths: Sequence[Truth]
+    spreads: tuple[float, ...]
+    most_weight: float
 
 
 class Outcome(NamedTuple):
-    """What a codec did to one input.
+    """What a way did to one input.
 
     Attributes:
-        was_coded: The codec ran, and did not fall back on an exact one.
-        shifts: The changes in the true best class's leads, for top1 alone.
+        was_coded: Its codec ran, and did not fall back on an exact one.
+        shifts: The changes in the true answer's leads, for a kind of answer that has any.
     """
 
     loss: Loss
@@ -74,87 +95,93 @@ class Outcome(NamedTuple):
 class Trials:
     """The inputs at one cut, which moves forward. `device` runs the stages before it, and `edge` the rest."""
 
-    def __init__(
-        self,
-        manifest: Manifest,
-        samples: Sequence[Sample],
-        device: Sequence[Stage],
-        edge: Finish,
-        promise: Promise,
-        references: Sequence[list[Array]],
-        most_weight: float,
-    ) -> None:
+    def __init__(self, inputs: Sequence[Input], device: Sequence[Stage], edge: Finish, standard: Standard) -> None:
         self.cut = 0
         self.basis: Basis | None = None
-        self._manifest, self._samples, self._device, self._edge = manifest, samples, device, edge
-        self._promise, self._references = promise, references
-        self._most_weight = most_weight
+        self._manifest = standard.judge.manifest
+        self._inputs = inputs
+        self._device = device
+        self._edge = edge
+        self._standard = standard
         self._kept: dict[int, tuple[int, list[Array]]] = {}
-        self._outcomes: dict[tuple[str, int], Outcome] = {}
+        self._outcomes: dict[tuple[str, str, int], Outcome] = {}
 
     def move_to(self, cut: int, basis: Basis | None = None) -> None:
         """Go on to a later cut."""
-        self.cut, self.basis, self._outcomes = cut, basis, {}
+        self.cut = cut
+        self.basis = basis
+        self._outcomes = {}
 
-    def outcome(self, codec: str, index: int) -> Outcome:
-        """Send one input in a codec, and finish it as an edge would."""
-        if (codec, index) not in self._outcomes:
-            payload = self._packer(codec, index)()
-            outputs = self._edge(self.cut, unpack(self._manifest, payload, self.basis))
-            metric, expected = self._promise.metric, self._references[index]
-            share, weight = agreement(self._promise, essence(metric, outputs), expected)
-            weight /= self._most_weight
-            # Boxes beyond the busiest true answer's count when they are wrong, and not when they are right.
-            loss = Loss(min((1 - share) * weight, 1.0), min(weight, 1.0))
-            ranked = metric == "top1" and outputs[0].shape[:-1] == expected[0].shape
-            shifts = (leads(outputs[0], expected[1]) - expected[2]).ravel() if ranked else np.zeros(1)
-            self._outcomes[codec, index] = Outcome(
-                loss, not payload.exact, margin(outputs[0]) if ranked else 0.0, shifts
-            )
-        return self._outcomes[codec, index]
+    def held(self, index: int, way: Way | None = None) -> Held:
+        """What a device would hold of one input here, to send it in this way."""
+        given = self._inputs[index]
+        if self.cut:
+            return Held(self._manifest, given, self._tensors(index), self.basis)
+        if way is None or way.is_exact or way.needs is Needs.FILE:
+            return Held(self._manifest, given.with_file())
+        # A small file would travel in the lossy way's place, and a camera's frames have none.
+        return Held(self._manifest, replace(given, file=None))
 
-    def losses(self, codec: str, indices: Iterable[int]) -> list[Loss]:
-        """Each input's loss in one round of a codec."""
-        return [self.outcome(codec, index).loss for index in indices]
+    def outcome(self, way: Way, index: int) -> Outcome:
+        """Send one input in one round of a way, and finish it as an edge would."""
+        key = (way.name, way.codec, index)
+        if key not in self._outcomes:
+            payload = way.pack(self.held(index, way))
+            outputs = self._edge(self.cut, self._unpack(payload))
+            self._outcomes[key] = self._judged(outputs, self._standard.truths[index], was_coded=not payload.exact)
+        return self._outcomes[key]
 
-    def probe(self, codec: str, indices: Sequence[int]) -> Probe:
-        """A codec's size, and its shifts on these inputs."""
-        shifts = np.concatenate([self.outcome(codec, index).shifts for index in indices])
-        return Probe(codec, self.size_bytes(codec, indices), shifts)
+    def losses(self, way: Way, indices: Iterable[int]) -> list[Loss]:
+        """Each input's loss in one round of a way."""
+        return [self.outcome(way, index).loss for index in indices]
 
-    def size_bytes(self, codec: str, indices: Sequence[int]) -> float:
-        """A rough mean size, from the first few of these inputs."""
-        return statistics.fmean(self._packer(codec, index)().size_bytes for index in indices[:_SIZED_INPUTS])
+    def shifts(self, way: Way, indices: Sequence[int]) -> Shifts:
+        """How far it moves these inputs' leads."""
+        return Shifts(np.concatenate([self.outcome(way, index).shifts for index in indices]))
 
-    def measure(self, codec: str, indices: Sequence[int], agreement: float, adds: bool = False) -> CodecChoice:
-        """A codec's size and times. With `adds`, those of the layer that it adds to the one before."""
+    def sized(self, way: Way, indices: Sequence[int]) -> Way:
+        """The way with a rough mean size, from the first few of these inputs."""
+        sizes_bytes = [way.pack(self.held(index, way)).size_bytes for index in indices[:_SIZED_INPUTS]]
+        return replace(way, cost=Cost(statistics.fmean(sizes_bytes)))
+
+    def measured(self, way: Way, indices: Sequence[int], adds: bool = False) -> Way:
+        """The way with its size and times. With `adds`, those of what it adds to the round before."""
         sizes_bytes, encode_s, decode_s = [], [], []
         for index in indices:
-            packer = self._packer(codec, index)
-            layer = partial(pack_layer, self._manifest, self.cut, self._tensors(index)[0], codec, self.basis)
+            held = self.held(index, way)
             start = time.perf_counter()
-            payload = (layer() if adds else None) or packer()
+            addition = way.pack_addition(held) if adds else None
+            payload = addition or way.pack(held)
             encode_s.append(time.perf_counter() - start)
             sizes_bytes.append(payload.size_bytes)
-            whole, start = packer() if adds else payload, time.perf_counter()
-            unpack(self._manifest, whole, self.basis)
-            decode_s.append(time.perf_counter() - start)
-        times_s = statistics.median(encode_s), statistics.median(decode_s)
-        return CodecChoice(codec, statistics.fmean(sizes_bytes), *times_s, agreement)
 
-    def _packer(self, codec: str, index: int) -> Callable[[], Payload]:
-        if self.cut == 0:
-            sample = self._samples[index]
-            if not codec_named(codec).exact:  # a small file would travel in its place, and a camera's frames have none
-                sample = replace(sample, file=None)
-            return partial(pack_input, self._manifest, sample, codec)
-        return partial(pack, self._manifest, self.cut, self._tensors(index), codec, self.basis)
+            whole = way.pack(held) if addition else payload
+            start = time.perf_counter()
+            self._unpack(whole)
+            decode_s.append(time.perf_counter() - start)
+        cost = Cost(statistics.fmean(sizes_bytes), statistics.median(encode_s), statistics.median(decode_s))
+        return replace(way, cost=cost)
+
+    def _unpack(self, payload: Payload) -> list[Array]:
+        return way_class_sending(payload.form).unpack(self._manifest, payload, self.basis)
+
+    def _judged(self, outputs: Outputs, truth: Truth, was_coded: bool) -> Outcome:
+        judge, _, spreads, most_weight = self._standard
+        share, weight = judge.agreement(judge.compared(outputs), truth.compared, spreads)
+        weight /= most_weight
+        # Boxes beyond the busiest true answer's count when they are wrong, and not when they are right.
+        loss = Loss(min((1 - share) * weight, 1.0), min(weight, 1.0))
+
+        leads = None if truth.rivals is None else judge.leads(outputs, truth.rivals)
+        if leads is None or truth.leads is None:
+            return Outcome(loss, was_coded, 0.0, np.zeros(1))
+        return Outcome(loss, was_coded, judge.margin(outputs), (leads - truth.leads).ravel())
 
     def _tensors(self, index: int) -> list[Array]:
         """They are kept if every input's would fit in memory, and otherwise computed at each use."""
-        cut, arrays = self._kept.get(index) or (0, self._samples[index].model_input(self._manifest))
+        cut, arrays = self._kept.get(index) or (0, self._inputs[index].model_input(self._manifest))
         for stage in self._device[cut : self.cut]:
             arrays = stage(arrays)
-        if self.cut and self._manifest.cut_bytes(self.cut) * len(self._samples) <= _MAX_KEPT_BYTES:
+        if self.cut and self._manifest.cut_bytes(self.cut) * len(self._inputs) <= _MAX_KEPT_BYTES:
             self._kept[index] = self.cut, arrays
         return arrays

@@ -1,23 +1,20 @@
 """A calibration as a table, with what its sample can promise."""
 
-from itertools import accumulate
-from operator import mul
-
 from rich.console import Console
 from rich.table import Table
 
-from ...models.agreement import MEANINGS
-from ...payloads.calibration import Calibration, every_ladder
-from ...payloads.codecs import codec_named
+from ...models.answers import kind_judging
+from ...payloads.calibration import Calibration
 from ...payloads.delivery import stage_files
+from ...payloads.ways import Way, usual_way_class
 from ...stages.model import SplitModel
-from ..plan_view import size_text
-from .search import mean_bytes
+from ..show.plan_view import size_text
 
 
 def verdict(calibration: Calibration) -> str:
     """What the held-out inputs promise."""
-    count, budget = calibration.held_out_count, f"{100 * calibration.budget:g}%"
+    count = calibration.held_out_count
+    budget = f"{100 * calibration.budget:g}%"
     if calibration.budget == 1:
         return "Nothing lossy can be shown to agree always, so everything travels exactly."
     if calibration.certified:
@@ -40,21 +37,22 @@ def verdict(calibration: Calibration) -> str:
 
 def show_calibration(console: Console, calibration: Calibration, model: SplitModel) -> None:
     """Print the smallest choice of each cut that has a lossy one, and the size of the weights."""
-    table, ways = Table(box=None, pad_edge=False), list(every_ladder(calibration.cuts, calibration.ladders))
+    table = Table(box=None, pad_edge=False)
     for heading in ("cut", "raw, kB", "smallest", "kB", "ratio", "rounds", "agreement", "others"):
         table.add_column(heading, justify="left" if heading in ("smallest", "others") else "right")
-    for cut in sorted({cut for cut, ladder in ways if not codec_named(ladder[0].codec).exact}):
-        best, *others = sorted((ladder for at, ladder in ways if at == cut), key=mean_bytes)
-        raw_bytes = next(choice.size_bytes for choice in calibration.cuts[cut] if choice.codec == "raw")
+    for cut in sorted({way.cut for way in calibration.ways if not way.is_exact}):
+        ways = sorted((way for way in calibration.ways if way.cut == cut), key=lambda way: way.mean_bytes)
+        best, *others = ways
+        raw_bytes = next(way.mean_bytes for way in ways if way.codec == "raw")
         table.add_row(
             str(cut),
             f"{raw_bytes / 1e3:,.1f}",
-            best[0].codec + "+" * (len(best) > 1),
-            f"{mean_bytes(best) / 1e3:,.2f}",
-            f"{raw_bytes / (mean_bytes(best) or 1):.1f}",
-            f"{1 + sum(accumulate((rung.more_share for rung in best), mul)):.2f}",
-            f"{best[0].agreement:.1%}",
-            " ".join(ladder[0].codec + "+" * (len(ladder) > 1) for ladder in others),
+            _name(best),
+            f"{best.mean_bytes / 1e3:,.2f}",
+            f"{raw_bytes / (best.mean_bytes or 1):.1f}",
+            f"{best.mean_rounds:.2f}",
+            f"{best.agreement:.1%}",
+            " ".join(map(_name, others)),
         )
     if table.rows:
         console.print(table)
@@ -65,5 +63,10 @@ def show_calibration(console: Console, calibration: Calibration, model: SplitMod
         console.print("No lossy codec kept the budget, so every cut travels exactly.")
     whole_bytes = sum(stage.weights.size_bytes for stage in model.manifest.stages)
     sent_bytes = sum(blob.size_bytes for _, (blob, _) in stage_files(model, "torch", calibration))
-    console.print(f"Agreement ({calibration.metric}) is {MEANINGS[calibration.metric]}.")
+    console.print(f"Agreement ({calibration.metric}) is {kind_judging(model.manifest, calibration.metric).meaning}.")
     console.print(f"Weights travel as {calibration.weights}: {size_text(sent_bytes)} of {size_text(whole_bytes)}.")
+
+
+def _name(way: Way) -> str:
+    name = way.codec if type(way) is usual_way_class(way.cut) else f"{way.name}:{way.codec}"
+    return f"{name}+" if way.more else name

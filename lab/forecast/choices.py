@@ -13,7 +13,7 @@ from ...link.varying import VaryingPassage
 from ...policy import Channel, Plan, Problem
 from ...policy.strategies import Throughput
 from ...policy.strategies.curve import RateCurve
-from ..plan_view import size_text, time_text
+from ..show.plan_view import size_text, time_text
 from ..simulation import Simulator
 
 SPLIT, EDGE_ONLY, DEVICE_ONLY = CHOICES = ("split", "edge-only", "device-only")
@@ -57,7 +57,7 @@ class Choice:
 
 
 @dataclass(frozen=True)
-class Trial:
+class Rehearsal:
     """A plan, and for each spell of its rehearsal how much longer each inference took than the plan has it."""
 
     problem: Problem
@@ -65,10 +65,10 @@ class Trial:
     misses_s: Sequence[Sequence[float]] = ()
 
 
-def choices_of(trials: Mapping[str, Trial]) -> dict[str, Choice]:
+def choices_of(rehearsals: Mapping[str, Rehearsal]) -> dict[str, Choice]:
     """The figures of each choice."""
-    edge_only = _choice(trials[EDGE_ONLY], 0.0, streams=False)
-    return {name: _choice(trials[name], edge_only.mean_s, name == SPLIT) for name in CHOICES}
+    edge_only = _choice(rehearsals[EDGE_ONLY], 0.0, streams=False)
+    return {name: _choice(rehearsals[name], edge_only.mean_s, name == SPLIT) for name in CHOICES}
 
 
 def verdict(choices: Mapping[str, Choice], split: Plan, uses: float) -> tuple[str, str]:
@@ -119,9 +119,9 @@ class _Past(Link):
         return self._channel.radio.snr(rate_bps), rate_bps
 
 
-def _choice(trial: Trial, edge_only_s: float, streams: bool) -> Choice:
-    problem, plan, past = trial.problem, trial.plan, _Past(trial.problem.channel)
-    simulator, spells = Simulator(problem), [spell for spell in trial.misses_s if spell]
+def _choice(rehearsal: Rehearsal, edge_only_s: float, streams: bool) -> Choice:
+    problem, plan, past = rehearsal.problem, rehearsal.plan, _Past(rehearsal.problem.channel)
+    simulator, spells = Simulator(problem), [spell for spell in rehearsal.misses_s if spell]
     misses_s = np.concatenate([*spells, []] if spells else [[0.0]])
     runs_s = np.zeros((_RUNS, _RUN_LENGTH))
     for run in range(_RUNS):

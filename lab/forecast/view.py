@@ -9,11 +9,11 @@ from rich import box
 from rich.table import Table
 
 from ...base.stored import write_atomic
-from ...device.estimator import Estimator
+from ...device.planning.estimator import Estimator
 from ...policy import Problem
 from ...policy.checks import Floats
 from ...policy.strategies.throughput import Loads
-from ..plan_view import size_text
+from ..show.plan_view import size_text
 from .choices import CHOICES, Choice
 
 _RATES_BPS = np.geomspace(1e5, 1e9, 81)
@@ -66,7 +66,7 @@ class Forecast:
 
     def write_page(self, path: Path) -> None:
         """One self-contained page."""
-        from ..pages import render_page
+        from ..show.pages import render_page
 
         page = render_page(__package__, forecast=self, charts=self._charts())
         write_atomic(path, page)
@@ -90,7 +90,7 @@ class Forecast:
         from matplotlib.colors import ListedColormap
         from matplotlib.patches import Patch
 
-        from ..plots import COLOURS, figure, log_scale, render
+        from ..show.plots import COLOURS, figure, log_scale, render
 
         here_bps, charts = self.problem.channel.median_rate_bps(), []
         grid_s = np.array([self._latencies_s(rate_bps, _SPEEDS) for rate_bps in _RATES_BPS])

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 
 from ...base.csv_writer import write_csv
 from ...policy.checks import Floats
-from .. import plots
+from ..show import plots
 from .results import COST_USES, DISTANCE_M, DISTANCES_M, MODELS, USES, Results, Study, floor_name
 
 _COST = "Cost Z (0.5 x seconds + 0.5 x joules)"

@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from ...policy.checks import Floats
-from ..plan_view import cost_unit
-from ..plots import COLOURS, figure, render
+from ..show.plan_view import cost_unit
+from ..show.plots import COLOURS, figure, render
 from .reading import PARTS, Run
 
 MEASURED, PREDICTED, PAPER, MUTED = COLOURS[0], COLOURS[1], COLOURS[2], "#9AA3AD"

@@ -11,9 +11,9 @@ import numpy as np
 
 from ...base.errors import InputError, first_line
 from ...base.stored import PathLike
+from ...stages.made_up import random_array, synthetic_pixels
 from ...stages.model import SplitModel
 from ...stages.preprocessing import Preprocessing
-from ...stages.samples import random_array, synthetic_pixels
 from ...stages.specs import TensorSpec
 from ..splitting import split
 from .recipe import OWN_NAMES, Recipe
@@ -87,7 +87,7 @@ def load_model(
     import torch
 
     from ...stages.export.snapshot import in_eval_mode
-    from .pictures import preprocessing_for, resized, with_aspect
+    from ..usual_preprocessing import preprocessing_for, resized, with_aspect
 
     specs, arguments = _input_specs(input_shape), dict(model_args or {})
     is_file = weights not in ("default", "random") and os.path.exists(weights)

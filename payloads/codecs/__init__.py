@@ -1,14 +1,16 @@
 """Codecs for the tensors that cross the link."""
 
+from collections.abc import Iterable
+
 from ...base.errors import InputError, suggest
 from . import ans
-from .base import Codec
+from .base import Bytes, Codec
 from .basis import Basis, BasisCodec
 from .fitted import Fitted
 from .half import Half
 from .layered import LEVELS_PER_LAYER, Layered
-from .lossless import Lossless
-from .picture import Picture
+from .lossless import Lossless, is_specialised
+from .picture import PictureCodec
 from .quantise import Quantiser
 from .raw import Raw
 from .transform import Transform
@@ -22,17 +24,17 @@ _QUALITIES = (100, 98, 95, 90, 85, 75, 60, 40)
 PICTURE_FAMILIES: tuple[Family, ...] = (
     tuple(
         # From 90 up, halving the colour's resolution would be the larger loss.
-        Picture(f"jpeg{quality}", "JPEG", quality=quality, optimize=True, subsampling=0 if quality >= 90 else 2)
+        PictureCodec(f"jpeg{quality}", "JPEG", quality=quality, optimize=True, subsampling=0 if quality >= 90 else 2)
         for quality in _QUALITIES
     ),
-    tuple(Picture(f"webp{quality}", "WEBP", quality=quality, method=2) for quality in _QUALITIES),
+    tuple(PictureCodec(f"webp{quality}", "WEBP", quality=quality, method=2) for quality in _QUALITIES),
 )
 QUANTISERS: Family = (Half(), *(Quantiser(bits) for bits in range(8, 1, -1)))
 TRANSFORMS: Family = tuple(Transform(snr_db) for snr_db in (30, 26, 22, 20, 18, 16, 14, 12, 10, 8, 6))
 LAYERED: Family = tuple(Layered(level) for level in range(47, -1, -1))
 FITTED: Family = tuple(Fitted(ratio) for ratio in (6, 8, 10, 11, 12, 13, 14, 16, 18, 20, 24, 28, 32, 48, 64))
 
-_EXACT = (Raw(), Lossless(), Picture("png", "PNG", compress_level=1))
+_EXACT = (Raw(), Lossless(), PictureCodec("png", "PNG", compress_level=1))
 _FAMILIES = (_EXACT, QUANTISERS, TRANSFORMS, LAYERED, FITTED, *PICTURE_FAMILIES)
 CODECS = {codec.name: codec for family in _FAMILIES for codec in family}
 _NAMEABLE = [name for name, codec in CODECS.items() if not isinstance(codec, BasisCodec)]
@@ -45,13 +47,18 @@ def needs_basis(name: str) -> bool:
 
 def is_usable(name: str) -> bool:
     """Whether this machine has what the codec needs."""
-    return ans.is_available() or not isinstance(CODECS[name], Transform | Fitted)
+    return ans.is_available() or not isinstance(CODECS.get(name), Transform | Fitted)
 
 
 def adds_to(name: str, earlier: str) -> bool:
     """Whether this codec can be sent as one more layer on what `earlier` sent."""
     codec, before = CODECS[name], CODECS[earlier]
     return isinstance(codec, Layered) and isinstance(before, Layered) and codec.level - before.level == LEVELS_PER_LAYER
+
+
+def lost_nothing(codec: Codec, parts: Iterable[Bytes]) -> bool:
+    """Whether a codec wrote these exactly. A lossy one does so for what does not suit it."""
+    return codec.exact or not any(map(is_specialised, parts))
 
 
 def codec_named(name: str, basis: Basis | None = None) -> Codec:

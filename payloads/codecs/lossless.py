@@ -46,7 +46,7 @@ class Lossless(Codec):
         tag, body = data[:1], memoryview(data)[1:]
         if tag == _STORED:
             return Raw().decode(body, spec)
-        if tag == _PICTURE and is_picture(spec):
+        if tag == _PICTURE and has_pixel_shape(spec):
             return _decode_picture(body, spec)
         width_bytes = np.dtype(spec.dtype).itemsize
         if tag == _DENSE:
@@ -104,7 +104,7 @@ def is_specialised(data: Bytes) -> bool:
     return data[:1] == _SPECIAL
 
 
-def is_picture(spec: TensorSpec) -> bool:
+def has_pixel_shape(spec: TensorSpec) -> bool:
     """Whether a tensor has the type and shape of 8-bit grey or RGB pixels."""
     return spec.dtype == "uint8" and len(spec.shape) == 3 and spec.shape[2] in (1, 3) and spec.value_count > 0
 

@@ -9,7 +9,7 @@ from PIL import ExifTags, Image
 
 from ...stages.specs import Array, TensorSpec
 from .base import Bytes, damaged
-from .lossless import Specialised, is_picture
+from .lossless import Specialised, has_pixel_shape
 
 FORMATS = ("JPEG", "PNG", "WEBP")
 
@@ -23,7 +23,7 @@ _PNG_PIXEL_CHUNKS = (b"IHDR", b"PLTE", b"tRNS", b"IDAT", b"IEND")
 _JPEG, _PNG = b"\xff\xd8", b"\x89PNG\r\n\x1a\n"
 
 
-class Picture(Specialised):
+class PictureCodec(Specialised):
     """Pixels in an image format, with Pillow's options for it."""
 
     def __init__(self, name: str, image_format: str, **options: Any) -> None:
@@ -36,7 +36,7 @@ class Picture(Specialised):
         return self._attempt(pixels) or super().encode_pixels(pixels)
 
     def _takes(self, spec: TensorSpec) -> bool:
-        return is_picture(spec)
+        return has_pixel_shape(spec)
 
     def _encode(self, array: Array) -> Bytes | None:
         file = io.BytesIO()
@@ -69,23 +69,30 @@ def peek(data: Bytes, most_bytes: int, formats: tuple[str, ...] = FORMATS) -> Im
         raise damaged(f"it is not a picture in {' or '.join(formats)}") from None
 
 
+def bare_size(file: bytes) -> int:
+    """A picture file's size without its metadata."""
+    return sum(part.stop - part.start for part in _bare_parts(file))
+
+
 def bare_file(file: bytes, most_bytes: int) -> bytes | None:
     """An upright picture's file without its metadata, such as where it was taken, if that is under `most_bytes`."""
-    if file.startswith(_JPEG):
-        segments = list(_jpeg_segments(file))
-        kept = [slice(2), *(part for marker, part in segments if marker not in _JPEG_METADATA)]
-        kept.append(slice(segments[-1][1].stop if segments else 2, len(file)))
-    elif file.startswith(_PNG):
-        kept = [slice(8), *(part for kind, part in _png_chunks(file) if kind in _PNG_PIXEL_CHUNKS)]
-    else:
-        kept = [slice(len(file))]  # `peek` takes only the kind of WebP that has no metadata
-    if sum(part.stop - (part.start or 0) for part in kept) >= most_bytes:
+    if bare_size(file) >= most_bytes:
         return None
     try:
         upright = Image.open(io.BytesIO(file), formats=FORMATS).getexif().get(ExifTags.Base.Orientation, 1) == 1
     except Exception:  # Pillow's readers raise many types
         return None
-    return b"".join(file[part] for part in kept) if upright else None
+    return b"".join(file[part] for part in _bare_parts(file)) if upright else None
+
+
+def _bare_parts(file: bytes) -> list[slice]:
+    if file.startswith(_JPEG):
+        segments = list(_jpeg_segments(file))
+        scans = slice(segments[-1][1].stop if segments else 2, len(file))
+        return [slice(0, 2), *(part for marker, part in segments if marker not in _JPEG_METADATA), scans]
+    if file.startswith(_PNG):
+        return [slice(0, 8), *(part for kind, part in _png_chunks(file) if kind in _PNG_PIXEL_CHUNKS)]
+    return [slice(0, len(file))]  # `peek` takes only the kind of WebP that has no metadata
 
 
 def _is_plain(file: bytes) -> bool:

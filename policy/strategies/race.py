@@ -27,17 +27,17 @@ class Race(Policy):
         """Run the race on sample paths at every placement, and learn from them when to start the first upload."""
         model = CostModel(problem)
         paths = Paths(model, checkpoints(model, _MAX_CUTS, placed))
-        planner = _Planner(paths)
-        return paths.best_plan(self.name, [planner.fit(row) for row in range(len(paths.cuts))], placed)
+        fitter = _Fitter(paths)
+        return paths.best_plan(self.name, [fitter.fit(row) for row in range(len(paths.cuts))], placed)
 
 
-class _Planner:
+class _Fitter:
     def __init__(self, paths: Paths) -> None:
         self._paths, self._states = paths, States(paths)
         self._objective = paths.model.problem.objective
         self._latency = latency = paths.model.latency
         self._reply_s = latency.fixed_s[paths.cuts] - paths.reach_s
-        self._encode_s = np.array([latency.codings[cut][0].encode_s for cut in paths.cuts])
+        self._encode_s = np.array([latency.ways[cut][0].cost.encode_s for cut in paths.cuts])
         quickest_s = np.min(latency.latency_s(paths.cuts, np.median(paths.upload_s, axis=1)))
         self._encoding_counts = self._encode_s.max() > _NEGLIGIBLE_SHARE * quickest_s
         self._outlook = self._fit_outlook()

@@ -16,7 +16,7 @@ from ...base.tuning import Calls, Streams
 from ..channel import Reading
 from ..checks import Floats
 from ..costs import CostModel, choose_placed
-from ..latency import LatencyModel, tails_of_stages
+from ..latency import LatencyModel, times_to_finish
 from ..plan import Plan
 from ..problem import Problem
 from .interface import Policy, RacingRule, Upload
@@ -33,7 +33,7 @@ class Loads:
     def __init__(self, problem: Problem) -> None:
         profile, self.model = problem.profile, LatencyModel.of(problem)
         self.device_s: Floats = np.add(self.model.reach_s, profile.device_overhead_s or profile.encode_s or 0.0)
-        self.edge_s: Floats = np.add(tails_of_stages(profile.edge_s), profile.edge_overhead_s or 0.0)
+        self.edge_s: Floats = np.add(times_to_finish(profile.edge_s), profile.edge_overhead_s or 0.0)
         self.downlink_s: Floats = np.array(profile.downlink_s or np.zeros(len(self.edge_s)))
         self.bits: Floats = 8 * np.array(profile.payload_bytes)
 

@@ -12,8 +12,8 @@ from torch import nn
 
 from ...base.errors import InputError, first_line
 from ..engines.torch.engine import TorchEngine
+from ..made_up import made_up_tensors, random_array
 from ..model import SplitModel
-from ..samples import random_array, synthetic_sample
 from ..specs import Array, TensorSpec
 from ..structure import Outputs, Structure, to_array
 from .failures import keeps_state
@@ -149,7 +149,7 @@ def _made_up(module: nn.Module, model: SplitModel, example: Sequence[Array]) -> 
         for array in example
     ]
     floats_alone = [new if new.dtype.kind == "f" else old for new, old in zip(varied, example, strict=True)]
-    pictures = [synthetic_sample(manifest, 1).model_input(manifest)] if manifest.preprocessing else []
+    pictures = [made_up_tensors(manifest, 1)] if manifest.preprocessing else []
     for arrays in (*pictures, varied, floats_alone, [varied[0], *example[1:]]):
         with suppress(Exception):
             return [(arrays, run_module(module, manifest.input_structure, arrays))]

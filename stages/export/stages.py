@@ -4,7 +4,7 @@ from collections import Counter
 from itertools import pairwise, takewhile
 
 from ...base.errors import InputError
-from ..engines.torch.rehearsal import rehearse
+from ..engines.torch.dry_run import dry_run
 from ..manifest import MAX_NAME_LENGTH, Blob, StageInfo
 from ..program import PROGRAM, Call, Program
 from ..specs import TensorSpec
@@ -33,7 +33,7 @@ def build_stages(graph: Graph) -> tuple[tuple[StageInfo, ...], tuple[Specs, ...]
         arrays = {weight.name: to_array(weight.tensor) for weight in weights}
         weight_specs = {name: TensorSpec.of(array) for name, array in arrays.items()}
         try:
-            rehearse(program, specs[index], weight_specs, specs[index + 1])
+            dry_run(program, specs[index], weight_specs, specs[index + 1])
         except InputError as error:
             raise InputError(
                 f"A device would refuse stage {names[index]}: {error} Use a smaller input or standard layers."

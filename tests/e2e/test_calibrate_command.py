@@ -9,7 +9,6 @@ from calibration_cases import classifier, picture_file
 from PIL import Image
 
 from splitwire.device import Device
-from splitwire.lab.calibration.search import mean_bytes
 from splitwire.lab.edge_process import EdgeProcess
 from splitwire.payloads.calibration import CALIBRATION
 
@@ -26,7 +25,7 @@ def test_devices_use_a_calibration(splitwire, tmp_path):
     done = splitwire("calibrate", *MODEL, folder, "--agreement", 0.9, "--out", out, "--json")
     assert len(json.loads(done.stdout)["skipped"]) == 2
     assert "[red]broken.jpg" in done.stderr and "not certified" in done.stderr and "at least 57 inputs" in done.stderr
-    ladders, photo = CALIBRATION.load(out).ladders[1], folder / "1.png"
+    photo = folder / "1.png"
 
     with EdgeProcess(*MODEL, "--calibration", str(out)) as edge:
 
@@ -42,7 +41,9 @@ def test_devices_use_a_calibration(splitwire, tmp_path):
         exact_plan, exact, _ = run(100, codec="lossless")
 
     assert (slow.codec[:5], fast.codec, exact.codec) == ("layer", "raw", "lossless")
-    assert slow_plan.payload_bytes[1] == pytest.approx(min(map(mean_bytes, ladders)), rel=0.2)
+    assert slow_plan.payload_bytes[1] == pytest.approx(
+        min(way.mean_bytes for way in CALIBRATION.load(out).ways if way.cut == 1), rel=0.2
+    )
     assert slow.payload_bytes < fast.payload_bytes / 4 and fast_plan.payload_bytes[1] == fast.payload_bytes
     assert slow_plan.weights_bytes[0] in file_sizes
     assert slow_plan.weights_bytes[-1] < 0.5 * exact_plan.weights_bytes[-1]

@@ -22,6 +22,7 @@ REFERENCE = runpy.run_path(str(ROOT / "docs/generate.py"))
 # Each page, and what its reader is told to open afterwards.
 PAGES = {
     "docs/api.md": [],
+    "docs/architecture.md": [],
     "docs/policies.md": [],
     "docs/planning.md": [],
     "docs/guides/first-run.md": ["runs/demo/report.html", "report.html"],

@@ -19,11 +19,12 @@ from runtime_cases import stub
 from splitwire.edge import EdgeServer
 from splitwire.lab.calibration.search import calibrate
 from splitwire.models import split
-from splitwire.payloads.calibration import CALIBRATION, CodecChoice
+from splitwire.models.inputs import Input
+from splitwire.payloads.calibration import CALIBRATION
+from splitwire.payloads.ways.stored import StoredCodec
 from splitwire.protos import edge_pb2 as pb
 from splitwire.protos.offer import OFFER
 from splitwire.stages.engines import engine_named
-from splitwire.stages.samples import synthetic_sample
 
 ABSENT = (
     "torch",
@@ -104,8 +105,8 @@ def light(tmp_path_factory):
 def calibration(tmp_path_factory):
     """The smallest choice at cut 1 needs constriction, and the next does not."""
     model = split(calibration_cases.classifier(), calibration_cases.EXAMPLE)
-    found = calibrate(model, engine_named("torch"), [synthetic_sample(model.manifest, n) for n in range(10)], 1.0)
-    choices = (*found.cuts[1], CodecChoice("q8", 1000, 0, 0), CodecChoice("dct20", 10, 0, 0))
+    found = calibrate(model, engine_named("torch"), [Input.made_up(model.manifest, n) for n in range(10)], 1.0)
+    choices = (*found.cuts[1], StoredCodec("q8", 1000, 0, 0), StoredCodec("dct20", 10, 0, 0))
     CALIBRATION.save(
         path := tmp_path_factory.mktemp("dct") / "file", replace(found, cuts=(found.cuts[0], choices, *found.cuts[2:]))
     )

@@ -15,7 +15,7 @@ from splitwire.device import Device
 from splitwire.edge import EdgeServer
 from splitwire.lab.report.page import write_report
 from splitwire.lab.report.reading import read_run
-from splitwire.stages.samples import Sample
+from splitwire.models.inputs import Input
 
 NAME = '=1+1 <img src=x onerror="document.title=1"><script>document.title=1</script> $x^$' + "long" * 30
 
@@ -32,7 +32,7 @@ def log(edge, tmp_path_factory):
     for link in ("fixed:mbps=50", "rayleigh:snr_db=10"):
         with Device(edge.address, link=link, cache=folder, log=folder / "run.jsonl") as device:
             for _ in range(12):
-                device.infer(Sample(NAME, arrays=[small_input().numpy()]))
+                device.infer(Input(NAME, arrays=[small_input().numpy()]))
     return folder / "run.jsonl"
 
 

@@ -16,10 +16,10 @@ from splitwire.edge import EdgeServer
 from splitwire.edge.batching import Batching, measure_batching
 from splitwire.edge.versions import Version
 from splitwire.models import load_model, split
+from splitwire.models.inputs import Input
 from splitwire.protos import edge_pb2 as pb
 from splitwire.stages.engines import engine_named
 from splitwire.stages.engines.interface import Runner
-from splitwire.stages.samples import synthetic_sample
 
 
 @pytest.fixture
@@ -91,7 +91,7 @@ def test_a_bad_request_takes_no_other_with_it(rush):
 def test_batched_stages_agree_with_single_ones(name):
     model = load_model(name, "random").split()
     manifest, runner = model.manifest, engine_named("torch").serve(model)
-    batch = [synthetic_sample(manifest, seed).model_input(manifest) for seed in range(2)]
+    batch = [Input.made_up(manifest, seed).model_input(manifest) for seed in range(2)]
     together = np.array(Batching((2,) * manifest.stage_count, ()).run(runner, 0, batch))
     alone = np.array([runner.run(0, arrays) for arrays in batch])
     assert np.abs(together - alone).max() < 1e-3 * np.abs(alone[0] - alone[1]).max()

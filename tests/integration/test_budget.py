@@ -20,9 +20,10 @@ from splitwire.lab.calibration.view import verdict
 from splitwire.lab.report.page import write_report
 from splitwire.lab.report.reading import read_run
 from splitwire.models import Preprocessing, split
-from splitwire.payloads.calibration import CALIBRATION, Calibration, CodecChoice
+from splitwire.models.inputs import Input
+from splitwire.payloads.calibration import CALIBRATION, Calibration
+from splitwire.payloads.ways.stored import StoredCodec
 from splitwire.stages.engines import engine_named
-from splitwire.stages.samples import Sample, synthetic_sample
 
 ENGINE = engine_named("torch")
 
@@ -57,8 +58,8 @@ def test_a_calibration_on_small_files_holds_for_the_same_pixels_in_a_stream(tmp_
 
 def test_tensors_among_the_pictures_certify_no_picture_codec():
     model = split(classifier(), EXAMPLE)
-    pictures = [synthetic_sample(model.manifest, seed) for seed in range(12)]
-    tensors = [Sample("tensor", arrays=one.model_input(model.manifest)) for one in pictures[6:]]
+    pictures = [Input.made_up(model.manifest, seed) for seed in range(12)]
+    tensors = [Input("tensor", arrays=one.model_input(model.manifest)) for one in pictures[6:]]
 
     def has_lossy_pictures(samples):
         found = calibrate(model, ENGINE, samples, 0.5, exact_weights=True)
@@ -70,8 +71,8 @@ def test_tensors_among_the_pictures_certify_no_picture_codec():
 def only(codec, model, example, path, metric="top1", **fields):
     """Write a calibration that has devices send the input in this codec."""
     manifest = split(model, example).manifest
-    exact = CodecChoice("raw", 1e9, 0, 0)
-    cuts = ((exact, CodecChoice(codec, 100, 0, 0)), *[(exact,)] * manifest.stage_count)
+    exact = StoredCodec("raw", 1e9, 0, 0)
+    cuts = ((exact, StoredCodec(codec, 100, 0, 0)), *[(exact,)] * manifest.stage_count)
     fields = {"weights": "lossless", "cuts": cuts, "method": 2} | fields
     CALIBRATION.save(path, Calibration("model", manifest.version, "torch", metric, 0.5, 1, 1, **fields))
     return path
@@ -126,7 +127,7 @@ def test_frames_without_objects_do_not_count_towards_a_share_of_boxes():
     model = split(Scored(), ROW)
     # Under 6 bits the fourth box is lost.
     scenes = [scene((3, 3, 3, 0.55) if seed % 20 == 19 else (0,) * 4, 21, seed) for seed in range(400)]
-    samples = [Sample("scene", arrays=[one.numpy()]) for one in scenes]
+    samples = [Input("scene", arrays=[one.numpy()]) for one in scenes]
     found = calibrate(model, ENGINE, samples, 0.98, exact_weights=True)
     quantisers = {choice.codec for choice in found.cuts[0] if choice.codec.startswith("q")}
     assert found.metric == "boxes" and quantisers and quantisers.isdisjoint({"q4", "q3", "q2"})
@@ -247,6 +248,6 @@ def test_a_failure_in_an_audit_or_its_hook_is_logged(lossy_edge, caplog, monkeyp
     with Device(lossy_edge.address, link="fixed:mbps=500", placed=0, audit_share=1, observer=Broken()) as device:
         device.infer(device.synthetic_input())
         until(lambda: errors() == [KeyError])
-        monkeypatch.setattr("splitwire.models.agreement._score", lambda *_: 1 / 0)
+        monkeypatch.setattr("splitwire.models.answers.agreement._share", lambda *_: 1 / 0)
         device.infer(device.synthetic_input())
         until(lambda: errors() == [KeyError, ZeroDivisionError])

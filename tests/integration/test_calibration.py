@@ -4,7 +4,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from calibration_cases import EXAMPLE, classifier, picture_file
+from calibration_cases import EXAMPLE, classifier, packed, picture_file, unpacked
 from PIL import ExifTags, Image
 from runtime_cases import status
 from torch import nn
@@ -14,14 +14,15 @@ from splitwire.device import Device
 from splitwire.edge import EdgeServer
 from splitwire.lab.calibration.search import calibrate, pareto
 from splitwire.models import split
-from splitwire.models.agreement import agreement, margin, metric_for, promise_for
-from splitwire.models.inputs import read_sample
-from splitwire.payloads import packing
-from splitwire.payloads.calibration import CALIBRATION, CodecChoice, every_ladder
+from splitwire.models.answers import Values, kind_judging
+from splitwire.models.answers.classes import closest_lead
+from splitwire.models.inputs import Input
+from splitwire.payloads.calibration import CALIBRATION
 from splitwire.payloads.codecs import codec_named
 from splitwire.payloads.delivery import pack_weights, received_weights, stage_files
+from splitwire.payloads.ways import Features, File
+from splitwire.policy.latency import Cost
 from splitwire.stages.engines import engine_named
-from splitwire.stages.samples import Sample, synthetic_sample
 
 ENGINE = engine_named("torch")
 
@@ -33,7 +34,7 @@ def model():
 
 @pytest.fixture(scope="module")
 def samples(model):
-    return [synthetic_sample(model.manifest, seed) for seed in range(60)]
+    return [Input.made_up(model.manifest, seed) for seed in range(60)]
 
 
 @pytest.fixture(scope="module")
@@ -42,8 +43,7 @@ def calibration(model, samples):
 
 
 def lossy(calibration, cut):
-    ways = every_ladder(calibration.cuts, calibration.ladders)
-    return [ladder for at, ladder in ways if at == cut and not codec_named(ladder[0].codec).exact]
+    return [list(way.rounds()) for way in calibration.ways if way.cut == cut and not way.is_exact]
 
 
 def test_stored_agreement_is_what_a_device_and_an_edge_would_get(model, samples, calibration):
@@ -57,7 +57,7 @@ def test_stored_agreement_is_what_a_device_and_an_edge_would_get(model, samples,
     assert all(lossy(calibration, cut) for cut in range(manifest.stage_count)) and not lossy(
         calibration, manifest.stage_count
     )
-    for cut, ladder in every_ladder(calibration.cuts, calibration.ladders):
+    for cut, ladder in ((way.cut, list(way.rounds())) for way in calibration.ways):
         same, more = [], []
         for sample in samples[30:]:
             arrays = sample.model_input(manifest)
@@ -65,9 +65,8 @@ def test_stored_agreement_is_what_a_device_and_an_edge_would_get(model, samples,
             for stage in device[:cut]:
                 arrays = stage(arrays)
             for rung in ladder:
-                sent = packing.pack(manifest, cut, arrays, rung.codec, bases.get(cut))
-                sent = sent if cut else packing.pack_input(manifest, sample, rung.codec)
-                scores = np.sort((answer := edge.run(cut, packing.unpack(manifest, sent, bases.get(cut)))[0])[0])
+                sent = packed(manifest, sample, cut, rung.codec, arrays, bases.get(cut))
+                scores = np.sort((answer := edge.run(cut, unpacked(manifest, sent, bases.get(cut)))[0])[0])
                 if scores[-1] - scores[-2] >= rung.min_margin:
                     break
             same.append(answer.argmax() == truth)
@@ -85,7 +84,7 @@ class FirstTwo(nn.Module):
 def rows(leads):
     values = np.random.default_rng(0).uniform(-1, 1, (len(leads), 1, 400)).astype(np.float32)
     values[:, 0, 1] = values[:, 0, 0] + leads
-    return [Sample("row", arrays=[row]) for row in values]
+    return [Input("row", arrays=[row]) for row in values]
 
 
 def test_a_choice_that_fails_on_held_out_inputs_is_not_offered():
@@ -107,9 +106,9 @@ def test_a_budget_of_one_allows_nothing_lossy(model, samples):
 
 
 def test_a_margin_is_the_closest_rows_and_chances_count_by_their_logarithms():
-    assert margin(np.array([[1.0, 4.0, 2.0], [0.0, 0.5, -3.0]])) == 0.5
-    assert margin(np.array([[0.8, 0.1, 0.1]])) == pytest.approx(np.log(8))
-    assert margin(np.array([[np.nan, 4.0]])) == 0
+    assert closest_lead(np.array([[1.0, 4.0, 2.0], [0.0, 0.5, -3.0]])) == 0.5
+    assert closest_lead(np.array([[0.8, 0.1, 0.1]])) == pytest.approx(np.log(8))
+    assert closest_lead(np.array([[np.nan, 4.0]])) == 0
 
 
 def test_weights_stay_exact_where_rounding_breaks_the_model():
@@ -123,7 +122,7 @@ def test_tensors_that_do_not_fit_in_memory_are_recomputed(model, samples, monkey
         found = calibrate(model, ENGINE, samples[:10], 0.5, metric="values")
         return [choice.agreement for cut in (1, 2) for choice in found.cuts[cut] if choice.codec.startswith("q")]
 
-    monkeypatch.setattr("splitwire.lab.calibration.search.pareto", tuple)
+    monkeypatch.setattr("splitwire.lab.calibration.search.pareto", list)
     kept = agreements()
     monkeypatch.setattr("splitwire.lab.calibration.trials._MAX_KEPT_BYTES", 0)
     assert kept == agreements() and 0 < kept[0] < 1
@@ -133,17 +132,18 @@ def test_tensors_that_do_not_fit_in_memory_are_recomputed(model, samples, monkey
 def test_models_that_are_not_classifiers(channels, metric):
     torch.manual_seed(0)
     model = split(nn.Sequential(nn.Conv2d(3, 3, 3), nn.ReLU(), nn.Conv2d(3, channels, 3)), torch.zeros(1, 3, 20, 20))
-    inputs = [synthetic_sample(model.manifest, seed) for seed in range(12)]
+    inputs = [Input.made_up(model.manifest, seed) for seed in range(12)]
     loose, tight = (calibrate(model, ENGINE, inputs, budget) for budget in (0.8, 0.99))
-    loose_bytes, tight_bytes = (min(way[0].size_bytes for way in lossy(one, 1)) for one in (loose, tight))
+    loose_bytes, tight_bytes = (min(way[0].cost.size_bytes for way in lossy(one, 1)) for one in (loose, tight))
     assert loose.metric == metric and loose_bytes < tight_bytes and not any(way[1:] for way in lossy(loose, 1))
 
 
-def test_values_are_judged_against_their_variation_and_not_their_offset():
+def test_values_are_judged_against_their_variation_and_not_their_offset(model):
     truths = [[np.array([1001.0, np.inf])], [np.array([999.0, np.inf])]]
 
     def score(*values):
-        return agreement(promise_for("values", 0.9, truths, 2), [np.array(values)], truths[0]).share
+        judge = Values(model.manifest)
+        return judge.agreement([np.array(values)], truths[0], judge.spreads(truths)).share
 
     assert score(1001.25, np.inf) == pytest.approx(0.75) and score(1001.0, 0) == score(np.nan, np.inf) == 0
 
@@ -152,7 +152,7 @@ def test_refusals(model, samples, calibration):
     with pytest.raises(InputError, match="at least 10"):
         calibrate(model, ENGINE, samples[:9], 0.9)
     with pytest.raises(InputError, match="--metric values"):
-        metric_for(model.manifest, model.finish([np.zeros((1, 4))]), "pixels")
+        kind_judging(model.manifest, "pixels").check_metric()
     for other in (
         replace(calibration, version="0" * 16),
         replace(calibration, cuts=(*calibration.cuts, calibration.cuts[-1])),
@@ -163,7 +163,7 @@ def test_refusals(model, samples, calibration):
 
 def test_the_pareto_set_keeps_what_suits_a_slow_device():
     costs = {"raw": (100, 2, 2), "lossless": (90, 1, 1), "q8": (50, 2, 9), "q4": (40, 3, 1), "q5": (45, 4, 1)}
-    kept = pareto([CodecChoice(name, *cost) for name, cost in costs.items()])
+    kept = pareto([Features(1, name, cost=Cost(*cost)) for name, cost in costs.items()])
     assert [choice.codec for choice in kept] == ["raw", "lossless", "q8", "q4"]
 
 
@@ -249,10 +249,10 @@ def test_an_original_file_leaves_its_metadata_behind(model, tmp_path, image_form
     for orientation, form in ((1, "file"), (6, "pixels")):
         exif[ExifTags.Base.Orientation] = orientation
         path.write_bytes(picture_file(0, (30, 24), image_format, exif=exif))
-        sample = read_sample(path, manifest)
-        sent = packing.pack_input(manifest, sample, "lossless")
+        sample = Input.of(path).decoded(manifest)
+        sent = packed(manifest, sample, 0, "lossless")
         assert sent.form == form and b"secret" in sample.file and b"secret" not in bytes(sent.parts[0])
-        assert np.array_equal(packing.unpack(manifest, sent), sample.model_input(manifest))
+        assert np.array_equal(unpacked(manifest, sent), sample.model_input(manifest))
 
 
 def test_weights_files(model):
@@ -273,17 +273,17 @@ def test_weights_files(model):
 def test_a_small_original_file_travels_as_it_is(model, tmp_path):
     manifest, path = model.manifest, tmp_path / "small.jpg"
     path.write_bytes(picture_file(0, image_format="JPEG"))
-    sample = read_sample(path, manifest)
-    sent = packing.pack_input(manifest, sample, "lossless")
-    packing.check(manifest, 0, sent)
+    sample = Input.of(path).decoded(manifest)
+    sent = packed(manifest, sample, 0, "lossless")
+    File.check(manifest, 0, sent)
     assert (sent.form, sent.parts) == ("file", (sample.file,))
-    assert np.array_equal(packing.unpack(manifest, sent), sample.model_input(manifest))
-    assert [packing.pack_input(manifest, sample, codec).form for codec in ("raw", "jpeg40")] == ["pixels"] * 2
+    assert np.array_equal(unpacked(manifest, sent), sample.model_input(manifest))
+    assert [packed(manifest, sample, 0, codec).form for codec in ("raw", "jpeg40")] == ["pixels"] * 2
     with pytest.raises(InputError, match="cannot be sent"):
-        packing.check(manifest, 1, sent)
+        File.check(manifest, 1, sent)
 
     large, strip = (picture_file(0, size, "JPEG", quality=1) for size in ((400, 400), (300, 2)))
     for file in (large, strip, sample.file + b"more", picture_file(0, (20, 20), "GIF"), picture_file(0, (99, 99))):
-        assert packing.pack_input(manifest, replace(sample, file=file), "lossless").form == "pixels"
+        assert packed(manifest, replace(sample, file=file), 0, "lossless").form == "pixels"
         with pytest.raises(InputError):
-            packing.unpack(manifest, replace(sent, parts=(file,)))
+            unpacked(manifest, replace(sent, parts=(file,)))

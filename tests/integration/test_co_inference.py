@@ -18,15 +18,15 @@ from torch import nn
 
 from splitwire.base import InputError
 from splitwire.device import Device, EdgeUnavailable
-from splitwire.device.emulation import EmulatedLink
+from splitwire.device.emulation.link import EmulatedLink
 from splitwire.edge import EdgeServer
 from splitwire.edge.versions import Version
 from splitwire.link import parse_link
 from splitwire.models import load_model
+from splitwire.models.inputs import Input
 from splitwire.policy import Objective, PaperScenario, Plan, Problem, Rule, solve
 from splitwire.policy.architectures import builtin_table
 from splitwire.policy.strategies import Policy
-from splitwire.stages.samples import Sample
 
 
 @pytest.fixture(scope="module")
@@ -134,7 +134,7 @@ def test_an_emulated_link_holds_uploads_and_downloads_back(edge):
 
 def test_slowdown_multiplies_processor_time_and_not_interruptions(clock, monkeypatch):
     work_s, interrupted_s, slowdown = 0.002, 0.01, 100
-    model_input = Sample.model_input
+    model_input = Input.model_input
 
     def laborious(*arguments):
         clock.sleep(interrupted_s)
@@ -145,7 +145,7 @@ def test_slowdown_multiplies_processor_time_and_not_interruptions(clock, monkeyp
         EdgeServer(small_model(), small_input()) as edge,
         Device(edge.address, link=FAST, slowdown=slowdown, placed=STAGES, result_at="device") as device,
     ):
-        monkeypatch.setattr(Sample, "model_input", laborious)  # part of the first stage
+        monkeypatch.setattr(Input, "model_input", laborious)  # part of the first stage
         result = device.infer(small_input(), cut=STAGES)
     assert result.measured.device_s == pytest.approx(slowdown * work_s, rel=0.02)
     assert result.emulated_s == pytest.approx(slowdown * work_s - work_s - interrupted_s, rel=0.02)

@@ -38,7 +38,7 @@ def test_the_kinds_can_be_told_apart_and_are_caught_as_before(tmp_path):
             (raised(Device, edge.address, cache=tmp_path / "file", **options), StorageError, InputError),
             (raised(Device, edge.address), EdgeRefused, EdgeError),
         ]
-    device._client.timeout_s = 0.5  # only now, when no call is meant to get through
+    device._runtime.client.timeout_s = 0.5  # only now, when no call is meant to get through
     errors.append((raised(device.infer, X), EdgeUnavailable, EdgeError))
     device.close()
     errors += [(raised(call, X), DeviceClosed, InputError) for call in (device.infer, device.submit)]
@@ -74,7 +74,7 @@ def test_closing_during_a_retry_says_that_the_device_is_closed(policy):
         device = Device(edge.address, link=FAST, placed=1, policy=policy, timeout_s=600)
     with ThreadPoolExecutor() as pool:
         waiting = pool.submit(device.infer, X)
-        until(lambda: not device._client.reachable)
+        until(lambda: not device._runtime.client.reachable)
         device.close()
         assert isinstance(waiting.exception(60), DeviceClosed)
 

@@ -14,13 +14,16 @@ import pytest
 import torch
 from runtime_cases import FAST, STAGES, infer_request, small_input, small_model, stub, until
 
-from splitwire.base.tuning import Replanning
+from splitwire.base.tuning import Reviews
 from splitwire.device import Device
-from splitwire.device.planning import Planning
-from splitwire.device.timeline import Span, Timeline
+from splitwire.device.answering.processor import Span
+from splitwire.device.answering.timeline import Timeline
+from splitwire.device.emulation.link import EmulatedGauge
+from splitwire.device.planning.cache import StageCache
+from splitwire.device.planning.plan_source import PlanSource
 from splitwire.edge import EdgeServer, Limits
-from splitwire.edge.planner import Planner
 from splitwire.edge.queue import ComputeQueue
+from splitwire.edge.solver import Solver
 from splitwire.edge.versions import Version
 from splitwire.link import parse_link
 from splitwire.policy import Objective, Problem, Profile
@@ -74,7 +77,7 @@ def test_like_devices_share_a_plan_and_others_get_their_own(solved):
 
 
 def test_sharing_allows_for_a_creeping_uses_but_never_changes_an_exact_problem():
-    planner = Planner(1)
+    planner = Solver(1)
     first = planner.plan(problem(uses=1000), "optimal", None, exact=False)
     assert planner.plan(problem(uses=1001), "optimal", None, exact=False) == first
     assert planner.plan(problem(uses=1100), "optimal", None, exact=False) != first
@@ -98,7 +101,7 @@ def test_a_rush_for_plans_holds_up_neither_inferences_nor_shared_plans(solved):
 
 
 def test_load_moves_the_cut_there_and_back(monkeypatch):
-    monkeypatch.setattr("splitwire.device.planning.TUNING", Replanning(review_s=(0.05, 0.1)))
+    monkeypatch.setattr("splitwire.device.planning.plan_source.TUNING", Reviews(review_s=(0.05, 0.1)))
     calm, finish = threading.Event(), Version.finish
 
     def slow_for_zeros(version, cut, arrays):
@@ -141,15 +144,18 @@ def planning(monkeypatch):
     """Makes a device's planning without its background thread, on a real edge whose reported delay the test sets."""
     queue = SimpleNamespace(delay_s=0.0)
     monkeypatch.setattr(ComputeQueue, "delay_s", property(lambda _: queue.delay_s))
-    monkeypatch.setattr("splitwire.device.updater.Updater._run", lambda _: None)
-    monkeypatch.setattr("splitwire.device.planning.random", SimpleNamespace(Random=lambda: random.Random(0)))
+    monkeypatch.setattr("splitwire.device.planning.updater.Updater._run", lambda _: None)
+    monkeypatch.setattr(
+        "splitwire.device.planning.plan_source.random", SimpleNamespace(Random=lambda: random.Random(0))
+    )
     with EdgeServer(small_model(), X) as edge, Device(edge.address, **SLOW) as device:
-        client, first = device._client, device._updater.deployment
+        client, first = device._runtime.client, device._runtime.updater.deployment
 
         def make(policy="optimal", **tuning):
             # The payback depends on this machine's speed.
-            monkeypatch.setattr("splitwire.device.planning.TUNING", Replanning(**{"payback": 0, **tuning}))
-            plans = Planning(device._settings, client, parse_link(FAST), device._store.cache, policy, True)
+            monkeypatch.setattr("splitwire.device.planning.plan_source.TUNING", Reviews(**{"payback": 0, **tuning}))
+            gauge = EmulatedGauge(client, parse_link(FAST))
+            plans = PlanSource(device._options.rig.settings, client, gauge, StageCache(None), policy, policy)
             methods = {name: getattr(plans, name) for name in ("fresh", "reviewed", "store", "stored")}
             return SimpleNamespace(
                 **{name: partial(one, first.offer, first.estimator) for name, one in methods.items()}
@@ -185,7 +191,7 @@ def test_a_fleet_settles_where_the_queue_is_as_slow_as_a_device(planning):
 
 
 def test_the_expectation_follows_the_estimates_under_one_plan(clock, monkeypatch):
-    monkeypatch.setattr("splitwire.device.planning.TUNING", Replanning(mean_drift=1e30, cut_drift=1e30))
+    monkeypatch.setattr("splitwire.device.planning.plan_source.TUNING", Reviews(mean_drift=1e30, cut_drift=1e30))
     with EdgeServer(small_model(), X) as edge, Device(edge.address, link=FAST, placed=0) as device:
         first = device.infer(X)
         monkeypatch.setattr(ComputeQueue, "delay_s", 100.0)
@@ -211,7 +217,8 @@ def test_a_plan_goes_stale_when_estimates_move_while_it_is_made(planning, monkey
 
     def meanwhile_slower(request):
         for number in range(10):
-            first.estimator.note(Timeline(number, 0.0, spans=[Span("preprocess_s", 0, 0.0, 10.0, 0.0)], retried=True))
+            timeline = Timeline(number, 0.0, spans=[Span("preprocess_s", 0, 0.0, 10.0, 0.0)], retried=True)
+            first.estimator.note(timeline.observation(), 0.0)
         return plan(request)
 
     monkeypatch.setattr(client, "plan", meanwhile_slower)
@@ -236,7 +243,7 @@ def test_a_revised_plan_is_stored_at_once_only_if_it_places_other_stages(plannin
     plans = make()
 
     def kept(issued, every_s=math.inf):
-        monkeypatch.setattr("splitwire.device.planning.TUNING", Replanning(store_every_s=every_s))
+        monkeypatch.setattr("splitwire.device.planning.plan_source.TUNING", Reviews(store_every_s=every_s))
         plans.store(None, issued)
         return plans.stored(None).plan == issued.plan
 

@@ -10,7 +10,7 @@ from splitwire.base import InputError, machine
 from splitwire.device import Device
 from splitwire.edge import EdgeServer
 from splitwire.edge.versions import Version
-from splitwire.lab.forecast.choices import CHOICES, Trial, choices_of, verdict
+from splitwire.lab.forecast.choices import CHOICES, Rehearsal, choices_of, verdict
 from splitwire.lab.forecast.rehearsal import rehearse
 from splitwire.lab.report.accuracy import hindsight
 from splitwire.lab.report.reading import read_run
@@ -55,8 +55,10 @@ def test_a_forecast_cannot_see_the_run(clocked_edge, tmp_path):
     assert results[5].predicted.upload_s == pytest.approx(8 * 16_384 / 1e6)
 
     for later_mbps in (1, 8):
-        trials = rehearse(clocked_edge.address, write_trace(tmp_path / "trace", later_mbps), 0.6, {}, print).trials
-        edge_only = choices_of(trials)["edge-only"]
+        rehearsals = rehearse(
+            clocked_edge.address, parse_link(write_trace(tmp_path / "trace", later_mbps)), 0.6, {}, print
+        ).rehearsals
+        edge_only = choices_of(rehearsals)["edge-only"]
         assert edge_only.rehearsals
         assert (edge_only.mean_s, edge_only.p95_s) == pytest.approx([8 * 16_384 / 8e6] * 2, rel=0.05)
 
@@ -87,8 +89,8 @@ def test_a_rehearsal_measures_the_link_both_ways_fetches_no_weights_and_leaves_n
     edge, recorded = served
     results, before = len(recorded), status(edge.address)
     with Proxy(edge.address, rate_bps=8e6) as proxy:
-        trials = rehearse(proxy.address, "real", 200, {}, print).trials
-    channel, choices, after = trials["split"].problem.channel, choices_of(trials), status(edge.address)
+        rehearsals = rehearse(proxy.address, parse_link("real"), 200, {}, print).rehearsals
+    channel, choices, after = rehearsals["split"].problem.channel, choices_of(rehearsals), status(edge.address)
     # A busy machine slows the transfers themselves, so the least rates are those that were seen.
     assert min(uploads_bps) / 2 < channel.median_rate_bps() < 12e6
     assert min(downloads_bps) / 2 < channel.downlink_bps < 12e6
@@ -107,8 +109,8 @@ def test_a_rehearsal_measures_the_link_both_ways_fetches_no_weights_and_leaves_n
 )
 def test_the_verdict(clocked_edge, link, slowdown, uses, best, words):
     options = {"slowdown": slowdown, "result_at": "device"}
-    trials = rehearse(clocked_edge.address, link, 0.3, options, print).trials
-    found, sentence = verdict(choices := choices_of(trials), trials["split"].plan, uses)
+    rehearsals = rehearse(clocked_edge.address, parse_link(link), 0.3, options, print).rehearsals
+    found, sentence = verdict(choices := choices_of(rehearsals), rehearsals["split"].plan, uses)
     assert found == best and words in sentence
     if paid := choices["device-only"].payback_uses:
         saved_s = choices["edge-only"].mean_s - choices["device-only"].mean_s
@@ -132,9 +134,11 @@ class Funnel(nn.Module):
 def test_the_verdict_is_to_split_where_that_clearly_wins():
     """The input takes two minutes to send and the first cut a quarter second. The rest is slow on this device."""
     with EdgeServer(Funnel().eval(), X) as edge:
-        trials = rehearse(edge.address, "fixed:mbps=0.001,down_mbps=999", 0, {"slowdown": 1000}, print).trials
-    choices = choices_of(trials)
-    best, sentence = verdict(choices, trials["split"].plan, 1000)
+        rehearsals = rehearse(
+            edge.address, parse_link("fixed:mbps=0.001,down_mbps=999"), 0, {"slowdown": 1000}, print
+        ).rehearsals
+    choices = choices_of(rehearsals)
+    best, sentence = verdict(choices, rehearsals["split"].plan, 1000)
     assert (best, choices["split"].cut) == ("split", 1)
     assert sentence.startswith("Split: ")
 
@@ -143,8 +147,8 @@ def by_hand(link, misses_s=()):
     """The figures for sending 100 kB, on which the edge then works for 20 ms."""
     profile = Profile((1.0,), (0.02,), (0.0,), (1e3,), (1e5, 10.0))
     problem = Problem(profile, parse_link(link).channel(), Objective(1, 0))
-    trial = Trial(problem, policy_named("edge-only").plan(problem), misses_s)
-    return choices_of(dict.fromkeys(CHOICES, trial))["edge-only"]
+    rehearsal = Rehearsal(problem, policy_named("edge-only").plan(problem), misses_s)
+    return choices_of(dict.fromkeys(CHOICES, rehearsal))["edge-only"]
 
 
 STEADY = "fixed:mbps=10"

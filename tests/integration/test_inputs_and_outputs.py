@@ -18,7 +18,7 @@ from splitwire.base import BadInput
 from splitwire.device import Device
 from splitwire.edge import EdgeServer
 from splitwire.models import Preprocessing, load_model, split
-from splitwire.models.inputs import read_sample
+from splitwire.models.inputs import Input
 from splitwire.models.zoo.catalogue import named_recipe
 from splitwire.stages.verification import verify
 
@@ -91,11 +91,11 @@ def test_many_frames_never_get_one_answer_in_silence(tmp_path):
             frame.save(file, "JPEG")
     for path in list(tmp_path.iterdir()):
         with pytest.raises(ValueError, match="takes 1 frame at a time"):
-            read_sample(path, manifest)
+            Input.of(path).decoded(manifest)
     FRAMES[0].save(tmp_path / "phone.jpg", "MPO", save_all=True, append_images=FRAMES[1:2])
     FRAMES[0].save(tmp_path / "thumbnail.tif", save_all=True, append_images=[picture(6, 4)])
     for source in (tmp_path / "phone.jpg", tmp_path / "thumbnail.tif", np.asarray(FRAMES[0])):
-        assert read_sample(source, manifest).size == (60, 40)
+        assert Input.of(source).decoded(manifest).size == (60, 40)
 
 
 @dataclasses.dataclass
@@ -135,9 +135,9 @@ def test_unnamed_inputs_are_never_guessed_from_names(tmp_path):
     manifest = split(Net(lambda self, x, y: self.a(x) - y, a=nn.Linear(2, 2)), (x, y)).manifest
     np.savez(tmp_path / "ordered.npz", x, y)
     np.savez(tmp_path / "named.npz", second=y, first=x)
-    assert [array.sum() for array in read_sample(tmp_path / "ordered.npz", manifest).arrays] == [2, 0]
+    assert [array.sum() for array in Input.of(tmp_path / "ordered.npz").decoded(manifest).arrays] == [2, 0]
     with pytest.raises(ValueError, match="without names, or name them on the edge"):
-        read_sample(tmp_path / "named.npz", manifest)
+        Input.of(tmp_path / "named.npz").decoded(manifest)
 
 
 def test_a_segmenter_keeps_its_output_unless_asked_to_keep_the_aspect(tmp_path, caplog):

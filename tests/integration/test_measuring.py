@@ -10,13 +10,13 @@ from runtime_cases import FAST, STAGES, Proxy, small_input, small_model, until
 from torch import nn
 
 from splitwire.base import InputError
+from splitwire.base.turns import Turns
 from splitwire.device import Device
-from splitwire.device.turns import Turns
 from splitwire.edge import EdgeServer
 from splitwire.edge.versions import Version
 from splitwire.link import RealLink
+from splitwire.models.inputs import Input
 from splitwire.models.timing import MACHINE_PROFILE
-from splitwire.stages.samples import Sample
 
 X = small_input()
 
@@ -83,7 +83,7 @@ def test_each_delay_is_booked_to_its_own_part(clock, monkeypatch):
         EdgeServer(small_model(), X, on_result=lambda _: clock.sleep(0.7)) as edge,
         Device(edge.address, link="fixed:mbps=0.01,down_mbps=1000", placed=1) as device,
     ):
-        clock.delay(Sample, "model_input", 0.3)
+        clock.delay(Input, "model_input", 0.3)
         clock.delay(Version, "finish", 0.5)
         basis = Version.basis
         monkeypatch.setattr(Version, "basis", lambda *args: arrived_at.append(clock.now()) or basis(*args))
@@ -132,13 +132,13 @@ class ColdAfterSleep:
 
 
 def test_slowdown_multiplies_the_warm_time(clock, monkeypatch):
-    model_input = Sample.model_input
+    model_input = Input.model_input
     cache = ColdAfterSleep(clock)
     with (
         EdgeServer(small_model(), X) as edge,
         Device(edge.address, link=FAST, slowdown=100, placed=1) as device,
     ):
-        monkeypatch.setattr(Sample, "model_input", lambda *args: cache.work() or model_input(*args))
+        monkeypatch.setattr(Input, "model_input", lambda *args: cache.work() or model_input(*args))
         clock.sleep(1)
         result = device.infer(X, cut=1)
     assert result.measured.device_s == pytest.approx(100 * cache.WARM_S, rel=0.05)

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from calibration_cases import EXAMPLE, classifier
+from calibration_cases import EXAMPLE, classifier, packed, unpacked
 from runtime_cases import status, until
 from test_replicas import needs_nginx, nginx
 
@@ -18,13 +18,13 @@ from splitwire.lab.calibration.search import calibrate
 from splitwire.lab.report.page import write_report
 from splitwire.lab.report.reading import read_run
 from splitwire.models import split
-from splitwire.payloads import packing
-from splitwire.payloads.calibration import CALIBRATION, CodecChoice, Rung
+from splitwire.models.inputs import Input
+from splitwire.payloads.calibration import CALIBRATION
 from splitwire.payloads.codecs.quantise import Quantiser
+from splitwire.payloads.ways.stored import StoredCodec, StoredRound
 from splitwire.policy import Plan
 from splitwire.policy.strategies import Policy, RacingRule
 from splitwire.stages.engines import engine_named
-from splitwire.stages.samples import synthetic_sample
 
 LINK = "fixed:mbps=5,down_mbps=999"
 ALWAYS = 1e9  # a margin that no answer has
@@ -38,7 +38,7 @@ def model():
 
 @pytest.fixture(scope="module")
 def samples(model):
-    return [synthetic_sample(model.manifest, seed) for seed in range(20)]
+    return [Input.made_up(model.manifest, seed) for seed in range(20)]
 
 
 @pytest.fixture(scope="module")
@@ -49,12 +49,12 @@ def calibrated(model, samples, tmp_path_factory):
     def write(*ladders, cut=1, more_share=0.5):
         rungs = tuple(
             tuple(
-                Rung(codec, 1000 / len(ladder) ** 3, 0, 0, 1, least, more_share * bool(least))
+                StoredRound(codec, 1000 / len(ladder) ** 3, 0, 0, 1, least, more_share * bool(least))
                 for codec, least in ladder
             )
             for ladder in ladders
         )
-        cuts = tuple((CodecChoice("raw", 1e9 if at == cut else 160, 0, 0),) for at in range(len(found.cuts)))
+        cuts = tuple((StoredCodec("raw", 1e9 if at == cut else 160, 0, 0),) for at in range(len(found.cuts)))
         path = tmp_path_factory.mktemp("rounds") / "calibration.json"
         bases = {cut: found.bases[cut]} if cut else {}
         CALIBRATION.save(path, replace(found, budget=0.98, cuts=cuts, ladders={cut: rungs}, bases=bases))
@@ -71,8 +71,8 @@ def at_once(model, path, sample, codec):
     """The answer to one round in this codec, and its bytes."""
     manifest, runner = model.manifest, engine_named("torch").serve(model)
     basis = CALIBRATION.load(path).read_bases(manifest)[1]
-    sent = packing.pack(manifest, 1, runner.stages[0](sample.model_input(manifest)), codec, basis)
-    return torch.from_numpy(runner.run(1, packing.unpack(manifest, sent, basis))[0]), sent.size_bytes
+    sent = packed(manifest, sample, 1, codec, runner.stages[0](sample.model_input(manifest)), basis)
+    return torch.from_numpy(runner.run(1, unpacked(manifest, sent, basis))[0]), sent.size_bytes
 
 
 def serving(path, **options):
@@ -223,7 +223,7 @@ def test_audits_withdraw_a_codec_that_has_no_threshold_and_later_try_it_again(sa
         Device(edge.address, link="real", placed=1, audit_share=1) as device,
     ):
         for _ in range(2):
-            device._updater.deployment.estimator.audited(1.0, 0.02)
+            device._runtime.updater.deployment.estimator.audited(1.0, 0.02)
         codecs = [device.infer(samples[0], cut=1).codec for _ in range(60)]
     assert set(codecs[:45]) == {"raw"} and "layer6" in codecs
 
@@ -231,6 +231,6 @@ def test_audits_withdraw_a_codec_that_has_no_threshold_and_later_try_it_again(sa
 def test_coding_times_are_this_devices_and_not_the_calibrating_machines(calibrated, clock):
     clock.delay(Quantiser, "_encode", 0.25)
     found = CALIBRATION.load(path := calibrated(ladder()))
-    CALIBRATION.save(path, replace(found, bases={}, ladders={1: ((Rung("q4", 1000, 600, 0),),)}))
+    CALIBRATION.save(path, replace(found, bases={}, ladders={1: ((StoredRound("q4", 1000, 600, 0),),)}))
     with EdgeServer(classifier(), EXAMPLE, calibration=path) as edge, Device(edge.address, link=LINK) as device:
         assert device.problem.profile.encode_s[1] == pytest.approx(0.25, rel=0.01)

@@ -13,8 +13,8 @@ from splitwire.base import InputError
 from splitwire.device import Device
 from splitwire.edge import EdgeServer
 from splitwire.models import Preprocessing, split
-from splitwire.models.briefs import brief_named
-from splitwire.models.inputs import read_sample
+from splitwire.models.answers import kind_replying
+from splitwire.models.inputs import Input
 from splitwire.stages.specs import TensorSpec
 
 
@@ -76,6 +76,7 @@ def test_a_part_that_the_model_lacks_is_refused_at_the_start():
 
 
 def test_tensors_that_are_not_the_part_asked_for_are_refused():
+    manifest = split(classifier(), EXAMPLE).manifest
     for name, specs in {
         "classes": [TensorSpec("int32", (1, 0)), TensorSpec("float32", (1, 0))],
         "boxes": [TensorSpec("float32", (2, 4)), TensorSpec("float32", (3,)), TensorSpec("int64", (2,))],
@@ -83,7 +84,7 @@ def test_tensors_that_are_not_the_part_asked_for_are_refused():
     }.items():
         for wrong in (specs, []):
             with pytest.raises(InputError, match="were asked for"):
-                brief_named(name).check(wrong)
+                kind_replying(manifest, name).check_short(wrong)
 
 
 @pytest.mark.parametrize("orientation", [1, 6])
@@ -91,6 +92,6 @@ def test_quick_decoding_keeps_the_picture_and_its_size(tmp_path, orientation):
     manifest, exif, path = split(classifier(), EXAMPLE).manifest, Image.Exif(), tmp_path / "large.jpg"
     exif[ExifTags.Base.Orientation] = orientation
     Image.open(io.BytesIO(picture_file(0))).resize((1200, 900)).save(path, exif=exif)
-    exact, quick = read_sample(path, manifest), read_sample(path, manifest, quick=True)
+    exact, quick = Input.of(path).decoded(manifest), Input.of(path).decoded(manifest, quick=True)
     assert quick.size == exact.size == ((1200, 900) if orientation == 1 else (900, 1200))
     assert 0 < np.abs(quick.pixels.astype(int) - exact.pixels).mean() < 2

@@ -26,13 +26,13 @@ from video_cases import PASSWORD, needs_rtsp, reader, rtsp_server, write_video
 from splitwire.base import BadInput, InputError
 from splitwire.device import Video
 from splitwire.edge import EdgeServer
-from splitwire.models import decoding, video
+from splitwire.models.inputs import certificates, video
 
 LOOPBACK = ("localhost", "127.0.0.1", "::1")
 BASIC = "Basic " + base64.b64encode(f"viewer:{PASSWORD}".encode()).decode()
 FIRST_BYTES = {"https": b"GET ", "rtsps": b"OPTIONS ", "rtmps": b"\x03"}
 
-checks = pytest.mark.skipif(not decoding._ffmpeg_checks(), reason="this build of PyAV refuses --source-ca")
+checks = pytest.mark.skipif(not certificates._ffmpeg_checks(), reason="this build of PyAV refuses --source-ca")
 
 
 def issue(folder, name, signer=None, hosts=LOOPBACK, days=1):

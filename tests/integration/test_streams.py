@@ -23,7 +23,7 @@ from splitwire.device import Device, DeviceClosed, Video
 from splitwire.edge import EdgeServer
 from splitwire.link import Link, parse_link
 from splitwire.models import Preprocessing
-from splitwire.models.video import _Clock, shown_name
+from splitwire.models.inputs.video import _Clock, shown_name
 
 EXAMPLE = torch.zeros(1, 3, 16, 16)
 
@@ -120,7 +120,7 @@ def test_a_live_source_gets_its_newest_frame_answered_and_the_rest_counted(devic
         yield from map(grey, range(1, 60))
         filmed.set()
 
-    monkeypatch.setattr("splitwire.device.emulation.sleep_until", upload_until_filmed)
+    monkeypatch.setattr("splitwire.device.emulation.wrappers.sleep_until", upload_until_filmed)
     results = list(device.stream(camera(), cut=1, in_flight=2, live=True))
     frames = [result.frame for result in results]
     assert frames == sorted(set(frames)) == [result.top1 for result in results] and frames[-1] == 59

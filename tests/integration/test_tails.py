@@ -18,8 +18,8 @@ from splitwire.device import Device, EdgeUnavailable
 from splitwire.edge import EdgeServer, RayEdge
 from splitwire.edge.queue import ComputeQueue
 from splitwire.lab.calibration.search import calibrate
-from splitwire.models.agreement import matched_boxes
-from splitwire.models.inputs import read_sample
+from splitwire.models.answers.boxes import matched_boxes
+from splitwire.models.inputs import Input
 from splitwire.payloads.calibration import CALIBRATION
 from splitwire.stages.engines import engine_named
 
@@ -102,7 +102,7 @@ def test_the_device_never_finishes_alone_and_plans_for_the_tail(monkeypatch):
         assert device.infer(X, cut=2).measured.edge_s > 0
         # So that a device of the first release refuses it, and does not take the features for the answer.
         assert json.loads(edge._service.versions.current.offer("torch", True)[0])["format_version"] == 2
-    device._client.timeout_s = 0.5  # only now, when no call is meant to get through
+    device._runtime.client.timeout_s = 0.5  # only now, when no call is meant to get through
     with device, pytest.raises(EdgeUnavailable):
         device.infer(X)
 
@@ -181,7 +181,7 @@ def test_boxes_are_matched_by_class_and_overlap():
 
 def test_a_detector_is_calibrated_by_its_boxes_up_to_the_last_cut(masks, tmp_path):
     model = masks[0].split()
-    samples = [read_sample(picture(seed=seed), model.manifest) for seed in range(12)]
+    samples = [Input.of(picture(seed=seed)).decoded(model.manifest) for seed in range(12)]
     calibration = calibrate(model, engine_named("torch"), samples, 0.6)
     CALIBRATION.save(tmp_path / "boxes.json", calibration)
     with (

@@ -14,7 +14,7 @@ from torch import nn
 
 from splitwire.base import InputError
 from splitwire.device import Device
-from splitwire.device.emulation import EmulatedLink
+from splitwire.device.emulation.link import EmulatedLink
 from splitwire.edge import EdgeServer, Limits
 from splitwire.edge.versions import Version
 

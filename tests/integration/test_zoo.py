@@ -17,10 +17,9 @@ from split_cases import assert_exact_at_every_cut
 
 from splitwire.base.errors import InputError
 from splitwire.models import load_model
-from splitwire.models.inputs import read_sample
-from splitwire.models.outputs import top1
+from splitwire.models.answers import kind_of
+from splitwire.models.inputs import Input
 from splitwire.stages.engines import engine_named
-from splitwire.stages.samples import synthetic_sample
 from splitwire.stages.verification import verify
 
 SMALL = """convnext_tiny densenet121 efficientnet_b0 efficientnet_v2_s googlenet mnasnet0_5 mobilenet_v2
@@ -61,8 +60,8 @@ def test_the_papers_models_have_the_papers_stages(name, values):
     table = model.manifest.layer_table()
     assert [table.input_values, *(layer.output_values for layer in table.layers)] == values
     assert sum(layer.parameter_count for layer in table.layers) == sum(p.numel() for p in loaded.module.parameters())
-    outputs = engine_named("torch").serve(model).run(0, synthetic_sample(model.manifest, 0).model_input(model.manifest))
-    assert (top1(model.manifest, model.finish(outputs)) is not None) == name.startswith("alexnet")
+    outputs = engine_named("torch").serve(model).run(0, Input.made_up(model.manifest, 0).model_input(model.manifest))
+    assert (kind_of(model.manifest).top1(model.finish(outputs)) is not None) == name.startswith("alexnet")
 
 
 def test_random_weights_follow_the_seed_in_any_process():
@@ -82,7 +81,7 @@ def test_trained_efficientnet_lite_names_a_photograph_as_its_own_pipeline_does()
     loaded = load_model("efficientnet-lite0")
     model = loaded.split()
     manifest = model.manifest
-    outputs = engine_named("torch").serve(model).run(0, read_sample(path, manifest).model_input(manifest))
+    outputs = engine_named("torch").serve(model).run(0, Input.of(path).decoded(manifest).model_input(manifest))
     prepare = t.Compose([t.Resize(256), t.CenterCrop(224), t.ToTensor(), t.Normalize(0.498, 0.502)])
     with torch.no_grad():
         np.testing.assert_array_equal(outputs[0], loaded.module(prepare(Image.open(path))[None]))

@@ -15,7 +15,7 @@ from splitwire.base.errors import InputError
 from splitwire.payloads.codecs import CODECS, PICTURE_FAMILIES, TRANSFORMS, codec_named
 from splitwire.payloads.codecs.entropy import decode_matrix, encode_matrix
 from splitwire.payloads.codecs.products import product
-from splitwire.stages.samples import synthetic_pixels
+from splitwire.stages.made_up import synthetic_pixels
 from splitwire.stages.specs import DTYPES, TensorSpec
 
 RNG = np.random.default_rng(0)
@@ -207,6 +207,6 @@ def test_a_misspelt_codec_gets_a_hint():
 
 
 def test_a_device_needs_no_heavy_library_for_any_of_it():
-    program = "import sys, splitwire.payloads.packing, splitwire.payloads.delivery; print(*sys.modules)"
+    program = "import sys, splitwire.payloads.ways, splitwire.payloads.delivery; print(*sys.modules)"
     modules = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True).stdout.split()
     assert not {"torch", "scipy", "matplotlib"} & set(modules)

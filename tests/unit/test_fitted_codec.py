@@ -9,6 +9,7 @@ from torch import nn
 from splitwire.base.errors import InputError
 from splitwire.lab.calibration.fitting import fit_basis, fit_cuts
 from splitwire.models import split
+from splitwire.models.answers import Values
 from splitwire.payloads.codecs import codec_named
 from splitwire.payloads.codecs.basis import Basis, write_basis
 from splitwire.payloads.codecs.rice import decode_bands, encode_bands
@@ -141,8 +142,9 @@ class Ends(nn.Module):
 
 def test_sensitivity_comes_from_the_models_gradient():
     def fitted(end):
-        runner = engine_named("torch").serve(split(Ends(end), torch.from_numpy(MAPS[0])))
-        return fit_cuts(runner, [0], [[one] for one in MAPS[:40]], "values").get(0)
+        model = split(Ends(end), torch.from_numpy(MAPS[0]))
+        runner = engine_named("torch").serve(model)
+        return fit_cuts(runner, [0], [[one] for one in MAPS[:40]], Values(model.manifest)).get(0)
 
     codec = codec_named("fit12", Basis(fitted(lambda x: x[:, :4] * 2), [SPEC]))
     errors = np.abs(codec.decode(codec.encode(MAPS[50]), SPEC) - MAPS[50])

@@ -2,8 +2,10 @@
 
 import ast
 import graphlib
+import re
 import tomllib
 
+import pytest
 from conftest import ROOT
 
 LAYERS = ["base", "policy", "stages link", "payloads", "models", "protos", "edge device", "lab", "cli"]
@@ -33,6 +35,52 @@ def test_imports_run_one_way():
     assert [(user, used) for user, used in pairs if user != used and RANK[user] <= RANK[used]] == []
 
 
+# Within a folder too, each part imports only those before it.
+PARTS = {
+    "device": [
+        "errors settings records",
+        "observer",
+        "transport",
+        "planning",
+        "answering",
+        "rig",
+        "runtime emulation",
+        "device",
+    ],
+    "models": ["inputs answers usual_preprocessing", "timing splitting", "zoo"],
+    "payloads": ["codecs", "payload", "ways", "calibration", "delivery"],
+    "lab": [
+        "streams preload profiles edge_process layer_table",
+        "simulation",
+        "show",
+        "calibration comparison forecast paper report",
+        "demo",
+    ],
+}
+
+
+@pytest.mark.parametrize("folder", PARTS)
+def test_imports_run_one_way_within_a_folder(folder):
+    rank = {part: place for place, parts in enumerate(PARTS[folder]) for part in parts.split()}
+    pairs = {
+        (name[2], used[2])
+        for name, uses in module_graph().items()
+        for used in uses
+        if name[1] == used[1] == folder and len(name) > 2 and len(used) > 2
+    }
+    assert len(pairs) > 3
+    assert [(user, used) for user, used in pairs if user != used and rank[user] <= rank[used]] == []
+
+
+def test_the_real_path_knows_nothing_of_emulation():
+    real = [path for part in ("answering", "planning", "transport") for path in (ROOT / "device" / part).glob("*.py")]
+    real += [ROOT / "device" / "runtime.py", ROOT / "device" / "settings.py"]
+    assert len(real) > 20
+    for path in real:
+        assert not any("emulation" in name for name in imports(path)), path
+        assert not re.search(r"(?i)paper|scenario|rehears|slowdown|\.emulated\b", path.read_text()), path
+
+
 def test_the_wheel_lists_every_package():
     listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
     assert set(listed) == {".".join(("splitwire", *path.relative_to(ROOT).parts[:-1])) for path in SOURCES}
@@ -52,12 +100,12 @@ def test_imports_form_no_circle():
     assert len(list(graphlib.TopologicalSorter(module_graph()).static_order())) == len(SOURCES)
 
 
-def test_the_device_is_at_most_five_modules_deep():
+def test_each_part_of_the_device_is_at_most_six_modules_deep():
     graph, depths = module_graph(), {}
     for name in graphlib.TopologicalSorter(graph).static_order():
-        if name[1] == "device" and len(name) > 2:
-            depths[name] = 1 + max((depths.get(used, 0) for used in graph[name]), default=0)
-    assert 1 < max(depths.values()) <= 5
+        if name[1] == "device" and len(name) > 3:
+            depths[name] = 1 + max((depths.get(used, 0) for used in graph[name] if used[:3] == name[:3]), default=0)
+    assert 1 < max(depths.values()) <= 6
 
 
 def test_the_light_distribution_is_the_same_code_with_fewer_dependencies():

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from splitwire.base.errors import InputError
-from splitwire.lab.trace_view import summarise
+from splitwire.lab.show.trace_view import summarise
 from splitwire.link import parse_link
 from splitwire.link.specs import parse_trace
 from splitwire.link.traces import read_trace

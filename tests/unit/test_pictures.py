@@ -9,10 +9,10 @@ from PIL import Image
 
 from splitwire.base.errors import InputError
 from splitwire.models import Preprocessing
-from splitwire.models.inputs import find_inputs, read_sample
+from splitwire.models.inputs import Input, find_inputs
+from splitwire.stages.made_up import synthetic_pixels
 from splitwire.stages.manifest import Blob, Manifest, StageInfo
 from splitwire.stages.picture_files import open_image
-from splitwire.stages.samples import synthetic_pixels, synthetic_sample
 from splitwire.stages.specs import TensorSpec
 
 RECIPE = Preprocessing(32, 32, resize=40)
@@ -86,7 +86,7 @@ def test_sample_formats(shared_data):
     assert len(turned) == 3 and all(distance(image, upright) < 5 for image in turned)
     assert distance(*(open_image((folder / name).read_bytes()) for name in ("basi2c08.png", "basn2c08.png"))) == 0
     for path in folder.glob("*.png"):
-        assert read_sample(path, MANIFEST).pixels.std() > 20
+        assert Input.of(path).decoded(MANIFEST).pixels.std() > 20
 
 
 def test_unreadable_files_are_named(tmp_path):
@@ -102,7 +102,7 @@ def test_unreadable_files_are_named(tmp_path):
     ]:
         (tmp_path / name).write_bytes(data)
         with pytest.raises(InputError, match=f"{name}: .*{message}"):
-            read_sample(tmp_path / name, MANIFEST)
+            Input.of(tmp_path / name).decoded(MANIFEST)
 
 
 def test_folders_give_their_pictures_in_order(tmp_path):
@@ -118,7 +118,7 @@ def test_folders_give_their_pictures_in_order(tmp_path):
 def test_arrays_as_people_save_them(tmp_path):
     def read(array):
         np.save(tmp_path / "x.npy", array)
-        return read_sample(tmp_path / "x.npy", MANIFEST).model_input(MANIFEST)[0]
+        return Input.of(tmp_path / "x.npy").decoded(MANIFEST).model_input(MANIFEST)[0]
 
     wanted = RECIPE.normalise(RECIPE.pixels(picture()))
     for array in (wanted, wanted[0], wanted.astype(float), wanted.astype(">f4"), np.asfortranarray(wanted), picture()):
@@ -132,10 +132,10 @@ def test_arrays_as_people_save_them(tmp_path):
 
 def test_a_picture_needs_a_preprocessing():
     with pytest.raises(InputError, match="does not say how to prepare a picture"):
-        read_sample(picture(), dataclasses.replace(MANIFEST, preprocessing=None))
+        Input.of(picture()).decoded(dataclasses.replace(MANIFEST, preprocessing=None))
 
 
 def test_made_up_pictures_are_smooth_and_follow_the_seed():
-    first, again, other = (synthetic_sample(MANIFEST, seed).pixels.astype(float) for seed in (1, 1, 2))
+    first, again, other = (Input.made_up(MANIFEST, seed).pixels.astype(float) for seed in (1, 1, 2))
     assert np.array_equal(first, again) and np.abs(first - other).mean() > 20
     assert np.corrcoef(first[1:].ravel(), first[:-1].ravel())[0, 1] > 0.8

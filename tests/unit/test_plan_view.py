@@ -7,8 +7,8 @@ from planning_cases import paper_problem
 from rich.console import Console
 
 from splitwire.base.errors import InputError
-from splitwire.lab.plan_plot import plot_plan
-from splitwire.lab.plan_view import show_plan
+from splitwire.lab.show.plan_plot import plot_plan
+from splitwire.lab.show.plan_view import show_plan
 from splitwire.policy import Rule, ThresholdRule, solve
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -1,7 +1,7 @@
 import random
 
-from splitwire.base.tuning import Replanning
-from splitwire.device.replanner import IssuedPlan, Replanner, Situation
+from splitwire.base.tuning import Reviews
+from splitwire.device.planning.reviewer import IssuedPlan, Reviewer, Situation
 from splitwire.link import parse_link
 from splitwire.policy import Objective, Problem, Profile, solve
 
@@ -12,7 +12,7 @@ ISSUED = IssuedPlan(PROBLEM, solve(PROBLEM, placed=0), PROFILE.edge_s, 0.0, 8e6,
 
 
 def replanner(follow_drift=True):
-    return Replanner(follow_drift, Replanning(), random.Random(0))
+    return Reviewer(follow_drift, Reviews(), random.Random(0))
 
 
 def is_stale(judge, inferences, queue_s=0.0, uses=100, link_shifted=False):

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from conftest import ROOT
 
-from splitwire.device.cache import StageCache
+from splitwire.device.planning.cache import StageCache
 from splitwire.device.records import AUDIT_LINE, INFERENCE_LINE, PLAN_LINE
 from splitwire.lab.report.reading import read_run
 from splitwire.models.timing import MACHINE_PROFILE

@@ -3,7 +3,7 @@ import random
 import pytest
 from google.protobuf.message import DecodeError
 
-from splitwire.payloads.packing import Payload
+from splitwire.payloads.payload import Payload
 from splitwire.protos import edge_pb2 as pb
 from splitwire.protos.tensors import parse, serialise
 from splitwire.stages.specs import TensorSpec

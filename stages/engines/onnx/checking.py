@@ -48,7 +48,7 @@ def read_graph(
             raise InputError(f"The graph does not use the standard operators of opset {OPSET} alone.")
         if list(graph.input) != declare_inputs(inputs, weights):
             raise InputError("The graph takes other tensors than the manifest lists.")
-        specs = _rehearse(graph, [*inputs, *(weights[key] for key in sorted(weights))])
+        specs = _dry_run(graph, [*inputs, *(weights[key] for key in sorted(weights))])
         returned = [specs.get(output.name) for output in graph.output]
         if list(graph.output) != declare_outputs(outputs) or returned != list(outputs):
             raise InputError("The graph returns other tensors than the manifest lists.")
@@ -71,7 +71,7 @@ def _check_fields(message: Message) -> None:
             raise InputError(f"The graph sets {message.DESCRIPTOR.name}.{field.name}, which a stage may not.")
 
 
-def _rehearse(graph: GraphProto, given: Sequence[TensorSpec]) -> dict[str, TensorSpec]:
+def _dry_run(graph: GraphProto, given: Sequence[TensorSpec]) -> dict[str, TensorSpec]:
     """The type and shape of every value, found node by node so that each is checked before the next uses it."""
     specs = {entry.name: spec for entry, spec in zip(graph.input, given, strict=True)}
     constants = {tensor.name: tensor for tensor in graph.initializer}
@@ -84,7 +84,7 @@ def _rehearse(graph: GraphProto, given: Sequence[TensorSpec]) -> dict[str, Tenso
     last_use = {name: position for position, node in enumerate(graph.node) for name in node.input}
     held_bytes, work = sum(spec.size_bytes for spec in specs.values()), 0
     for position, node in enumerate(graph.node):
-        result, node_work, scratch = _rehearse_node(node, specs, constants)
+        result, node_work, scratch = _dry_run_node(node, specs, constants)
         _define(specs, node.output[-1], result)
         held_bytes, work = held_bytes + result.size_bytes, work + node_work
         if held_bytes + scratch > MAX_WORKING_BYTES:
@@ -97,7 +97,7 @@ def _rehearse(graph: GraphProto, given: Sequence[TensorSpec]) -> dict[str, Tenso
     return specs
 
 
-def _rehearse_node(
+def _dry_run_node(
     node: NodeProto, specs: Mapping[str, TensorSpec], constants: Mapping[str, TensorProto]
 ) -> tuple[TensorSpec, int, int]:
     operator, names = node.op_type, [name for name in node.input if name]

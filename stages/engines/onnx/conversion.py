@@ -7,9 +7,9 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 
 from ....base.errors import InputError
+from ...made_up import made_up_tensors
 from ...model import SplitModel
 from ...program import read_program
-from ...samples import synthetic_sample
 from ...specs import Array
 from ..torch.engine import TorchEngine
 from .builder import Unsupported
@@ -42,7 +42,7 @@ def convert(model: SplitModel) -> list[bytes]:
         known = [_cache.get(key, (b"", "")) for key in keys]
         graphs = [graph for graph, _ in known]
         if any(version != manifest.version for _, version in known):
-            arrays = synthetic_sample(manifest, 0).model_input(manifest)
+            arrays = made_up_tensors(manifest, 0)
             for index, stage in enumerate(TorchEngine(None, "cpu").serve(model).stages):
                 expected = stage(arrays)
                 graphs[index] = _verified(model, index, graphs[index], arrays, expected)

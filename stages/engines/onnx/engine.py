@@ -31,11 +31,11 @@ class OnnxEngine(Engine):
         self._threads = threads or _default_threads()
 
     def load(self, manifest: Manifest, index: int, program: bytes | memoryview, weights: Mapping[str, Array]) -> Stage:
-        """One stage, after its graph has been rehearsed on shapes alone."""
+        """One stage, after its graph has had a dry run on shapes alone."""
         return self.join(manifest, range(index, index + 1), [(program, weights)])
 
     def join(self, manifest: Manifest, span: range, files: Sequence[Files]) -> Stage:
-        """A run of stages as one graph, after each has been rehearsed."""
+        """A run of stages as one graph, after a dry run of each."""
         graphs = []
         for index, (program, weights) in zip(span, files, strict=True):
             stage = manifest.stages[index]
@@ -49,7 +49,7 @@ class OnnxEngine(Engine):
         from .conversion import convert
 
         manifest, count = model.manifest, model.manifest.stage_count
-        graphs = [ModelProto.FromString(file).graph for file in convert(model)]  # which has rehearsed them
+        graphs = [ModelProto.FromString(file).graph for file in convert(model)]  # which has checked them
 
         def session(span: range) -> Stage:
             return self._session(manifest, span, graphs[span.start : span.stop], list(map(model.weights, span)))

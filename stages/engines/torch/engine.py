@@ -14,9 +14,9 @@ from ...program import Program, read_program
 from ...specs import Array, check_arrays
 from ...weights import check_weights
 from ..interface import FAILED_ON_INPUT, Engine, Runner, Stage
+from .dry_run import dry_run
 from .interpreter import Interpreter
 from .layout import Placer
-from .rehearsal import rehearse
 
 
 class TorchEngine(Engine):
@@ -36,11 +36,11 @@ class TorchEngine(Engine):
             torch.set_num_threads(threads)
 
     def load(self, manifest: Manifest, index: int, program: bytes | memoryview, weights: Mapping[str, Array]) -> Stage:
-        """One stage, after its program has been rehearsed on shapes alone."""
+        """One stage, after its program has had a dry run on shapes alone."""
         stage = manifest.stages[index]
         try:
             checked = read_program(program)
-            rehearse(checked, manifest.cuts[index], stage.weight_specs, manifest.cuts[index + 1])
+            dry_run(checked, manifest.cuts[index], stage.weight_specs, manifest.cuts[index + 1])
             check_weights(weights, stage)
             return _TorchStage(manifest, index, checked, weights, self._device)
         except (InputError, RuntimeError, MemoryError) as error:
@@ -50,7 +50,7 @@ class TorchEngine(Engine):
             ) from None
 
     def serve(self, model: SplitModel) -> "TorchRunner":
-        """Every stage. The programs were rehearsed when the model was cut."""
+        """Every stage. The programs had their dry run when the model was cut."""
         programs = [read_program(model.blob(stage.program.digest)) for stage in model.manifest.stages]
         return TorchRunner(
             [

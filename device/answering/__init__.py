@@ -1,0 +1,1 @@
+"""Takes one input to its answer."""

@@ -1,0 +1,232 @@
+"""Has a few lossy answers given again exactly, off their path, and tightens the thresholds if they stray."""
+
+import logging
+import random
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import Executor
+from contextlib import suppress
+from dataclasses import dataclass
+
+from ...base.errors import InputError, SplitwireError
+from ...base.tuning import Audits
+from ...models.answers import Agreement, Kind, kind_judging
+from ...models.inputs import Input
+from ...payloads.calibration import Promise
+from ...payloads.payload import Payload
+from ...payloads.ways import Held, Picture
+from ...protos.tensors import outputs_in
+from ...stages.structure import Outputs
+from ..errors import Cancelled
+from ..planning.deployment import Deployment
+from ..records import Audit
+from ..transport.interface import Request, Spread
+from .inference import Inference
+from .processor import Work
+from .resources import Resources
+from .timeline import Timeline
+
+_log = logging.getLogger(__name__)
+
+_EXACT_WAY = Picture(0, "lossless")  # the input itself, which no rounded weight touches
+
+
+@dataclass(frozen=True)
+class _Due:
+    """An inference to audit. `kind` reads its `answer`."""
+
+    deployment: Deployment
+    promise: Promise
+    timeline: Timeline
+    id: str
+    input: Input
+    answer: Outputs
+    kind: Kind
+
+
+def kind_to_audit(deployment: Deployment) -> Kind:
+    """The form to fetch of an answer that will be audited: what the caller wants, and all that the metric compares."""
+    wanted = deployment.kind
+    assert deployment.offer.promise is not None
+    if not wanted.is_short:
+        return wanted
+    judge = kind_judging(wanted.manifest, deployment.offer.promise.metric)
+    return wanted.widened() if type(judge) is type(wanted) else judge
+
+
+class Auditor:
+    """Audits go one at a time. Whether one is due never depends on its input, so they are a fair sample.
+
+    `missed` counts those that fell due and were not done.
+    """
+
+    def __init__(self, resources: Resources, share: float, thread: Executor, report: Callable[[Audit], None]) -> None:
+        self.missed = 0
+        self._resources = resources
+        self._share = share
+        self._thread = thread
+        self._report = report
+        self._places = threading.Semaphore(Audits.MOST_WAITING)
+        self._lock = threading.Lock()
+        self._rng = random.Random()
+        self._drifting = False
+        self._surge_audits = 0
+        self._reported_missed = 0
+        self._usual_weight = 0.0
+        self._empty_audits = 0
+
+    def is_due(self, deployment: Deployment) -> bool:
+        """Whether to audit the inference that begins now."""
+        if deployment.offer.promise is None:
+            return False
+        drifting = deployment.estimator.suspects_drift()
+        if drifting and not self._drifting:
+            self._surge_audits = Audits.SURGE[1]
+        self._drifting = drifting or self._surge_audits > 0
+        if self._rng.random() >= self._share_now():
+            return False
+        self._surge_audits -= 1
+        return True
+
+    def begin(self, inference: Inference, answer: Outputs) -> None:
+        """Have an answer audited. This much is on its path."""
+        deployment = inference.deployment
+        promise = deployment.offer.promise
+        assert promise is not None
+        if all(one.exact for one in inference.timeline.rounds):
+            if deployment.estimator.caution:  # or lossy ways, once given up, would never be tried again
+                deployment.estimator.audited(0.0, 1 - promise.budget)
+            return
+        if not self._places.acquire(blocking=False):
+            self._miss("Audits fall due faster than they can be done. Lower --audit-share.")
+            return
+
+        # The caller may change its tensors and the answer's.
+        due = _Due(
+            deployment=deployment,
+            promise=promise,
+            timeline=inference.timeline,
+            id=inference.id,
+            input=inference.input.detached(),
+            answer=Outputs(answer.structure, [array.copy() for array in answer.arrays]),
+            kind=inference.kind,
+        )
+        with suppress(RuntimeError):  # closed meanwhile
+            self._thread.submit(self._run, due)
+
+    def _share_now(self) -> float:
+        return min(self._share * (Audits.SURGE[0] if self._surge_audits > 0 else 1), 1.0)
+
+    def _miss(self, cause_and_cure: str) -> None:
+        with self._lock:
+            self.missed += 1
+            missed = self.missed
+        if missed.bit_count() == 1:  # ever more seldom
+            _log.warning("Audits are falling behind (%s missed so far). %s", missed, cause_and_cure)
+
+    def _run(self, due: _Due) -> None:
+        try:
+            self._publish(self._audit(due))
+        except (SplitwireError, Cancelled) as error:
+            if not self._resources.client.closed.is_set():
+                self._miss(str(error))
+        except Exception:
+            _log.exception("An audit failed")
+            self._miss("See the error above.")
+        finally:
+            self._places.release()
+
+    def _audit(self, due: _Due) -> Audit:
+        promise = due.promise
+        estimator = due.deployment.estimator
+        judge, answer = _judged(due)
+        request, encode_s = self._exact_request(due, judge)
+        reply = self._resources.transport.call(request).send()
+        exact = outputs_in(reply.received, judge)
+        agreed = judge.agreement(judge.compared(answer), judge.compared(exact), promise.spreads)
+
+        was_alert = estimator.caution > Audits.ALERT
+        estimator.audited(1 - agreed.share, 1 - promise.budget, self._relative_weight(agreed))
+        if estimator.caution > Audits.ALERT and not was_alert:
+            _log.warning("Audits find lossy answers straying, so more is sent. Calibrate on inputs like these.")
+        return Audit(
+            id=due.id,
+            number=due.timeline.number,
+            agreement=agreed.share,
+            payload_bytes=request.payload.size_bytes,
+            encode_s=encode_s,
+            edge_s=reply.times.edge_s,
+            caution=estimator.caution,
+            weight=agreed.weight,
+        )
+
+    def _relative_weight(self, agreed: Agreement) -> float:
+        """An audit's weight against that of the recent ones that had any."""
+        if not agreed.weight:
+            self._empty_audits += 1
+            if self._empty_audits == Audits.MOST_EMPTY:
+                _log.warning(
+                    "The last %s audits held no box, so they checked nothing. Raise --audit-share if objects are rare.",
+                    self._empty_audits,
+                )
+            return 0.0
+        self._empty_audits = 0
+        usual = self._usual_weight or agreed.weight
+        self._usual_weight = usual + Audits.WEIGHT_STEP * (agreed.weight - usual)
+        return agreed.weight / self._usual_weight
+
+    def _publish(self, audit: Audit) -> None:
+        missed = self.missed
+        with suppress(SplitwireError):  # the edge only counts it
+            self._resources.client.report_audit(audit.agreement, audit.weight, missed - self._reported_missed)
+            self._reported_missed = missed
+        try:
+            self._report(audit)
+        except Exception:
+            _log.exception("The observer's audited hook failed")
+
+    def _exact_request(self, due: _Due, judge: Kind) -> tuple[Request, float]:
+        """The request for the exact answer, and the time to pack it."""
+        resources = self._resources
+        timeline = due.timeline
+        offer = due.deployment.offer
+
+        def pack() -> Payload:
+            return _EXACT_WAY.pack(Held(offer.manifest, due.input.decoded(offer.manifest)))
+
+        # With its inference's rank it takes the next turn. A busy device never has one to spare.
+        work = Work("encode_s", offer.manifest, 0, pack)
+        payload, span = resources.processor.do(work, timeline.number, resources.closed)
+
+        header = resources.client.header(offer, due.id, 0)
+        header.audit = True
+        header.brief = judge.reply_name
+        origin = time.perf_counter()
+        request = Request(
+            header=header,
+            payload=payload,
+            way=_EXACT_WAY,
+            manifest=offer.manifest,
+            upload_bytes=payload.size_bytes,
+            reply_bytes=1,
+            edge_s=due.deployment.estimator.model.finish_s[0],
+            rank=timeline.number,
+            clock=resources.link_clock(timeline.number, origin, timeline.start_s + origin - timeline.in_hand_at),
+            cancel=resources.closed,
+            overlaps=True,
+            spread=Spread(timeline.number, Audits.SPREAD / self._share_now(), lambda: resources.client.inferences),
+        )
+        return request, span.duration_s
+
+
+def _judged(due: _Due) -> tuple[Kind, Outputs]:
+    """The smallest form in which the metric can compare the answer, and the answer in that form."""
+    if due.kind.is_short:
+        return due.kind, due.answer
+    judge = kind_judging(due.kind.manifest, due.promise.metric)
+    short = type(judge)(judge.manifest, judge.enough)
+    try:
+        return short, short.from_whole(due.answer)
+    except InputError:  # it has no short form, or the metric was forced on outputs of another kind
+        return judge, due.answer

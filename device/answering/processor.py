@@ -1,0 +1,59 @@
+"""Runs the device's work, one piece at a time, and times it."""
+
+import threading
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from ...base.errors import BadInput, InputError
+from ...base.turns import Turns
+from ...stages.engines.interface import FAILED_ON_INPUT
+from ...stages.manifest import Manifest
+from ..errors import Cancelled, ModelFailed
+
+
+class Work(NamedTuple):
+    """A piece of work on a model. `part` is a field of Parts, and the device stands at `cut` after its `stages`."""
+
+    part: str
+    manifest: Manifest
+    cut: int
+    run: Callable[[], Any]
+    stages: range = range(0)
+
+
+class Span(NamedTuple):
+    """A piece of the device's work. `part` is a field of Parts, and `cut` is where the device stood after it."""
+
+    part: str
+    cut: int
+    wait_s: float
+    duration_s: float
+    emulated_s: float
+
+
+class Processor:
+    """This machine as it is. The lowest rank goes first, so that inferences finish in order."""
+
+    def __init__(self) -> None:
+        self._turns = Turns()
+
+    def do(self, work: Work, rank: float, cancel: threading.Event) -> tuple[Any, Span]:
+        """The work's result and its times, once its turn has come."""
+        wait_s = self._turns.take(rank)
+        try:
+            if cancel.is_set():
+                raise Cancelled
+            began_at = time.perf_counter()
+            value, emulated_s = self.run(work, cancel)
+            return value, Span(work.part, work.cut, wait_s, time.perf_counter() - began_at, emulated_s)
+        except InputError as error:
+            if FAILED_ON_INPUT in str(error):
+                raise ModelFailed(str(error)) from None
+            raise BadInput(str(error)) from None
+        finally:
+            self._turns.give_back()
+
+    def run(self, work: Work, cancel: threading.Event) -> tuple[Any, float]:
+        """The work's result, and the seconds of deliberate waiting."""
+        return work.run(), 0.0

@@ -1,0 +1,131 @@
+"""A finished inference as its caller sees it."""
+
+import math
+import time
+from collections.abc import Sequence
+from typing import Any
+
+from ...base.errors import InputError
+from ...base.text import storable
+from ...payloads.ways import way_class_sending
+from ...policy.latency import Parts
+from ...stages.specs import Array
+from ...stages.structure import Outputs
+from ..errors import ModelFailed
+from ..planning.observations import Observation
+from ..records import Result, thresholds_of
+from .inference import Inference
+
+
+def deliver(inference: Inference, answer: Outputs, engine: str) -> tuple[Outputs, Any]:
+    """The answer as its caller wants it: as arrays, and nested as the model does. This ends the latency."""
+    kind = inference.deployment.kind
+    try:
+        if inference.kind is not kind:  # more was fetched, for an audit
+            answer = kind.from_whole(answer)
+        outputs = kind.for_caller(answer, inference.input.size)
+    except InputError as error:
+        raise ModelFailed(str(error)) from None
+    nested = outputs.structure.build(iter(_tensors(outputs.arrays, engine)))
+    inference.timeline.latency_s = time.perf_counter() - inference.timeline.in_hand_at
+    return outputs, nested
+
+
+def result_of(
+    inference: Inference,
+    seen: Observation,
+    outputs: Outputs,
+    *,
+    output: Any,
+    forecast: Parts,
+    reports_snr: bool,
+    downloaded_bytes: int,
+    audits_missed: int,
+) -> Result:
+    """Call it before the estimator hears what was `seen`, so that the prediction owes it nothing."""
+    timeline = inference.timeline
+    deployment = inference.deployment
+    issued = deployment.issued
+    kind = deployment.kind
+    readings = inference.decider.readings
+    predicted = _predicted(inference)
+    best = kind.top1(outputs)
+    return Result(
+        output=output,
+        top1=best,
+        label=kind.label(best),
+        detections=kind.detections(outputs),
+        id=inference.id,
+        input=storable(inference.input.name),
+        version=deployment.offer.manifest.version,
+        plan_id=issued.id,
+        start_s=timeline.start_s,
+        cut=timeline.cut,
+        placed=deployment.placed,
+        way=_way_name(inference),
+        codec=timeline.rounds[-1].way.codec if timeline.rounds else "none",
+        rounds=len(timeline.rounds),
+        payload_bytes=sum(one.payload_bytes for one in timeline.rounds),
+        abandoned_bytes=round(sum(one.sent_bytes for one in timeline.abandoned)),
+        latency_s=timeline.latency_s,
+        forecast_s=forecast.total_s,
+        predicted_s=predicted.total_s,
+        expected_s=issued.plan.latency_s + issued.moved_s,
+        measured=seen.measured,
+        forecast=forecast,
+        predicted=predicted,
+        emulated_s=timeline.emulated_s(),
+        modelled_energy_j=_energy_j(inference, seen),
+        snr_db=tuple(10 * math.log10(max(one.snr, 1e-30)) for one in readings) if reports_snr else (),
+        rates_bps=tuple(one.rate_bps for one in readings),
+        read_at_s=tuple(one.elapsed_s for one in readings),
+        thresholds=thresholds_of(inference.decider.rule),
+        local=inference.decider.alone,
+        downloaded_bytes=downloaded_bytes,
+        audits_missed=audits_missed,
+    )
+
+
+def _way_name(inference: Inference) -> str:
+    timeline = inference.timeline
+    if not inference.deployment.offer.manifest.leaves_work(timeline.cut):
+        return "device"
+    return way_class_sending(timeline.rounds[-1].form).name
+
+
+def _predicted(inference: Inference) -> Parts:
+    model = inference.deployment.estimator.model
+    cut = inference.timeline.cut
+    rounds = inference.timeline.awaited_rounds()
+    predicted = model.device_parts(cut, next((one.way for one in rounds if one.way.cut == cut), None))
+    for one in rounds:
+        predicted += model.round_parts(
+            one.way.cut,
+            one.way,
+            upload_s=one.times.expected_upload_s,
+            queue_s=inference.queue_s,
+            return_s=one.times.return_s,
+        )
+    return predicted
+
+
+def _energy_j(inference: Inference, seen: Observation) -> float:
+    timeline = inference.timeline
+    estimator = inference.deployment.estimator
+    model = estimator.model
+    on_air_s = sum(one.times.on_air_s for one in timeline.rounds) + sum(one.elapsed_s for one in timeline.abandoned)
+
+    # The stages that finished are counted at their measured times.
+    finished = sum(map(len, seen.segment_s))
+    extra_s = sum(seen.segment_s.values()) - model.reach_s[finished]
+    return float(model.energy_j(inference.decider.begun, on_air_s) + estimator.first.power_w * extra_s)
+
+
+def _tensors(arrays: Sequence[Array], engine: str) -> list[Any]:
+    """Writable outputs: torch tensors from the torch engine, and arrays from one that must not import torch."""
+    arrays = [array if array.flags.writeable else array.copy() for array in arrays]
+    if engine != "torch":
+        return arrays
+    import torch
+
+    return [torch.from_numpy(array) for array in arrays]

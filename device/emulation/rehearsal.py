@@ -1,0 +1,74 @@
+"""A forecast's rehearsal: the real path with made-up weights, whose answers mean nothing and are not recorded."""
+
+import math
+import random
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from ...payloads.delivery import Segment
+from ...payloads.payload import Payload
+from ...payloads.ways import Features, Held, Way, chained
+from ...protos.offer import Offer
+from ..planning.cache import StageCache
+from ..planning.estimator import Estimator, FirstEstimates
+from ..planning.store import StageStore
+from ..transport.client import EdgeClient
+from ..transport.gauge import Gauge
+from ..transport.interface import Call, Request, Transport
+from .rig import EmulatedRig
+from .wrappers import WrappedTransport
+
+
+class RehearsalRig(EmulatedRig):
+    """It downloads no weights, and sends filler after cut 0."""
+
+    def connect(self, client: EdgeClient, epoch: float) -> tuple[Transport, Gauge]:
+        transport, gauge = super().connect(client, epoch)
+        return _Rehearsing(transport), gauge
+
+    def store(self, client: EdgeClient, transport: Transport, cache: StageCache) -> StageStore:
+        return _StandInStore(self.settings, client, transport, cache)
+
+    def estimator(self, first: FirstEstimates, offer: Offer) -> Estimator:
+        ways = [self._as_filler(way) if way.cut else way for way in first.ways]
+        return super().estimator(replace(first, ways=ways), offer)
+
+    def _as_filler(self, way: Way) -> Way:
+        return chained([_Filler(**vars(one), slowdown=self.slowdown) for one in way.rounds()])
+
+
+@dataclass(frozen=True)
+class _Filler(Features):
+    """Holds nothing, but is as large and takes as long to make as a real payload, before the `slowdown`."""
+
+    slowdown: float = 1.0
+
+    def pack(self, held: Held) -> Payload:
+        done_at = time.perf_counter() + self.cost.encode_s / self.slowdown
+        while time.perf_counter() < done_at:
+            pass
+        specs = held.manifest.cuts[self.cut]
+        parts = (bytes(round(self.cost.size_bytes)), *[b""] * (len(specs) - 1))
+        return Payload(self.codec, self.form, specs, parts)
+
+
+class _Rehearsing(WrappedTransport):
+    def call(self, request: Request) -> Call:
+        header = type(request.header)()
+        header.CopyFrom(request.header)
+        header.rehearsal = True
+        if isinstance(request.way, _Filler) and request.way.more:  # filler has no margin, so a coin decides
+            header.min_margin = math.inf if random.random() < request.way.more_share else 0.0
+        return self._inner.call(request._replace(header=header))
+
+
+class _StandInStore(StageStore):
+    def holds(self, offer: Offer, index: int) -> bool:
+        return True
+
+    def _may_join(self, offer: Offer, span: range) -> bool:
+        return self.joins
+
+    def _load(self, offer: Offer, span: range, progress: Callable[[int], None]) -> Segment:
+        return Segment(span, self.stand_in(offer, span), None)

@@ -1,0 +1,111 @@
+"""Puts a device together with whatever its arguments ask to emulate."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from ...base.errors import InputError
+from ...base.machine import slowdown_for
+from ...link import Link, RealLink
+from ...models.inputs import Input
+from ...models.timing import Start
+from ...policy import PaperScenario
+from ...policy.checks import number
+from ...protos.offer import Offer
+from ..answering.processor import Processor
+from ..planning.deployment import Deployment
+from ..planning.estimator import Estimator, FirstEstimates
+from ..planning.forecast import RunForecast
+from ..planning.profiling import Profiler
+from ..planning.store import StageStore
+from ..rig import Rig
+from ..settings import Settings
+from ..transport.client import EdgeClient
+from ..transport.gauge import Gauge
+from ..transport.interface import Transport
+from ..transport.plain import PlainTransport
+from .link import EmulatedGauge, EmulatedLink
+from .paper import PaperEstimator, PaperForecast, PaperProcessor, PaperProfiles, PaperTransport
+from .processor import SlowProcessor, slowed
+
+MOST_SLOWDOWN = 1e6
+
+
+class EmulatedRig(Rig):
+    """A processor that is `slowdown` times slower, on a link that may be emulated. `cpu_mhz` is only for the log."""
+
+    def __init__(self, settings: Settings, link: Link, slowdown: float = 1.0, cpu_mhz: float | None = None) -> None:
+        super().__init__(settings, link)
+        self.slowdown = slowdown
+        self._cpu_mhz = cpu_mhz
+
+    def connect(self, client: EdgeClient, epoch: float) -> tuple[Transport, Gauge]:
+        if isinstance(self.link, RealLink):
+            return super().connect(client, epoch)
+        return EmulatedLink(PlainTransport(client), self.link, epoch), EmulatedGauge(client, self.link)
+
+    def processor(self) -> Processor:
+        return SlowProcessor(self.slowdown) if self.slowdown > 1 else super().processor()
+
+    def profiler(self, client: EdgeClient, store: StageStore, examples: Sequence[Input]) -> Profiler:
+        return Profiler(self.settings, client, store, examples, Start.WARM if self.slowdown > 1 else Start.LATER)
+
+    def estimator(self, first: FirstEstimates, offer: Offer) -> Estimator:
+        return super().estimator(slowed(first, self.slowdown), offer)
+
+    def logged_setting(self) -> dict[str, Any]:
+        return super().logged_setting() | {"slowdown": self.slowdown, "cpu_mhz": self._cpu_mhz}
+
+    def _key_fields(self) -> dict[str, object]:
+        return super()._key_fields() | {"slowdown": self.slowdown}
+
+
+class PaperRig(EmulatedRig):
+    """The paper's processors and number sizes."""
+
+    def __init__(self, settings: Settings, link: Link, scenario: PaperScenario) -> None:
+        super().__init__(replace(settings, exact_weights=True, follow_drift=False, stops_anywhere=True), link)
+        self._profiles = PaperProfiles(scenario)
+
+    def connect(self, client: EdgeClient, epoch: float) -> tuple[Transport, Gauge]:
+        transport, gauge = super().connect(client, epoch)
+        return PaperTransport(transport, self._profiles), gauge
+
+    def processor(self) -> Processor:
+        return PaperProcessor(self._profiles)
+
+    def estimator(self, first: FirstEstimates, offer: Offer) -> Estimator:
+        return PaperEstimator(first, self.settings, self._profiles, offer.manifest)
+
+    def forecast(self, goal: Deployment, gauge: Gauge, queue_s: float) -> RunForecast:
+        return PaperForecast(goal, gauge, queue_s)
+
+    def logged_setting(self) -> dict[str, Any]:
+        return super().logged_setting() | {"scenario": "paper"}
+
+    def _key_fields(self) -> dict[str, object]:
+        return super()._key_fields() | {"scenario": self._profiles.scenario}
+
+
+def rig_for(
+    settings: Settings,
+    link: Link,
+    slowdown: float,
+    cpu_mhz: float | None,
+    scenario: PaperScenario | None,
+    rig_class: type[EmulatedRig] | None = None,
+) -> Rig:
+    """The real rig, unless something is to be emulated. `rig_class` stands in for the usual emulated one."""
+    if cpu_mhz is not None:
+        if slowdown != 1:
+            raise InputError("--cpu-mhz sets the slowdown. Give it or --slowdown, and not both.")
+        slowdown = slowdown_for(cpu_mhz)
+    slowdown = number("slowdown", slowdown, 1, MOST_SLOWDOWN)
+
+    if scenario is not None:
+        if slowdown != 1 or settings.codec not in (None, "raw"):
+            raise InputError("The paper's scenario sets the device's speed and sizes. Drop --slowdown and --codec.")
+        return PaperRig(settings, link, scenario)
+    if rig_class is None and isinstance(link, RealLink) and slowdown == 1 and cpu_mhz is None:
+        return Rig(settings, link)
+    return (rig_class or EmulatedRig)(settings, link, slowdown, cpu_mhz)

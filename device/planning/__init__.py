@@ -1,0 +1,1 @@
+"""Estimates what each way costs, keeps the plan up to date, and holds its stages."""

@@ -1,0 +1,300 @@
+"""Keeps the device's stages and plan up to date, in the background."""
+
+import logging
+import math
+import random
+import threading
+import time
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+
+from ...base.errors import InputError, SplitwireError
+from ...base.tuning import Calls, Downloads
+from ...models.answers import kind_replying
+from ...payloads.delivery import Segment
+from ...protos.offer import OFFER, Offer
+from ..errors import Cancelled, EdgeUnavailable, VersionGone
+from ..observer import Observer
+from ..settings import Settings
+from ..transport.client import EdgeClient, backoff
+from ..transport.gauge import Gauge
+from .deployment import Deployment
+from .estimator import Estimator
+from .plan_source import PlanSource
+from .reviewer import IssuedPlan
+from .store import StageStore
+
+_log = logging.getLogger(__name__)
+
+
+class Updater:
+    """Moves `deployment` towards a goal, the plan for the edge's current version, and swaps it in one assignment.
+
+    `estimator_for` gives first estimates for an offer.
+    """
+
+    deployment: Deployment
+    _goal: Deployment
+
+    def __init__(
+        self,
+        *,
+        settings: Settings,
+        client: EdgeClient,
+        gauge: Gauge,
+        store: StageStore,
+        plans: PlanSource,
+        observer: Observer,
+        estimator_for: Callable[[Offer], Estimator],
+    ) -> None:
+        self._settings = settings
+        self._client = client
+        self._gauge = gauge
+        self._store = store
+        self._plans = plans
+        self._observer = observer
+        self._estimator_for = estimator_for
+        self._offer_key = f"{client.address} {settings.variant.SerializeToString().hex()}"
+        self._pinned: int | None = None
+        self._forced: dict[tuple[str, int, int], Mapping[int, Segment]] = {}  # by revision, placement and cut
+        self._turn = threading.Lock()  # among callers
+        self._work = threading.Lock()  # between a caller and the background
+        self._wake = threading.Event()
+        self._thread = threading.Thread(target=self._run, name="splitwire-updater", daemon=True)
+
+    def start(self, placed: int | None, patience_s: float) -> None:
+        """Get a first deployment. The download is awaited only if it should take under `patience_s`."""
+        self._pinned = placed
+        offer = self._first_offer()
+        _check_placed(placed, offer)
+        try:
+            self._aim_at(offer, None)
+            self._converge(patience_s, replace_now=True)
+        except VersionGone:
+            self._follow_now(patience_s)
+        self._thread.start()
+        self.wake_if_needed()
+
+    @property
+    def pinned(self) -> int | None:
+        """How many stages the user has asked for, if any number."""
+        return self._pinned
+
+    @property
+    def downloaded_bytes(self) -> int:
+        """Programs and weights fetched from the edge so far."""
+        return self._store.downloaded_bytes
+
+    @property
+    def goal(self) -> Deployment:
+        """The version and plan that the device is heading for. It holds no segments."""
+        return self._goal
+
+    def place(self, placed: int | None) -> None:
+        """Hold exactly this many stages, or with None as many as the planner likes. Returns once they are held."""
+        with self._foreground(math.inf):
+            _check_placed(placed, self._goal.offer)
+            self._pinned = placed
+            self._adopt(self._plans.fresh(self._goal.offer, self._goal.estimator, placed))
+            self._converge(math.inf)
+
+    def settle(self) -> None:
+        """Return once the plan's stages are all held."""
+        with self._foreground(math.inf):
+            self._converge(math.inf)
+
+    def stopping_at(self, deployment: Deployment, cut: int) -> Deployment:
+        """The deployment with segments of its own for a forced cut, so that its rounding is the same under any plan."""
+        offer = deployment.offer
+        placed = deployment.placed
+        if not (cut and self._store.joins):
+            return deployment
+        if (segments := self._forced.get(key := (offer.revision, placed, cut))) is None:
+            with self._foreground(Downloads.INTERIM_S):
+                # If the edge is lost, a device that holds every stage goes on.
+                segments = self._store.segments(offer, {cut, placed if placed == offer.manifest.stage_count else cut})
+                self._forced = dict([*self._forced.items(), (key, segments)][-Downloads.FORCED_CUTS :])
+            if segments is None:
+                raise VersionGone("The model changed while its stages were loaded. Try again.")
+        return replace(deployment, segments=segments)
+
+    def catch_up(self, refused: Deployment) -> None:
+        """The edge refused this version: switch now with whatever stages are here, unless another caller has."""
+        with self._foreground(Downloads.INTERIM_S):
+            if self.deployment.offer is refused.offer:
+                self._follow_now(Downloads.INTERIM_S)
+
+    def wake_if_needed(self) -> None:
+        """Wake the background if there is work for it."""
+        goal = self._goal
+        client = self._client
+        behind = self.deployment.issued is not goal.issued or client.conditions.revision != goal.offer.revision
+        if behind or not client.reachable or self._gauge.wants_probe() or self._plans.review_due(goal.issued):
+            self._wake.set()
+
+    def close(self) -> None:
+        """Disconnect, and stop the background."""
+        self._client.close()
+        self._store.interrupt.set()
+        self._wake.set()
+        if self._thread.is_alive():
+            self._thread.join()
+
+    def _run(self) -> None:
+        closed = self._client.closed
+        waits = backoff()
+        last_warning = None
+        while not closed.is_set():
+            self._wake.wait(Calls.POLL_S * random.uniform(0.5, 1.0))
+            self._wake.clear()
+            try:
+                with self._work:
+                    self._tend()
+                waits = backoff()
+                last_warning = None
+            except Cancelled:
+                continue
+            except Exception as error:  # the device goes on with what it has, so this thread must not die
+                if not (closed.is_set() or isinstance(error, VersionGone) or type(error) is last_warning):
+                    _log.warning("%s", error, exc_info=not isinstance(error, SplitwireError))
+                last_warning = type(error)
+                self._client.heard_at = -math.inf
+                closed.wait(next(waits))
+                self._wake.set()
+
+    def _tend(self) -> None:
+        client = self._client
+        goal = self._goal
+        if self._store.interrupt.is_set():
+            raise Cancelled
+        if not client.reachable or time.monotonic() - client.heard_at > Calls.POLL_S / 2:
+            self._gauge.ping()
+        self._gauge.probe()
+        if client.conditions.revision != goal.offer.revision:
+            self._follow()
+        elif self._plans.review_due(goal.issued):
+            self._adopt(self._plans.reviewed(goal.offer, goal.estimator, goal.issued, self._pinned is not None))
+        self._converge(math.inf)
+
+    @contextmanager
+    def _foreground(self, patience_s: float) -> Iterator[None]:
+        """Take over from the background. If the version goes meanwhile, the new one is followed instead."""
+        with self._turn:
+            self._store.interrupt.set()
+            with self._work:
+                self._store.interrupt.clear()
+                if self._client.closed.is_set():
+                    raise Cancelled
+                try:
+                    yield
+                except VersionGone:
+                    self._follow_now(patience_s)
+                finally:
+                    self._wake.set()
+
+    def _first_offer(self) -> Offer:
+        cache = self._store.cache
+        try:
+            self._client.connect()
+        except EdgeUnavailable as error:
+            offer = cache.load(OFFER, self._offer_key)
+            if offer is None or offer.manifest.tail or not all(cache.has(files.weights) for files in offer.files):
+                raise
+            if self._pinned not in (None, offer.manifest.stage_count):
+                raise
+            _log.warning("%s Meanwhile this device holds every stage, and answers alone.", error)
+            return offer
+        self._gauge.start()
+        return self._describe()
+
+    def _describe(self) -> Offer:
+        offer = self._client.describe(self._settings.variant)
+        cache = self._store.cache
+        if cache.load(OFFER, self._offer_key) != offer:
+            cache.store(OFFER, self._offer_key, offer)
+        return offer
+
+    def _follow(self) -> None:
+        offer = self._describe()
+        before = getattr(self, "_goal", None)
+        if before is None or offer.revision != before.offer.revision:
+            self._aim_at(offer, before)
+
+    def _follow_now(self, patience_s: float) -> None:
+        """Follow the edge at once, again and again if it keeps changing."""
+        give_up_at = time.monotonic() + self._client.timeout_s
+        for wait_s in backoff():
+            try:
+                self._follow()
+                self._converge(patience_s, replace_now=True)
+                return
+            except VersionGone:
+                if time.monotonic() > give_up_at:
+                    raise
+            time.sleep(wait_s)
+
+    def _aim_at(self, offer: Offer, before: Deployment | None) -> None:
+        count = offer.manifest.stage_count
+        is_alike = before and before.offer.ways == offer.ways and before.estimator.first.machine.is_of(offer.manifest)
+        estimator = before.estimator if before and is_alike else self._estimator_for(offer)
+
+        issued = self._plans.stored(offer, estimator, self._pinned) if before is None else None
+        if before is None and not self._client.reachable and (issued is None or issued.plan.placed < count):
+            issued = self._plans.without_edge(offer, estimator)
+        if issued is None:
+            held = [index for index in range(count) if before and self._store.holds(offer, index)]
+            issued = self._plans.fresh(offer, estimator, self._pinned and min(self._pinned, count), held)
+            self._plans.store(offer, estimator, self._pinned, issued)
+        self._goal = Deployment(offer, kind_replying(offer.manifest, self._settings.reply), estimator, issued)
+        self._observer.planned(issued.problem, issued.plan)
+
+    def _adopt(self, issued: IssuedPlan) -> None:
+        before = self._goal
+        self._goal = replace(before, issued=issued)
+        if issued.id != before.issued.id:
+            self._plans.store(before.offer, before.estimator, self._pinned, issued)
+            self._observer.planned(issued.problem, issued.plan)
+
+    def _converge(self, patience_s: float, replace_now: bool = False) -> None:
+        """Load the goal's stages and deploy it, or stop at a download that should take longer than `patience_s`.
+
+        While stages arrive the device uses those that it has. An older version serves until the new one is whole,
+        unless `replace_now`.
+        """
+        goal = self._goal
+        store = self._store
+        if not replace_now and self.deployment.issued is goal.issued:
+            return
+        offer = goal.offer
+        placed = goal.issued.plan.placed
+        sizes_bytes = [files.weights.size_bytes for files in offer.files]
+        missing = [n for n in range(placed) if not (store.holds(offer, n) or store.cache.has(offer.files[n].weights))]
+        per_byte_s = 8 / goal.issued.problem.channel.downlink_bps
+        patient = per_byte_s * sum(store.link_bytes(offer, index) for index in missing) <= patience_s
+        total_bytes = sum(sizes_bytes[index] for index in missing)
+        done_bytes = 0
+
+        def progress(size_bytes: int) -> None:
+            self._observer.downloading(done_bytes + size_bytes, max(total_bytes, done_bytes + size_bytes))
+
+        for index in missing:
+            gains = not replace_now and self.deployment.offer is offer and self.deployment.placed < index
+            if not patient or (gains and per_byte_s * store.link_bytes(offer, index) > Downloads.INTERIM_S):
+                issued = self._plans.fresh(offer, goal.estimator, index)
+                self.deployment = replace(
+                    goal, issued=issued, segments=store.segments(offer, self._plans.stops(issued))
+                )
+            if not patient:
+                return
+            store.download(offer, index, progress)
+            done_bytes += sizes_bytes[index]
+        self.deployment = replace(goal, segments=store.segments(offer, self._plans.stops(goal.issued)))
+        store.release()
+        self._forced = {key: segments for key, segments in self._forced.items() if key[:2] == (offer.revision, placed)}
+
+
+def _check_placed(placed: int | None, offer: Offer) -> None:
+    count = offer.manifest.stage_count
+    if placed is not None and not (isinstance(placed, int) and 0 <= placed <= count):
+        raise InputError(f"Cannot place {placed} stages: {offer.manifest.name} has {count}. Give 0 to {count}.")

@@ -1,0 +1,81 @@
+"""Makes the parts of a device that depend on its processor and its link."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from ..base.text import storable
+from ..link import Link, RealLink
+from ..models.inputs import Input
+from ..policy.strategies import Policy
+from ..protos.offer import Offer
+from .answering.processor import Processor
+from .planning.cache import StageCache
+from .planning.deployment import Deployment
+from .planning.estimator import Estimator, FirstEstimates
+from .planning.forecast import RunForecast
+from .planning.profiling import Profiler
+from .planning.store import StageStore
+from .settings import Settings
+from .transport.client import EdgeClient
+from .transport.gauge import Gauge, Prober
+from .transport.interface import Transport
+from .transport.measured import MeasuredTransport
+from .transport.uplink import Uplink
+
+
+class Rig:
+    """This machine on a real link. Emulation subclasses it, to wrap each part."""
+
+    def __init__(self, settings: Settings, link: Link) -> None:
+        self.settings = settings
+        self.link = link
+
+    def connect(self, client: EdgeClient, epoch: float) -> tuple[Transport, Gauge]:
+        """The link, whose clock starts at `epoch` on the `perf_counter`."""
+        assert isinstance(self.link, RealLink)
+        uplink = Uplink()
+        return MeasuredTransport(client, self.link, uplink), Prober(client, self.link, uplink)
+
+    def processor(self) -> Processor:
+        """What does the device's work."""
+        return Processor()
+
+    def store(self, client: EdgeClient, transport: Transport, cache: StageCache) -> StageStore:
+        """What gets its stages."""
+        return StageStore(self.settings, client, transport, cache)
+
+    def profiler(self, client: EdgeClient, store: StageStore, examples: Sequence[Input]) -> Profiler:
+        """What times them."""
+        return Profiler(self.settings, client, store, examples)
+
+    def estimator(self, first: FirstEstimates, offer: Offer) -> Estimator:
+        """What follows the times from there."""
+        return Estimator(first, self.settings)
+
+    def forecast(self, goal: Deployment, gauge: Gauge, queue_s: float) -> RunForecast:
+        """What the run is expected to take."""
+        return RunForecast(goal, gauge, queue_s)
+
+    def logged_setting(self) -> dict[str, Any]:
+        """The fields of a run log's plan that describe the device and its link."""
+        return {
+            "link": storable(self.link.spec),
+            "emulated_link": self.link.emulated,
+            "reports_snr": self.link.reports_snr,
+            "engine": self.settings.engine,
+            "slowdown": 1.0,
+            "scenario": "measured",
+        }
+
+    def plan_key(self, policy: str | Policy) -> str:
+        """The name under which its plans are cached. Every release must spell it alike."""
+        settings = self.settings
+        names = ("result_at", "objective", "device_power_w", "codec", "engine", "threads")
+        fields = self._key_fields() | {name: getattr(settings, name) for name in names}
+        text = ", ".join(f"{name}={value!r}" for name, value in fields.items())
+        name = policy if isinstance(policy, str) else "edge-only"
+        channel = self.link.channel() if self.link.emulated else None
+        return f"(Settings({text}), {name!r}, {self.link.spec!r}, {channel!r}){settings.reply}"
+
+    def _key_fields(self) -> dict[str, object]:
+        return {"slowdown": 1.0, "scenario": None}

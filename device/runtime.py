@@ -1,0 +1,157 @@
+"""A device at work: its parts, put together and connected."""
+
+import os
+import time
+from collections.abc import Callable, Generator, Iterable, Sequence
+from contextlib import ExitStack, closing
+from dataclasses import dataclass, replace
+from typing import Any
+from weakref import WeakSet
+
+from ..base.errors import BadInput
+from ..base.stored import PathLike
+from ..models.answers import kind_judging
+from ..models.inputs import Input
+from ..models.timing import MachineProfile
+from ..policy.strategies import Policy
+from ..protos.offer import Offer
+from ..protos.security import Security
+from .answering.answerer import Answerer
+from .answering.resources import Resources
+from .answering.run_log import RunLog
+from .answering.stream import Stream
+from .errors import CLOSED, Cancelled, ClosedMidway, DeviceClosed, EdgeUnavailable
+from .observer import Observer
+from .planning.cache import StageCache
+from .planning.estimator import Estimator
+from .planning.plan_source import PlanSource
+from .planning.updater import Updater
+from .records import Result
+from .rig import Rig
+from .transport.client import EdgeClient
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """A device's arguments, checked. `patience_s` is how long a download it waits for at its start."""
+
+    edge: str
+    rig: Rig
+    policy: str | Policy
+    patience_s: float
+    examples: Sequence[Input]
+    profile: MachineProfile | None
+    audit_share: float
+    timeout_s: float
+    in_flight: int
+    cache: PathLike | None
+    cache_bytes: int
+    security: Security
+    log: PathLike | None
+    observer: Observer
+
+
+class Runtime:
+    """It connects, profiles and gets its plan when it is made. Its threads belong to the process `pid`."""
+
+    def __init__(self, options: Options, placed: int | None) -> None:
+        rig = options.rig
+        self.pid = os.getpid()
+        self._rig = rig
+        self._audits = options.audit_share > 0
+        self._given_profile = options.profile
+        self._streams: WeakSet[Stream] = WeakSet()
+
+        # The connection closes first, which ends whatever the threads are waiting for.
+        with ExitStack() as undo, ExitStack() as disconnect:
+            log = (
+                None if options.log is None else undo.enter_context(closing(RunLog(options.log, rig.logged_setting())))
+            )
+            self.client = client = EdgeClient(options.edge, options.security, options.timeout_s)
+            disconnect.callback(client.close)
+
+            epoch = time.perf_counter()
+            transport, gauge = rig.connect(client, epoch)
+            store = rig.store(client, transport, StageCache(options.cache, options.cache_bytes))
+            self._gauge = gauge
+            self._profiler = rig.profiler(client, store, options.examples)
+            self.updater = Updater(
+                settings=rig.settings,
+                client=client,
+                gauge=gauge,
+                store=store,
+                plans=PlanSource(
+                    rig.settings, client, gauge, store.cache, options.policy, rig.plan_key(options.policy)
+                ),
+                observer=options.observer,
+                estimator_for=self._estimator_for,
+            )
+            disconnect.callback(self.updater.close)
+            self.updater.start(placed, options.patience_s)
+            self.forecast = rig.forecast(self.updater.goal, gauge, client.conditions.queue_delay_s)
+
+            resources = Resources(
+                settings=rig.settings,
+                client=client,
+                transport=transport,
+                gauge=gauge,
+                processor=rig.processor(),
+                observer=options.observer,
+                epoch=epoch,
+            )
+            self.answerer = Answerer(
+                undo,
+                resources,
+                self.updater,
+                forecast=self.forecast,
+                log=log,
+                in_flight=options.in_flight,
+                audit_share=options.audit_share,
+            )
+            undo.push(disconnect.pop_all())
+            self._undo = undo.pop_all()
+
+    def place(self, placed: int | None) -> None:
+        """Hold a number of stages from now on."""
+        try:
+            self.updater.place(placed)
+        except (Cancelled, EdgeUnavailable):
+            if self.client.closed.is_set():
+                raise ClosedMidway(CLOSED) from None
+            raise
+
+    def stream(
+        self,
+        frames: Iterable[Any],
+        *,
+        cut: int | None,
+        in_flight: int,
+        live: bool,
+        on_error: Callable[[int, BadInput], object] | None,
+    ) -> Generator[Result, None, None]:
+        """The result of each frame, until they end or the device closes."""
+        stream = Stream(
+            self.answerer,
+            frames,
+            lambda: self.updater.deployment.offer.manifest,
+            cut=cut,
+            in_flight=in_flight,
+            live=live,
+        )
+        self._streams.add(stream)
+        if self.client.closed.is_set():
+            stream.stop(DeviceClosed(CLOSED))
+        return stream.results(on_error)
+
+    def close(self) -> None:
+        """Stop reading, disconnect, and end the threads."""
+        for stream in list(self._streams):
+            stream.stop(DeviceClosed(CLOSED))
+        self._undo.close()
+
+    def _estimator_for(self, offer: Offer) -> Estimator:
+        if offer.promise is not None and self._audits:
+            kind_judging(offer.manifest, offer.promise.metric)  # which refuses one that only a later release has
+        first = self._profiler.first_estimates(offer, self._given_profile)
+        self._given_profile = None  # a later version is timed here
+        return self._rig.estimator(replace(first, call=self._gauge.call_cost(first.call)), offer)

@@ -1,0 +1,1 @@
+"""Carries requests to the edge, and measures the link."""

@@ -1,0 +1,178 @@
+"""How a request gets to the edge, and its reply back."""
+
+import threading
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from ...base.tuning import Audits
+from ...link import Passage
+from ...payloads.payload import Payload
+from ...payloads.ways import Way
+from ...policy import Reading
+from ...policy.strategies import Upload
+from ...protos import edge_pb2 as pb
+from ...protos.offer import Offer
+from ...protos.tensors import Received
+from ...stages.manifest import Manifest
+
+
+class LinkClock(NamedTuple):
+    """The channel that one inference meets. It began at `origin` on the `perf_counter`, and `start_s` on the link."""
+
+    passage: Passage
+    origin: float
+    start_s: float
+
+    def read(self, cut: int) -> Reading:
+        """The channel now."""
+        return self.passage.read(cut, time.perf_counter() - self.origin)
+
+
+@dataclass(frozen=True)
+class Spread:
+    """An upload that gives way to others, and yet is through `inferences` after number `first`.
+
+    `now` gives the number of the inference that is being answered.
+    """
+
+    first: int
+    inferences: float
+    now: Callable[[], int]
+
+    def rank(self, sent_bytes: int, total_bytes: int) -> float:
+        """The next piece's place among the inferences."""
+        return self.first + self.inferences * sent_bytes / total_bytes
+
+    def piece_end(self, sent_bytes: int, total_bytes: int, rate_bps: float) -> int:
+        """Where the next piece ends. It is small, unless a busy link has made it late."""
+        small_bytes = max(int(rate_bps * Audits.PIECE_S / 8), Audits.LEAST_PIECE_BYTES)
+        due_share = (self.now() + 1 - self.first) / self.inferences
+        return min(max(sent_bytes + small_bytes, int(due_share * total_bytes)), total_bytes)
+
+
+class Request(NamedTuple):
+    """One round, ready to leave.
+
+    Attributes:
+        upload_bytes: What the link must carry.
+        reply_bytes: The expected size of the reply, or 0 if it takes no time on the link.
+        edge_s: How long the edge should take.
+        rank: Its place in the queue for the link.
+        cancel: Ends it with Cancelled.
+        overlaps: Other work goes on meanwhile, so the link must be free as soon as the upload ends.
+        is_raced: A race may give it up, so its progress matters.
+        spread: It is an audit, which goes in pieces between the uploads of answers.
+    """
+
+    header: pb.InferRequest
+    payload: Payload
+    way: Way
+    manifest: Manifest
+    upload_bytes: float
+    reply_bytes: int
+    edge_s: float
+    rank: int
+    clock: LinkClock
+    cancel: threading.Event
+    overlaps: bool
+    is_raced: bool = False
+    spread: Spread | None = None
+
+    def upload_s(self, leaving_at: float) -> float:
+        """How long the link promises to take, for an upload that begins at this time."""
+        return self.clock.passage.upload_s(self.way.cut, leaving_at - self.clock.origin, self.upload_bytes)
+
+
+@dataclass(slots=True)
+class CallTimes:
+    """Where the time of a call went. The fields are those of Parts but for these.
+
+    Attributes:
+        expected_upload_s: What the link promised before the upload left.
+        on_air_s: How long the radio sent.
+        return_s: The link's share of `reply_s`.
+        call_s: From the upload's start to the reply in hand, less waiting for a turn.
+        emulated_s: How much of that was deliberate waiting.
+    """
+
+    expected_upload_s: float = 0.0
+    on_air_s: float = 0.0
+    wait_s: float = 0.0
+    upload_s: float = 0.0
+    queue_s: float = 0.0
+    decode_s: float = 0.0
+    edge_s: float = 0.0
+    return_s: float = 0.0
+    call_s: float = 0.0
+    emulated_s: float = 0.0
+
+    @property
+    def reply_s(self) -> float:
+        """The call, less the upload and the edge's work."""
+        return max(self.call_s - self.upload_s - self.queue_s - self.decode_s - self.edge_s, 0.0)
+
+
+class Reply(NamedTuple):
+    """What the edge said, and how long that took."""
+
+    received: Received[pb.InferReply]
+    times: CallTimes
+
+
+class Call(ABC):
+    """A request on its way. It blocks, so that a lone inference changes no thread.
+
+    Attributes:
+        last_byte: Held while the upload's last byte is let go. Whoever holds it keeps `has_left` as it is.
+    """
+
+    last_byte: threading.Lock
+
+    @property
+    @abstractmethod
+    def has_left(self) -> bool:
+        """Whether the whole upload is beyond recall."""
+
+    @abstractmethod
+    def await_link(self) -> None:
+        """Wait for this request's turn on the link. `send` must follow, and does this itself if nobody has."""
+
+    @abstractmethod
+    def send(self) -> Reply:
+        """One attempt. It may be tried again after EdgeUnavailable."""
+
+    @abstractmethod
+    def progress(self) -> Upload:
+        """How far the upload has got. Any thread may ask."""
+
+    @abstractmethod
+    def abandon(self) -> Upload:
+        """Give the upload up, and say what it has cost in bytes and in time on the link."""
+
+
+class Transport(ABC):
+    """The real network is one transport, and others wrap it."""
+
+    @property
+    def can_cancel(self) -> bool:
+        """False while the path is unable to stream."""
+        return True
+
+    def upload_bytes(self, manifest: Manifest, cut: int, payload: Payload) -> float:
+        """What the link must carry for a payload."""
+        return payload.size_bytes
+
+    def download_bytes(self, offer: Offer, index: int) -> float:
+        """What it must carry for a stage's weights."""
+        return offer.files[index].weights.size_bytes
+
+    @abstractmethod
+    def call(self, request: Request) -> Call:
+        """A call that has not begun."""
+
+    @abstractmethod
+    def fetch(self, request: pb.FetchRequest, link_bytes: float, cancel: threading.Event) -> bytes:
+        """A chunk of a stage's file, for which the link must carry `link_bytes`."""

@@ -1,0 +1,279 @@
+"""gRPC over a real link, whose rate is measured by the transfers themselves."""
+
+import logging
+import math
+import threading
+import time
+from collections.abc import Callable, Iterator
+
+from ...base.tuning import Audits, Calls
+from ...link import RealLink
+from ...policy.strategies import Upload
+from ...protos import edge_pb2 as pb
+from ...protos.details import EDGE_FAILED
+from ...protos.tensors import Received
+from ..errors import Cancelled, EdgeError, EdgeUnavailable, ModelFailed, VersionGone
+from .client import EdgeClient
+from .interface import Call, Reply, Request, Spread
+from .plain import PlainCall, PlainTransport
+from .uplink import Uplink, distorts
+
+_log = logging.getLogger(__name__)
+
+
+class MeasuredTransport(PlainTransport):
+    """Times each transfer for a RealLink.
+
+    A plain call shows only the sum of both directions, which will do while the reply is small. Otherwise the request
+    goes as a stream, whose acknowledgement marks the end of the upload.
+    """
+
+    def __init__(self, client: EdgeClient, link: RealLink, uplink: Uplink) -> None:
+        super().__init__(client)
+        self.link = link
+        self.uplink = uplink
+        self.edge_tells_its_time = True  # those of the first release do not
+        self._stream_failures = 0  # in a row, each of a request that a plain call then got through
+        self._plain_until = -math.inf
+
+    @property
+    def can_cancel(self) -> bool:
+        return time.monotonic() >= self._plain_until
+
+    def call(self, request: Request) -> Call:
+        return _MeasuredCall(self, request)
+
+    def fetch(self, request: pb.FetchRequest, link_bytes: float, cancel: threading.Event) -> bytes:
+        began_at = time.perf_counter()
+        data = super().fetch(request, link_bytes, cancel)
+        self.link.record_download(len(data), time.perf_counter() - began_at)
+        return data
+
+    def stream_worked(self) -> None:
+        """Note that the path can stream."""
+        self._stream_failures = 0
+
+    def stream_failed(self, error: EdgeError) -> None:
+        """Failures in a row show a path that cannot stream. It is tried again now and then, since paths change."""
+        self._stream_failures += 1
+        if self._stream_failures >= Calls.STREAM_FAILURES:
+            self._plain_until = time.monotonic() + Calls.PLAIN_S
+        if self._stream_failures == Calls.STREAM_FAILURES:
+            _log.warning(
+                "%s Plain calls work, so for now uploads are not streamed or cancelled. Check any proxy.", error
+            )
+
+
+class _MeasuredCall(PlainCall):
+    def __init__(self, transport: MeasuredTransport, request: Request) -> None:
+        super().__init__(transport.client, request)
+        self._transport = transport
+        self._link = transport.link
+        self._uplink = transport.uplink
+        self._has_turn = False
+        self._left_at: float | None = None
+        self._window: _Window | None = None
+
+    def await_link(self) -> None:
+        if not self._has_turn:
+            self._times.wait_s += self._uplink.turns.take(self._request.rank)
+            self._has_turn = True
+
+    def send(self) -> Reply:
+        self._attempts += 1
+        request = self._request
+        transport = self._transport
+        needs_mark = request.overlaps or distorts(request.reply_bytes, len(self._wire))
+        if not (transport.can_cancel and (needs_mark or not transport.edge_tells_its_time)):
+            return self._send_plain()
+
+        try:
+            reply = self._send_spread(request.spread) if request.spread else self._send_streamed()
+        except (EdgeUnavailable, VersionGone, ModelFailed):
+            raise
+        except EdgeError as error:
+            reply = self._send_plain()  # if that fails too, the request is at fault and not the stream
+            if EDGE_FAILED not in str(error):  # otherwise the stream did reach the edge
+                transport.stream_failed(error)
+        else:
+            transport.stream_worked()
+        return reply
+
+    def progress(self) -> Upload:
+        total_bytes = self._request.upload_bytes
+        sent_bytes = self._window.acknowledged_bytes if self._window else 0
+        elapsed_s = 0.0 if self._left_at is None else time.perf_counter() - self._left_at
+        return Upload(self._request.way.cut, min(sent_bytes, total_bytes), total_bytes, elapsed_s)
+
+    def abandon(self) -> Upload:
+        self._request.cancel.set()
+        written_bytes = 0
+        if window := self._window:
+            window.abort()
+            written_bytes = window.written_bytes
+        spent = self.progress()
+        sent_bytes = min(max(spent.sent_bytes, written_bytes), spent.total_bytes)
+        return Upload(spent.cut, sent_bytes, spent.total_bytes, self._times.upload_s or spent.elapsed_s)
+
+    def _free_link(self) -> None:
+        if self._has_turn:
+            self._has_turn = False
+            self._uplink.turns.give_back()
+
+    def _leave(self) -> tuple[float, float]:
+        """The time now, and the call's deadline."""
+        if self._request.cancel.is_set():
+            raise Cancelled
+        times = self._times
+        self._left_at = now = time.perf_counter()
+        times.expected_upload_s = self._request.upload_s(now)
+        times.return_s = self._link.expected_download_s(self._request.reply_bytes)
+        return now, self._deadline_s(times.expected_upload_s + times.return_s)
+
+    def _send_plain(self) -> Reply:
+        self.await_link()
+        try:
+            left_at, deadline_s = self._leave()
+            self._let_go()
+            reply = self._timed(self._client.infer(self._wire, deadline_s), left_at)
+        finally:
+            self._free_link()
+
+        message = reply.received.message
+        network_s = max(reply.times.call_s - _held_s(message), 0.0)
+        self._transport.edge_tells_its_time = tells_its_time = message.HasField("held_s")
+        if tells_its_time and not distorts(self._request.reply_bytes + self._uplink.awaited_bytes, len(self._wire)):
+            self._link.record_upload(len(self._wire), network_s)
+        # Only the two directions' sum is measured here. The upload's share is its size over the updated rate.
+        reply.times.upload_s = reply.times.on_air_s = min(self._request.upload_s(left_at), network_s)
+        return reply
+
+    def _send_streamed(self) -> Reply:
+        arrived_at = None
+        self._window = window = _Window(self._request.cancel)
+        self.await_link()
+        try:
+            left_at, deadline_s = self._leave()
+            is_timable = not distorts(self._uplink.awaited_bytes, len(self._wire))
+            for progress in self._client.upload(self._pieces(window), deadline_s, window.attach):
+                window.acknowledge(progress.received_bytes)
+                if arrived_at is None and progress.received_bytes >= len(self._wire):
+                    arrived_at = time.perf_counter()
+                    self._arrived(arrived_at - left_at, is_timable)
+                if arrived_at is not None and progress.HasField("reply"):
+                    return self._streamed_reply(progress.reply, left_at, arrived_at)
+            raise self._no_reply()
+        except EdgeError:
+            if self._request.cancel.is_set():
+                raise Cancelled from None
+            raise
+        finally:
+            window.end()
+            self._free_link()
+            if arrived_at is not None:
+                self._uplink.got_reply(self._request.reply_bytes)
+
+    def _pieces(self, window: "_Window") -> Iterator[pb.UploadPiece]:
+        """What the kernel has buffered cannot be cancelled, so a race keeps that to a round trip."""
+        total_bytes = len(self._wire)
+        bytes_per_s = self._request.upload_bytes / max(self._times.expected_upload_s, 1e-9)
+        piece_bytes = total_bytes
+        if self._request.is_raced:
+            least, most = Calls.PIECE_BYTES
+            piece_bytes = min(max(int(bytes_per_s * Calls.PIECE_S), least), most)
+        window_bytes = Calls.PIECES_IN_FLIGHT * piece_bytes + bytes_per_s * self._link.measured_round_trip_s
+
+        for start in range(0, total_bytes, piece_bytes):
+            end = min(start + piece_bytes, total_bytes)
+            if not window.await_acknowledged(end - window_bytes):
+                return
+            if end == total_bytes:
+                try:
+                    self._let_go()
+                except Cancelled:
+                    return
+            window.written_bytes = end
+            yield pb.UploadPiece(data=self._wire[start:end], last=end == total_bytes)
+
+    def _arrived(self, took_s: float, is_timable: bool) -> None:
+        self._uplink.expect_reply(self._request.reply_bytes)
+        self._free_link()
+        self._times.upload_s = self._times.on_air_s = max(took_s - self._link.measured_round_trip_s, 1e-6)
+        if is_timable:
+            self._link.record_upload(len(self._wire), took_s)
+
+    def _streamed_reply(self, message: pb.InferReply, left_at: float, arrived_at: float) -> Reply:
+        reply = self._timed(Received(message, message.data), left_at)
+        size_bytes = len(reply.received.data)
+        download_s = max(left_at + reply.times.call_s - arrived_at - _held_s(message), 0.0)
+        if self._uplink.awaited_count == 1:
+            self._link.record_download(size_bytes, download_s + self._link.measured_round_trip_s)
+        reply.times.return_s = min(self._link.expected_download_s(size_bytes), download_s)
+        self._client.hear(message.conditions)
+        return reply
+
+    def _send_spread(self, spread: Spread) -> Reply:
+        """Each piece leaves when the link is free and the last has arrived. That says nothing of the link's rate."""
+        total_bytes = len(self._wire)
+        began_at = time.perf_counter()
+        arrived = threading.Semaphore()
+
+        def pieces() -> Iterator[pb.UploadPiece]:
+            start = 0
+            while start < total_bytes:
+                arrived.acquire()
+                self._uplink.turns.take(spread.rank(start, total_bytes))
+                self._uplink.turns.give_back()
+                end = spread.piece_end(start, total_bytes, self._request.clock.read(0).rate_bps)
+                yield pb.UploadPiece(data=self._wire[start:end], last=end == total_bytes)
+                start = end
+
+        self._free_link()
+        try:
+            for progress in self._client.upload(pieces(), Audits.DEADLINE_S, lambda _: None):
+                arrived.release()
+                if progress.HasField("reply"):
+                    return self._timed(Received(progress.reply, progress.reply.data), began_at)
+            raise self._no_reply()
+        finally:
+            arrived.release(total_bytes)
+
+    def _no_reply(self) -> EdgeError:
+        return EdgeError(f"The edge at {self._client.address} ended an upload without a reply.")
+
+
+class _Window:
+    """How far a streamed upload has got. Its pieces are written on one thread, and acknowledged on another."""
+
+    def __init__(self, cancel: threading.Event) -> None:
+        self.acknowledged_bytes = 0
+        self.written_bytes = 0
+        self.abort: Callable[[], object] = lambda: None
+        self._cancel = cancel
+        self._has_ended = False
+        self._changed = threading.Condition()
+
+    def attach(self, abort: Callable[[], object]) -> None:
+        self.abort = abort
+        if self._cancel.is_set():  # it came too early to find the call
+            abort()
+
+    def await_acknowledged(self, size_bytes: float) -> bool:
+        """False if the upload ends first."""
+        with self._changed:
+            self._changed.wait_for(lambda: self.acknowledged_bytes >= size_bytes or self._has_ended)
+        return not self._has_ended
+
+    def acknowledge(self, size_bytes: int) -> None:
+        with self._changed:
+            self.acknowledged_bytes = size_bytes
+            self._changed.notify()
+
+    def end(self) -> None:
+        with self._changed:
+            self._has_ended = True
+            self._changed.notify()
+
+
+def _held_s(message: pb.InferReply) -> float:
+    return message.held_s or message.queue_s + message.decode_s + message.compute_s

@@ -1,0 +1,1 @@
+"""Split inference between two processes, shown as it happens."""

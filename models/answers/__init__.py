@@ -1,0 +1,29 @@
+"""The kinds of answer that a model gives. Each is one subclass of `Kind`, and nothing else guesses from shapes."""
+
+# A later kind is asked first whether it recognises a model, so the order matters.
+from .values import Values  # isort: skip
+from .maps import Maps  # isort: skip
+from .classes import Classes  # isort: skip
+from .boxes import Boxes  # isort: skip
+from .agreement import Agreement
+from .choosing import WHOLE, canonical_reply, kind_judging, kind_of, kind_replying, metric_names, settle_kind
+from .kind import Detection, Kind, Label, Top1
+
+__all__ = [
+    "WHOLE",
+    "Agreement",
+    "Boxes",
+    "Classes",
+    "Detection",
+    "Kind",
+    "Label",
+    "Maps",
+    "Top1",
+    "Values",
+    "canonical_reply",
+    "kind_judging",
+    "kind_of",
+    "kind_replying",
+    "metric_names",
+    "settle_kind",
+]

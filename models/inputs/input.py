@@ -1,0 +1,175 @@
+"""One input, from what the user gave to the tensors that the model takes."""
+
+import os
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from PIL import Image
+
+from ...base.errors import InputError
+from ...base.stored import PathLike, read_bytes
+from ...stages.made_up import made_up_pixels, made_up_tensors
+from ...stages.manifest import Manifest
+from ...stages.picture_files import open_frames, open_image
+from ...stages.preprocessing import check_not_empty, source_size, upright
+from ...stages.specs import Array, check_arrays
+from .arrays import arrays_in_file, as_stack, refuse_stack, tensors_for
+from .pictures import is_picture, pictures_in, pixels_for, preprocessing_of
+
+
+@dataclass(frozen=True, eq=False)
+class Input:
+    """An input, read only as far as has been asked. It never changes: `with_file` and `decoded` return a new one.
+
+    Attributes:
+        name: What its result and its errors call it. Without one, it is named for what it turns out to be.
+        path: Its file, if it was given as one.
+        read: Gives a picture, a list of them, or tensors. A frame that is dropped is thus never converted.
+        file: The bytes of its file, once they are read.
+        pixels: A picture, once it is decoded: resized, 8 bits a value.
+        size: That picture's own width and height, upright.
+        arrays: Anything else, once it is decoded: the tensors at cut 0.
+        number: Its place in a stream, from 0. Dropped and damaged frames count.
+        timestamp_s: Its time in a video, if it has one.
+        arrived_at: When a stream first had it, on the `perf_counter`.
+        skipped: How many frames its stream had passed over by then, to keep up.
+    """
+
+    name: str = ""
+    path: PathLike | None = None
+    read: Callable[[], Any] = field(default=lambda: None, repr=False)
+    file: bytes | None = field(default=None, repr=False)
+    pixels: Array | None = field(default=None, repr=False)
+    size: tuple[int, int] | None = None
+    arrays: list[Array] | None = field(default=None, repr=False)
+    number: int | None = None
+    timestamp_s: float | None = None
+    arrived_at: float = 0.0
+    skipped: int = 0
+
+    @classmethod
+    def of(cls, source: Any) -> "Input":
+        """The input for a path, a picture, a list of pictures, or tensors nested like the model's example input.
+
+        A picture is a PIL image or a height x width x 3 `uint8` array.
+        """
+        if isinstance(source, Input):
+            return source
+        if isinstance(source, str | os.PathLike):
+            return cls(os.fspath(source), path=source)
+        return cls(read=lambda: source)
+
+    @classmethod
+    def copy_of(cls, source: Any, manifest: Manifest) -> "Input":
+        """The same, but one that stays as it is when the caller's memory changes."""
+        if isinstance(source, Input | str | os.PathLike):
+            return cls.of(source)
+        if pictures := pictures_in(source, manifest):
+            return cls.of([picture.copy() for picture in pictures])
+        return cls("tensor", arrays=[array.copy(order="K") for array in manifest.flatten_input(source)])
+
+    @classmethod
+    def made_up(cls, manifest: Manifest, seed: int) -> "Input":
+        """A made-up picture for a model that takes pictures, and random tensors for any other."""
+        name = f"synthetic-{seed}"
+        if manifest.preprocessing:
+            return cls(name, pixels=made_up_pixels(manifest.preprocessing, seed))
+        return cls(name, arrays=made_up_tensors(manifest, seed))
+
+    def fetched(self) -> "Input":
+        """This input with `read` done now, as a stream does with each frame that it does not drop."""
+        source = self.read()
+        return replace(self, read=lambda: source)
+
+    def with_file(self) -> "Input":
+        """This input with its file's bytes, if it has a file. Nothing is decoded."""
+        if self.path is None or self.file is not None:
+            return self
+        return replace(self, file=read_bytes(self.path))
+
+    def decoded(self, manifest: Manifest, quick: bool = False) -> "Input":
+        """This input with its `pixels` or its `arrays`. With `quick`, a large JPEG file is shrunk as it is decoded."""
+        if self.arrays is not None:
+            return self
+        # It may have been decoded for another version of the model, whose pictures have another size.
+        if self.pixels is not None and (
+            not self.file or self.pixels.shape == preprocessing_of(manifest).pixel_spec.shape
+        ):
+            return self
+
+        if (file := self.with_file().file) is not None:
+            try:
+                return self._from_file(file, manifest, quick)
+            except InputError as error:
+                raise InputError(f"{self.name}: {error}") from None
+
+        source = self.read()
+        if self.name and isinstance(source, np.ndarray):  # a part of a file
+            return self._from_arrays({"arr_0": source}, manifest)
+        if pictures := pictures_in(source, manifest):
+            return self._from_memory(pictures, manifest)
+        return replace(self, name=self.name or "tensor", arrays=manifest.flatten_input(source))
+
+    def model_input(self, manifest: Manifest) -> list[Array]:
+        """The tensors at cut 0."""
+        own = self.decoded(manifest)
+        if own.pixels is not None:
+            return preprocessing_of(manifest).model_input(own.pixels)
+        check_arrays(own.arrays or [], manifest.cuts[0], manifest.name)
+        return list(own.arrays or [])
+
+    def detached(self) -> "Input":
+        """A decoded input that shares no memory with its caller."""
+        if self.arrays is None:
+            return self
+        return Input(self.name, arrays=[array.copy() for array in self.arrays])
+
+    def picture(self) -> Image.Image | None:
+        """The picture to draw its answer on, or None if it is tensors."""
+        if self.path is not None:
+            with suppress(InputError):
+                picture = open_image(read_bytes(self.path))
+                return picture.convert("RGB").resize(source_size(picture))  # where the boxes are
+            return None
+        source = self.read() if self.pixels is None else self.pixels
+        if isinstance(source, np.ndarray) and is_picture(source):
+            return Image.fromarray(source.squeeze()).convert("RGB")
+        return None
+
+    def _from_file(self, file: bytes, manifest: Manifest, quick: bool) -> "Input":
+        if (arrays := arrays_in_file(self.name, file)) is not None:
+            return replace(self._from_arrays(arrays, manifest), path=None, file=None)
+        preprocessing = manifest.preprocessing
+        count = preprocessing.picture_count if preprocessing else 1
+        pictures = open_frames(file, count + 1 if preprocessing else 1, preprocessing if quick else None)
+        pixels = pixels_for(manifest, pictures)
+        return replace(self, file=file if count == 1 else None, pixels=pixels, size=source_size(pictures[0]))
+
+    def _from_arrays(self, arrays: Mapping[str, Array], manifest: Manifest) -> "Input":
+        if len(arrays) == 1:
+            (only,) = arrays.values()
+            refuse_stack(only, manifest)
+            if pictures := pictures_in(only, manifest):
+                return self._from_memory(pictures, manifest)
+        return replace(self, arrays=tensors_for(manifest, self.name, arrays))
+
+    def _from_memory(self, pictures: Sequence[Image.Image], manifest: Manifest) -> "Input":
+        for picture in pictures:
+            check_not_empty(picture)
+        pictures = list(map(upright, pictures))
+        pixels = pixels_for(manifest, pictures)
+        return replace(self, name=self.name or "image", pixels=pixels, size=source_size(pictures[0]))
+
+
+def inputs_in(path: PathLike, manifest: Manifest) -> Iterable[Input]:
+    """The file itself, or each input of a `.npy` file that holds a stack of them."""
+    if Path(path).suffix.lower() == ".npy":
+        with suppress(Exception):  # reading it as one input will say what is wrong
+            if (stack := as_stack(np.load(path, mmap_mode="r", allow_pickle=False), manifest)) is not None:
+                return (Input(f"{path}[{place}]", read=partial(np.array, one)) for place, one in enumerate(stack))
+    return [Input.of(path)]
