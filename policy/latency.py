@@ -1,6 +1,6 @@
 """The one formula for the time and energy of a cut."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate, pairwise
@@ -141,7 +141,7 @@ class LatencyModel(Generic[W]):
     stage_s: tuple[float, ...]
     stage_j: tuple[float, ...]
     finish_s: tuple[float, ...]
-    ways: tuple[tuple[W, ...], ...]
+    ways: Sequence[tuple[W, ...]]
     other_s: tuple[float, ...]
     transmit_power_w: float
     read_s: float = 0.0

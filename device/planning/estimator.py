@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from ...base.drift import Drift
+from ...base.lazy import LazySequence, changed
 from ...base.tuning import Audits, Learning
 from ...models.timing import CallCost, MachineProfile
 from ...payloads.ways import Needs, Way, chained
@@ -84,6 +85,7 @@ class Estimator:
         self._sends_last = has_tail or settings.result_at == "edge"
 
         self._ways = [_keyed(way, number) for number, way in enumerate(first.ways)]
+        self._ways_at = [[way for way in self._ways if way.cut == cut] for cut in range(last + 1)]
         self._ways_with_rounds = [way for way in self._ways if way.more]
         rounds = [one for way in self._ways for one in way.rounds()]
         self._more_shares = {one.key: one.more_share for one in rounds}
@@ -184,7 +186,7 @@ class Estimator:
     def _as_now(self, way: Way, read_s: float) -> Way:
         """A way with today's costs and margins."""
         key = way.key
-        return replace(
+        return changed(
             way,
             cost=Cost(self._size_bytes[key][0], self._encode_s[key], self._decode_s[key], read_s, self._call_s[key]),
             min_margin=way.min_margin * (1 + self.caution),
@@ -192,23 +194,21 @@ class Estimator:
             more=way.more and self._as_now(way.more, 0.0),
         )
 
+    def _ways_now(self, cut: int) -> tuple[Way, ...]:
+        allowed = filter(self._is_allowed, self._ways_at[cut])
+        return tuple(self._as_now(way, self._read_s[Needs.DECODED if cut else way.needs][0]) for way in allowed)
+
     def _next_model(self) -> LatencyModel[Way]:
         cuts = range(self._last + 1)
-        decoding_s = self._read_s[Needs.DECODED][0]
-        ways: list[list[Way]] = [[] for _ in cuts]
-        for way in filter(self._is_allowed, self._ways):
-            read_s = decoding_s if way.cut else self._read_s[way.needs][0]
-            ways[way.cut].append(self._as_now(way, read_s))
-
         stage_s = tuple(self._stage_s[index] for index in range(self._last))
         return LatencyModel(
             stage_s=stage_s,
             stage_j=tuple(self.first.power_w * time_s for time_s in stage_s),
             finish_s=tuple(self._finish_s[cut] if cut in self._working_cuts else 0.0 for cut in cuts),
-            ways=tuple(map(tuple, ways)),
+            ways=LazySequence(len(cuts), self._ways_now),  # an inference looks at few of them
             other_s=tuple(self._other_s[cut] for cut in cuts),
             transmit_power_w=self._settings.objective.transmit_power_w,
-            read_s=decoding_s,
+            read_s=self._read_s[Needs.DECODED][0],
             reply_bytes=self._reply_bytes,
             has_tail=self.first.machine.has_tail,
             for_throughput=self._settings.optimize == "throughput",

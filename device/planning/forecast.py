@@ -16,7 +16,7 @@ class RunForecast:
 
     def __init__(self, goal: Deployment, gauge: Gauge, queue_s: float) -> None:
         self._issued = goal.issued
-        self._model = goal.estimator.model
+        self._model = replace(goal.estimator.model, ways=tuple(goal.estimator.model.ways))
         self._queue_s = queue_s
 
         channel = goal.issued.problem.channel

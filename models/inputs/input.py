@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,6 +12,7 @@ import numpy as np
 from PIL import Image
 
 from ...base.errors import InputError
+from ...base.lazy import changed
 from ...base.stored import PathLike, read_bytes
 from ...stages.made_up import made_up_pixels, made_up_tensors
 from ...stages.manifest import Manifest
@@ -84,13 +85,13 @@ class Input:
     def fetched(self) -> "Input":
         """This input with `read` done now, as a stream does with each frame that it does not drop."""
         source = self.read()
-        return replace(self, read=lambda: source)
+        return changed(self, read=lambda: source)
 
     def with_file(self) -> "Input":
         """This input with its file's bytes, if it has a file. Nothing is decoded."""
         if self.path is None or self.file is not None:
             return self
-        return replace(self, file=read_bytes(self.path))
+        return changed(self, file=read_bytes(self.path))
 
     def decoded(self, manifest: Manifest, quick: bool = False) -> "Input":
         """This input with its `pixels` or its `arrays`. With `quick`, a large JPEG file is shrunk as it is decoded."""
@@ -113,7 +114,7 @@ class Input:
             return self._from_arrays({"arr_0": source}, manifest)
         if pictures := pictures_in(source, manifest):
             return self._from_memory(pictures, manifest)
-        return replace(self, name=self.name or "tensor", arrays=manifest.flatten_input(source))
+        return changed(self, name=self.name or "tensor", arrays=manifest.flatten_input(source))
 
     def model_input(self, manifest: Manifest) -> list[Array]:
         """The tensors at cut 0."""
@@ -143,12 +144,12 @@ class Input:
 
     def _from_file(self, file: bytes, manifest: Manifest, quick: bool) -> "Input":
         if (arrays := arrays_in_file(self.name, file)) is not None:
-            return replace(self._from_arrays(arrays, manifest), path=None, file=None)
+            return changed(self._from_arrays(arrays, manifest), path=None, file=None)
         preprocessing = manifest.preprocessing
         count = preprocessing.picture_count if preprocessing else 1
         pictures = open_frames(file, count + 1 if preprocessing else 1, preprocessing if quick else None)
         pixels = pixels_for(manifest, pictures)
-        return replace(self, file=file if count == 1 else None, pixels=pixels, size=source_size(pictures[0]))
+        return changed(self, file=file if count == 1 else None, pixels=pixels, size=source_size(pictures[0]))
 
     def _from_arrays(self, arrays: Mapping[str, Array], manifest: Manifest) -> "Input":
         if len(arrays) == 1:
@@ -156,14 +157,14 @@ class Input:
             refuse_stack(only, manifest)
             if pictures := pictures_in(only, manifest):
                 return self._from_memory(pictures, manifest)
-        return replace(self, arrays=tensors_for(manifest, self.name, arrays))
+        return changed(self, arrays=tensors_for(manifest, self.name, arrays))
 
     def _from_memory(self, pictures: Sequence[Image.Image], manifest: Manifest) -> "Input":
         for picture in pictures:
             check_not_empty(picture)
         pictures = list(map(upright, pictures))
         pixels = pixels_for(manifest, pictures)
-        return replace(self, name=self.name or "image", pixels=pixels, size=source_size(pictures[0]))
+        return changed(self, name=self.name or "image", pixels=pixels, size=source_size(pictures[0]))
 
 
 def inputs_in(path: PathLike, manifest: Manifest) -> Iterable[Input]:
