@@ -135,7 +135,7 @@ def test_the_sdist_holds_the_code_and_installs_without_the_checkout(tmp_path):
     (sdist,) = (tmp_path / "dist").glob("splitwire_light-*.tar.gz")
     tool(*PIP_INSTALL, "--target", tmp_path / "site", sdist)
     assert files(tmp_path / "site" / "splitwire") == expected
-    assert {"lab/page.css", "cli/main.py", "device/added/__init__.py"} < expected
+    assert {"lab/show/page.css", "cli/main.py", "device/added/__init__.py"} < expected
 
 
 def test_installing_from_the_checkout_leaves_nothing_in_it(tmp_path):

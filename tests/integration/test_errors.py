@@ -111,4 +111,4 @@ def test_a_race_says_once_that_it_cannot_stream_and_goes_on_with_plain_calls(mon
         Device(edge.address, policy=SwitchAt(STAGES + 1), placed=STAGES) as device,
     ):
         assert all(torch.equal(device.infer(X).output, small_model()(X)) for _ in range(3))
-    assert caplog.text.count("no streams here") == len(streams) == 1
+    assert (caplog.text.count("no streams here"), len(streams)) == (1, 2)
