@@ -28,6 +28,7 @@ nav:
   - Reference:
       - models.md
       - links.md
+      - ways.md
       - compression.md
       - streams.md
       - report.md

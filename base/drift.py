@@ -8,7 +8,7 @@ from .tuning import Learning
 
 K = TypeVar("K", bound=Hashable)
 
-_TINY = 1e-9
+_TINY = 1e-12
 
 
 class Drift(Generic[K]):
@@ -34,8 +34,8 @@ class Drift(Generic[K]):
     def __getitem__(self, key: K) -> float:
         return self._shape[key] * self._level
 
-    def observe(self, measured: Mapping[K, float]) -> None:
-        """Take in what one inference measured."""
+    def observe(self, measured: Mapping[K, float], count: int = 1) -> None:
+        """Take in what one inference measured, or the means of `count` of them, which are less noisy."""
         if not measured:
             return
         shapes, level = self._shape, self._level
@@ -48,7 +48,8 @@ class Drift(Generic[K]):
             if self._observations - self._high_at > Learning.HICCUP_MEMORY:
                 trim = Learning.HICCUP / ratio
             self._high_at = self._observations
-        together = 1 + max(Learning.STEP, 1 / self._observations) * (trim * ratio - 1)
+        step = 1 - (1 - Learning.STEP) ** math.sqrt(count)
+        together = 1 + max(step, 1 / self._observations) * (trim * ratio - 1)
 
         estimates, pulled, pulls, settled = {}, 0.0, 1.0, min(self._observations, Learning.SETTLED)
         for key, value in measured.items():
@@ -64,3 +65,16 @@ class Drift(Generic[K]):
         self._level = level = level * math.exp(pulled / pulls)
         for key, after in estimates.items():
             shapes[key] = after / level
+
+
+class RunningMean:
+    """The mean of a quantity that varies from input to input. Its first value counts as `weight` measurements."""
+
+    def __init__(self, first: float, weight: float = 0.0) -> None:
+        self.value = float(first)
+        self._count = weight
+
+    def add(self, measured: float) -> None:
+        """Take in one more."""
+        self._count += 1
+        self.value += max(1 / self._count, Learning.MEAN_STEP) * (measured - self.value)

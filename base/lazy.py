@@ -31,7 +31,7 @@ class LazySequence(Sequence[T]):
 
 
 def changed(original: T, **changes: Any) -> T:
-    """`dataclasses.replace` in a fraction of its time, for a class that checks and caches nothing."""
+    """`dataclasses.replace` in a fraction of its time, where the changes need no check and outdate no cache."""
     copy = object.__new__(type(original))
     vars(copy).update(vars(original), **changes)
     return copy

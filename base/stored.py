@@ -83,7 +83,7 @@ class Format(Generic[T]):
 def read_bytes(path: PathLike, most_bytes: int | None = None) -> bytes:
     """A file's content, or an error that says why not."""
     try:
-        with Path(path).open("rb") as file:
+        with open(path, "rb", buffering=0 if most_bytes is None else -1) as file:
             data = file.read(-1 if most_bytes is None else most_bytes + 1)
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None

@@ -36,6 +36,30 @@ class Reviews:
     """A stop costs every inference a percent or two, so a cut that the plan takes less often than this gets none."""
 
 
+class Choosing:
+    """When a device on a real link takes another way than its usual one."""
+
+    NOISE = 0.03  # a gain that the estimates' own errors explain
+    CLEAR_GAIN = 0.12  # for which one inference leaves the plan's cut, without waiting for a new plan
+    WORTH_A_STOP = 0.2  # at some rate. Each stop slows every inference that runs past it
+    RATES_BPS = (1e5, 3e5, 1e6, 3e6, 1e7, 3e7, 1e8, 1e9)  # at which stops are tried
+    MOST_STOPS = 3  # between the first cut and the last
+    SAME_RATE = 1.05  # a ratio within which the last choice is not worked out again
+    LEAST_CODED_BYTES = 16 << 10  # a smaller tensor is sent raw, unless a calibration says otherwise
+    OVERDUE = 2.0  # times a call's expected time, and as long again as finishing alone takes. Then the device does that
+    LEAST_PATIENCE_S = 0.15  # a busy host may stall either end for nearly as long
+    BARRED_S = 1e4  # what a planner is told of a cut that must not be sent
+
+
+class Background:
+    """The share of a device's processor time that each job may take, and how long it may be put off for that."""
+
+    LEARNING = (0.008, 2.0)
+    REVIEWING = (0.006, 10.0)
+    PROBING = (0.005, 10.0)  # gRPC's own threads take about as much again
+    SETTLING_INFERENCES = 16  # until then nothing is put off, so that a profile's errors are soon mended
+
+
 class Learning:
     """How estimates of times and sizes follow measurements."""
 
@@ -45,6 +69,8 @@ class Learning:
     SETTLED = 8  # observations before which a quantity's changes mend its profile, and say little of the machine
     HICCUP = 1.5  # a ratio that is a stall rather than a drift
     HICCUP_MEMORY = 4  # observations within which a second stall shows a pattern, as under a CPU quota
+    MEAN_STEP = 0.04  # of a size, which varies with the input and not with the machine
+    CALIBRATED_WEIGHT = 8  # inputs, for which a calibration's mean size counts
     BOOKKEEPING_S = 1e-4  # a first guess, which the first inference replaces
     SHARE_STEP = 0.01  # of how often the edge asks for more: each inference is one toss of a coin
     BATCH_S = 0.02  # quicker inferences are learnt from in batches, or learning would be a large share of them
@@ -72,7 +98,11 @@ class Rates:
     LEAST_DOWNLOAD_BYTES = 64 << 10  # less measures the round trip rather than the downlink
     DOWNLINK_PROBE_BYTES = (64 << 10, 256 << 10, 512 << 10)  # grown until one takes long
     FIRST_PINGS = 3  # the first pays for the connection, and the least of the rest is the round trip
-    PACKET_BYTES = 1400  # a reply that fits in one is part of the round trip
+    PACKET_BYTES = 1500  # the first of a transfer may pass any shaper at once
+    LEAST_TIMED_BYTES = 512  # a smaller upload is mostly headers
+    SMALL_IN_A_ROW = 4  # uploads, of which at least one will have met no stall and no late packet
+    BLIND_S = 60.0  # without news for this long, a probe goes even if an inference may meet it
+    RECOVERY_S = 20.0  # after a fall the link may soon be back, so an idle one is watched closely for this long
     REPLY_SHARE = 0.1  # replies up to this share of an upload hardly change its apparent rate
 
 
@@ -117,6 +147,7 @@ class Audits:
     ALERT = 0.6  # more caution than one disagreement gives at a budget of 98%
     MOST_CAUTION = 3.0  # thresholds are then four times the calibration's, and lossy codecs are given up beyond it
     PIECE_S = 0.002  # an answer's upload waits for one piece of an audit at most
+    GAP_S = (0.02, 0.2)  # a pause in the uploads that is worth a larger piece, and the most of one that is counted on
     LEAST_PIECE_BYTES = 512  # smaller ones would be mostly headers
     DEADLINE_S = 600.0  # it may wait behind every answer
     SPREAD = 0.5  # of the inferences between two audits, over which one's upload is spread on a busy link
@@ -144,6 +175,7 @@ class Profiling:
     REPEATS = 5  # enough to drop one interruption; running estimates mend the rest
     HELD_BYTES = 32 << 20  # of made-up weights at a time: as much as a cache holds, and little for a board's memory
     EXAMPLES = 5  # of the user's inputs, on which preprocessing is timed at each start
+    TYPICAL_CUT_BYTES = 128 << 10  # coding this much is quick, and yet mostly a cost for each byte
     PROBE_BYTES = (16 << 10, 64 << 10, 256 << 10)  # grown until a byte's cost shows
     SLOW_PROBE_S = 0.02  # by then it shows
 

@@ -45,6 +45,7 @@ def divisions(given):
     model = load_model(given.model, given.weights).split()
     samples = read_inputs(find_inputs(given.photos), model.manifest, 10_000, 0, print)
     search = Search(model, engine_named("onnx", threads=1), samples, BUDGET)
+    search.read_quickly()
     search.round_weights()
     bases, whole, rng = search.fit_bases(), search.chooser(), np.random.default_rng(0)
     whole.trials.move_to(given.cut, Basis(bases[given.cut], model.manifest.cuts[given.cut]))

@@ -75,8 +75,8 @@ def main(paths, cut, folder):
     def row(what, ours, theirs):
         return compared(what, *interleaved([partial(timed, ours), partial(timed, theirs)], 40), 1e3)
 
-    def read(path, quick=False):
-        return Input.of(path).decoded(manifest, quick)
+    def read(path, decoding="exact"):
+        return Input.of(path).decoded(manifest, decoding)
 
     plain = rivals.Model(f"{folder}/whole.onnx", loaded.preprocessing)
     rows = [
@@ -85,7 +85,7 @@ def main(paths, cut, folder):
         row(f"to cut {cut}, in 8 bits", partial(small, x), partial(exact, x)),
         row("reading a photograph", partial(read, paths[0]), partial(plain.prepare, paths[0])),
         row("reading 12 megapixels", partial(read, large), partial(plain.prepare, large)),
-        row("the same with --quick-decode", partial(read, large, quick=True), partial(plain.prepare, large)),
+        row("the same with --quick-decode", partial(read, large, "shrunk"), partial(plain.prepare, large)),
     ]
     print_table(["what", "ms", "one graph, or Pillow, ms", "ratio"], rows)
     same = [len({edge.run(cut, [run(one)])[0].argmax() for run in (exact, small)}) == 1 for one in scored]

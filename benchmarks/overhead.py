@@ -70,7 +70,7 @@ def row(size_bytes, stub, rounds):
     with (
         EdgeProcess(*serve) as edge,
         tempfile.TemporaryDirectory() as cache,
-        Device(edge.address, link="real", placed=0, threads=1, cache=cache) as device,
+        Device(edge.address, link="real", placed=0, codec="raw", threads=1, cache=cache) as device,
     ):
         ours_s, bare_s = interleaved([partial(ours, device), bare], rounds)
     return compared(f"{size_bytes / 1e3:,.0f} kB", ours_s, bare_s, 1e3)

@@ -40,7 +40,7 @@ _SHOWN_SKIPS = 10
     type=click.Choice(metric_names()),
     help="What counts as agreeing. [default: from the output's shape]",
 )
-@click.option("--exact-weights", is_flag=True, help="Never send weights in half precision.")
+@click.option("--exact-weights", is_flag=True, help="Keep weights in full precision, and read pictures exactly.")
 @click.option("--max-inputs", type=click.IntRange(10), default=400, metavar="N", help="Draw this many at most.")
 @click.option("--seed", type=int, default=0, help="Seeds random weights, and which inputs are held out.")
 @engine_options

@@ -64,9 +64,12 @@ _SYNTHETIC_COUNT = 10
 @click.option("--cache", metavar="DIR", help="For stages and plans. [default: $SPLITWIRE_CACHE, or the user's cache]")
 @click.option("--cache-mb", type=click.IntRange(0), default=4096, metavar="MB", help="The cache's size limit.")
 @engine_options
-@click.option("--codec", metavar="NAME", help="One codec for every cut. [default: raw, or the edge's calibration]")
+@click.option(
+    "--codec", metavar="NAME", help="One codec for every cut. [default: the quickest that is exact or calibrated]"
+)
 @reply_option
 @click.option("--audit-share", type=float, default=Audits.SHARE, metavar="S", help="Check this share of lossy answers.")
+@click.option("--features-only", is_flag=True, help="Never send an input, not even for an audit.")
 @click.option("--quick-decode", is_flag=True, help="Shrink large JPEG files while decoding. Pixels differ slightly.")
 @objective_options
 @click.option("--profile", metavar="FILE", help="From `splitwire profile`: saves timing the stages now.")

@@ -33,7 +33,7 @@ policy_option = click.option(
     "--policy",
     "--algorithm",
     metavar="NAME",
-    help=f"{', '.join(POLICY_NAMES)}. The default suits the link: optimal where it has no memory.",
+    help=f"{', '.join(POLICY_NAMES)}. The default is quickest on a real link, and optimal or race on an emulated one.",
 )
 reply_option = click.option(
     "--reply", default="output", metavar="PART", help="Fetch only classes[:K], boxes[:SCORE] or the map."

@@ -56,6 +56,13 @@ def _parse_uses(context: click.Context, parameter: click.Parameter, text: str) -
     metavar="MB",
     help="The largest request. [default: from the model]",
 )
+@click.option(
+    "--max-file-pixels",
+    "file_pixels",
+    type=_COUNT,
+    metavar="N",
+    help="The largest picture to decode for a device. [default: 32000000]",
+)
 @security_options(server=True)
 @log_options
 @click.option("--stop-with-stdin", is_flag=True, hidden=True)  # so that an edge never outlives what started it
@@ -90,7 +97,9 @@ def command(
             "Replicas on Ray have no --results or --metrics, and no --save. Run plain edges behind nginx for those."
         )
     check_listen(options["listen"], security)
-    limits = {name: value for name in ("queue_length", "calls", "devices") if (value := options.pop(name))}
+    limits = {
+        name: value for name in ("queue_length", "calls", "devices", "file_pixels") if (value := options.pop(name))
+    }
     stop = threading.Event()
     if stop_with_stdin:
         threading.Thread(target=_terminate_at_end_of_stdin, daemon=True).start()

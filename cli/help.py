@@ -27,14 +27,14 @@ _TOPICS = {
     "A layer table": "--table --input-values --encoding --decimal",
     "The search": "--metric --exact-weights --max-inputs",
     "Streams": "--live --in-flight --optimize --frame-rate",
-    "What is sent": "--calibration --codec --reply --audit-share",
+    "What is sent": "--calibration --codec --reply --audit-share --features-only",
     "Planning": "--policy --placed --cut --uses --result-at --time-weight --energy-weight --device-power-w "
     "--follow-drift",
     "Profiles": "--profile --device-profile --edge-profile --repeats",
     "Running": "--edge --engine --threads --quick-decode --wait --cache --cache-mb --timeout --seconds --workers "
     "--batch --replicas --torch-device --seed",
     "A slower device": "--slowdown --cpu-mhz",
-    "Limits": "--max-queue --max-calls --max-devices --max-message-mb",
+    "Limits": "--max-queue --max-calls --max-devices --max-message-mb --max-file-pixels",
     "Files and logs": "--save --load --results --metrics --min-score --json --log-format --log-level",
     "Security": "--tls --tls-ca --tls-cert --tls-key --token-file --insecure --source-ca",
     "The paper's channel": "--snr-floor-db --bandwidth-mhz --transmit-power-w --edge-power-w --antenna-gain "

@@ -30,6 +30,7 @@ from .errors import CLOSED, DeviceClosed
 from .observer import Observer
 from .planning.cache import DEFAULT_LIMIT_BYTES
 from .planning.deployment import Deployment
+from .planning.quickest import QUICKEST
 from .records import Result
 from .runtime import Options, Runtime
 from .settings import Settings
@@ -50,7 +51,8 @@ class Device:
         edge: HOST:PORT.
         link: A link such as "rayleigh:distance=50", "fixed:mbps=5" or "trace:FILE", or a Link object.
         cache: The folder for stages and plans. The default is $SPLITWIRE_CACHE, or the user's cache folder.
-        policy: A built-in policy's name, or your own Policy. The default suits the link.
+        policy: A built-in policy's name, or your own Policy. The default suits the link: on a real one it is
+            "quickest", which chooses a way for each input.
         optimize: "throughput" plans for the most frames a second of a `stream`, and not for each one's latency.
         placed: Hold exactly this many stages, whatever the planner would choose.
         wait: Whether to await the stages before the first inference. By default the device waits if `placed` is
@@ -67,11 +69,14 @@ class Device:
         engine: "torch" (bit-exact), or "onnx", which imports no torch and returns NumPy arrays. The light
             distribution defaults to that.
         threads: Threads for each stage. None leaves the engine's default.
-        codec: One codec for every cut. The default is raw, or what the edge's calibration allows.
+        codec: One codec for every cut. By default the device takes the quickest way that is exact, or that the edge's
+            calibration allows. With a `policy` and no calibration it sends raw values.
         reply: What to fetch of each answer: "output" for all of it, or only "classes" (the best five, or "classes:K"),
             "boxes" (or "boxes:SCORE" for those that score as much) or "map". `Result.output` is then a small dict.
         audit_share: The share of lossy answers that are also asked for exactly, which sends their input. 0 for none.
-        quick_decode: Shrink large JPEG files while decoding them. The pixels differ slightly, outside any budget.
+        features_only: Never send an input, whole or resized, not even for an audit. It waits for the stages it needs.
+        quick_decode: Shrink large JPEG files while decoding them, even if no calibration has certified that. The
+            pixels differ slightly, outside any budget.
         example: An input like the real ones, on which to time preprocessing.
         profile: A file from `splitwire profile`, used instead of timing the stages now.
         follow_drift: Plan again when measured times or the edge's load move.
@@ -114,6 +119,7 @@ class Device:
         codec: str | None = None,
         reply: str = WHOLE,
         audit_share: float = Audits.SHARE,
+        features_only: bool = False,
         quick_decode: bool = False,
         example: Any = None,
         profile: PathLike | None = None,
@@ -143,11 +149,14 @@ class Device:
             optimize=optimize,
             follow_drift=follow_drift,
             stops_anywhere=not isinstance(policy, str | None),
+            chooses_ways=codec is None and policy in (None, QUICKEST),
+            features_only=bool(features_only),
         )
+        rig = rig_for(settings, link, slowdown, cpu_mhz, scenario, self._rig_class)
         self._options = Options(
             edge=edge,
-            rig=rig_for(settings, link, slowdown, cpu_mhz, scenario, self._rig_class),
-            policy=Throughput(in_flight) if optimize == "throughput" else policy or link.default_policy,
+            rig=rig,
+            policy=Throughput(in_flight) if optimize == "throughput" else policy or rig.default_policy,
             patience_s=_patience_s(wait, placed is not None or policy == "device-only"),
             examples=_examples(example),
             profile=None if profile is None else MACHINE_PROFILE.load(profile),
@@ -241,7 +250,7 @@ class Device:
 
         Args:
             source: Tensors nested like the edge's example input, a picture (PIL, or a height x width x 3 uint8 array),
-                a list of pictures for a clip or a pair, or the path of an image, .npy or .npz file.
+                a list of pictures for a clip or a pair, or an image, .npy or .npz file, as its path or its bytes.
             cut: Stop here, whatever the channel.
             start_s: Meet an emulated link as it is at this time on its clock, instead of now.
 

@@ -35,3 +35,7 @@ class ClosedMidway(DeviceClosed, EdgeUnavailable):
 
 class Cancelled(Exception):
     """Work was stopped on purpose. Whoever stopped it catches this."""
+
+
+class Overdue(Exception):
+    """A call took longer than its request's patience, and was given up. The inference then finishes alone."""

@@ -3,7 +3,9 @@
 from collections.abc import Sequence
 from typing import Any
 
+from ..base.ration import Ration
 from ..base.text import storable
+from ..base.tuning import Background
 from ..link import Link, RealLink
 from ..models.inputs import Input
 from ..policy.strategies import Policy
@@ -14,6 +16,7 @@ from .planning.deployment import Deployment
 from .planning.estimator import Estimator, FirstEstimates
 from .planning.forecast import RunForecast
 from .planning.profiling import Profiler
+from .planning.quickest import QUICKEST
 from .planning.store import StageStore
 from .settings import Settings
 from .transport.client import EdgeClient
@@ -30,15 +33,23 @@ class Rig:
         self.settings = settings
         self.link = link
 
+    @property
+    def default_policy(self) -> str:
+        """A modem's SNR changes within an inference, so a link that reports one needs a rule that reads it."""
+        is_measured = isinstance(self.link, RealLink) and not self.link.reports_snr
+        return QUICKEST if is_measured else self.link.default_policy
+
     def connect(self, client: EdgeClient, epoch: float) -> tuple[Transport, Gauge]:
         """The link, whose clock starts at `epoch` on the `perf_counter`."""
         assert isinstance(self.link, RealLink)
+        if self.settings.throttle:
+            self.link.expect_stalls(self.settings.throttle.stall_s)
         uplink = Uplink()
         return MeasuredTransport(client, self.link, uplink), Prober(client, self.link, uplink)
 
     def processor(self) -> Processor:
         """What does the device's work."""
-        return Processor()
+        return Processor(self.settings.throttle)
 
     def store(self, client: EdgeClient, transport: Transport, cache: StageCache) -> StageStore:
         """What gets its stages."""
@@ -51,6 +62,10 @@ class Rig:
     def estimator(self, first: FirstEstimates, offer: Offer) -> Estimator:
         """What follows the times from there."""
         return Estimator(first, self.settings)
+
+    def learning_ration(self) -> Ration:
+        """How often it learns."""
+        return Ration(*Background.LEARNING)
 
     def forecast(self, goal: Deployment, gauge: Gauge, queue_s: float) -> RunForecast:
         """What the run is expected to take."""
@@ -75,7 +90,8 @@ class Rig:
         text = ", ".join(f"{name}={value!r}" for name, value in fields.items())
         name = policy if isinstance(policy, str) else "edge-only"
         channel = self.link.channel() if self.link.emulated else None
-        return f"(Settings({text}), {name!r}, {self.link.spec!r}, {channel!r}){settings.reply}"
+        private = " features only" if settings.features_only else ""
+        return f"(Settings({text}), {name!r}, {self.link.spec!r}, {channel!r}){settings.reply}{private}"
 
     def _key_fields(self) -> dict[str, object]:
         return {"slowdown": 1.0, "scenario": None}

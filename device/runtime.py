@@ -25,10 +25,14 @@ from .observer import Observer
 from .planning.cache import StageCache
 from .planning.estimator import Estimator
 from .planning.plan_source import PlanSource
+from .planning.plans import Plans
+from .planning.quickest import QUICKEST, QuickestPlans
+from .planning.store import StageStore
 from .planning.updater import Updater
 from .records import Result
 from .rig import Rig
 from .transport.client import EdgeClient
+from .transport.gauge import Gauge
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -80,9 +84,7 @@ class Runtime:
                 client=client,
                 gauge=gauge,
                 store=store,
-                plans=PlanSource(
-                    rig.settings, client, gauge, store.cache, options.policy, rig.plan_key(options.policy)
-                ),
+                plans=_plan_source(options, client, gauge, store),
                 observer=options.observer,
                 estimator_for=self._estimator_for,
             )
@@ -107,6 +109,7 @@ class Runtime:
                 log=log,
                 in_flight=options.in_flight,
                 audit_share=options.audit_share,
+                learning=rig.learning_ration(),
             )
             undo.push(disconnect.pop_all())
             self._undo = undo.pop_all()
@@ -155,3 +158,10 @@ class Runtime:
         first = self._profiler.first_estimates(offer, self._given_profile)
         self._given_profile = None  # a later version is timed here
         return self._rig.estimator(replace(first, call=self._gauge.call_cost(first.call)), offer)
+
+
+def _plan_source(options: Options, client: EdgeClient, gauge: Gauge, store: StageStore) -> Plans:
+    rig = options.rig
+    if options.policy == QUICKEST:
+        return QuickestPlans(rig.settings, client, gauge, store)
+    return PlanSource(rig.settings, client, gauge, store.cache, options.policy, rig.plan_key(options.policy))

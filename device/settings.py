@@ -3,11 +3,13 @@
 from dataclasses import dataclass, field
 
 from ..base.errors import InputError
+from ..base.throttle import Throttle
 from ..payloads.codecs import codec_named, is_usable, needs_basis
 from ..policy import Objective
 from ..policy.checks import check_number
 from ..policy.problem import DEVICE_POWER_W
 from ..protos import edge_pb2 as pb
+from ..stages.manifest import Manifest
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -18,6 +20,9 @@ class Settings:
         reply: The short form to fetch of each answer. Empty for all of it.
         exact_weights: It does without the edge's calibration, as it also does with a `codec`.
         stops_anywhere: Its rule is asked at every cut, and not only at those that the plan expects to take.
+        chooses_ways: No codec and no policy was asked for, so it takes whichever way is quickest.
+        features_only: It sends nothing from a cut that may show the input.
+        throttle: The quota by which its work is timed, if it has one.
     """
 
     result_at: str = "edge"
@@ -32,6 +37,9 @@ class Settings:
     follow_drift: bool = True
     exact_weights: bool = False
     stops_anywhere: bool = False
+    chooses_ways: bool = False
+    features_only: bool = False
+    throttle: Throttle | None = None
 
     def __post_init__(self) -> None:
         check_number(self, "device_power_w")
@@ -55,3 +63,7 @@ class Settings:
     def variant(self) -> pb.Variant:
         """The form in which this device wants its stages."""
         return pb.Variant(engine=self.engine, exact=self.exact_weights or self.codec is not None)
+
+    def barred_cuts(self, manifest: Manifest) -> frozenset[int]:
+        """The cuts from which it must not send."""
+        return manifest.input_like_cuts if self.features_only else frozenset()

@@ -19,6 +19,8 @@ class Limits:
         device_idle_s: Silence after which a device is forgotten.
         old_versions: Replaced versions that are kept for devices that have not switched yet.
         old_version_s: How long each of those is kept.
+        file_pixels: The largest picture that the edge decodes for a device, which otherwise does that itself. A picture
+            of up to 16 times the model's input is always taken.
     """
 
     message_bytes: int | None = None
@@ -28,6 +30,7 @@ class Limits:
     device_idle_s: float = 60.0
     old_versions: int = 2
     old_version_s: float = 60.0
+    file_pixels: int = 32_000_000
 
     def __post_init__(self) -> None:
         for field in fields(self):

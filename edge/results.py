@@ -39,8 +39,8 @@ class EdgeResult:
         id, version, cut, top1, label, detections: As in the device's `Result`.
         device_id: The device that sent it.
         output: The model's own structure, with torch tensors.
-        provisional: The device was racing, and may have finished by itself instead of taking this answer. Only a
-            device with `result_at="device"` can.
+        provisional: The device may have finished by itself instead of taking this answer, in a race or because the
+            reply was late. Only a device with `result_at="device"` can.
     """
 
     id: str

@@ -13,7 +13,7 @@ from ..base.errors import InputError, StorageError
 from ..payloads.calibration import Calibration
 from ..payloads.codecs import needs_basis
 from ..payloads.payload import Payload, pack_outputs
-from ..payloads.ways import way_class_sending
+from ..payloads.ways import File, way_class_sending
 from ..protos import edge_pb2 as pb
 from ..protos.documents import PROBLEM
 from ..protos.offer import MAX_CHUNK_BYTES
@@ -122,6 +122,8 @@ class Service:
         if (payload := self._with_earlier_rounds(request, sent)) is None:
             return serialise(pb.InferReply(conditions=self._conditions(), lacks_earlier=True, held_s=0.0), None)
 
+        if way_class is File:
+            version.check_file(payload.parts[0])
         task = Task(version, cut, way_class, payload, basis, is_filler=request.rehearsal and cut > 0)
         reply = self._finish(request, task, wanted)
         outputs = Outputs(task.structure or manifest.output_structure, task.arrays)

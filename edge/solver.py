@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from ..base.errors import InputError
 from ..policy import Problem
 from ..policy.latency import LatencyModel
+from ..policy.profile import with_queue
 from ..policy.strategies import policy_named
 from ..protos.documents import PLAN, SavedPlan
 from .limits import Refusal
@@ -32,9 +33,8 @@ def add_edge(problem: Problem, version: Version, uses: float, queue_delay_s: flo
     if profile.stage_count != count:
         raise InputError(f"The profile has {profile.stage_count} stages and the model has {count}. Profile it again.")
     if not modelled:
-        given_s = enumerate(profile.overhead_s or (0.0,) * (count + 1))
-        overhead_s = tuple(time_s + queue_delay_s * version.manifest.leaves_work(cut) for cut, time_s in given_s)
-        profile = replace(profile, edge_s=version.stage_s(), overhead_s=overhead_s)
+        profile = with_queue(profile, queue_delay_s, has_tail=version.manifest.tail is not None)
+        profile = replace(profile, edge_s=version.stage_s())
     return replace(problem, profile=profile, objective=replace(problem.objective, uses=uses))
 
 

@@ -1,6 +1,7 @@
 """The model versions that an edge holds."""
 
 import logging
+import math
 import threading
 import time
 from collections.abc import Sequence
@@ -20,6 +21,7 @@ from ..payloads.codecs.base import Bytes
 from ..payloads.codecs.basis import Basis
 from ..payloads.codecs.fitted import prepare_tables
 from ..payloads.delivery import stage_files
+from ..payloads.ways import FileLimits
 from ..payloads.ways.stored import stored
 from ..policy.latency import stage_times, times_to_finish
 from ..protos.offer import OFFER, Offer, StageFiles
@@ -28,16 +30,19 @@ from ..stages.engines.interface import Engine, Runner
 from ..stages.made_up import made_up_tensors
 from ..stages.manifest import Blob, Manifest
 from ..stages.model import SplitModel
+from ..stages.preprocessing import MAX_IMAGE_PIXELS
 from ..stages.specs import Array
 from ..stages.structure import Outputs
 from .batching import Batching, measure_batching
-from .limits import Refusal
+from .limits import Limits, Refusal
 from .settings import EdgeSettings
 
 _log = logging.getLogger(__name__)
 
 _USUAL_CUTS = 8
 _REPLY_FORMS = 64
+_MOST_FILE_BYTES = 15 << 20  # within the least default message
+_HEADER_BYTES = 1 << 10
 
 
 @dataclass(frozen=True)
@@ -58,9 +63,11 @@ class Version:
     """
 
     def __init__(
-        self, model: SplitModel, engine: Engine, calibration: Calibration | None, known: Speeds, batch: int
+        self, model: SplitModel, engine: Engine, calibration: Calibration | None, known: Speeds, settings: EdgeSettings
     ) -> None:
+        batch = settings.batch
         self.manifest = model.manifest
+        self.file_limits = _file_limits(model.manifest, settings.limits)
         self.name = self.revision = model.manifest.version
         self.kind = kind_of(model.manifest)
         self.kind_replying = lru_cache(_REPLY_FORMS)(partial(kind_replying, model.manifest))
@@ -101,6 +108,11 @@ class Version:
                 f"Revision {revision!r:.40} is not served here. Fetch revision {self.revision}.",
             )
         return self._bases.get(cut)
+
+    def check_file(self, file: Bytes) -> None:
+        """Refuse a picture file that this edge will not decode."""
+        assert self.file_limits is not None and self.manifest.preprocessing is not None
+        self.file_limits.check(file, self.manifest.preprocessing)
 
     def batches(self, cut: int) -> bool:
         """Whether inferences from this cut are better finished together."""
@@ -150,10 +162,12 @@ class Version:
             for program, weights in stage_files(self._model, engine, calibration)
         )
         offer = Offer(self.revision, self.manifest, files, self.profiled_s, tail_s=self._profiled_tail_s)
+        offer = replace(offer, file_limits=self.file_limits)
         if calibration:
             usable = [way for way in calibration.ways if is_usable(way.codec)]
             choices, ladders, other_ways = stored(usable, len(self.manifest.cuts))
-            offer = replace(offer, choices=choices, ladders=ladders, other_ways=other_ways, promise=calibration.promise)
+            offer = replace(offer, choices=choices, ladders=ladders, other_ways=other_ways)
+            offer = replace(offer, promise=calibration.promise, decoding=calibration.decoding)
         return OFFER.dumps(offer), contents
 
 
@@ -180,7 +194,7 @@ class Versions:
     def load(self, model: SplitModel, calibration: Calibration | None) -> Version:
         """A version, ready to serve. It is timed unless it does the same work as the last."""
         known = self._speeds.get(_work_of(model), Speeds())
-        version = Version(model, self._engine, calibration, known, self._settings.batch)
+        version = Version(model, self._engine, calibration, known, self._settings)
         self._speeds = {_work_of(model): Speeds(version.profiled_s, version.batching)}
         if version.batching and not known.batching:
             gains = ", ".join(f"{cut} ({version.batching.gains[cut]:.1f}x)" for cut in version.batching.cuts)
@@ -227,6 +241,15 @@ class Versions:
                 too_old = time.monotonic() - replaced_at >= self._limits.old_version_s
                 if too_old or len(self._replaced) > self._limits.old_versions:
                     del self._replaced[name]
+
+
+def _file_limits(manifest: Manifest, limits: Limits) -> FileLimits | None:
+    if manifest.preprocessing is None:
+        return None
+    least = FileLimits.least(manifest.preprocessing)
+    most_bytes = min(_MOST_FILE_BYTES, (limits.message_bytes or math.inf) - _HEADER_BYTES)
+    most_pixels = min(limits.file_pixels, MAX_IMAGE_PIXELS)
+    return FileLimits(max(int(most_bytes), least.most_bytes), max(int(most_pixels), least.most_pixels))
 
 
 def _work_of(model: SplitModel) -> tuple[str, str]:

@@ -6,6 +6,8 @@ transfer may lower the estimate, but when it looks fast it only asks for a large
 of the burst, which later transfers are corrected for.
 
 A device that stalls makes every small transfer look slow. So after a probe that changed nothing, such doubts wait.
+
+On a slow link even small uploads take long enough to time. The quickest of a few in a row then bounds the rate.
 """
 
 import math
@@ -46,6 +48,13 @@ class RateEstimator:
         self._offered_bytes = 0
         self._before_alarm_bps = 0.0  # the estimate before a small transfer looked slow, until a probe has checked
         self._false_alarms, self._quiet_until_s = 0, -math.inf
+        self._recent: deque[_Transfer] = deque(maxlen=Rates.SMALL_IN_A_ROW + 1)
+        self._smalls: deque[_Transfer] = deque(maxlen=Rates.SMALL_IN_A_ROW)
+        self._is_hopeful = False  # a small upload was far quicker than the estimate allows
+        self._hopeless_until_s = -math.inf
+        self._fell_at_s = -math.inf
+        self.stall_s = 0.0
+        """How long the device may be stalled at a time, as under a CPU quota."""
 
     @property
     def round_trip_s(self) -> float:
@@ -63,12 +72,13 @@ class RateEstimator:
     def record_upload(self, size_bytes: float, elapsed_s: float, now_s: float) -> bool:
         """Learn from an acknowledged upload. True if it told something about the rate."""
         is_probe = size_bytes == self._offered_bytes
+        before_bps = self.rate_bps
         if is_probe:
             self._probed_s = now_s
-        if elapsed_s < self.round_trip_s or (size_bytes < 512 and not self._round_trips_s):
+        if elapsed_s < self.round_trip_s or (size_bytes < Rates.LEAST_TIMED_BYTES and not self._round_trips_s):
             self.record_round_trip(elapsed_s)
         resolution_s = max(1e-4, self.round_trip_s / 10)
-        took_s = max(elapsed_s - self.round_trip_s, resolution_s)
+        took_s = self._without_stalls(size_bytes, max(elapsed_s - self.round_trip_s, resolution_s))
         transfer = _Transfer(size_bytes, self._drained_bytes(now_s - elapsed_s), took_s)
         timable = took_s >= max(Rates.TIMABLE_S, self.round_trip_s / 2)
         run_bytes = transfer.drained_bytes + size_bytes
@@ -84,28 +94,73 @@ class RateEstimator:
             self._doubted, informative = None, True
         else:
             informative = self._record_small(transfer, timable, is_probe, now_s)
+        if is_probe and self._is_hopeful:
+            self._is_hopeful = False
+            is_borne_out = transfer.rate_bps(self._burst_bytes) > before_bps * Rates.SURPRISE
+            self._hopeless_until_s = -math.inf if is_borne_out else now_s + Rates.BLIND_S
         if is_probe and self._before_alarm_bps:
             self._judge_alarm(transfer, now_s)
         self._drained = min(run_bytes, self._burst_bytes if timable else _MAX_BURST_BYTES), now_s
         return informative
 
-    def probe_bytes(self, now_s: float) -> int:
-        """The size of the probe to send now, or 0."""
+    def probe_bytes(self, now_s: float, quiet_s: float = math.inf, is_unused: bool = False) -> int:
+        """The size of the probe to send now, or 0.
+
+        The link will be free for `quiet_s`. It `is_unused` if the device has been answering without it.
+        """
+        if now_s - self._informed_s >= Rates.BLIND_S:
+            quiet_s = math.inf
+
         if not self._measured:
             size_bytes = 2.0 * Rates.LEAST_PROBE_BYTES
         elif self._doubted and (now_s >= self._quiet_until_s or not self._before_alarm_bps):
             # Large enough to be believed at the doubted rate, whether by its size or by its duration.
-            size_bytes = self._doubted.rate_bps(0) * 1.5 * max(Rates.LONG_S, self.round_trip_s) / 8
+            doubted_bps = self._doubted.rate_bps(0)
+            size_bytes = _within_probe_sizes(doubted_bps * 1.5 * max(Rates.LONG_S, self.round_trip_s) / 8)
+            if doubted_bps <= self.rate_bps and 8 * size_bytes / doubted_bps > quiet_s:
+                return 0
+        elif self._is_hopeful:
+            size_bytes = Rates.LEAST_PROBE_BYTES
         elif self._inferences_since >= Rates.STALE_INFERENCES or now_s - self._informed_s >= Rates.STALE_S:
-            size_bytes = _within_probe_sizes(self.rate_bps * max(Rates.PROBE_S, self.round_trip_s) / 8)
-            if now_s - self._probed_s < max(
-                8 * size_bytes / self.rate_bps / Rates.PROBE_SHARE, Rates.LEAST_PROBE_GAP_S
-            ):
+            size_bytes = _within_probe_sizes(self.rate_bps * min(max(Rates.PROBE_S, self.round_trip_s), quiet_s) / 8)
+            takes_s = 8 * size_bytes / self.rate_bps
+            gap_s = max(takes_s / Rates.PROBE_SHARE, Rates.LEAST_PROBE_GAP_S)
+            if is_unused and self.has_just_fallen(now_s):  # one follows another, and ends early if the link is back
+                gap_s = Rates.LEAST_PROBE_GAP_S - takes_s
+            if takes_s > 1.01 * quiet_s or now_s - self._probed_s < gap_s:
                 return 0
         else:
             return 0
         self._offered_bytes = _within_probe_sizes(size_bytes + max(self._burst_bytes - self._drained_bytes(now_s), 0))
         return self._offered_bytes
+
+    def has_just_fallen(self, now_s: float) -> bool:
+        """Whether the link was several times quicker a little while ago."""
+        return now_s - self._fell_at_s < Rates.RECOVERY_S
+
+    def _without_stalls(self, size_bytes: float, took_s: float) -> float:
+        """A stall may fall at either end of a transfer. They are blamed for as much as a recent one was quicker."""
+        if not self.stall_s or size_bytes < Rates.LEAST_TIMED_BYTES:
+            return took_s
+        self._recent.append(_Transfer(size_bytes, 0.0, took_s))
+        best_bps = max(one.rate_bps(0) for one in self._recent if one.size_bytes >= size_bytes / 2)
+        return min(max(8 * size_bytes / best_bps, took_s - 2 * self.stall_s), took_s)
+
+    def _record_tiny(self, transfer: _Transfer, now_s: float) -> bool:
+        free_bytes = max(self._burst_bytes, Rates.PACKET_BYTES)
+        if transfer.rate_bps(free_bytes) > Rates.STEP * self.rate_bps and now_s >= self._hopeless_until_s:
+            self._is_hopeful = self._is_hopeful or 8 * transfer.size_bytes / self.rate_bps >= Rates.TIMABLE_S
+
+        self._smalls.append(transfer)
+        quickest = max(self._smalls, key=lambda one: one.rate_bps(0))
+        is_timable = quickest.took_s >= max(Rates.TIMABLE_S, self.round_trip_s / 2)
+        if len(self._smalls) < Rates.SMALL_IN_A_ROW or not is_timable or self._false_alarms:
+            return False
+        self._accept(min(max(self.rate_bps, quickest.rate_bps(free_bytes)), quickest.rate_bps(0)), now_s)
+        self._doubted = None
+        self._is_hopeful = False
+        self._before_alarm_bps = 0.0
+        return True
 
     def _record_small(self, transfer: _Transfer, timable: bool, is_probe: bool, now_s: float) -> bool:
         highest_bps, corrected_bps = transfer.rate_bps(0), transfer.rate_bps(self._burst_bytes)
@@ -115,7 +170,7 @@ class RateEstimator:
         if transfer.size_bytes < Rates.SMALL_BYTES:
             if slower and transfer.size_bytes > 0:
                 self._doubted = transfer
-            return False
+            return transfer.size_bytes >= Rates.LEAST_TIMED_BYTES and self._record_tiny(transfer, now_s)
         if slower or not self._measured:
             self._doubted = transfer
             self._accept(highest_bps, now_s)
@@ -159,6 +214,9 @@ class RateEstimator:
         return max(size_bytes - max(now_s - then_s, 0) * self.rate_bps / 8, 0.0)
 
     def _accept(self, seen_bps: float, now_s: float) -> None:
+        if self._measured and seen_bps < self.rate_bps / Rates.STEP:
+            self._fell_at_s = now_s
+        self._smalls.clear()
         near = self._measured and 1 / Rates.SURPRISE < seen_bps / self.rate_bps < Rates.SURPRISE
         self.rate_bps = math.sqrt(self.rate_bps * seen_bps) if near else seen_bps
         self._measured, self._informed_s, self._inferences_since = True, now_s, 0

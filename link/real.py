@@ -48,7 +48,7 @@ class RealLink(Link):
 
     @property
     def default_policy(self) -> str:
-        """Not `race`, which would keep the processor busy even on a fast network."""
+        """For whatever must name one. A `Device` needs none here, unless the link reports an SNR."""
         return "markov"
 
     def channel(self) -> Channel:
@@ -96,10 +96,28 @@ class RealLink(Link):
         with self._lock:
             return 8 * size_bytes / (self._downlink_bps() or math.inf)
 
-    def probe_bytes(self) -> int:
-        """Returns 0 while the estimate is fresh, else the size of a probe to send and report with `record_upload`."""
+    def probe_bytes(self, quiet_s: float = math.inf, is_unused: bool = False) -> int:
+        """Returns 0 while the estimate is fresh, else the size of a probe to send and report with `record_upload`.
+
+        Args:
+            quiet_s: How long the link will stay free. A probe that would take longer is put off.
+            is_unused: The device has been answering without the link, so it may be watched closely after a fall.
+        """
         with self._lock:
-            return self._estimator.probe_bytes(self._clock())
+            return self._estimator.probe_bytes(self._clock(), quiet_s, is_unused)
+
+    def expect_stalls(self, stall_s: float) -> None:
+        """Report that the device is often stalled for `stall_s`, which a transfer's time may then include."""
+        self._estimator.stall_s = stall_s
+
+    def has_just_fallen(self) -> bool:
+        """Returns whether the link was several times quicker a little while ago."""
+        return self._estimator.has_just_fallen(self._clock())
+
+    @property
+    def measured_rate_bps(self) -> float:
+        """The present estimate of the uplink's rate."""
+        return self._estimator.rate_bps
 
     def shifted_from(self, channel: Channel) -> bool:
         """Returns whether the link has moved so far from `channel` that its plan should be made again."""
@@ -137,6 +155,8 @@ class RealLink(Link):
             *older, previous, _ = self._recent_bps
             usual = statistics.median(older)
             if min(previous, rate_bps) > usual * Rates.STEP or max(previous, rate_bps) < usual / Rates.STEP:
+                if rate_bps > usual:  # small replies never measure the downlink, which may have recovered too
+                    self._downloads.clear()
                 self._recent_bps = deque((previous, rate_bps), maxlen=Rates.REMEMBERED)
 
     def _radio(self) -> Radio:

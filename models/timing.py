@@ -13,6 +13,7 @@ from itertools import accumulate, groupby
 from ..base.errors import InputError
 from ..base.machine import cpu_quota, describe_machine
 from ..base.stored import Format
+from ..base.throttle import Throttle, cpu_throttle
 from ..payloads.ways import Held, Way, way_class_sending, way_in_codec
 from ..policy.latency import Cost
 from ..stages.engines.interface import Stage, spans_between
@@ -140,11 +141,13 @@ class Start(Enum):
 
 def time_in_turn(works: Sequence[Callable[[], object]], repeats: int, start: Start = Start.LATER) -> list[Timing]:
     """Time pieces of work as an inference meets them: one after the other, with the caches that this leaves."""
-    # A CPU quota lets a burst through at full speed and then stalls it. Only a long run sees both.
-    quota = None if start is Start.WARM else cpu_quota()
+    # Other quotas let a burst through at full speed and then stall it. Only a long run sees both.
+    throttle = None if start is Start.WARM else cpu_throttle()
+    quota = None if start is Start.WARM or throttle else cpu_quota()
     span_s = _QUOTA_PERIODS * quota[1] if quota else 0.0
     pauses = {Start.FIRST: span_s <= _LONG_QUOTA_S, Start.LATER: not quota, Start.WARM: False}[start]
     tries = 2 if start is Start.WARM else 1
+    timed = _timed if throttle is None else partial(_timed_under, throttle)
 
     rounds: list[list[float]] = []
     began_at = time.perf_counter()
@@ -152,7 +155,7 @@ def time_in_turn(works: Sequence[Callable[[], object]], repeats: int, start: Sta
         work()
     while len(rounds) < repeats or time.perf_counter() - began_at < span_s:
         time.sleep(_PAUSE_S if pauses else 0)
-        rounds.append([min(_timed(work) for _ in range(tries)) for work in works])
+        rounds.append([min(timed(work) for _ in range(tries)) for work in works])
         if len(rounds) >= 2 and sum(map(sum, rounds)) > max(span_s, _LONG_S * repeats / 5):
             break
 
@@ -199,9 +202,14 @@ def time_stages(
     ends_bytes = list(accumulate(stage.weights.size_bytes for stage in manifest.stages))
     for _, grouped in groupby(spans, lambda span: ends_bytes[span[-1]] // most_bytes):
         group = list(grouped)
-        for span, whole in zip(group, timed(group, repeats), strict=True):
+        apart = timed(group, repeats)
+        scale = 1.0
+        if joins and len(group) > 1:  # an inference stops at few of these cuts, and each stop costs
+            (together,) = timed([range(group[0].start, group[-1].stop)], repeats)
+            scale = min(together.mean_s / sum(one.mean_s for one in apart), 1.0)
+        for span, whole in zip(group, apart, strict=True):
             alone_s = [one.mean_s for one in timed([range(n, n + 1) for n in span], 1)] if span[1:] else [1.0]
-            shares = (time_s / sum(alone_s) for time_s in alone_s)
+            shares = (scale * time_s / sum(alone_s) for time_s in alone_s)
             timings += [Timing(share * whole.mean_s, share * whole.std_s, whole.repeats) for share in shares]
     return tuple(timings)
 
@@ -218,6 +226,7 @@ def profile_machine(
 ) -> MachineProfile:
     """The stages' times, with those of preprocessing and of coding every cut."""
     decoded = read_input()
+    coding_start = start if cpu_throttle() else Start.WARM  # a pause before each of so many timings would be slow
     cuts = []
     for cut in range(len(manifest.cuts)):
         held = stand_in_held(manifest, cut, decoded)
@@ -225,7 +234,7 @@ def profile_machine(
         payload = way.pack(held)
         unpack = partial(way_class_sending(payload.form).unpack, manifest, payload, None)
         cuts.append(
-            CutTiming(payload.size_bytes, *time_in_turn([partial(way.pack, held), unpack], repeats, Start.WARM))
+            CutTiming(payload.size_bytes, *time_in_turn([partial(way.pack, held), unpack], repeats, coding_start))
         )
 
     # A picture is normalised only if the device goes on to run the first stage, so that stage bears the cost.
@@ -258,3 +267,9 @@ def _timed(work: Callable[[], object]) -> float:
     began_at = time.perf_counter()
     work()
     return time.perf_counter() - began_at
+
+
+def _timed_under(throttle: Throttle, work: Callable[[], object]) -> float:
+    began_cpu_s = time.process_time()
+    work()
+    return (time.process_time() - began_cpu_s) / throttle.cpus

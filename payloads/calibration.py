@@ -12,6 +12,7 @@ from typing import Literal
 from ..base.errors import InputError
 from ..base.stored import Format
 from ..stages.manifest import Manifest
+from ..stages.preprocessing import Decoding
 from .codecs import CODECS, needs_basis
 from .codecs.basis import Basis
 from .codecs.picture import PictureCodec
@@ -33,8 +34,8 @@ _LATER_FIELDS = {
     "spreads": [],
     "other_ways": [],
 }
-# These change nothing that travels, and replicas of a release that lacks them must agree on the revision.
-_REMARKS = ("method", "boxed_count")
+# These change nothing that an edge decodes, and replicas of a release that lacks them must agree on the revision.
+_REMARKS = ("method", "boxed_count", "decoding")
 
 
 @dataclass(frozen=True)
@@ -66,6 +67,7 @@ class Calibration:
         spreads: For the metric `values`, how much each output varies between inputs.
         method: The `METHOD` by which agreement was measured.
         boxed_count: For the metric `boxes`, the held-out inputs that hold any.
+        decoding: How picture files were read for the device. The true answers are from exact reading.
     """
 
     model: str
@@ -86,6 +88,7 @@ class Calibration:
     method: int = 1
     boxed_count: int = 0
     other_ways: tuple[StoredWay, ...] = ()
+    decoding: Decoding = "exact"
 
     def __post_init__(self) -> None:
         if not re.fullmatch("[0-9a-f]{16}", self.version):

@@ -1,7 +1,7 @@
 """The one formula for the time and energy of a cut."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate, pairwise
 from operator import add
@@ -10,6 +10,7 @@ from typing import Any, Generic, NamedTuple, Self, TypeVar, cast
 import numpy as np
 from numpy.typing import NDArray
 
+from ..base.throttle import Throttle
 from .checks import Floats
 from .problem import Objective, Problem
 from .profile import Profile
@@ -136,6 +137,7 @@ class LatencyModel(Generic[W]):
         read_s: Reading the input, where the device runs every stage and sends nothing.
         reply_bytes: What comes back from a cut that leaves the edge work.
         has_tail: Even the last cut does.
+        throttle: The device's, whose stalls the times above include.
     """
 
     stage_s: tuple[float, ...]
@@ -148,6 +150,7 @@ class LatencyModel(Generic[W]):
     reply_bytes: float = 0
     has_tail: bool = False
     for_throughput: bool = False
+    throttle: Throttle | None = None
 
     @staticmethod
     def of(problem: Problem) -> "LatencyModel[Priced]":
@@ -235,8 +238,26 @@ class LatencyModel(Generic[W]):
             share *= one.more_share
         return Sending(size_bytes, encode_s, edge_s, waiting_s)
 
-    def best_way(self, cut: int, rate_bps: float, trip_s: float = 0.0) -> W | None:
-        """The way that suits a cut at this rate, or None if the cut sends nothing.
+    def expected(self, cut: int, way: W | None, rate_bps: float, trip_s: float) -> tuple[float, float]:
+        """The mean latency and energy of a way, at this rate."""
+        sending = self.sending(cut, way, trip_s)
+        upload_s = 8 * sending.size_bytes / rate_bps
+        working_s = self._read_s(way) + self.reach_s[cut] + sending.encode_s + self.other_s[cut]
+        waiting_s = upload_s + sending.edge_s + sending.waiting_s
+        energy_j = self.reach_j[cut] + self.transmit_power_w * upload_s
+        return working_s + waiting_s - self._hidden_s(working_s, waiting_s), float(energy_j)
+
+    def overlapped(self, parts: Parts) -> Parts:
+        """An inference's parts, less the stalls that fall while it waits for the edge."""
+        if self.throttle is None:
+            return parts
+        working_s = parts.preprocess_s + parts.device_s + parts.encode_s + parts.other_s
+        left = 1 - self._hidden_s(working_s, max(parts.total_s - working_s, 0.0)) / working_s
+        shortened = {name: left * getattr(parts, name) for name in ("preprocess_s", "device_s", "encode_s", "other_s")}
+        return replace(parts, **shortened)
+
+    def best_way(self, cut: int, rate_bps: float, trip_s: float = 0.0, among: Sequence[W] | None = None) -> W | None:
+        """The way that suits a cut at this rate, or None if the cut sends nothing. The default is `among` all of them.
 
         That is the soonest answered, or `for_throughput` the one that keeps the busiest resource least busy.
         """
@@ -249,7 +270,7 @@ class LatencyModel(Generic[W]):
             device_s = way.cost.read_s + self.reach_s[cut] + sending.encode_s
             return max(device_s, 8 * sending.size_bytes / rate_bps, sending.edge_s) + _TIE_SHARE * latency_s
 
-        ways = self.ways[cut]
+        ways = self.ways[cut] if among is None else among
         if len(ways) == 1:
             return ways[0]
         return min(ways, key=time_s, default=None)
@@ -283,10 +304,12 @@ class LatencyModel(Generic[W]):
             downlink_s = return_s(self.reply_bytes) - trip_s if self.leaves_work(cut) else 0.0
             device_s = self._read_s(way) + sending.encode_s + self.other_s[cut]
             edge_s = max(sending.edge_s - self.finish_s[cut] + tail_s, 0.0)
+            waiting_s = 8 * sending.size_bytes / rate_bps + sending.edge_s + sending.waiting_s
+            hidden_s = 0.0 if self.for_throughput else self._hidden_s(device_s + self.reach_s[cut], waiting_s)
             rows.append(
                 {
                     "payload_bytes": sending.size_bytes,
-                    "overhead_s": device_s + edge_s + downlink_s + sending.waiting_s,
+                    "overhead_s": max(device_s + edge_s + downlink_s + sending.waiting_s - hidden_s, 0.0),
                     "encode_s": way.cost.encode_s if way else 0.0,
                     "device_overhead_s": device_s,
                     "edge_overhead_s": edge_s,
@@ -296,6 +319,9 @@ class LatencyModel(Generic[W]):
         by_cut: dict[str, Any] = {name: tuple(row[name] for row in rows) for name in rows[0]}
         edge_stage_s = stage_times(time_s - tail_s for time_s in self.finish_s[:-1])
         return Profile(self.stage_s, edge_stage_s, self.stage_j, weights_bytes, **by_cut)
+
+    def _hidden_s(self, working_s: float, waiting_s: float) -> float:
+        return self.throttle.hidden_s(working_s, waiting_s) if self.throttle else 0.0
 
     def _read_s(self, way: W | None) -> float:
         return self.read_s if way is None else way.cost.read_s

@@ -1,6 +1,6 @@
 """What each stage of a model costs on given hardware."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ..base.errors import InputError
 from .checks import MAX_NAME_LENGTH, MAX_STAGES, check_numbers
@@ -54,3 +54,11 @@ class Profile:
     def stage_count(self) -> int:
         """N, the number of stages."""
         return len(self.device_s)
+
+
+def with_queue(profile: Profile, queue_s: float, has_tail: bool) -> Profile:
+    """A profile in which each cut that leaves the edge work also waits in its queue."""
+    last = profile.stage_count
+    given_s = profile.overhead_s or (0.0,) * (last + 1)
+    overhead_s = tuple(time_s + queue_s if cut < last or has_tail else time_s for cut, time_s in enumerate(given_s))
+    return replace(profile, overhead_s=overhead_s)

@@ -8,9 +8,10 @@ from ..base.errors import InputError
 from ..base.stored import Format
 from ..payloads.calibration import Promise
 from ..payloads.codecs import is_usable
-from ..payloads.ways import Way
+from ..payloads.ways import FileLimits, Way
 from ..payloads.ways.stored import ByCut, Ladders, StoredWay, check_stored, restored
 from ..stages.manifest import MAX_PROGRAM_BYTES, MAX_WEIGHTS_BYTES, Blob, Manifest
+from ..stages.preprocessing import Decoding
 
 MAX_CHUNK_BYTES = 1 << 20
 
@@ -36,6 +37,8 @@ class Offer:
         choices, ladders, other_ways: Its `ways`, as stored.
         tail_s: The edge's profiled time for the tail.
         promise: What its calibration holds to. An edge that takes no audits gives none.
+        file_limits: The picture files that it decodes. Older edges state none, and take `FileLimits.least`.
+        decoding: How its calibration lets a device read picture files.
     """
 
     revision: str
@@ -47,6 +50,8 @@ class Offer:
     ladders: Ladders = field(default_factory=dict)
     promise: Promise | None = None
     other_ways: tuple[StoredWay, ...] = ()
+    file_limits: FileLimits | None = None
+    decoding: Decoding = "exact"
 
     def __post_init__(self) -> None:
         count = self.manifest.stage_count

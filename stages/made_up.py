@@ -1,6 +1,9 @@
 """Made-up inputs, which are the same for the same seed."""
 
+import io
+
 import numpy as np
+from PIL import Image
 
 from .manifest import Manifest
 from .preprocessing import Preprocessing
@@ -18,6 +21,15 @@ def made_up_tensors(manifest: Manifest, seed: int) -> list[Array]:
 def made_up_pixels(preprocessing: Preprocessing, seed: int) -> Array:
     """A picture, as it is once resized."""
     return synthetic_pixels(preprocessing.pixel_spec, np.random.default_rng(seed % 2**64))
+
+
+def made_up_file(preprocessing: Preprocessing) -> bytes:
+    """A JPEG file that is somewhat larger than the model's input."""
+    pixels = synthetic_pixels(TensorSpec("uint8", (192, 256, 3)), np.random.default_rng(0))
+    tiles = -(-3 * max(preprocessing.height, preprocessing.width) // (2 * len(pixels)))
+    file = io.BytesIO()
+    Image.fromarray(np.tile(pixels, (tiles, tiles, 1))).save(file, "JPEG", quality=90)
+    return file.getvalue()
 
 
 def synthetic_pixels(spec: TensorSpec, rng: np.random.Generator) -> Array:

@@ -150,6 +150,23 @@ class Manifest:
         values = [sum(spec.value_count for spec in specs) for specs in self.cuts]
         return tuple(cut for cut, least in enumerate(accumulate(values, min)) if values[cut] == least)
 
+    @cached_property
+    def input_like_cuts(self) -> frozenset[int]:
+        """The cuts that may show the input: those before any weights, and those with a tensor of an input's shape."""
+
+        def shapes(cut: int) -> set[tuple[int, ...]]:
+            return {tuple(sorted(side for side in spec.shape if side > 1)) for spec in self.cuts[cut]} - {()}
+
+        # A stage that only normalises has a few weights too, each in a single row.
+        mixes = [
+            any(sum(side > 1 for side in spec.shape) > 1 for spec in stage.weight_specs.values())
+            for stage in self.stages
+        ]
+        cuts = range(len(self.cuts))
+        return frozenset(
+            cut for cut in cuts if self.leaves_work(cut) and (not any(mixes[:cut]) or shapes(cut) & shapes(0))
+        )
+
     def leaves_work(self, cut: int) -> bool:
         """Whether the edge has anything left to compute at this cut."""
         return cut < len(self.stages) or self.tail is not None

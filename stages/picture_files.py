@@ -3,9 +3,9 @@
 import io
 import itertools
 import math
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from typing import NamedTuple
 
 from PIL import Image, ImageSequence, UnidentifiedImageError
 from PIL.JpegImagePlugin import JpegImageFile
@@ -13,11 +13,23 @@ from PIL.JpegImagePlugin import JpegImageFile
 from ..base.errors import InputError
 from .preprocessing import MAX_IMAGE_PIXELS, MAX_SOURCE_PIXELS, SOURCE_SIZE, Preprocessing, upright
 
-_LEAST_SHRINKING = 1.25
 # Raster formats only: Pillow would hand a PostScript file to an interpreter.
 _FORMATS = ("JPEG", "PNG", "WEBP", "BMP", "GIF", "TIFF", "PPM", "AVIF", "HEIF", "JPEG2000")
 _HEIC_BRANDS = (b"heic", b"heix", b"heim", b"heis", b"hevc", b"hevx", b"mif1", b"msf1")
+_SEAM = b"\xff\xd9\xff\xd8\xff"
 _LEAST_HUGE_BYTES = 1 << 17  # even a blank picture over the limit is larger
+
+
+class Shrinking(NamedTuple):
+    """Decode a JPEG picture at a half, a quarter or an eighth of its size, if that leaves `margin` times enough."""
+
+    preprocessing: Preprocessing
+    margin: float
+
+    def share(self, size: tuple[int, int]) -> float:
+        """The share of each side that must be left, whichever way up the picture turns out to be."""
+        placement = self.preprocessing.placement
+        return self.margin * max(*placement(size)[:2], *placement(size[::-1])[:2]) / max(size)
 
 
 def open_image(data: bytes) -> Image.Image:
@@ -25,15 +37,12 @@ def open_image(data: bytes) -> Image.Image:
     return open_frames(data, 1)[0]
 
 
-def open_frames(data: bytes, most: int, shrunk_for: Preprocessing | None = None) -> list[Image.Image]:
-    """The first frames of an image file.
-
-    With `shrunk_for`, a JPEG picture is decoded at a half, a quarter or an eighth of its size if that leaves enough.
-    """
-    return list(itertools.islice(each_frame(data, shrunk_for), most))
+def open_frames(data: bytes, most: int, shrinking: Shrinking | None = None) -> list[Image.Image]:
+    """The first frames of an image file."""
+    return list(itertools.islice(each_frame(data, shrinking), most))
 
 
-def each_frame(data: bytes, shrunk_for: Preprocessing | None = None) -> Iterator[Image.Image]:
+def each_frame(data: bytes, shrinking: Shrinking | None = None) -> Iterator[Image.Image]:
     """The frames of an image file, one at a time. A thumbnail, a depth map or a camera's second view is no frame."""
     with _reading():
         size = (image := _opened(data)).size
@@ -41,7 +50,7 @@ def each_frame(data: bytes, shrunk_for: Preprocessing | None = None) -> Iterator
             others = _joined_jpegs(data, image) if image.format == "JPEG" else ImageSequence.Iterator(image)
             yield from (upright(one).copy() for one in others if one.size == size)
         else:
-            yield _shrunk(image, shrunk_for) if image.format in ("JPEG", "MPO") else upright(image)
+            yield _shrunk(image, shrinking) if image.format in ("JPEG", "MPO") else upright(image)
 
 
 def has_frames(data: bytes, image: Image.Image | None = None) -> bool:
@@ -61,13 +70,18 @@ def _opened(data: bytes) -> Image.Image:
         with suppress(SyntaxError):
             if MAX_IMAGE_PIXELS < math.prod((huge := JpegImageFile(io.BytesIO(data))).size) <= MAX_SOURCE_PIXELS:
                 return huge
-    if data[4:8] == b"ftyp" and data[8:12] in _HEIC_BRANDS:
-        _learn_heic()
-    Image.init()
-    image = Image.open(io.BytesIO(data), formats=[name for name in _FORMATS if name in Image.OPEN])
+    formats = ["JPEG"] if data.startswith(b"\xff\xd8\xff") else _known_formats(data)
+    image = Image.open(io.BytesIO(data), formats=formats)
     if image.width * image.height > MAX_IMAGE_PIXELS:
         raise Image.DecompressionBombError
     return image
+
+
+def _known_formats(data: bytes) -> list[str]:
+    if data[4:8] == b"ftyp" and data[8:12] in _HEIC_BRANDS:
+        _learn_heic()
+    Image.init()
+    return [name for name in _FORMATS if name in Image.OPEN]
 
 
 def _learn_heic() -> None:
@@ -94,12 +108,11 @@ def _reading() -> Iterator[None]:
         raise InputError(f"The picture is damaged ({error!s:.100}). Copy or save it again.") from None
 
 
-def _shrunk(image: Image.Image, preprocessing: Preprocessing | None) -> Image.Image:
+def _shrunk(image: Image.Image, shrinking: Shrinking | None) -> Image.Image:
     size = image.size
     share = 0.5 if math.prod(size) > MAX_IMAGE_PIXELS else 1.0
-    if preprocessing:  # whichever way up it turns out to be, the final resize must still average over several pixels
-        longest = max(*preprocessing.placement(size)[:2], *preprocessing.placement(size[::-1])[:2])
-        share = min(_LEAST_SHRINKING * longest / max(size), share)
+    if shrinking:
+        share = min(shrinking.share(size), share)
     if share > 0.5:
         return upright(image)
     image.draft(None, (max(int(share * size[0]), 1), max(int(share * size[1]), 1)))
@@ -111,6 +124,7 @@ def _shrunk(image: Image.Image, preprocessing: Preprocessing | None) -> Image.Im
 def _joined_jpegs(data: bytes, first: Image.Image) -> Iterator[Image.Image]:
     """Motion JPEG is whole files end to end."""
     yield first
-    for seam in re.finditer(b"\xff\xd9\xff\xd8\xff", data) if "mp" not in first.info else ():
+    seam = -1
+    while "mp" not in first.info and (seam := data.find(_SEAM, seam + 1)) >= 0:
         with suppress(OSError):  # those bytes may also stand in metadata
-            yield Image.open(io.BytesIO(data[seam.start() + 2 :]), formats=["JPEG"])
+            yield Image.open(io.BytesIO(data[seam + 2 :]), formats=["JPEG"])

@@ -25,6 +25,13 @@ _TURNS = {
 _MAX_SIDE = 8192
 _MAX_FRAMES = 1024
 SOURCE_SIZE = "splitwire.source_size"
+Decoding = Literal["exact", "cropped", "gently shrunk", "shrunk"]
+"""How a picture file is read. "cropped" resizes only the part that is kept, which moves a few values by 1.
+
+The last two also decode a large JPEG picture at a half, a quarter or an eighth of its size.
+"""
+# For those, how many times the resized picture's sides must be left, so that the resizing still averages some pixels.
+SHRINKING_MARGINS: dict[Decoding, float] = {"gently shrunk": 2.5, "shrunk": 1.25}
 # Those that the first release did not have, with their defaults.
 LATER_FIELDS = {"fit": None, "scaled": None, "fill": None, "layout": "batch", "frames": 1, "antialias": True}
 
@@ -169,7 +176,7 @@ def check_not_empty(image: Image.Image) -> None:
         raise InputError("The picture is empty. Give one with at least one pixel.")
 
 
-def fitted_pixels(recipe: Preprocessing, image: Image.Image) -> Array:
+def fitted_pixels(recipe: Preprocessing, image: Image.Image, decoding: Decoding = "exact") -> Array:
     """A picture that is already `upright`, resized and cropped."""
     mode = "RGB" if len(recipe.mean) == 3 else "L"
     width, height, left, top = recipe.placement(source_size(image))
@@ -178,8 +185,16 @@ def fitted_pixels(recipe: Preprocessing, image: Image.Image) -> Array:
     if width * height > MAX_IMAGE_PIXELS:
         raise InputError(f"A picture of {image.width}x{image.height} is too narrow to resize. Crop it.")
 
-    if recipe.antialias:
-        image = image.resize((width, height), Image.Resampling[recipe.interpolation.upper()])
+    resampling = Image.Resampling[recipe.interpolation.upper()]
+    is_inside = recipe.fit not in ("pad", "border") and width >= recipe.width and height >= recipe.height
+    if recipe.antialias and is_inside and decoding != "exact":
+        across = image.width / width
+        down = image.height / height
+        right = min((left + recipe.width) * across, image.width)
+        bottom = min((top + recipe.height) * down, image.height)
+        image = image.resize((recipe.width, recipe.height), resampling, (left * across, top * down, right, bottom))
+    elif recipe.antialias:
+        image = image.resize((width, height), resampling)
     else:
         whole = (0, 0, *image.size)
         image = image.transform((width, height), Image.Transform.EXTENT, whole, Image.Resampling.BILINEAR)
@@ -194,18 +209,25 @@ def fitted_pixels(recipe: Preprocessing, image: Image.Image) -> Array:
     return np.asarray(image).reshape(recipe.height, recipe.width, len(recipe.mean))
 
 
-def _orientation(image: Image.Image) -> int:
+def orientation_of(image: Image.Image) -> int:
+    """A picture's EXIF orientation, or 1 if it states none that exists."""
     try:
-        return int(image.getexif().get(ExifTags.Base.Orientation, 1))
+        stated = int(image.getexif().get(ExifTags.Base.Orientation, 1))
     except Exception:  # Pillow raises many types on odd metadata, which says nothing against the pixels
         return 1
+    return stated if stated in _TURNS else 1
+
+
+def upright_size(stored: tuple[int, int], orientation: int) -> tuple[int, int]:
+    """The width and height of a picture, once it is turned."""
+    return stored[::-1] if orientation >= 5 else stored
 
 
 def upright(image: Image.Image) -> Image.Image:
     """A picture as a viewer shows it: upright, 8-bit grey or RGB, transparency on white."""
     bits = max(getattr(image, "tag_v2", {}).get(ExifTags.Base.BitsPerSample) or (16,))
     image.load()  # Pillow turns a TIFF picture as it loads it
-    if (turn := _TURNS.get(_orientation(image))) is not None:
+    if (turn := _TURNS.get(orientation_of(image))) is not None:
         # Not exif_transpose, which writes all the metadata out again, and fails on any odd entry.
         image = image.transpose(turn)
         image.info = {name: image.info[name] for name in ("transparency", "duration") if name in image.info}

@@ -74,7 +74,7 @@ def check_arrays(arrays: Sequence[Array], specs: Sequence[TensorSpec], taker: st
 def aligned_array(spec: TensorSpec) -> Array:
     """An uninitialised array that starts on the alignment boundary."""
     memory = np.empty(spec.size_bytes + ALIGNMENT_BYTES, np.uint8)
-    start = -memory.ctypes.data % ALIGNMENT_BYTES
+    start = -memory.__array_interface__["data"][0] % ALIGNMENT_BYTES
     return memory[start : start + spec.size_bytes].view(spec.dtype).reshape(spec.shape)
 
 

@@ -1,16 +1,17 @@
 """Answers a device's inputs, any number at once."""
 
 import itertools
-import logging
 import threading
 import time
 from concurrent.futures import Future
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from typing import NamedTuple
 
 import numpy as np
 
 from ...base.errors import InputError
+from ...base.ration import Ration
+from ...base.tuning import Background
 from ...base.turns import Turns
 from ...models.inputs import Input
 from ...stages.structure import Outputs
@@ -18,18 +19,17 @@ from ..errors import CLOSED, Cancelled, ClosedMidway, DeviceClosed, EdgeUnavaila
 from ..planning.deployment import Deployment
 from ..planning.estimator import Estimator
 from ..planning.forecast import RunForecast
+from ..planning.routes import Router
 from ..planning.updater import Updater
 from ..records import Audit, Result
 from .auditor import Auditor, kind_to_audit
-from .inference import Inference, Job, Peers
+from .inference import FileRefused, Inference, Job, Peers
 from .resources import Resources
 from .results import deliver, result_of
 from .rounds import EdgeMemory
 from .run_log import RunLog
 from .threads import RaceThreads, threads
 from .timeline import Timeline
-
-_log = logging.getLogger(__name__)
 
 
 class Answered(NamedTuple):
@@ -53,6 +53,7 @@ class Answerer:
         log: RunLog | None,
         in_flight: int,
         audit_share: float,
+        learning: Ration,
     ) -> None:
         self._resources = resources
         self._updater = updater
@@ -63,8 +64,8 @@ class Answerer:
         self._places = Turns(in_flight)
         self._unanswered: set[int] = set()
         self._callers = threads(undo, in_flight, "inference")
-        self._learner = threads(undo, 1, "estimator")
-        self._peers = Peers(lambda: len(self._unanswered) > 1, EdgeMemory(), RaceThreads(undo, in_flight))
+        self._learning = learning
+        self._peers = Peers(lambda: len(self._unanswered) > 1, EdgeMemory(), RaceThreads(undo, in_flight), Router())
         self._auditor = Auditor(resources, audit_share, threads(undo, 1, "audit"), self._audited)
 
     def admit(
@@ -132,6 +133,10 @@ class Answerer:
                 if wait_s is None:
                     wait_s = time.perf_counter() - job.in_hand_at
                 return self._attempt(deployment, job, Timeline(job.number, job.in_hand_at, wait_s, retried=is_redone))
+            except FileRefused as refusal:
+                job = _without_file(job, deployment, refusal)
+                is_redone = True
+                continue
             except VersionGone:
                 if is_redone and time.monotonic() > give_up_at:
                     raise
@@ -146,6 +151,8 @@ class Answerer:
         manifest = deployment.offer.manifest
         if not (isinstance(cut, int | np.integer) and 0 <= cut <= manifest.stage_count):
             raise InputError(f"There is no cut {cut}: {manifest.name} has cuts 0 to {manifest.stage_count}.")
+        if cut in deployment.estimator.first.barred:
+            raise InputError(f"What cut {cut} sends may show the input. Give a later cut, or drop --features-only.")
         if cut > deployment.placed:
             self._updater.settle()
             deployment = self._updater.deployment
@@ -160,25 +167,36 @@ class Answerer:
         resources = self._resources
         is_audited = self._auditor.is_due(deployment)
         kind = kind_to_audit(deployment) if is_audited else deployment.kind
+        began_s = resources.processor.worked_s()
+        was_alone = not self._peers.are_any()
         inference = Inference(resources, self._peers, deployment, job, kind, timeline)
         answer = inference.run()
         outputs, output = deliver(inference, answer, resources.settings.engine)
 
-        seen = timeline.observation()
+        if was_alone and not self._peers.are_any() and not self._auditor.is_busy:
+            timeline.worked_s = resources.processor.worked_s() - began_s
+        measured = timeline.parts()
+        seen = timeline.observation(measured, is_throttled=resources.settings.throttle is not None)
         result = result_of(
             inference,
             seen,
             outputs,
             output=output,
+            measured=measured,
             forecast=self._forecast.parts(job.cut),
             reports_snr=resources.gauge.link.reports_snr,
             downloaded_bytes=self._updater.downloaded_bytes,
             audits_missed=self._auditor.missed,
         )
         if deployment.estimator.note(seen, timeline.latency_s):
-            with suppress(RuntimeError):  # closed meanwhile
-                self._learner.submit(_learn, deployment.estimator)
+            self._learn(deployment.estimator, job.number)
         return Answered(result, inference, answer if is_audited else None)
+
+    def _learn(self, estimator: Estimator, number: int) -> None:
+        """Handing it to another thread would take as long as doing it."""
+        if number < Background.SETTLING_INFERENCES or self._learning.is_due():
+            with self._learning.spending():
+                estimator.learn()
 
     def _audited(self, audit: Audit) -> None:
         if self._log:
@@ -186,8 +204,9 @@ class Answerer:
         self._resources.observer.audited(audit)
 
 
-def _learn(estimator: Estimator) -> None:
-    try:
-        estimator.learn()
-    except Exception:  # nobody awaits this
-        _log.exception("Learning from an inference failed")
+def _without_file(job: Job, deployment: Deployment, refusal: FileRefused) -> Job:
+    """The job again, for the device to decode. If the file is damaged, that will say how."""
+    files = deployment.estimator.files
+    if files is not None and refusal.was_too_large:
+        files.refused(refusal.header)
+    return job._replace(may_send_file=False)

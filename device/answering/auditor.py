@@ -4,10 +4,11 @@ import logging
 import random
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 
 from ...base.errors import InputError, SplitwireError
 from ...base.tuning import Audits
@@ -15,8 +16,9 @@ from ...models.answers import Agreement, Kind, kind_judging
 from ...models.inputs import Input
 from ...payloads.calibration import Promise
 from ...payloads.payload import Payload
-from ...payloads.ways import Held, Picture
+from ...payloads.ways import Features, Held, Picture, Way
 from ...protos.tensors import outputs_in
+from ...stages.specs import Array
 from ...stages.structure import Outputs
 from ..errors import Cancelled
 from ..planning.deployment import Deployment
@@ -29,18 +31,19 @@ from .timeline import Timeline
 
 _log = logging.getLogger(__name__)
 
-_EXACT_WAY = Picture(0, "lossless")  # the input itself, which no rounded weight touches
+_LOSSLESS_SHARE = 0.7  # of a photograph's pixels that are left once they are coded. A smaller file is sent instead
 
 
 @dataclass(frozen=True)
 class _Due:
-    """An inference to audit. `kind` reads its `answer`."""
+    """An inference to audit. `kind` reads its `answer`. It keeps its `input`, or else only the `features` it sent."""
 
     deployment: Deployment
     promise: Promise
     timeline: Timeline
     id: str
     input: Input
+    features: Sequence[Array]
     answer: Outputs
     kind: Kind
 
@@ -75,12 +78,18 @@ class Auditor:
         self._reported_missed = 0
         self._usual_weight = 0.0
         self._empty_audits = 0
+        self._under_way: list[str] = []
+
+    @property
+    def is_busy(self) -> bool:
+        """Whether an audit is taking some of the processor."""
+        return bool(self._under_way)
 
     def is_due(self, deployment: Deployment) -> bool:
         """Whether to audit the inference that begins now."""
         if deployment.offer.promise is None:
             return False
-        drifting = deployment.estimator.suspects_drift()
+        drifting = deployment.estimator.suspects_drift
         if drifting and not self._drifting:
             self._surge_audits = Audits.SURGE[1]
         self._drifting = drifting or self._surge_audits > 0
@@ -94,7 +103,11 @@ class Auditor:
         deployment = inference.deployment
         promise = deployment.offer.promise
         assert promise is not None
-        if all(one.exact for one in inference.timeline.rounds):
+        timeline = inference.timeline
+        was_lossy = not all(one.exact for one in timeline.rounds)
+        if self._resources.settings.features_only:  # an answer that the device went on to finish lost nothing there
+            was_lossy = was_lossy and timeline.rounds[-1].way.cut == timeline.cut and not timeline.rounds[-1].exact
+        if not was_lossy:
             if deployment.estimator.caution:  # or lossy ways, once given up, would never be tried again
                 deployment.estimator.audited(0.0, 1 - promise.budget)
             return
@@ -103,15 +116,18 @@ class Auditor:
             return
 
         # The caller may change its tensors and the answer's.
+        features_only = self._resources.settings.features_only
         due = _Due(
             deployment=deployment,
             promise=promise,
             timeline=inference.timeline,
             id=inference.id,
-            input=inference.input.detached(),
+            input=Input() if features_only else inference.input.detached(),
+            features=[array.copy() for array in inference.sent.tensors] if features_only else (),
             answer=Outputs(answer.structure, [array.copy() for array in answer.arrays]),
             kind=inference.kind,
         )
+        self._under_way.append(due.id)
         with suppress(RuntimeError):  # closed meanwhile
             self._thread.submit(self._run, due)
 
@@ -135,6 +151,7 @@ class Auditor:
             _log.exception("An audit failed")
             self._miss("See the error above.")
         finally:
+            self._under_way.remove(due.id)
             self._places.release()
 
     def _audit(self, due: _Due) -> Audit:
@@ -192,25 +209,22 @@ class Auditor:
         timeline = due.timeline
         offer = due.deployment.offer
 
-        def pack() -> Payload:
-            return _EXACT_WAY.pack(Held(offer.manifest, due.input.decoded(offer.manifest)))
-
         # With its inference's rank it takes the next turn. A busy device never has one to spare.
-        work = Work("encode_s", offer.manifest, 0, pack)
-        payload, span = resources.processor.do(work, timeline.number, resources.closed)
+        work = Work("encode_s", offer.manifest, 0, partial(_packed_exactly, due))
+        (way, payload), span = resources.processor.do(work, timeline.number, resources.closed)
 
-        header = resources.client.header(offer, due.id, 0)
+        header = resources.client.header(offer, due.id, way.cut)
         header.audit = True
         header.brief = judge.reply_name
         origin = time.perf_counter()
         request = Request(
             header=header,
             payload=payload,
-            way=_EXACT_WAY,
+            way=way,
             manifest=offer.manifest,
             upload_bytes=payload.size_bytes,
             reply_bytes=1,
-            edge_s=due.deployment.estimator.model.finish_s[0],
+            edge_s=due.deployment.estimator.model.finish_s[way.cut],
             rank=timeline.number,
             clock=resources.link_clock(timeline.number, origin, timeline.start_s + origin - timeline.in_hand_at),
             cancel=resources.closed,
@@ -218,6 +232,24 @@ class Auditor:
             spread=Spread(timeline.number, Audits.SPREAD / self._share_now(), lambda: resources.client.inferences),
         )
         return request, span.duration_s
+
+
+def _packed_exactly(due: _Due) -> tuple[Way, Payload]:
+    """The input itself, which no rounded weight and no quick reading touches, unless only features may leave."""
+    manifest = due.deployment.offer.manifest
+    if due.features:
+        way: Way = Features(due.timeline.cut, "lossless")
+        return way, way.pack(Held(manifest, due.input, due.features))
+
+    header = due.timeline.header
+    file = due.deployment.estimator.priced_file(header)
+    pixel_bytes = manifest.preprocessing.pixel_spec.size_bytes if manifest.preprocessing else 0
+    if file is not None and file.way.cost.size_bytes < _LOSSLESS_SHARE * pixel_bytes:
+        with suppress(InputError):
+            return file.way, file.way.pack(Held(manifest, due.input))
+
+    way = Picture(0, "lossless")
+    return way, way.pack(Held(manifest, due.input.decoded_again(manifest, "exact")))
 
 
 def _judged(due: _Due) -> tuple[Kind, Outputs]:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from ...base.errors import BadInput, InputError
+from ...base.throttle import Throttle
 from ...base.turns import Turns
 from ...stages.engines.interface import FAILED_ON_INPUT
 from ...stages.manifest import Manifest
@@ -23,19 +24,24 @@ class Work(NamedTuple):
 
 
 class Span(NamedTuple):
-    """A piece of the device's work. `part` is a field of Parts, and `cut` is where the device stood after it."""
+    """A piece of the device's work. `part` is a field of Parts, and `cut` is where the device stood after it.
+
+    `cost_s` is its duration, or under a throttle what that would be on average.
+    """
 
     part: str
     cut: int
     wait_s: float
     duration_s: float
     emulated_s: float
+    cost_s: float
 
 
 class Processor:
     """This machine as it is. The lowest rank goes first, so that inferences finish in order."""
 
-    def __init__(self) -> None:
+    def __init__(self, throttle: Throttle | None = None) -> None:
+        self._throttle = throttle
         self._turns = Turns()
 
     def do(self, work: Work, rank: float, cancel: threading.Event) -> tuple[Any, Span]:
@@ -45,14 +51,22 @@ class Processor:
             if cancel.is_set():
                 raise Cancelled
             began_at = time.perf_counter()
+            began_s = self.worked_s()
             value, emulated_s = self.run(work, cancel)
-            return value, Span(work.part, work.cut, wait_s, time.perf_counter() - began_at, emulated_s)
+            worked_s = self.worked_s() - began_s
+            duration_s = time.perf_counter() - began_at
+            cost_s = worked_s if self._throttle else duration_s
+            return value, Span(work.part, work.cut, wait_s, duration_s, emulated_s, cost_s)
         except InputError as error:
             if FAILED_ON_INPUT in str(error):
                 raise ModelFailed(str(error)) from None
             raise BadInput(str(error)) from None
         finally:
             self._turns.give_back()
+
+    def worked_s(self) -> float:
+        """Under a throttle, a clock of the time that the process's work takes on average. Otherwise it stands at 0."""
+        return time.process_time() / self._throttle.cpus if self._throttle else 0.0
 
     def run(self, work: Work, cancel: threading.Event) -> tuple[Any, float]:
         """The work's result, and the seconds of deliberate waiting."""

@@ -37,6 +37,7 @@ def result_of(
     outputs: Outputs,
     *,
     output: Any,
+    measured: Parts,
     forecast: Parts,
     reports_snr: bool,
     downloaded_bytes: int,
@@ -71,7 +72,7 @@ def result_of(
         forecast_s=forecast.total_s,
         predicted_s=predicted.total_s,
         expected_s=issued.plan.latency_s + issued.moved_s,
-        measured=seen.measured,
+        measured=measured,
         forecast=forecast,
         predicted=predicted,
         emulated_s=timeline.emulated_s(),
@@ -106,7 +107,7 @@ def _predicted(inference: Inference) -> Parts:
             queue_s=inference.queue_s,
             return_s=one.times.return_s,
         )
-    return predicted
+    return model.overlapped(predicted)
 
 
 def _energy_j(inference: Inference, seen: Observation) -> float:

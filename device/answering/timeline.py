@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from itertools import pairwise
 
+from ...payloads.codecs.containers import Header
 from ...payloads.ways import Needs
 from ...policy.latency import Parts
 from ...policy.strategies import Upload
@@ -20,6 +21,8 @@ class Timeline:
         wait_s: From the input in hand until the inference could begin.
         start_s: When it began, on the link's clock.
         read: How much of its input has been read.
+        header: That of its picture file, if it has one.
+        worked_s: Under a throttle, all that it took of the processor. None if that was shared with other inferences.
         rounds: The uploads that got a reply.
         abandoned: Those that a race gave up.
         retried: A call failed, or the version changed, so time was lost that the next inference will not lose.
@@ -32,6 +35,8 @@ class Timeline:
     latency_s: float = 0.0
     cut: int = 0
     read: Needs = Needs.DECODED
+    header: Header | None = None
+    worked_s: float | None = None
     spans: list[Span] = field(default_factory=list)
     rounds: list[Round] = field(default_factory=list)
     abandoned: list[Upload] = field(default_factory=list)
@@ -54,8 +59,8 @@ class Timeline:
         return [one for one in self.rounds if one.way.cut == self.cut or not one.raced]
 
     def segment_s(self) -> dict[range, float]:
-        """The time of each run of stages that finished."""
-        times_s = {0: 0.0} | {span.cut: span.duration_s for span in self.spans if span.part == "device_s"}
+        """The cost of each run of stages that finished."""
+        times_s = {0: 0.0} | {span.cut: span.cost_s for span in self.spans if span.part == "device_s"}
         return {range(start, stop): times_s[stop] for start, stop in pairwise(times_s)}
 
     def emulated_s(self) -> float:
@@ -63,13 +68,19 @@ class Timeline:
         on_device_s = sum(span.emulated_s for span in self.spans if span.cut <= self.cut)
         return on_device_s + sum(one.times.emulated_s for one in self.awaited_rounds())
 
-    def observation(self) -> Observation:
-        """What it shows of the costs."""
+    def observation(self, measured: Parts, is_throttled: bool) -> Observation:
+        """What it shows of the costs. `measured` is its `parts`."""
+        other_s: float | None = measured.other_s
+        if self.retried or self.abandoned:
+            other_s = None
+        elif is_throttled:  # the calls' work is then part of it
+            other_s = self.worked_s and max(self.worked_s - sum(span.cost_s for span in self.spans), 0.0)
         return Observation(
             cut=self.cut,
-            measured=self.parts(),
             read=self.read,
+            read_s=sum(span.cost_s for span in self.spans if span.part == "preprocess_s"),
+            header=self.header,
             segment_s=self.segment_s(),
             rounds=self.rounds,
-            is_usual=not (self.retried or self.abandoned),
+            other_s=other_s,
         )

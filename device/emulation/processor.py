@@ -51,6 +51,7 @@ def slowed(first: FirstEstimates, slowdown: float) -> FirstEstimates:
         first,
         ways=[slower_packing(way, slowdown) for way in first.ways],
         read_s={needs: slowdown * time_s for needs, time_s in first.read_s.items()},
+        files=first.files and first.files._replace(decoding_s=slowdown * first.files.decoding_s),
         stage_s=[slowdown * time_s for time_s in first.stage_s],
     )
 

@@ -6,6 +6,8 @@ from typing import Any
 
 from ...base.errors import InputError
 from ...base.machine import slowdown_for
+from ...base.ration import Ration
+from ...base.throttle import cpu_throttle
 from ...link import Link, RealLink
 from ...models.inputs import Input
 from ...models.timing import Start
@@ -53,6 +55,10 @@ class EmulatedRig(Rig):
     def estimator(self, first: FirstEstimates, offer: Offer) -> Estimator:
         return super().estimator(slowed(first, self.slowdown), offer)
 
+    def learning_ration(self) -> Ration:
+        """An emulated wait is no processor time, so a share of that would starve it."""
+        return Ration(1.0, 0.0) if self.link.emulated or self.slowdown > 1 else super().learning_ration()
+
     def logged_setting(self) -> dict[str, Any]:
         return super().logged_setting() | {"slowdown": self.slowdown, "cpu_mhz": self._cpu_mhz}
 
@@ -64,8 +70,13 @@ class PaperRig(EmulatedRig):
     """The paper's processors and number sizes."""
 
     def __init__(self, settings: Settings, link: Link, scenario: PaperScenario) -> None:
-        super().__init__(replace(settings, exact_weights=True, follow_drift=False, stops_anywhere=True), link)
+        own = replace(settings, exact_weights=True, follow_drift=False, stops_anywhere=True, chooses_ways=False)
+        super().__init__(own, link)
         self._profiles = PaperProfiles(scenario)
+
+    @property
+    def default_policy(self) -> str:
+        return self.link.default_policy
 
     def connect(self, client: EdgeClient, epoch: float) -> tuple[Transport, Gauge]:
         transport, gauge = super().connect(client, epoch)
@@ -106,6 +117,8 @@ def rig_for(
         if slowdown != 1 or settings.codec not in (None, "raw"):
             raise InputError("The paper's scenario sets the device's speed and sizes. Drop --slowdown and --codec.")
         return PaperRig(settings, link, scenario)
+    if slowdown == 1:
+        settings = replace(settings, throttle=cpu_throttle())
     if rig_class is None and isinstance(link, RealLink) and slowdown == 1 and cpu_mhz is None:
         return Rig(settings, link)
     return (rig_class or EmulatedRig)(settings, link, slowdown, cpu_mhz)

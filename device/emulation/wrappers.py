@@ -23,6 +23,10 @@ class WrappedTransport(Transport):
     def can_cancel(self) -> bool:
         return self._inner.can_cancel
 
+    @property
+    def can_give_up(self) -> bool:
+        return self._inner.can_give_up
+
     def upload_bytes(self, manifest: Manifest, cut: int, payload: Payload) -> float:
         return self._inner.upload_bytes(manifest, cut, payload)
 

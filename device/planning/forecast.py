@@ -53,4 +53,4 @@ class RunForecast:
             own = model.round_parts(cut, one, queue_s=self._queue_s, return_s=self._trip_s)
             parts += replace(own, edge_s=edge_s) * share
             share *= one.more_share
-        return parts
+        return model.overlapped(parts)

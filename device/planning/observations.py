@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from enum import Enum, auto
 from typing import NamedTuple
 
+from ...payloads.codecs.containers import Header
 from ...payloads.ways import Needs, Way
-from ...policy.latency import Parts
 from ..transport.interface import CallTimes
 
 
@@ -26,6 +26,7 @@ class Round:
     Attributes:
         way: The round as it was planned, with what was expected of it.
         form: That of the payload. A way may hand an input over to another.
+        encode_s, call_s: What the packing and the call cost, as in `Cost`.
         exact: The payload lost nothing.
         raced: The device went on computing meanwhile.
     """
@@ -34,6 +35,7 @@ class Round:
     form: str
     payload_bytes: int
     encode_s: float
+    call_s: float
     exact: bool
     raced: bool
     heard: Heard
@@ -42,17 +44,19 @@ class Round:
 
 
 class Observation(NamedTuple):
-    """One finished inference.
+    """One finished inference. Its times are what its work cost, which under a throttle is not what a clock showed.
 
     Attributes:
         read: How much of its input was read.
+        header: That of its picture file, if it had one.
         segment_s: The time of each run of stages that finished.
-        is_usual: No retry and no abandoned upload took time that the next inference will not take.
+        other_s: Its bookkeeping. None if that cannot be told, as after a retry or an abandoned upload.
     """
 
     cut: int
-    measured: Parts
     read: Needs
+    read_s: float
+    header: Header | None
     segment_s: Mapping[range, float]
     rounds: Sequence[Round]
-    is_usual: bool
+    other_s: float | None

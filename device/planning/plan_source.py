@@ -20,12 +20,13 @@ from ..transport.client import EdgeClient
 from ..transport.gauge import Gauge
 from .cache import StageCache
 from .estimator import Estimator
+from .plans import Plans, queued_cuts
 from .reviewer import IssuedPlan, Reviewer, Situation
 
 TUNING = Reviews()
 
 
-class PlanSource:
+class PlanSource(Plans):
     """Built-in policies are planned on the edge. A user's own is planned here, from the edge's completed problem.
 
     `key` names the device, its link and its policy among the plans in the cache.
@@ -48,7 +49,6 @@ class PlanSource:
         self._stored_at = -math.inf
 
     def stored(self, offer: Offer, estimator: Estimator, pinned: int | None) -> IssuedPlan | None:
-        """The plan that an earlier run made in the same setting, so that a restart wants the same stages."""
         saved = None if self._own_policy else self._cache.load(PLAN, self._record_key(offer, estimator, pinned))
         if saved is None:
             return None
@@ -57,7 +57,6 @@ class PlanSource:
         return None if self._reviewer.uses_changed(issued, conditions.uses) else issued
 
     def store(self, offer: Offer, estimator: Estimator, pinned: int | None, issued: IssuedPlan) -> None:
-        """Keep a plan for the next start. `pinned` is the placement that the user asked for, if any."""
         if self._own_policy is not None:
             return
         key = self._record_key(offer, estimator, pinned)
@@ -68,7 +67,6 @@ class PlanSource:
             self._cache.store(PLAN, key, SavedPlan(issued.problem, issued.plan))
 
     def fresh(self, offer: Offer, estimator: Estimator, placed: int | None, held: Collection[int] = ()) -> IssuedPlan:
-        """A new plan, for exactly `placed` stages if given. Stages that are `held` cost nothing to place."""
         channel = self._gauge.link.channel()
         rate_bps = channel.median_rate_bps()
         weights_bytes = tuple(
@@ -96,7 +94,6 @@ class PlanSource:
         return issued
 
     def without_edge(self, offer: Offer, estimator: Estimator) -> IssuedPlan:
-        """A plan that holds every stage, made here from the edge's times as it last offered them."""
         count = offer.manifest.stage_count
         channel = self._gauge.link.channel()
         rate_bps = channel.median_rate_bps()
@@ -108,11 +105,11 @@ class PlanSource:
             edge_s=problem.profile.edge_s,
             queue_s=0.0,
             rate_bps=rate_bps,
-            queued_cuts=_queued_cuts(offer),
+            queued_cuts=queued_cuts(offer),
         )
 
     def stops(self, issued: IssuedPlan) -> Collection[int]:
-        """Where to stop under a plan. The stops of the one before stay, or two close plans would load in turn."""
+        """The stops of the plan before stay, or two close plans would load in turn."""
         placed = issued.plan.placed
         if self._stops_anywhere:
             return range(placed + 1)
@@ -121,14 +118,12 @@ class PlanSource:
         return {cut for stops in self._recent_stops if max(stops) == placed for cut in stops}
 
     def review_due(self, issued: IssuedPlan) -> bool:
-        """Whether to call `reviewed` now."""
         now = time.monotonic()
         if self._reviewer.review_due(now, self._client.inferences):
             return True
         return self._reviewer.may_follow_link(now) and self._gauge.has_shifted(issued.problem.channel)
 
     def reviewed(self, offer: Offer, estimator: Estimator, issued: IssuedPlan, pinned: bool) -> IssuedPlan:
-        """The plan to follow from now on: a new one, or the same with its expectation brought up to date."""
         client = self._client
         reviewer = self._reviewer
         problem = issued.problem
@@ -166,10 +161,5 @@ class PlanSource:
 
 def _issued(offer: Offer, saved: SavedPlan, edge_s: tuple[float, ...], queue_s: float, rate_bps: float) -> IssuedPlan:
     return IssuedPlan(
-        saved.problem, saved.plan, edge_s=edge_s, queue_s=queue_s, rate_bps=rate_bps, queued_cuts=_queued_cuts(offer)
+        saved.problem, saved.plan, edge_s=edge_s, queue_s=queue_s, rate_bps=rate_bps, queued_cuts=queued_cuts(offer)
     )
-
-
-def _queued_cuts(offer: Offer) -> int:
-    manifest = offer.manifest
-    return manifest.stage_count + 1 if manifest.tail else manifest.stage_count

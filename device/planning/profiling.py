@@ -1,25 +1,30 @@
 """Times a model on this device, and the calls to its edge."""
 
 import statistics
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
 from ...base.errors import InputError
 from ...base.machine import cpu_quota, describe_machine
-from ...base.tuning import Profiling
+from ...base.tuning import Choosing, Profiling
 from ...models import timing
 from ...models.answers import kind_replying
 from ...models.inputs import Input
 from ...models.timing import MACHINE_PROFILE, CallCost, MachineProfile, Start
 from ...payloads.codecs import needs_basis
-from ...payloads.ways import Needs, Way
+from ...payloads.codecs.containers import Header, header_of
+from ...payloads.ways import Features, FileLimits, Needs, Way, usual_way_class
+from ...policy.latency import Cost
 from ...protos.offer import Offer
+from ...stages.made_up import made_up_file
 from ...stages.manifest import Manifest
+from ...stages.preprocessing import SHRINKING_MARGINS, Decoding, Preprocessing
 from ..settings import Settings
 from ..transport.client import EdgeClient
 from .estimator import FirstEstimates, slower_packing
+from .files import FirstFileCosts, work
 from .store import StageStore
 
 
@@ -50,14 +55,24 @@ class Profiler:
         machine = given or self._stored_or_measured(offer, examples)
 
         first = FirstEstimates.of_profile(machine, offer.edge_s, settings.device_power_w)
-        first = replace(first, tail_s=offer.tail_s)
+        first = replace(first, tail_s=offer.tail_s, decoding=offer.decoding, barred=settings.barred_cuts(manifest))
         if offer.ways:
             factor = self._packing_factor(manifest, offer.ways, examples)
             first = replace(first, ways=[slower_packing(way, factor) for way in offer.ways], is_calibrated=True)
+        elif settings.chooses_ways:
+            first = replace(first, ways=[*first.ways, *self._lossless_ways(manifest, examples, _edge_share(first))])
         if settings.reply:
             first = replace(first, reply_bytes=kind_replying(manifest, settings.reply).reply_bytes())
-        if examples:  # no stored profile knows today's inputs
-            first = replace(first, read_s={**first.read_s, Needs.DECODED: self._decoding_s(manifest, examples)})
+        if settings.throttle and self._client.reachable:
+            first = replace(
+                first, call_work_s=self._mean_s(partial(self._client.retry, partial(self._client.probe, 0)))
+            )
+
+        # No stored profile knows today's inputs.
+        decoding: Decoding = "shrunk" if settings.quick_decode else offer.decoding
+        first = replace(first, files=self._file_costs(offer, first, examples, decoding))
+        if others := [one for one in examples if first.files is None or _header(one) is None]:
+            first = replace(first, read_s={**first.read_s, Needs.DECODED: self._decoding_s(manifest, others, decoding)})
         return first
 
     def measure(self, offer: Offer, repeats: int) -> MachineProfile:
@@ -104,7 +119,7 @@ class Profiler:
         profile = timing.profile_machine(
             manifest,
             stages,
-            partial(example.decoded, manifest, settings.quick_decode),
+            partial(example.decoded, manifest, "shrunk" if settings.quick_decode else "exact"),
             engine=settings.engine,
             codec=settings.profiled_codec,
             repeats=repeats,
@@ -124,10 +139,70 @@ class Profiler:
                 break
         return CallCost(fixed_s, extra_s / size_bytes)
 
-    def _decoding_s(self, manifest: Manifest, examples: Sequence[Input]) -> float:
-        repeats = 3 if len(examples) > 1 else 5
-        reads = [partial(example.decoded, manifest, self._settings.quick_decode) for example in examples]
+    def _mean_s(self, job: Callable[[], object]) -> float:
+        return timing.time_in_turn([job], Profiling.REPEATS, self._start)[0].mean_s
+
+    def _decoding_s(self, manifest: Manifest, examples: Sequence[Input], decoding: Decoding) -> float:
+        repeats = 2 if len(examples) > 1 else Profiling.REPEATS
+        reads = [partial(example.decoded, manifest, decoding) for example in examples]
         return statistics.fmean(timing.time_in_turn([read], repeats, Start.FIRST)[0].mean_s for read in reads)
+
+    def _file_costs(
+        self, offer: Offer, first: FirstEstimates, examples: Sequence[Input], decoding: Decoding
+    ) -> FirstFileCosts | None:
+        """They are timed on the examples that are picture files, or else on a made-up one."""
+        manifest = offer.manifest
+        preprocessing = manifest.preprocessing
+        if preprocessing is None or preprocessing.picture_count > 1:
+            return None
+
+        def unit_s(files: Sequence[Input], decoding: Decoding) -> float:
+            units = statistics.fmean(work(header, preprocessing) for header in map(_header, files) if header)
+            return self._decoding_s(manifest, files, decoding) / units
+
+        headers = list(map(_header, examples))
+        files = [one for one, header in zip(examples, headers, strict=True) if header]
+        decoding_s = exact_s = unit_s(files or [Input.of(made_up_file(preprocessing))], decoding)
+        if decoding in SHRINKING_MARGINS:  # the edge never does that
+            exact_s = unit_s([Input.of(made_up_file(preprocessing))], "exact")
+
+        limits = self._file_limits(offer, first, preprocessing)
+        return FirstFileCosts(preprocessing, limits, decoding_s, _edge_share(first) * exact_s, headers)
+
+    def _file_limits(self, offer: Offer, first: FirstEstimates, preprocessing: Preprocessing) -> FileLimits | None:
+        settings = self._settings
+        limits = offer.file_limits or FileLimits.least(preprocessing)
+        if settings.features_only:
+            return None
+        if settings.chooses_ways or offer.ways:
+            return limits
+        if settings.profiled_codec == "raw":
+            return None
+        # Whoever names a codec wants few bytes, and gets a file only where that is fewer still.
+        return replace(limits, most_bytes=min(limits.most_bytes, first.machine.cuts[0].size_bytes))
+
+    def _lossless_ways(self, manifest: Manifest, examples: Sequence[Input], edge_share: float) -> list[Way]:
+        """One for each cut that is worth coding. The picture is timed, and one tensor stands for all the others."""
+        decoded = (examples[0] if examples else Input.made_up(manifest, 0)).decoded(manifest)
+        worth = [
+            cut
+            for cut in range(len(manifest.cuts))
+            if manifest.leaves_work(cut) and manifest.cut_bytes(cut) >= Choosing.LEAST_CODED_BYTES
+        ]
+
+        def cost(cut: int) -> Cost:
+            way = usual_way_class(cut)(cut, "lossless")
+            held = timing.stand_in_held(manifest, cut, decoded)
+            encode_s = self._mean_s(partial(way.pack, held))
+            return Cost(way.pack(held).size_bytes, encode_s, edge_share * encode_s)
+
+        ways = [usual_way_class(0)(0, "lossless", cost=cost(0))] if 0 in worth else []
+        if later := [cut for cut in worth if cut]:
+            typical = min(later, key=lambda cut: abs(manifest.cut_bytes(cut) - Profiling.TYPICAL_CUT_BYTES))
+            per_byte = [value / manifest.cut_bytes(typical) for value in cost(typical)]
+            for cut in later:
+                ways.append(Features(cut, "lossless", cost=Cost(*(one * manifest.cut_bytes(cut) for one in per_byte))))
+        return ways
 
     def _packing_factor(self, manifest: Manifest, ways: Sequence[Way], examples: Sequence[Input]) -> float:
         """How much longer packing takes here than on the machine that calibrated, by one way that needs no basis."""
@@ -144,5 +219,14 @@ class Profiler:
         way = max(timable, key=lambda one: (not one.is_exact, one.cost.encode_s))
         example = examples[0] if examples else Input.made_up(manifest, 0)
         held = timing.stand_in_held(manifest, way.cut, example.decoded(manifest))
-        (here,) = timing.time_in_turn([partial(way.pack, held)], Profiling.REPEATS, self._start)
-        return here.mean_s / way.cost.encode_s
+        return self._mean_s(partial(way.pack, held)) / way.cost.encode_s
+
+
+def _header(example: Input) -> Header | None:
+    file = example.with_file().file
+    return None if file is None else header_of(file)
+
+
+def _edge_share(first: FirstEstimates) -> float:
+    """Until it has been seen to decode, the edge is taken to be as much quicker at that as at the stages."""
+    return sum(first.edge_s) / (sum(first.stage_s) or 1.0)

@@ -4,6 +4,7 @@ import math
 import random
 import uuid
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -23,6 +24,7 @@ class IssuedPlan:
         rate_bps: The channel's median rate.
         queued_cuts: How many cuts wait in the edge's queue: all but the last, unless the model has a tail.
         moved_s: How far the mean latency had moved at the last review.
+        free_stops: The cuts among which each inference may choose for itself, if the plan leaves it that choice.
     """
 
     problem: Problem
@@ -32,6 +34,7 @@ class IssuedPlan:
     rate_bps: float
     queued_cuts: int
     moved_s: float = 0.0
+    free_stops: tuple[int, ...] = ()
     id: str = field(default_factory=lambda: uuid.uuid4().hex[:8])
 
     def latency_s(self, profile: Profile, queue_s: float = 0.0) -> Floats:
@@ -58,6 +61,12 @@ class IssuedPlan:
                 costs = problem.objective.time_weight * model.latency_s(held, upload_s)
                 cuts.add(int(np.argmin(costs + problem.objective.energy_weight * model.energy_j(held, upload_s))))
         return frozenset({*cuts, plan.placed})
+
+    @cached_property
+    def usual_cut(self) -> int:
+        """The cut that the plan takes most often."""
+        chances = self.plan.cut_probabilities
+        return chances.index(max(chances))
 
     @property
     def queued_share(self) -> float:
@@ -98,10 +107,17 @@ class Reviewer:
         """Whether to look for a shift of the link, which brings a review forward."""
         return now_s >= self._revised_at_s + max(self._tuning.least_plan_age_s, self._payback_s)
 
+    def begin_review(self, now_s: float, inferences: int) -> int:
+        """Set the time of the next, and say how many inferences there have been since the last."""
+        since = inferences - self._reviewed_after
+        self._review_at_s = now_s + self._rng.uniform(*self._tuning.review_s)
+        self._reviewed_after = inferences
+        return since
+
     def review(self, issued: IssuedPlan, seen: Situation) -> tuple[IssuedPlan, bool]:
         """The plan with its mean latency brought up to date, and whether it is stale."""
-        tuning, idle = self._tuning, self._reviewed_after == seen.inferences
-        self._review_at_s, self._reviewed_after = seen.now_s + self._rng.uniform(*tuning.review_s), seen.inferences
+        tuning = self._tuning
+        idle = not self.begin_review(seen.now_s, seen.inferences)
         stale = seen.link_shifted or self.uses_changed(issued, seen.uses)
         if self._follow_drift:
             mean_s, moved_s = issued.plan.latency_s, issued.drift_s(seen.latency_s)
@@ -129,11 +145,7 @@ class Reviewer:
         )
 
     def holds_back(self, old: IssuedPlan, new: IssuedPlan, seen: Situation) -> bool:
-        """Whether to put off a plan that joins or leaves a busy edge's queue.
-
-        Every device hears the same delay, a little late. If all took the better plan they would overshoot and swing
-        back. So each moves with a chance in proportion to its gain, which shrinks as the fleet nears its balance.
-        """
+        """Whether to put off a plan that joins or leaves a busy edge's queue."""
         share, cost = self._tuning.busy_share, new.problem.objective.cost
         busy = max(old.queue_s, new.queue_s) > share * new.plan.latency_s
         if not busy or abs(new.queued_share - old.queued_share) < share:
@@ -142,4 +154,12 @@ class Reviewer:
             return False
         staying = cost(old.plan.latency_s + old.drift_s(seen.latency_s), old.plan.energy_j)
         gain = staying - cost(new.plan.latency_s, new.plan.energy_j)
-        return gain <= max(share, self._rng.random() / self._tuning.chance_per_gain) * staying
+        return gain <= 0 or self.hesitates(gain / staying)
+
+    def hesitates(self, gain_share: float) -> bool:
+        """Whether to put off such a move, which would gain this share of the cost.
+
+        Every device hears the same delay, a little late. If all took the better plan they would overshoot and swing
+        back. So each moves with a chance in proportion to its gain, which shrinks as the fleet nears its balance.
+        """
+        return gain_share <= max(self._tuning.busy_share, self._rng.random() / self._tuning.chance_per_gain)

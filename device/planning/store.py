@@ -23,12 +23,16 @@ from .cache import Download, StageCache
 
 
 class StageStore:
-    """Fetches, verifies and caches stages. A download gives way as soon as `interrupt` is set."""
+    """Fetches, verifies and caches stages. A download gives way as soon as `interrupt` is set.
+
+    `loading_s` is the longest that it has taken to make a plan's stages ready to run.
+    """
 
     def __init__(self, settings: Settings, client: EdgeClient, transport: Transport, cache: StageCache) -> None:
         self.cache = cache
         self.interrupt = threading.Event()
         self.downloaded_bytes = 0
+        self.loading_s = 0.0
         self._engine = engine_named(settings.engine, threads=settings.threads)
         self._variant = settings.variant
         self._client = client
@@ -60,10 +64,12 @@ class StageStore:
 
     def segments(self, offer: Offer, stops: Collection[int]) -> dict[int, Segment]:
         """The stages up to the last of these cuts, ready to run, and where possible joined between them."""
+        began_at = time.perf_counter()
         segments = []
         for span in spans_between(offer.manifest, stops):
             parts = [span] if self._may_join(offer, span) else [range(index, index + 1) for index in span]
             segments += [self._segment(offer, part) for part in parts]
+        self.loading_s = max(self.loading_s, time.perf_counter() - began_at)
         return {segment.span.start: segment for segment in segments}
 
     def stand_in(self, offer: Offer, span: range) -> Stage:

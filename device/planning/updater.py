@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 
 from ...base.errors import InputError, SplitwireError
+from ...base.lazy import changed
 from ...base.tuning import Calls, Downloads
 from ...models.answers import kind_replying
 from ...payloads.delivery import Segment
@@ -21,7 +22,7 @@ from ..transport.client import EdgeClient, backoff
 from ..transport.gauge import Gauge
 from .deployment import Deployment
 from .estimator import Estimator
-from .plan_source import PlanSource
+from .plans import Plans
 from .reviewer import IssuedPlan
 from .store import StageStore
 
@@ -44,7 +45,7 @@ class Updater:
         client: EdgeClient,
         gauge: Gauge,
         store: StageStore,
-        plans: PlanSource,
+        plans: Plans,
         observer: Observer,
         estimator_for: Callable[[Offer], Estimator],
     ) -> None:
@@ -94,9 +95,12 @@ class Updater:
     def place(self, placed: int | None) -> None:
         """Hold exactly this many stages, or with None as many as the planner likes. Returns once they are held."""
         with self._foreground(math.inf):
-            _check_placed(placed, self._goal.offer)
+            goal = self._goal
+            _check_placed(placed, goal.offer)
+            issued = self._plans.fresh(goal.offer, goal.estimator, placed)
+            _check_not_barred(issued.plan.placed, goal.offer, goal.estimator)
             self._pinned = placed
-            self._adopt(self._plans.fresh(self._goal.offer, self._goal.estimator, placed))
+            self._adopt(issued)
             self._converge(math.inf)
 
     def settle(self) -> None:
@@ -236,8 +240,7 @@ class Updater:
 
     def _aim_at(self, offer: Offer, before: Deployment | None) -> None:
         count = offer.manifest.stage_count
-        is_alike = before and before.offer.ways == offer.ways and before.estimator.first.machine.is_of(offer.manifest)
-        estimator = before.estimator if before and is_alike else self._estimator_for(offer)
+        estimator = before.estimator if before and _costs_alike(before, offer) else self._estimator_for(offer)
 
         issued = self._plans.stored(offer, estimator, self._pinned) if before is None else None
         if before is None and not self._client.reachable and (issued is None or issued.plan.placed < count):
@@ -246,6 +249,7 @@ class Updater:
             held = [index for index in range(count) if before and self._store.holds(offer, index)]
             issued = self._plans.fresh(offer, estimator, self._pinned and min(self._pinned, count), held)
             self._plans.store(offer, estimator, self._pinned, issued)
+        _check_not_barred(issued.plan.placed, offer, estimator)
         self._goal = Deployment(offer, kind_replying(offer.manifest, self._settings.reply), estimator, issued)
         self._observer.planned(issued.problem, issued.plan)
 
@@ -255,6 +259,8 @@ class Updater:
         if issued.id != before.issued.id:
             self._plans.store(before.offer, before.estimator, self._pinned, issued)
             self._observer.planned(issued.problem, issued.plan)
+        elif self.deployment.issued is before.issued:  # the same stages serve
+            self.deployment = changed(self.deployment, issued=issued)
 
     def _converge(self, patience_s: float, replace_now: bool = False) -> None:
         """Load the goal's stages and deploy it, or stop at a download that should take longer than `patience_s`.
@@ -280,18 +286,41 @@ class Updater:
 
         for index in missing:
             gains = not replace_now and self.deployment.offer is offer and self.deployment.placed < index
-            if not patient or (gains and per_byte_s * store.link_bytes(offer, index) > Downloads.INTERIM_S):
+            is_long = per_byte_s * store.link_bytes(offer, index) > Downloads.INTERIM_S
+            may_stop = index not in goal.estimator.first.barred
+            if may_stop and (not patient or (gains and is_long)):
                 issued = self._plans.fresh(offer, goal.estimator, index)
                 self.deployment = replace(
                     goal, issued=issued, segments=store.segments(offer, self._plans.stops(issued))
                 )
-            if not patient:
+            if may_stop and not patient:
                 return
             store.download(offer, index, progress)
             done_bytes += sizes_bytes[index]
         self.deployment = replace(goal, segments=store.segments(offer, self._plans.stops(goal.issued)))
         store.release()
         self._forced = {key: segments for key, segments in self._forced.items() if key[:2] == (offer.revision, placed)}
+
+
+def _costs_alike(before: Deployment, offer: Offer) -> bool:
+    """Whether what was learnt of one version holds for the next."""
+    old = before.offer
+    has_same_terms = (old.ways, old.decoding, old.file_limits) == (offer.ways, offer.decoding, offer.file_limits)
+    has_same_input = old.manifest.preprocessing == offer.manifest.preprocessing
+    return has_same_terms and has_same_input and before.estimator.first.machine.is_of(offer.manifest)
+
+
+def _check_not_barred(placed: int, offer: Offer, estimator: Estimator) -> None:
+    barred = estimator.first.barred
+    if placed in barred:
+        name = offer.manifest.name
+        allowed = [cut for cut in range(offer.manifest.stage_count + 1) if cut not in barred]
+        if not allowed:
+            raise InputError(f"Every cut of {name} may show the input. Drop --features-only.")
+        raise InputError(
+            f"With {placed} stages of {name}, what is sent may show the input. --features-only needs a placement such "
+            f"as {allowed[0]}: give --placed {allowed[0]}, or leave out --placed, --cut and --policy."
+        )
 
 
 def _check_placed(placed: int | None, offer: Offer) -> None:

@@ -7,7 +7,7 @@ import time
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from functools import partial
+from functools import cache, partial
 from typing import Any, TypeVar
 
 import grpc
@@ -23,15 +23,27 @@ from ...protos.security import Security
 from ...protos.tensors import Received, parse
 from ...stages.engines.interface import FAILED_ON_INPUT
 from ...stages.manifest import MAX_CUT_BYTES
-from ..errors import Cancelled, EdgeError, EdgeRefused, EdgeUnavailable, ModelFailed, VersionGone
+from ..errors import Cancelled, EdgeError, EdgeRefused, EdgeUnavailable, ModelFailed, Overdue, VersionGone
 from .diagnosis import diagnose
 
 T = TypeVar("T")
 
 _LEAST_REPLY_BYTES = 32 << 20
 _MOST_REPLY_BYTES = (1 << 31) - 1
+_NOISE_BYTES = 256 << 10
 _Code = grpc.StatusCode
+_LATE = (_Code.DEADLINE_EXCEEDED, _Code.CANCELLED)
 _PASSING = (_Code.UNAVAILABLE, _Code.DEADLINE_EXCEEDED, _Code.RESOURCE_EXHAUSTED, _Code.CANCELLED)
+
+
+@cache
+def _noise() -> bytes:
+    return random.randbytes(_NOISE_BYTES)
+
+
+def _padding(size_bytes: int) -> bytes:
+    """Bytes that no link can compress. Making them anew would cost a probe more than sending them."""
+    return _noise()[:size_bytes] if size_bytes <= _NOISE_BYTES else random.randbytes(size_bytes)
 
 
 def backoff() -> Iterator[float]:
@@ -115,9 +127,10 @@ class EdgeClient:
         chunk: pb.Chunk = self._call(self._stub.Fetch, request, self.timeout_s / 2)
         return chunk
 
-    def infer(self, request: bytes, timeout_s: float) -> Received[pb.InferReply]:
-        """The answer to a serialised InferRequest."""
-        reply: Received[pb.InferReply] = self._call(self._infer, request, timeout_s)
+    def infer(self, request: bytes, timeout_s: float, patience_s: float = math.inf) -> Received[pb.InferReply]:
+        """The answer to a serialised InferRequest. A shorter `patience_s` ends in Overdue, and blames nobody."""
+        is_impatient = patience_s < timeout_s
+        reply: Received[pb.InferReply] = self._call(self._infer, request, min(timeout_s, patience_s), is_impatient)
         return reply
 
     def upload(
@@ -135,7 +148,7 @@ class EdgeClient:
         """The time for `size_bytes` to reach the edge and be acknowledged."""
         # It may queue behind an upload, and missing a short deadline would reopen the connection under that upload.
         timeout_s = self.timeout_s if self.reachable or size_bytes else min(Calls.FIRST_DEADLINE_S, self.timeout_s)
-        request = pb.ProbeRequest(caller=self.caller(), padding=random.randbytes(size_bytes))
+        request = pb.ProbeRequest(caller=self.caller(), padding=_padding(size_bytes))
         start = time.perf_counter()
         self._call(self._stub.Probe, request, timeout_s)
         return time.perf_counter() - start
@@ -184,10 +197,13 @@ class EdgeClient:
             self.closed.set()
             self._channel.close()
 
-    def _call(self, method: Any, request: object, timeout_s: float) -> Any:
+    def _call(self, method: Any, request: object, timeout_s: float, is_impatient: bool = False) -> Any:
         try:
             reply = method(request, timeout=timeout_s, metadata=self._metadata)
         except (grpc.RpcError, ValueError) as error:
+            # The edge ends the call at the same deadline, and may be heard to do so first.
+            if is_impatient and isinstance(error, grpc.RpcError) and error.code() in _LATE:
+                raise Overdue from None
             raise self._failure(error) from None
         if not isinstance(reply, pb.Chunk):
             self.hear((reply.message if isinstance(reply, Received) else reply).conditions)

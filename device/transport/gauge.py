@@ -1,13 +1,17 @@
 """What a device knows of its link between inferences, and the probes by which it learns of a real one."""
 
+import math
+import time
 from abc import ABC, abstractmethod
+from functools import cached_property
 
-from ...base.tuning import Rates
+from ...base.ration import Ration
+from ...base.tuning import Background, Rates
 from ...link import Link, RealLink
 from ...models.timing import CallCost
 from ...policy import Channel
 from .client import EdgeClient
-from .uplink import Uplink
+from .uplink import Uplink, distorts
 
 
 class Gauge(ABC):
@@ -25,6 +29,33 @@ class Gauge(ABC):
     @abstractmethod
     def return_s(self, channel: Channel, size_bytes: float) -> float:
         """What the link adds for a reply of this size, beyond the `call_cost`."""
+
+    @cached_property
+    def _channel(self) -> Channel:
+        return self.link.channel()
+
+    @cached_property
+    def _median_rate_bps(self) -> float:
+        return self._channel.median_rate_bps()
+
+    @property
+    def rate_bps(self) -> float:
+        """The uplink's rate, as far as it is known between inferences."""
+        return self._median_rate_bps
+
+    @property
+    def downlink_bps(self) -> float:
+        """The same for the other direction."""
+        return self._channel.downlink_bps
+
+    @property
+    def is_jammed(self) -> bool:
+        """Whether an upload that was given up still fills the link."""
+        return False
+
+    def download_s(self, size_bytes: float) -> float:
+        """What the size of a reply adds to it."""
+        return 8 * size_bytes / self.downlink_bps
 
     def call_cost(self, profiled: CallCost) -> CallCost:
         """What a call costs apart from the link's rate."""
@@ -57,6 +88,23 @@ class Prober(Gauge):
     def __init__(self, client: EdgeClient, link: RealLink, uplink: Uplink) -> None:
         super().__init__(client, link)
         self._uplink = uplink
+        self._ration = Ration(*Background.PROBING)
+
+    @property
+    def rate_bps(self) -> float:
+        return self.link.measured_rate_bps
+
+    @property
+    def downlink_bps(self) -> float:
+        byte_s = self.link.expected_download_s(1)
+        return 8 / byte_s if byte_s else self.rate_bps
+
+    @property
+    def is_jammed(self) -> bool:
+        return self._uplink.jam is not None
+
+    def download_s(self, size_bytes: float) -> float:
+        return self.link.expected_download_s(size_bytes)
 
     @property
     def round_trip_s(self) -> float:
@@ -76,27 +124,42 @@ class Prober(Gauge):
         self.link.record_round_trip(self._client.probe(0))
 
     def start(self) -> None:
-        if not self.wants_probe():  # another device has measured this link
+        if not self.link.probe_bytes():  # another device has measured this link
             return
         for _ in range(Rates.FIRST_PINGS):
             self._client.retry(self.ping)
-        self._client.retry(self.probe)
+        self._client.retry(self._probe_uplink)
         self._client.retry(self._probe_downlink)
 
     def wants_probe(self) -> bool:
-        return self.link.probe_bytes() > 0
+        if self.is_jammed:
+            return True
+        is_settling = self._client.inferences <= Background.SETTLING_INFERENCES
+        return self._probe_bytes() > 0 and (is_settling or self._ration.is_due() or self.link.has_just_fallen())
 
     def probe(self) -> None:
-        if not self.wants_probe():
-            return
-        self._uplink.turns.take(-1)
-        try:
-            self._uplink.await_quiet()
-            for _ in range(Rates.MOST_PROBES):
-                if size_bytes := self.link.probe_bytes():
-                    self.link.record_upload(size_bytes, self._client.probe(size_bytes))
-        finally:
-            self._uplink.turns.give_back()
+        if jam := self._uplink.jam:
+            self._client.probe(0)  # it queues behind the upload, and so times all of that
+            self.link.record_upload(jam.size_bytes, time.perf_counter() - jam.left_at)
+            self._uplink.jam = None
+        if self.wants_probe():
+            with self._ration.spending():
+                self._probe_uplink()
+
+    def _probe_bytes(self) -> int:
+        quiet_s = self._uplink.quiet_s()
+        if distorts(self._uplink.awaited_bytes, Rates.LARGE_BYTES):
+            return 0
+        return self.link.probe_bytes(quiet_s, is_unused=quiet_s == math.inf)
+
+    def _probe_uplink(self) -> None:
+        """It takes no turn, so no inference waits for it. One that meets it on the link is not timed."""
+        for _ in range(Rates.MOST_PROBES):
+            if not (size_bytes := self._probe_bytes()):
+                return
+            with self._uplink.carrying_extra():
+                took_s = self._client.probe(size_bytes)
+            self.link.record_upload(size_bytes, took_s)
 
     def _probe_downlink(self) -> None:
         # A connection's first bytes come slowly, while its windows open. So only a size that took long enough counts.

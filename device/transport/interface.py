@@ -1,5 +1,6 @@
 """How a request gets to the edge, and its reply back."""
 
+import math
 import threading
 import time
 from abc import ABC, abstractmethod
@@ -46,9 +47,9 @@ class Spread:
         """The next piece's place among the inferences."""
         return self.first + self.inferences * sent_bytes / total_bytes
 
-    def piece_end(self, sent_bytes: int, total_bytes: int, rate_bps: float) -> int:
-        """Where the next piece ends. It is small, unless a busy link has made it late."""
-        small_bytes = max(int(rate_bps * Audits.PIECE_S / 8), Audits.LEAST_PIECE_BYTES)
+    def piece_end(self, sent_bytes: int, total_bytes: int, rate_bps: float, quiet_s: float = 0.0) -> int:
+        """Where the next piece ends. It is small, unless the link will stay quiet or a busy one has made it late."""
+        small_bytes = max(int(rate_bps * max(Audits.PIECE_S, quiet_s / 2) / 8), Audits.LEAST_PIECE_BYTES)
         due_share = (self.now() + 1 - self.first) / self.inferences
         return min(max(sent_bytes + small_bytes, int(due_share * total_bytes)), total_bytes)
 
@@ -64,6 +65,7 @@ class Request(NamedTuple):
         cancel: Ends it with Cancelled.
         overlaps: Other work goes on meanwhile, so the link must be free as soon as the upload ends.
         is_raced: A race may give it up, so its progress matters.
+        patience_s: After this long a real link gives it up with Overdue, since the device could finish alone.
         spread: It is an audit, which goes in pieces between the uploads of answers.
     """
 
@@ -79,6 +81,7 @@ class Request(NamedTuple):
     cancel: threading.Event
     overlaps: bool
     is_raced: bool = False
+    patience_s: float = math.inf
     spread: Spread | None = None
 
     def upload_s(self, leaving_at: float) -> float:
@@ -160,6 +163,11 @@ class Transport(ABC):
     def can_cancel(self) -> bool:
         """False while the path is unable to stream."""
         return True
+
+    @property
+    def can_give_up(self) -> bool:
+        """Whether it heeds a request's `patience_s`."""
+        return False
 
     def upload_bytes(self, manifest: Manifest, cut: int, payload: Payload) -> float:
         """What the link must carry for a payload."""

@@ -12,11 +12,11 @@ from ...policy.strategies import Upload
 from ...protos import edge_pb2 as pb
 from ...protos.details import EDGE_FAILED
 from ...protos.tensors import Received
-from ..errors import Cancelled, EdgeError, EdgeUnavailable, ModelFailed, VersionGone
+from ..errors import Cancelled, EdgeError, EdgeUnavailable, ModelFailed, Overdue, VersionGone
 from .client import EdgeClient
 from .interface import Call, Reply, Request, Spread
 from .plain import PlainCall, PlainTransport
-from .uplink import Uplink, distorts
+from .uplink import Jam, Uplink, distorts
 
 _log = logging.getLogger(__name__)
 
@@ -39,6 +39,10 @@ class MeasuredTransport(PlainTransport):
     @property
     def can_cancel(self) -> bool:
         return time.monotonic() >= self._plain_until
+
+    @property
+    def can_give_up(self) -> bool:
+        return True
 
     def call(self, request: Request) -> Call:
         return _MeasuredCall(self, request)
@@ -76,7 +80,7 @@ class _MeasuredCall(PlainCall):
 
     def await_link(self) -> None:
         if not self._has_turn:
-            self._times.wait_s += self._uplink.turns.take(self._request.rank)
+            self._times.wait_s += self._uplink.take(self._request.rank)
             self._has_turn = True
 
     def send(self) -> Reply:
@@ -118,7 +122,7 @@ class _MeasuredCall(PlainCall):
     def _free_link(self) -> None:
         if self._has_turn:
             self._has_turn = False
-            self._uplink.turns.give_back()
+            self._uplink.give_back()
 
     def _leave(self) -> tuple[float, float]:
         """The time now, and the call's deadline."""
@@ -134,15 +138,23 @@ class _MeasuredCall(PlainCall):
         self.await_link()
         try:
             left_at, deadline_s = self._leave()
+            extras_ended = self._uplink.extras_ended
             self._let_go()
-            reply = self._timed(self._client.infer(self._wire, deadline_s), left_at)
+            try:
+                received = self._client.infer(self._wire, deadline_s, self._request.patience_s)
+            except Overdue:
+                self._uplink.jam = Jam(len(self._wire), left_at)
+                raise
+            reply = self._timed(received, left_at)
         finally:
             self._free_link()
 
         message = reply.received.message
-        network_s = max(reply.times.call_s - _held_s(message), 0.0)
+        both_ways_s = max(reply.times.call_s - _held_s(message), 0.0)
+        network_s = max(both_ways_s - reply.times.return_s, both_ways_s / 2)
         self._transport.edge_tells_its_time = tells_its_time = message.HasField("held_s")
-        if tells_its_time and not distorts(self._request.reply_bytes + self._uplink.awaited_bytes, len(self._wire)):
+        is_timable = not distorts(self._request.reply_bytes + self._uplink.awaited_bytes, len(self._wire))
+        if tells_its_time and is_timable and self._uplink.was_alone(extras_ended):
             self._link.record_upload(len(self._wire), network_s)
         # Only the two directions' sum is measured here. The upload's share is its size over the updated rate.
         reply.times.upload_s = reply.times.on_air_s = min(self._request.upload_s(left_at), network_s)
@@ -155,11 +167,12 @@ class _MeasuredCall(PlainCall):
         try:
             left_at, deadline_s = self._leave()
             is_timable = not distorts(self._uplink.awaited_bytes, len(self._wire))
+            extras_ended = self._uplink.extras_ended
             for progress in self._client.upload(self._pieces(window), deadline_s, window.attach):
                 window.acknowledge(progress.received_bytes)
                 if arrived_at is None and progress.received_bytes >= len(self._wire):
                     arrived_at = time.perf_counter()
-                    self._arrived(arrived_at - left_at, is_timable)
+                    self._arrived(arrived_at - left_at, is_timable and self._uplink.was_alone(extras_ended))
                 if arrived_at is not None and progress.HasField("reply"):
                     return self._streamed_reply(progress.reply, left_at, arrived_at)
             raise self._no_reply()
@@ -216,16 +229,18 @@ class _MeasuredCall(PlainCall):
         """Each piece leaves when the link is free and the last has arrived. That says nothing of the link's rate."""
         total_bytes = len(self._wire)
         began_at = time.perf_counter()
-        arrived = threading.Semaphore()
+        arrived = threading.Semaphore(0)
 
         def pieces() -> Iterator[pb.UploadPiece]:
             start = 0
             while start < total_bytes:
-                arrived.acquire()
+                quiet_s = self._uplink.await_pause()
                 self._uplink.turns.take(spread.rank(start, total_bytes))
                 self._uplink.turns.give_back()
-                end = spread.piece_end(start, total_bytes, self._request.clock.read(0).rate_bps)
-                yield pb.UploadPiece(data=self._wire[start:end], last=end == total_bytes)
+                end = spread.piece_end(start, total_bytes, self._request.clock.read(0).rate_bps, quiet_s)
+                with self._uplink.carrying_extra():
+                    yield pb.UploadPiece(data=self._wire[start:end], last=end == total_bytes)
+                    arrived.acquire()
                 start = end
 
         self._free_link()

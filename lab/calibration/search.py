@@ -13,22 +13,24 @@ from ...payloads.calibration import METHOD, Calibration, Promise
 from ...payloads.codecs import needs_basis
 from ...payloads.codecs.basis import Basis
 from ...payloads.delivery import pack_weights, received_weights, stage_programs
-from ...payloads.ways import Features, Held, Way, every_way_class, usual_way_class
+from ...payloads.ways import Features, Held, Picture, Way, every_way_class, usual_way_class
 from ...payloads.ways.stored import stored
 from ...stages.engines.interface import Engine, Stage
 from ...stages.engines.torch.engine import TorchEngine
 from ...stages.model import SplitModel
+from ...stages.preprocessing import Decoding
 from ...stages.specs import Array
 from ...stages.structure import Outputs
 from .certifying import Loss, Test, divide, lost_share
 from .choosing import Chooser
 from .fitting import fit_cuts, worth_fitting
 from .ladders import Ties
+from .reading import decodings_to_test, read_again
 from .trials import Standard, Trials, Truth
 
 LEAST_INPUTS = 10
 _FITTED_INPUTS = 80
-_WEIGHTS_SHARE = 0.5  # of the aim, at most, may go to half-precision weights
+_WEIGHTS_SHARE = 0.5  # of the aim, at most, may go to half-precision weights and quick reading
 _SHIFTS_FROM_A_TIE = 10  # rounding some of the weights moves no lead this many times further than rounding all does
 # A cut that is no better than this share of an earlier one's bytes is seldom taken, and gets one ladder alone.
 _LEADING_SHARE = 0.75
@@ -49,6 +51,7 @@ def calibrate(
     """Fit and choose on a few of the decoded `inputs`, and offer only what passes the test on the rest."""
     manifest = model.manifest
     search = Search(model, engine, inputs, budget, metric, progress)
+    read_floor = 1.0 if exact_weights else search.read_quickly()
     floors = None if exact_weights else search.round_weights()
     bases = search.fit_bases()
     chooser = search.chooser()
@@ -59,7 +62,7 @@ def calibrate(
         progress("Choosing codecs", cut, len(manifest.cuts))
         chooser.trials.move_to(cut, Basis(bases[cut], specs) if cut in bases else None)
         is_lossy = cut in search.lossy_cuts
-        own = _ways_here(chooser, search.example, floors[cut] if floors else 1.0, is_lossy, least_bytes)
+        own = _ways_here(chooser, search.example, floors[cut] if floors and cut else read_floor, is_lossy, least_bytes)
         if is_lossy:
             least_bytes = min(least_bytes, *(way.mean_bytes for way in own))
         ways += own
@@ -85,6 +88,7 @@ def calibrate(
         method=METHOD,
         boxed_count=search.boxed_count,
         other_ways=other_ways,
+        decoding=search.decoding,
     )
 
 
@@ -92,6 +96,7 @@ class Search:
     """What every cut's search shares: the true answers, the test, and the stages as a device will hold them.
 
     Attributes:
+        decoding: How the trials read picture files.
         example: The place of an input that shows which ways there are: a picture, if any is one.
         leads: For each input, the true answer's leads over its nearest rival. None if answers have no rivals.
     """
@@ -110,6 +115,7 @@ class Search:
             raise InputError(
                 f"Only {len(inputs)} different inputs could be read. Give at least {LEAST_INPUTS}; 400 is better."
             )
+        self.decoding: Decoding = "exact"
         self._model = model
         self._engine = engine
         self._inputs = inputs
@@ -154,6 +160,30 @@ class Search:
         trials = self._trials(self._device)
         return Chooser(trials, self.test, self._choosing, self._held_out, self._ties, self._alone_losses)
 
+    def read_quickly(self) -> float:
+        """Take the quickest reading of picture files that passes, and give its agreement. All later trials use it.
+
+        They are tested from the least loss to the most, up to the first failure, which risks no more than one test.
+        """
+        manifest = self._model.manifest
+        exact = self._inputs
+        agreement = 1.0
+        way = Picture(0, "raw")
+        decodings = decodings_to_test(exact, manifest) if self.promise.budget < 1 else []
+        for place, decoding in enumerate(decodings):
+            self._progress("Trying quicker reading", place, len(decodings))
+            inputs = [read_again(given, manifest, decoding) for given in exact]
+            trials = Trials(inputs, self._device, self._finish, self._standard)
+            # The first step of shrinking saves more time than any codec, so it may take the whole budget.
+            is_affordable = decoding == "gently shrunk" or self._is_slight(trials, way)
+            if not (is_affordable and self.test.passes(trials.losses(way, self._held_out))):
+                break
+            self.decoding = decoding
+            self._inputs = inputs
+            self._alone_losses = trials.losses(way, range(len(inputs)))
+            agreement = 1 - lost_share(trials.losses(way, self._held_out))
+        return agreement
+
     def round_weights(self) -> list[float] | None:
         """Take half-precision weights if every cut passes with them, and give each cut's agreement."""
         last = self._model.manifest.stage_count
@@ -163,11 +193,7 @@ class Search:
         whole.move_to(last)
         output = Features(last, "raw")
 
-        if self._ties:
-            expected_loss = self._ties.risk(whole.shifts(output, self._choosing))
-        else:
-            expected_loss = lost_share(whole.losses(output, self._choosing))
-        if expected_loss > _WEIGHTS_SHARE * self.test.aim:
+        if not self._is_slight(whole, output):
             return None
 
         close = set(every)
@@ -199,6 +225,14 @@ class Search:
         runner = TorchEngine(None, "cpu").serve(self._model)
         # No gradient passes through a tail, so there a basis serves the stages' own output.
         return fit_cuts(runner, cuts, inputs, Values(manifest) if manifest.tail else self._standard.judge)
+
+    def _is_slight(self, trials: Trials, way: Way) -> bool:
+        """Whether a loss that every way will bear leaves the codecs enough of the budget."""
+        if self._ties:
+            expected_loss = self._ties.risk(trials.shifts(way, self._choosing))
+        else:
+            expected_loss = lost_share(trials.losses(way, self._choosing))
+        return expected_loss <= _WEIGHTS_SHARE * self.test.aim
 
     def _finish(self, cut: int, arrays: Sequence[Array]) -> Outputs:
         return self._model.finish(self._runner.run(cut, arrays))

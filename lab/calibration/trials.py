@@ -117,10 +117,7 @@ class Trials:
         given = self._inputs[index]
         if self.cut:
             return Held(self._manifest, given, self._tensors(index), self.basis)
-        if way is None or way.is_exact or way.needs is Needs.FILE:
-            return Held(self._manifest, given.with_file())
-        # A small file would travel in the lossy way's place, and a camera's frames have none.
-        return Held(self._manifest, replace(given, file=None))
+        return Held(self._manifest, given.with_file() if way is None or way.needs is Needs.FILE else given)
 
     def outcome(self, way: Way, index: int) -> Outcome:
         """Send one input in one round of a way, and finish it as an edge would."""

@@ -10,6 +10,12 @@ from ...payloads.ways import Way, usual_way_class
 from ...stages.model import SplitModel
 from ..show.plan_view import size_text
 
+_DECODINGS = {
+    "cropped": "resize only the part of a picture file that the model sees",
+    "gently shrunk": "shrink large JPEG files somewhat while decoding them",
+    "shrunk": "shrink large JPEG files while decoding them",
+}
+
 
 def verdict(calibration: Calibration) -> str:
     """What the held-out inputs promise."""
@@ -65,6 +71,8 @@ def show_calibration(console: Console, calibration: Calibration, model: SplitMod
     sent_bytes = sum(blob.size_bytes for _, (blob, _) in stage_files(model, "torch", calibration))
     console.print(f"Agreement ({calibration.metric}) is {kind_judging(model.manifest, calibration.metric).meaning}.")
     console.print(f"Weights travel as {calibration.weights}: {size_text(sent_bytes)} of {size_text(whole_bytes)}.")
+    if calibration.decoding != "exact":
+        console.print(f"Devices {_DECODINGS[calibration.decoding]}. Every agreement above includes that.")
 
 
 def _name(way: Way) -> str:

@@ -50,9 +50,10 @@ class Demo:
         options = {**self.options, "example": list(map(Input.of, self.inputs))}
         log = self.out / LOG_NAME
         _set_aside(log)
+        policy = self.policy or link.default_policy  # by name, so that all three choices send the same raw values
         with _Show(console, link) as show:
             device = Device(
-                edge, link=link, cache=self.cache, policy=self.policy, wait=True, log=log, observer=show, **options
+                edge, link=link, cache=self.cache, policy=policy, wait=True, log=log, observer=show, **options
             )
         with device:
             console.print(

@@ -20,12 +20,14 @@ from ...link import Link, Passage, RealLink
 from ...policy.strategies.throughput import Loads
 from ...protos.security import Security
 from ..preload import Preloading
-from .choices import CHOICES, EDGE_ONLY, SPLIT, Rehearsal
+from .choices import CHOICES, DEVICE_ONLY, EDGE_ONLY, SPLIT, Rehearsal
 
 _SPELLS = 4
 _LONGEST_UPLOAD_S = 0.05  # an emulated upload is known exactly, and need only last until the caches are cold
 _WARM_UPS = 2
 _MOST_IN_A_SPELL = 100
+# Edge-only names no policy, so that it too may take every way of sending the input.
+_ACTING: dict[str, dict[str, Any]] = {SPLIT: {}, EDGE_ONLY: {"placed": 0}, DEVICE_ONLY: {"policy": DEVICE_ONLY}}
 
 
 @dataclass(frozen=True)
@@ -75,8 +77,7 @@ def rehearse(
         devices = {}
         for name in CHOICES:
             own_link = _Hurried(link) if link.emulated else RealLink()  # each measures a real one for itself
-            policy = None if name == SPLIT else name
-            actor = _Actor(edge, link=own_link, cache=cache, policy=policy, wait=True, audit_share=0, **options)
+            actor = _Actor(edge, link=own_link, cache=cache, wait=True, audit_share=0, **_ACTING[name], **options)
             devices[name] = stack.enter_context(actor)
         sources = cycle(options.get("example") or [actor.synthetic_input()])
         spell_s = seconds / len(CHOICES) / (_SPELLS + 1)
@@ -98,6 +99,8 @@ def rehearse(
             for name, device in devices.items():
                 if waited_s[name] * (_WARM_UPS + 2) < seconds / 2 and time.perf_counter() + waited_s[name] < give_up_at:
                     spells[name].append(spell(device, 1 if number else _WARM_UPS))
+        for name, device in devices.items():
+            device.place(_ACTING[name].get("placed"))  # plans again, from what was just measured
         rehearsals = {name: _rehearsal(device, spells[name][1:], link.emulated) for name, device in devices.items()}
         if not rehearsals[SPLIT].plan.placed:  # they are one and the same, and must not differ by chance
             rehearsals[SPLIT] = rehearsals[EDGE_ONLY]
@@ -113,7 +116,6 @@ def _waited_s(device: Device, link: Link) -> float:
 
 
 def _rehearsal(device: Device, spells: list[list[Result]], emulated: bool) -> Rehearsal:
-    device.place(None)  # plans again, from what was just measured
     problem = device.problem
     plan = device.plan
     loads = Loads(problem)

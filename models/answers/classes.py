@@ -60,6 +60,11 @@ class Classes(Kind):
         """A row of scores with a NaN has the class -1."""
         if (rows := self._rows(outputs)) is None:
             return None
+        if self.amount == 1:  # a NaN counts as the greatest
+            scores = rows.max(1, keepdims=True)
+            best = rows.argmax(1, keepdims=True).astype(np.int32)
+            best[np.isnan(scores)] = -1
+            return [best, scores]
         best = np.argsort(-rows, kind="stable")[:, : int(self.amount or 1)]
         classes = np.where(np.isnan(rows).any(1, keepdims=True), -1, best).astype(np.int32)
         return [classes, np.take_along_axis(rows, best, 1)]

@@ -16,8 +16,8 @@ from ...base.lazy import changed
 from ...base.stored import PathLike, read_bytes
 from ...stages.made_up import made_up_pixels, made_up_tensors
 from ...stages.manifest import Manifest
-from ...stages.picture_files import open_frames, open_image
-from ...stages.preprocessing import check_not_empty, source_size, upright
+from ...stages.picture_files import Shrinking, open_frames, open_image
+from ...stages.preprocessing import SHRINKING_MARGINS, Decoding, check_not_empty, source_size, upright
 from ...stages.specs import Array, check_arrays
 from .arrays import arrays_in_file, as_stack, refuse_stack, tensors_for
 from .pictures import is_picture, pictures_in, pixels_for, preprocessing_of
@@ -33,6 +33,7 @@ class Input:
         read: Gives a picture, a list of them, or tensors. A frame that is dropped is thus never converted.
         file: The bytes of its file, once they are read.
         pixels: A picture, once it is decoded: resized, 8 bits a value.
+        decoding: How those pixels were got from its file.
         size: That picture's own width and height, upright.
         arrays: Anything else, once it is decoded: the tensors at cut 0.
         number: Its place in a stream, from 0. Dropped and damaged frames count.
@@ -46,6 +47,7 @@ class Input:
     read: Callable[[], Any] = field(default=lambda: None, repr=False)
     file: bytes | None = field(default=None, repr=False)
     pixels: Array | None = field(default=None, repr=False)
+    decoding: Decoding = "exact"
     size: tuple[int, int] | None = None
     arrays: list[Array] | None = field(default=None, repr=False)
     number: int | None = None
@@ -55,20 +57,22 @@ class Input:
 
     @classmethod
     def of(cls, source: Any) -> "Input":
-        """The input for a path, a picture, a list of pictures, or tensors nested like the model's example input.
+        """The input for a file, a picture, a list of pictures, or tensors nested like the model's example input.
 
-        A picture is a PIL image or a height x width x 3 `uint8` array.
+        A file is a path or its bytes. A picture is a PIL image or a height x width x 3 `uint8` array.
         """
         if isinstance(source, Input):
             return source
         if isinstance(source, str | os.PathLike):
             return cls(os.fspath(source), path=source)
+        if isinstance(source, bytes | bytearray | memoryview):
+            return cls("bytes", file=bytes(source))
         return cls(read=lambda: source)
 
     @classmethod
     def copy_of(cls, source: Any, manifest: Manifest) -> "Input":
         """The same, but one that stays as it is when the caller's memory changes."""
-        if isinstance(source, Input | str | os.PathLike):
+        if isinstance(source, Input | str | os.PathLike | bytes | bytearray | memoryview):
             return cls.of(source)
         if pictures := pictures_in(source, manifest):
             return cls.of([picture.copy() for picture in pictures])
@@ -93,8 +97,8 @@ class Input:
             return self
         return changed(self, file=read_bytes(self.path))
 
-    def decoded(self, manifest: Manifest, quick: bool = False) -> "Input":
-        """This input with its `pixels` or its `arrays`. With `quick`, a large JPEG file is shrunk as it is decoded."""
+    def decoded(self, manifest: Manifest, decoding: Decoding = "exact") -> "Input":
+        """This input with its `pixels` or its `arrays`, unless it has them. `decoding` applies to files alone."""
         if self.arrays is not None:
             return self
         # It may have been decoded for another version of the model, whose pictures have another size.
@@ -105,7 +109,7 @@ class Input:
 
         if (file := self.with_file().file) is not None:
             try:
-                return self._from_file(file, manifest, quick)
+                return self._from_file(file, manifest, decoding)
             except InputError as error:
                 raise InputError(f"{self.name}: {error}") from None
 
@@ -115,6 +119,12 @@ class Input:
         if pictures := pictures_in(source, manifest):
             return self._from_memory(pictures, manifest)
         return changed(self, name=self.name or "tensor", arrays=manifest.flatten_input(source))
+
+    def decoded_again(self, manifest: Manifest, decoding: Decoding) -> "Input":
+        """The same, but read from its file once more if that was decoded otherwise."""
+        if self.decoding == decoding or (self.file is None and self.path is None):
+            return self.decoded(manifest, decoding)
+        return changed(self, pixels=None).decoded(manifest, decoding)
 
     def model_input(self, manifest: Manifest) -> list[Array]:
         """The tensors at cut 0."""
@@ -132,9 +142,9 @@ class Input:
 
     def picture(self) -> Image.Image | None:
         """The picture to draw its answer on, or None if it is tensors."""
-        if self.path is not None:
+        if self.path is not None or self.file is not None:
             with suppress(InputError):
-                picture = open_image(read_bytes(self.path))
+                picture = open_image(self.with_file().file or b"")
                 return picture.convert("RGB").resize(source_size(picture))  # where the boxes are
             return None
         source = self.read() if self.pixels is None else self.pixels
@@ -142,14 +152,23 @@ class Input:
             return Image.fromarray(source.squeeze()).convert("RGB")
         return None
 
-    def _from_file(self, file: bytes, manifest: Manifest, quick: bool) -> "Input":
+    def _from_file(self, file: bytes, manifest: Manifest, decoding: Decoding) -> "Input":
         if (arrays := arrays_in_file(self.name, file)) is not None:
             return changed(self._from_arrays(arrays, manifest), path=None, file=None)
         preprocessing = manifest.preprocessing
         count = preprocessing.picture_count if preprocessing else 1
-        pictures = open_frames(file, count + 1 if preprocessing else 1, preprocessing if quick else None)
-        pixels = pixels_for(manifest, pictures)
-        return changed(self, file=file if count == 1 else None, pixels=pixels, size=source_size(pictures[0]))
+        if count > 1:  # its file is not kept, so nothing could read it again exactly
+            decoding = "exact"
+        margin = SHRINKING_MARGINS.get(decoding)
+        shrinking = Shrinking(preprocessing, margin) if preprocessing and margin else None
+        pictures = open_frames(file, count + 1 if preprocessing else 1, shrinking)
+        return changed(
+            self,
+            file=file if count == 1 else None,
+            pixels=pixels_for(manifest, pictures, decoding),
+            decoding=decoding,
+            size=source_size(pictures[0]),
+        )
 
     def _from_arrays(self, arrays: Mapping[str, Array], manifest: Manifest) -> "Input":
         if len(arrays) == 1:

@@ -11,7 +11,7 @@ from ...base.errors import InputError
 from ...base.stored import read_bytes
 from ...stages.manifest import Manifest
 from ...stages.picture_files import open_image
-from ...stages.preprocessing import Preprocessing, fitted_pixels
+from ...stages.preprocessing import Decoding, Preprocessing, fitted_pixels
 from ...stages.specs import Array
 
 
@@ -37,15 +37,20 @@ def pictures_in(source: Any, manifest: Manifest) -> list[Image.Image]:
             return [Image.fromarray(source[..., 0] if source.shape[2:] == (1,) else source)]
         source = list(source) if source.ndim == 4 and source.shape[3] in (1, 3, 4) else None
     if preprocessing and isinstance(source, list | tuple):
-        each = [
-            [open_image(read_bytes(one))] if isinstance(one, str | os.PathLike) else pictures_in(one, manifest)
-            for one in source
-        ]
+        each = [_pictures_in_item(one, manifest) for one in source]
         return [picture for pictures in each for picture in pictures] if all(each) else []
     return []
 
 
-def pixels_for(manifest: Manifest, pictures: Sequence[Image.Image]) -> Array:
+def _pictures_in_item(item: Any, manifest: Manifest) -> list[Image.Image]:
+    if isinstance(item, str | os.PathLike):
+        return [open_image(read_bytes(item))]
+    if isinstance(item, bytes | bytearray | memoryview):
+        return [open_image(bytes(item))]
+    return pictures_in(item, manifest)
+
+
+def pixels_for(manifest: Manifest, pictures: Sequence[Image.Image], decoding: Decoding = "exact") -> Array:
     """Upright pictures, resized as the model wants them. Several lie one below the other."""
     preprocessing = preprocessing_of(manifest)
     count = preprocessing.picture_count
@@ -56,7 +61,7 @@ def pixels_for(manifest: Manifest, pictures: Sequence[Image.Image]) -> Array:
         else:
             wanted, cure = f"{count} frames", "Give a list of them, or a GIF, TIFF or .npy file that holds them."
         raise InputError(f"{manifest.name} takes {wanted} at a time, and this has {given}. {cure}")
-    each = [fitted_pixels(preprocessing, picture) for picture in pictures]
+    each = [fitted_pixels(preprocessing, picture, decoding) for picture in pictures]
     return each[0] if count == 1 else np.concatenate(each)
 
 

@@ -2,13 +2,14 @@
 
 from ..codecs import codec_named
 from .features import Features
-from .file import File
+from .file import File, FileLimits
 from .picture import Picture
 from .way import Held, Needs, Way, chained, every_way_class, way_class_named, way_class_sending
 
 __all__ = [
     "Features",
     "File",
+    "FileLimits",
     "Held",
     "Needs",
     "Picture",

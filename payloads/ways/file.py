@@ -1,6 +1,7 @@
 """Send a picture's own file."""
 
 import math
+from dataclasses import dataclass
 
 from ...base.errors import InputError
 from ...stages.manifest import Manifest
@@ -10,16 +11,47 @@ from ...stages.specs import Array
 from ..codecs import codec_named
 from ..codecs.base import Bytes
 from ..codecs.basis import Basis
-from ..codecs.picture import bare_file, peek
+from ..codecs.containers import Header, bare_file
+from ..codecs.picture import peek
 from ..payload import Payload
 from .way import Held, Needs, Way
 
-# How many times the model's pixels an original file may hold. Past it, decoding costs more than the bytes save.
-_MAX_FILE_SCALE = 16
+_LEAST_FILE_SCALE = 16  # times the model's pixels
+
+
+@dataclass(frozen=True)
+class FileLimits:
+    """The largest picture file that an edge will decode."""
+
+    most_bytes: int
+    most_pixels: int
+
+    @classmethod
+    def least(cls, preprocessing: Preprocessing) -> "FileLimits":
+        """What every edge takes, and all that one takes which states no limits."""
+        model_pixels = max(preprocessing.height * preprocessing.width, (preprocessing.resize or 0) ** 2)
+        return cls(preprocessing.pixel_spec.size_bytes, _LEAST_FILE_SCALE * model_pixels)
+
+    def allow(self, header: Header, preprocessing: Preprocessing) -> bool:
+        """A thin strip is small, and yet becomes huge when its shorter side is resized. So both sizes count."""
+        resized = math.prod(preprocessing.placement((header.width, header.height))[:2])
+        return header.size_bytes <= self.most_bytes and max(header.width * header.height, resized) <= self.most_pixels
+
+    def check(self, data: Bytes, preprocessing: Preprocessing) -> None:
+        """Refuse a file from the network, by the size that its decoder will see."""
+        width, height = peek(data, len(data)).size
+        if not self.allow(Header(len(data), width, height), preprocessing):
+            raise InputError(
+                f"A picture of {width}x{height} in {len(data):,} bytes is too large to send as a file. "
+                "Send its resized pixels."
+            )
 
 
 class File(Way):
-    """The file without its metadata. The edge decodes it as the device would have, so nothing is lost."""
+    """The file without its metadata. The edge decodes it as the device would have, so nothing is lost.
+
+    It needs no calibration: a device prices it for each input, from the file's header.
+    """
 
     name = "file"
     form = "file"
@@ -30,23 +62,24 @@ class File(Way):
         return True
 
     def pack(self, held: Held) -> Payload:
-        """Raises InputError for an input that has no file, or one that the edge would refuse."""
+        """Raises InputError for an input that has no file, or an odd one."""
         preprocessing = preprocessing_at(held.manifest, 0, self.form)
-        file = held.input.file and bare_file(held.input.file, preprocessing.pixel_spec.size_bytes)
-        if not file:
+        if held.input.file is None:
             raise InputError("This input cannot be sent as a file. Send its resized pixels.")
-        _check_file(file, preprocessing)
-        return Payload(self.codec, self.form, (preprocessing.pixel_spec,), (file,))
+        return Payload(self.codec, self.form, (preprocessing.pixel_spec,), (bare_file(held.input.file),))
 
     @classmethod
     def check(cls, manifest: Manifest, cut: int, payload: Payload) -> None:
+        """The edge then holds the file against its `FileLimits`."""
         codec_named(payload.codec)
-        payload.check_specs((preprocessing_at(manifest, cut, cls.form).pixel_spec,), cut)
+        preprocessing = preprocessing_at(manifest, cut, cls.form)
+        if preprocessing.picture_count > 1:
+            raise InputError("This model takes several pictures, which one file cannot carry. Send their pixels.")
+        payload.check_specs((preprocessing.pixel_spec,), cut)
 
     @classmethod
     def unpack(cls, manifest: Manifest, payload: Payload, basis: Basis | None) -> list[Array]:
         preprocessing = preprocessing_at(manifest, 0, cls.form)
-        _check_file(payload.parts[0], preprocessing)
         picture = open_image(bytes(payload.parts[0]))
         return preprocessing.model_input(fitted_pixels(preprocessing, picture))
 
@@ -56,12 +89,3 @@ def preprocessing_at(manifest: Manifest, cut: int, form: str) -> Preprocessing:
     if cut or manifest.preprocessing is None:
         raise InputError(f"Cut {cut} of this model cannot be sent as {form!r}. Send its tensors.")
     return manifest.preprocessing
-
-
-def _check_file(data: Bytes, preprocessing: Preprocessing) -> None:
-    width, height = peek(data, preprocessing.pixel_spec.size_bytes).size
-    resize = preprocessing.resize or 0
-    # A thin strip is small, and yet becomes huge when its shorter side is resized.
-    resized = math.prod(preprocessing.placement((width, height))[:2])
-    if max(width * height, resized) > _MAX_FILE_SCALE * max(preprocessing.height * preprocessing.width, resize**2):
-        raise InputError(f"A picture of {width}x{height} is too large to send as a file. Send its resized pixels.")

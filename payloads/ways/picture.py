@@ -1,25 +1,21 @@
 """Decode a picture, resize it, and code its pixels."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 
-from ...base.errors import InputError
 from ...stages.manifest import Manifest
 from ...stages.specs import Array, check_arrays
 from ..codecs import PICTURE_FAMILIES, codec_named, lost_nothing
 from ..codecs.basis import Basis
-from ..codecs.picture import bare_size
 from ..payload import Payload
 from .features import Features
-from .file import File, preprocessing_at
+from .file import preprocessing_at
 from .way import Held, Way
 
 
 class Picture(Way):
     """Cut 0, as resized 8-bit pixels: a quarter the size of the model's input.
 
-    An input that is no picture goes as its tensors. With any codec but raw, a picture's own file goes instead where
-    that is smaller.
+    An input that is no picture goes as its tensors.
     """
 
     name = "picture"
@@ -50,12 +46,7 @@ class Picture(Way):
         check_arrays([pixels], [preprocessing.pixel_spec], held.manifest.name)
         codec = codec_named(self.codec)
         parts = (codec.encode_pixels(pixels),)
-        coded = Payload(self.codec, self.form, (preprocessing.pixel_spec,), parts, lost_nothing(codec, parts))
-
-        if self.codec != "raw" and held.input.file and bare_size(held.input.file) < coded.size_bytes:
-            with suppress(InputError):
-                return File(0, self.codec).pack(held)
-        return coded
+        return Payload(self.codec, self.form, (preprocessing.pixel_spec,), parts, lost_nothing(codec, parts))
 
     @classmethod
     def check(cls, manifest: Manifest, cut: int, payload: Payload) -> None:

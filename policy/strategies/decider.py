@@ -1,6 +1,6 @@
 """The decisions of one inference, with no I/O and no clock. A live device and the simulator both drive it."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from enum import Enum, auto
 
 from ..channel import Reading
@@ -29,6 +29,7 @@ class Decider:
     """Turns each event into the next action. The first event is `reached`, for cut 0.
 
     `next_stops` maps a cut to the next at which the device can stop. By default that is every cut.
+    Nothing is sent at a `barred` cut, whatever the rule says. The last that is placed must not be one.
 
     Attributes:
         readings: The channel at each cut so far. Cuts between two stops get the reading of the later.
@@ -45,6 +46,7 @@ class Decider:
         may_race: bool = True,
         has_tail: bool = False,
         next_stops: Mapping[int, int] | None = None,
+        barred: Collection[int] = (),
     ) -> None:
         self.readings: list[Reading] = []
         self.cut = -1
@@ -53,13 +55,26 @@ class Decider:
         self.can_finish = placed == stage_count and not has_tail
         self.rule = rule
         self._racing = rule if may_race and isinstance(rule, RacingRule) else None
-        self._placed, self._next_stops, self._finishing = placed, next_stops or {}, False
+        self._placed = placed
+        self._next_stops = next_stops or {}
+        self._barred = barred
+        self._finishing = False
         self._silent_cut = None if sends_output else stage_count
 
     @property
     def may_finish_unheard(self) -> bool:
         """Whether a race can end on the device, with nothing more sent."""
-        return self._racing is not None and self.can_finish and self._silent_cut is not None
+        return self._racing is not None and self.can_finish_silently
+
+    @property
+    def can_finish_silently(self) -> bool:
+        """Whether the device can get the answer with no use of the link."""
+        return self.can_finish and self._silent_cut is not None
+
+    def sent_at_once(self, reading: Reading) -> Action:
+        """The first event instead of `reached`, for an input that is sent from cut 0 whatever the rule says."""
+        self.passed(reading)
+        return Action.SEND
 
     def reached(self, reading: Reading, upload: Upload | None = None, has_left: bool = False) -> Action:
         """The device is at the next cut, and has read the channel. `upload` is the one in flight.
@@ -70,11 +85,10 @@ class Decider:
         if self.alone:
             return self.edge_lost()
         if upload is None:
-            goes_on = self.cut < self._placed and (
-                self._finishing or not self.rule.should_send(self.cut, self.readings)
-            )
+            must_go_on = self._finishing or self.cut in self._barred
+            goes_on = self.cut < self._placed and (must_go_on or not self.rule.should_send(self.cut, self.readings))
             return self._run() if goes_on else self._send()
-        may_switch = not has_left or self.cut == self._silent_cut
+        may_switch = (not has_left and self.cut not in self._barred) or self.cut == self._silent_cut
         if may_switch and self._racing is not None and self._racing.should_switch(self.cut, self.readings, upload):
             return Action.CANCEL
         return self.uploading(upload)
@@ -104,6 +118,10 @@ class Decider:
             return Action.REFINE
         self._finishing = True
         return self._run() if self.cut < self._placed else self._send()
+
+    def overdue(self) -> Action:
+        """The reply is so late that the device, which `can_finish_silently`, has given it up."""
+        return self.asked_for_more(finishing_pays=True)
 
     def edge_lost(self) -> Action:
         """The edge cannot be reached. Only a device that `can_finish` has anything left to decide."""

@@ -206,9 +206,10 @@ def lossy_edge(tmp_path_factory):
     ids=["busy device", "busy link", "busy real link"],
 )
 def test_a_busy_stream_of_files_gets_its_audits(lossy_edge, tmp_path, options):
-    paths = [tmp_path / f"{seed}.png" for seed in range(10)]
+    image_format = "BMP" if "slowdown" in options else "PNG"  # a slow device would send a PNG file, which is exact
+    paths = [tmp_path / f"{seed}.{image_format}" for seed in range(10)]
     for seed, path in enumerate(paths):
-        path.write_bytes(picture_file(seed))
+        path.write_bytes(picture_file(seed, image_format=image_format))
     audits = Audits()
     with (
         Proxy(lossy_edge.address, rate_bps=2e6 if options["link"] == "real" else None) as proxy,

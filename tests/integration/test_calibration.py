@@ -4,8 +4,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from calibration_cases import EXAMPLE, classifier, packed, picture_file, unpacked
-from PIL import ExifTags, Image
+from calibration_cases import EXAMPLE, classifier, packed, unpacked
 from runtime_cases import status
 from torch import nn
 
@@ -20,7 +19,7 @@ from splitwire.models.inputs import Input
 from splitwire.payloads.calibration import CALIBRATION
 from splitwire.payloads.codecs import codec_named
 from splitwire.payloads.delivery import pack_weights, received_weights, stage_files
-from splitwire.payloads.ways import Features, File
+from splitwire.payloads.ways import Features
 from splitwire.policy.latency import Cost
 from splitwire.stages.engines import engine_named
 
@@ -242,19 +241,6 @@ def test_a_fitted_codec_cannot_be_asked_for_by_name():
         Device("127.0.0.1:1", codec="fit12")
 
 
-@pytest.mark.parametrize("image_format", ["JPEG", "PNG"])
-def test_an_original_file_leaves_its_metadata_behind(model, tmp_path, image_format):
-    manifest, path, exif = model.manifest, tmp_path / "picture", Image.Exif()
-    exif[ExifTags.Base.Artist] = "a secret"
-    for orientation, form in ((1, "file"), (6, "pixels")):
-        exif[ExifTags.Base.Orientation] = orientation
-        path.write_bytes(picture_file(0, (30, 24), image_format, exif=exif))
-        sample = Input.of(path).decoded(manifest)
-        sent = packed(manifest, sample, 0, "lossless")
-        assert sent.form == form and b"secret" in sample.file and b"secret" not in bytes(sent.parts[0])
-        assert np.array_equal(unpacked(manifest, sent), sample.model_input(manifest))
-
-
 def test_weights_files(model):
     manifest, last = model.manifest, model.manifest.stage_count - 1
     stage, weights = manifest.stages[last], model.weights(last)
@@ -268,22 +254,3 @@ def test_weights_files(model):
     for bad in (half[:10], half[:-1], half + b"\0", pack_weights(model.weights(0), "float16"), no_basis):
         with pytest.raises(InputError, match="damaged"):
             received_weights(bad, manifest, last)
-
-
-def test_a_small_original_file_travels_as_it_is(model, tmp_path):
-    manifest, path = model.manifest, tmp_path / "small.jpg"
-    path.write_bytes(picture_file(0, image_format="JPEG"))
-    sample = Input.of(path).decoded(manifest)
-    sent = packed(manifest, sample, 0, "lossless")
-    File.check(manifest, 0, sent)
-    assert (sent.form, sent.parts) == ("file", (sample.file,))
-    assert np.array_equal(unpacked(manifest, sent), sample.model_input(manifest))
-    assert [packed(manifest, sample, 0, codec).form for codec in ("raw", "jpeg40")] == ["pixels"] * 2
-    with pytest.raises(InputError, match="cannot be sent"):
-        File.check(manifest, 1, sent)
-
-    large, strip = (picture_file(0, size, "JPEG", quality=1) for size in ((400, 400), (300, 2)))
-    for file in (large, strip, sample.file + b"more", picture_file(0, (20, 20), "GIF"), picture_file(0, (99, 99))):
-        assert packed(manifest, replace(sample, file=file), 0, "lossless").form == "pixels"
-        with pytest.raises(InputError):
-            unpacked(manifest, replace(sent, parts=(file,)))

@@ -217,8 +217,8 @@ def test_a_plan_goes_stale_when_estimates_move_while_it_is_made(planning, monkey
 
     def meanwhile_slower(request):
         for number in range(10):
-            timeline = Timeline(number, 0.0, spans=[Span("preprocess_s", 0, 0.0, 10.0, 0.0)], retried=True)
-            first.estimator.note(timeline.observation(), 0.0)
+            timeline = Timeline(number, 0.0, spans=[Span("preprocess_s", 0, 0.0, 10.0, 0.0, 10.0)], retried=True)
+            first.estimator.note(timeline.observation(timeline.parts(), is_throttled=False), 0.0)
         return plan(request)
 
     monkeypatch.setattr(client, "plan", meanwhile_slower)

@@ -44,7 +44,7 @@ def write_trace(path, later_mbps):
 def test_a_forecast_cannot_see_the_run(clocked_edge, tmp_path):
     """The link turns eight times slower just where the run begins."""
     link, log = write_trace(tmp_path / "trace", 1), tmp_path / "run.jsonl"
-    with Device(clocked_edge.address, link=link, placed=0, log=log) as device:
+    with Device(clocked_edge.address, link=link, placed=0, codec="raw", log=log) as device:
         before_s = device.forecast_s
         results = [device.infer(X, start_s=11.0) for _ in range(6)]
         device.place(1)
@@ -56,7 +56,7 @@ def test_a_forecast_cannot_see_the_run(clocked_edge, tmp_path):
 
     for later_mbps in (1, 8):
         rehearsals = rehearse(
-            clocked_edge.address, parse_link(write_trace(tmp_path / "trace", later_mbps)), 0.6, {}, print
+            clocked_edge.address, parse_link(write_trace(tmp_path / "trace", later_mbps)), 0.6, {"codec": "raw"}, print
         ).rehearsals
         edge_only = choices_of(rehearsals)["edge-only"]
         assert edge_only.rehearsals
@@ -64,7 +64,7 @@ def test_a_forecast_cannot_see_the_run(clocked_edge, tmp_path):
 
 
 def test_a_forced_cut_has_its_own_forecast(served):
-    with Device(served[0].address, link="fixed:mbps=8", placed=1) as device:
+    with Device(served[0].address, link="fixed:mbps=8", placed=1, codec="raw") as device:
         assert [device.infer(X, cut=cut).forecast.upload_s for cut in (0, 1)] == pytest.approx([0.016384, 0.000512])
 
 

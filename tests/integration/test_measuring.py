@@ -65,7 +65,7 @@ def test_a_real_links_rate_is_that_of_the_upload_alone(long_reply):
     with (
         EdgeServer(Repeat(500_000 if long_reply else 10), x, on_result=hold_the_reply) as edge,
         Proxy(edge.address, rate_bps=8e6) as proxy,
-        Device(proxy.address, link=link, placed=0) as device,
+        Device(proxy.address, link=link, placed=0, codec="raw") as device,
     ):
         link.proxy = proxy
         before_bytes = proxy.down_bytes

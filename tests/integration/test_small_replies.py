@@ -92,6 +92,6 @@ def test_quick_decoding_keeps_the_picture_and_its_size(tmp_path, orientation):
     manifest, exif, path = split(classifier(), EXAMPLE).manifest, Image.Exif(), tmp_path / "large.jpg"
     exif[ExifTags.Base.Orientation] = orientation
     Image.open(io.BytesIO(picture_file(0))).resize((1200, 900)).save(path, exif=exif)
-    exact, quick = Input.of(path).decoded(manifest), Input.of(path).decoded(manifest, quick=True)
+    exact, quick = Input.of(path).decoded(manifest), Input.of(path).decoded(manifest, "shrunk")
     assert quick.size == exact.size == ((1200, 900) if orientation == 1 else (900, 1200))
     assert 0 < np.abs(quick.pixels.astype(int) - exact.pixels).mean() < 2

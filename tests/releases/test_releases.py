@@ -89,7 +89,9 @@ class Code:
     @cached_property
     def calibration(self):
         path = self.scratch / "calibration.json"
-        self.command("calibrate", "--model", CLASSIFIER, *self.photos, "--agreement", 0.5, "--out", path, "--json")
+        seed = 3 if self.name == "today" else 0  # a division of so few inputs under which cut 1 earns a quantiser too
+        options = ("--agreement", 0.5, "--seed", seed, "--out", path, "--json")
+        self.command("calibrate", "--model", CLASSIFIER, *self.photos, *options)
         return path
 
     @cached_property

@@ -179,3 +179,38 @@ def test_a_device_that_stalls_does_not_probe_after_every_upload(size_bytes):
         bench.link.record_upload(size_bytes, elapsed_s)
         bench.probe()
     assert bench.probing_s < 0.15 * bench.now_s
+
+
+@pytest.mark.parametrize("stall_s", [0.0, 0.022])
+@pytest.mark.parametrize("before_mbps", [0.05, 5])
+def test_small_uploads_alone_find_a_slow_links_rate(before_mbps, stall_s):
+    """The link is never free for a probe, and each upload meets up to two stalls."""
+    bench = Bench(before_mbps, burst_bytes=0)
+    bench.link.expect_stalls(stall_s)
+    bench.send(200_000)
+    for _ in range(20):
+        elapsed_s = bench.round_trip_s + 8 * 6000 / 0.2e6 + bench.noise.uniform(0, 2 * stall_s)
+        bench.now_s += elapsed_s
+        bench.link.begin(0, bench.now_s)
+        bench.link.record_upload(6000, elapsed_s)
+    assert 0.14 < bench.estimate_mbps < 0.22  # its first packet may have passed free
+    assert bench.link.probe_bytes(quiet_s=0.05) == 0
+
+
+def test_a_probe_goes_only_if_it_fits_the_pause():
+    bench = Bench(2)
+    bench.send(500_000)
+    bench.now_s += 11
+    assert bench.link.probe_bytes(quiet_s=0.01) == 0 < bench.link.probe_bytes(quiet_s=0.1)
+    bench.now_s += 60
+    assert bench.link.probe_bytes(quiet_s=0.01) > 0
+
+
+def test_a_small_upload_that_is_far_too_quick_has_the_link_probed_at_once():
+    bench = Bench(0.2, burst_bytes=1500)
+    bench.send(100_000)
+    bench.mbps = 50
+    bench.send(4000)
+    for _ in range(2):
+        bench.send(bench.link.probe_bytes(quiet_s=0.01))
+    assert bench.estimate_mbps == pytest.approx(50, rel=0.3)

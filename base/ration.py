@@ -1,0 +1,31 @@
+"""Keeps background work to a share of the processor time that the process uses."""
+
+import math
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+
+class Ration:
+    """A job is due again once the process has worked for its last cost over `share`, or after `longest_wait_s`."""
+
+    def __init__(self, share: float, longest_wait_s: float) -> None:
+        self._share = share
+        self._longest_wait_s = longest_wait_s
+        self._due_after_cpu_s = 0.0
+        self._due_at = -math.inf
+
+    def is_due(self) -> bool:
+        """Whether the job may run now."""
+        return time.monotonic() >= self._due_at or time.process_time() >= self._due_after_cpu_s
+
+    @contextmanager
+    def spending(self) -> Iterator[None]:
+        """Run the job, on this thread."""
+        began_cpu_s = time.thread_time()
+        try:
+            yield
+        finally:
+            cost_s = time.thread_time() - began_cpu_s
+            self._due_after_cpu_s = time.process_time() + cost_s / self._share
+            self._due_at = time.monotonic() + self._longest_wait_s

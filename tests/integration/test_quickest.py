@@ -1,0 +1,150 @@
+"""The default on a real link: it is quiet while the link is steady, and follows it when it is not."""
+
+import threading
+import time
+from dataclasses import replace
+
+import pytest
+import torch
+from runtime_cases import Proxy, until
+from torch import nn
+
+from splitwire.base.ration import Ration
+from splitwire.base.throttle import Throttle, cpu_throttle
+from splitwire.device import Device
+from splitwire.device.answering.processor import Processor, Work
+from splitwire.device.planning.estimator import Estimator
+from splitwire.device.transport.client import EdgeClient
+from splitwire.edge import EdgeServer
+from splitwire.edge.service import Service
+from splitwire.link import RealLink
+from splitwire.models.timing import time_in_turn
+from splitwire.policy.latency import Cost, LatencyModel, Parts, Priced
+
+X = torch.rand(1, 25_000)
+STAGE_S = 0.15
+
+
+@pytest.fixture(scope="module")
+def model():
+    torch.manual_seed(0)
+    return nn.Sequential(nn.Linear(25_000, 8), nn.ReLU(), nn.Linear(8, 4)).eval().requires_grad_(False)
+
+
+@pytest.fixture
+def slow_stages(monkeypatch):
+    """The device takes STAGE_S for the model, and knows it."""
+    run, start = Processor.run, Estimator.__init__
+
+    def slowly(processor, work, cancel):
+        time.sleep(STAGE_S * (work.part == "device_s" and 0 in work.stages))
+        return run(processor, work, cancel)
+
+    def knowing(estimator, first, settings):
+        start(estimator, replace(first, stage_s=[STAGE_S, *first.stage_s[1:]]), settings)
+
+    monkeypatch.setattr(Processor, "run", slowly)
+    monkeypatch.setattr(Estimator, "__init__", knowing)
+
+
+def test_a_steady_link_keeps_one_plan_and_asks_the_edge_for_none(model, slow_stages, monkeypatch):
+    monkeypatch.setattr(Service, "plan", None)
+    with EdgeServer(model, X) as edge, Device(edge.address, placed=2) as device:
+        results = [device.infer(X) for _ in range(500)]
+        assert device.plan.policy == "quickest"
+    assert len({result.plan_id for result in results[20:]}) == 1
+    assert sum(result.cut == 0 for result in results) > 450
+    assert all(torch.equal(result.output, model(X)) for result in results)
+
+
+def test_a_link_that_falls_is_given_up_and_taken_again_once_it_is_back(model, slow_stages):
+    recorded = []
+    with (
+        EdgeServer(model, X, on_result=recorded.append) as edge,
+        Proxy(edge.address) as proxy,
+        Device(proxy.address, placed=2, result_at="device") as device,
+    ):
+        until(lambda: device.infer(X).cut == 0)
+        proxy.rate_bps = 1e5  # the upload would take eight seconds
+        rescued = device.infer(X)
+        after = [device.infer(X) for _ in range(3)]
+        proxy.rate_bps = None
+        back = until(lambda: (result := device.infer(X)).cut == 0 and result)
+    assert (rescued.way, rescued.local) == ("device", False) and rescued.abandoned_bytes > 0
+    assert [(result.way, result.abandoned_bytes) for result in after] == [("device", 0)] * 3
+    assert all(torch.equal(result.output, model(X)) for result in (rescued, *after, back))
+    assert recorded and all(result.provisional for result in recorded)
+
+
+def test_no_inference_waits_for_a_probe(model, monkeypatch):
+    probing, answered = threading.Event(), threading.Event()
+    probe = EdgeClient.probe
+
+    def held(client, size_bytes):
+        if size_bytes:
+            probing.set()
+            answered.wait(60)
+        return probe(client, size_bytes)
+
+    link = RealLink()
+    with EdgeServer(model, X) as edge, Device(edge.address, link=link, placed=0) as device:
+        monkeypatch.setattr(EdgeClient, "probe", held)
+        monkeypatch.setattr(link, "probe_bytes", lambda *_, **__: 0 if answered.is_set() else 20_000)
+        until(lambda: device.infer(X) and probing.is_set())
+        try:
+            result = device.submit(X).result(30)
+        finally:
+            answered.set()
+    assert torch.equal(result.output, model(X))
+
+
+def test_a_ration_waits_for_other_work_or_for_time(monkeypatch):
+    clocks = {"thread_time": 0.0, "process_time": 0.0, "monotonic": 0.0}
+    fake = type("Time", (), {name: staticmethod(lambda name=name: clocks[name]) for name in clocks})
+    monkeypatch.setattr("splitwire.base.ration.time", fake)
+    ration = Ration(share=0.01, longest_wait_s=10)
+    for later in ({"process_time": 0.21}, {"monotonic": 10}):
+        assert ration.is_due()
+        with ration.spending():
+            clocks["thread_time"] += 0.002
+        clocks["process_time"] += 0.19
+        assert not ration.is_due()
+        clocks |= later
+    assert ration.is_due()
+
+
+@pytest.mark.parametrize(
+    ("quota", "expected"), [((1 / 12, 0.024), (1 / 12, 0.024)), ((0.25, 0.1), None), ((2, 0.002), None), (None, None)]
+)
+def test_only_a_quota_of_short_slices_is_a_throttle(monkeypatch, quota, expected):
+    monkeypatch.setattr("splitwire.base.throttle.cpu_quota", lambda: quota)
+    assert cpu_throttle() == expected
+
+
+def test_under_a_throttle_work_costs_its_processor_time_wherever_the_stalls_fall(monkeypatch):
+    used_s = [0.0]
+
+    def work():
+        used_s[0] += 0.001
+
+    monkeypatch.setattr(time, "process_time", lambda: used_s[0])
+    monkeypatch.setattr("splitwire.base.throttle.cpu_quota", lambda: (0.1, 0.02))
+    _, span = Processor(cpu_throttle()).do(Work("encode_s", None, 0, work), 0, threading.Event())
+    assert [span.cost_s, time_in_turn([work], 3)[0].mean_s] == pytest.approx([0.01, 0.01])
+
+
+def test_a_stall_that_falls_while_the_edge_works_is_free():
+    way = Priced(cost=Cost(size_bytes=10_000, read_s=0.05))
+    model = LatencyModel(
+        stage_s=(0.1,),
+        stage_j=(0.0,),
+        finish_s=(0.01, 0.0),
+        ways=((way,), ()),
+        other_s=(0.0, 0.0),
+        transmit_power_w=0.0,
+        read_s=0.05,
+        throttle=Throttle(0.1, 0.02),
+    )
+    assert model.expected(0, way, 2e6, 0.0)[0] == pytest.approx(0.05 + 0.04 + 0.01 - 0.018)
+    assert model.expected(1, None, 2e6, 0.0)[0] == pytest.approx(0.15)
+    assert model.overlapped(Parts(preprocess_s=0.05, upload_s=0.005)).total_s == pytest.approx(0.05)
