@@ -46,7 +46,7 @@ bench: .venv/.installed-dev
 ifdef PHOTOS
 	$(BIN)/python benchmarks/headline.py "$(PHOTOS)" --traces $(TRACES)
 else
-	@echo "For the headline table too: make bench PHOTOS=FOLDER TRACES='FILE...'"
+	@echo "For the table on traces too: make bench PHOTOS=FOLDER TRACES='FILE...'"
 endif
 
 test: .venv/.installed-dev

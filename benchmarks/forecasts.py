@@ -2,33 +2,28 @@
 
     sudo python benchmarks/forecasts.py RESULTS.jsonl PHOTOS [--models ...] [--engines ...]
 
-Edge and device have a network namespace each. Every packet between them passes a `tc tbf` limit, and is then held back
-by a delay line between two TUN devices. For each model and engine, `splitwire forecast` runs first; then each choice
-runs on a device of its own, on other photographs. Results are appended as they come, and a rerun resumes.
+For each model and engine, `splitwire forecast` runs first; then each choice runs on a device of its own, on other
+photographs. Results are appended as they come, and a rerun resumes.
 """
 
 import argparse
-import fcntl
 import json
 import os
-import select
 import statistics
-import struct
 import subprocess
 import sys
 import tempfile
 import threading
 import time
-from collections import deque
-from contextlib import ExitStack, contextmanager, redirect_stdout
+from contextlib import redirect_stdout
 from io import StringIO
 from itertools import cycle
 from pathlib import Path
 
 import numpy as np
+from limits import HOSTS, network, quota
 from measuring import print_table, timed
 
-HOSTS = {"edge": "10.231.2.1", "device": "10.231.2.2"}
 EDGE = f"{HOSTS['edge']}:50051"
 CHOICES = ("split", "edge-only", "device-only")
 # Uplink and downlink in Mbit/s, round trip in ms, and the device's CPUs.
@@ -45,63 +40,6 @@ HELD_OUT = {
     "ssdlite320_mobilenet_v3_large": (20, 50, 20, 0.5),
 }
 RUN_S, LEAST_RUNS = 4.0, 15
-TUNSETIFF, TUN_WITHOUT_HEADERS = 0x400454CA, 0x1001
-
-
-def run(command):
-    subprocess.run(command.split(), check=True)
-
-
-def delay_line(ends, delay_s, stop):
-    """Hands each packet from one TUN device to the other, that much later."""
-    held = deque()
-    while not stop.is_set():
-        wait_s = max(held[0][0] - time.perf_counter(), 0) if held else 0.1
-        for end in select.select(ends, [], [], wait_s)[0]:
-            held.append((time.perf_counter() + delay_s, ends[end is ends[0]], end.read(2048)))
-        while held and held[0][0] <= time.perf_counter():
-            _, end, packet = held.popleft()
-            end.write(packet)
-
-
-@contextmanager
-def network(up_mbps, down_mbps, round_trip_ms):
-    """The command that enters each end's namespace."""
-    with ExitStack() as stack:
-        ends, names = [], {side: f"sw{side}{os.getpid()}" for side in HOSTS}
-        for (side, name), mbps in zip(names.items(), (down_mbps, up_mbps), strict=True):
-            ends.append(stack.enter_context(open("/dev/net/tun", "r+b", buffering=0)))
-            fcntl.ioctl(ends[-1], TUNSETIFF, struct.pack("16sH", name.encode(), TUN_WITHOUT_HEADERS))
-            run(f"ip netns add {name}")
-            stack.callback(run, f"ip netns delete {name}")
-            run(f"ip link set {name} netns {name}")
-            for command in (f"address add {HOSTS[side]}/30 dev {name}", f"link set {name} up", "link set lo up"):
-                run(f"ip -n {name} {command}")
-            run(f"tc -n {name} qdisc add dev {name} root tbf rate {mbps}mbit burst 6000 latency 300ms")
-        thread = threading.Thread(target=delay_line, args=(ends, round_trip_ms / 2e3, stop := threading.Event()))
-        thread.start()
-        stack.callback(thread.join)
-        stack.callback(stop.set)
-        # Not `ip netns exec`, which hides the control groups.
-        yield {side: ["nsenter", f"--net=/run/netns/{name}", sys.executable] for side, name in names.items()}
-
-
-@contextmanager
-def quota(cpus):
-    """The file through which a process joins a control group that gets 2 ms in each period."""
-    period_us, version_one = round(2000 / cpus), Path("/sys/fs/cgroup/cpu").is_dir()
-    (group := Path("/sys/fs/cgroup", "cpu" * version_one, f"splitwire-{os.getpid()}")).mkdir()
-    try:
-        limits = (
-            {"cpu.cfs_period_us": period_us, "cpu.cfs_quota_us": 2000}
-            if version_one
-            else {"cpu.max": f"2000 {period_us}"}
-        )
-        for name, value in limits.items():
-            (group / name).write_text(str(value))
-        yield group / "cgroup.procs"
-    finally:
-        group.rmdir()
 
 
 def device_main(engine, procs, cache, folder):
@@ -161,7 +99,8 @@ def measure(model, engine, folder, calibration):
     *link, cpus = (TUNING | HELD_OUT)[model]
     serve = f"-m splitwire.cli edge --model {model} --uses inf --engine {engine} --threads 1"
     serve += f" --calibration {calibration}" if calibration and model == "efficientnet-lite0" else " --weights random"
-    with network(*link) as enter, quota(cpus) as procs, tempfile.TemporaryDirectory() as cache:
+    with network(*link) as shaped, quota(cpus) as group, tempfile.TemporaryDirectory() as cache:
+        enter = shaped.enter
         command = [*enter["edge"], *serve.split(), "--listen", EDGE, "--insecure"]
         with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as edge:
             try:
@@ -173,7 +112,7 @@ def measure(model, engine, folder, calibration):
                 )
                 threading.Thread(target=reference_kernel, args=(times_s := [], stop := threading.Event())).start()
                 try:
-                    command = [*enter["device"], __file__, "--device", engine, procs, cache, folder]
+                    command = [*enter["device"], __file__, "--device", engine, group.procs, cache, folder]
                     found = json.loads(subprocess.check_output(command))
                 finally:
                     stop.set()

@@ -1,6 +1,6 @@
-"""A trained model on photographs, live: a calibrated split against what a user would run instead.
+"""A calibrated split against what a user would run instead, on recorded traces and with an emulated processor.
 
-python benchmarks/headline.py PHOTOS... [--traces FILE...] [--model M --weights W] [--grid --map FILE.png]
+python benchmarks/headline.py PHOTOS... [--traces FILE...] [--model M --weights W]
 
 The photographs are shuffled. Two thirds calibrate, and choose the rivals' picture quality; the rest are run. Each goes
 through every column in turn, and meets the link at the same moment of its trace. The device wants the best class, and
@@ -24,13 +24,11 @@ from measuring import print_table
 
 from splitwire.lab.edge_process import EdgeProcess
 from splitwire.lab.preload import preloaded_device
-from splitwire.lab.show.plots import figure, render
 from splitwire.link import parse_link
 from splitwire.models import load_model
 from splitwire.models.inputs import find_inputs
 
 BUDGET = 0.98
-GRID = {"mbps": (0.1, 1, 3, 10, 100), "slowdown": (3, 10, 30), "rtt_ms": (0, 40)}
 WARM_UP = 12  # inferences on calibration photographs, in which a device corrects its profile
 HOPELESS = 2.5  # a column whose upload alone takes this many times the device's whole inference is not run
 
@@ -49,16 +47,22 @@ def divided(folders):
     return photos[: 2 * len(photos) // 3], photos[2 * len(photos) // 3 :]
 
 
+def calibration_of(given, calibrating, scratch):
+    """The flags that name the model to an edge, and its calibration's file, which is made if need be."""
+    common = ["--model", given.model, "--weights", given.weights, "--engine", "onnx", "--threads", "1"]
+    calibration = given.calibration or Path(scratch, "calibration.json")
+    if not calibration.exists():
+        command = [sys.executable, "-P", "-m", "splitwire.cli", "calibrate", *common, "--out", calibration]
+        subprocess.run([*command, *calibrating], check=True, stdout=sys.stderr)
+    return common, calibration
+
+
 class Bench:
     """A calibrated edge, and the same model as one graph."""
 
     def __init__(self, given, calibrating, stack):
         self.scratch = stack.enter_context(tempfile.TemporaryDirectory())
-        common = ["--model", given.model, "--weights", given.weights, "--engine", "onnx", "--threads", "1"]
-        calibration = given.calibration or Path(self.scratch, "calibration.json")
-        if not calibration.exists():
-            command = [sys.executable, "-P", "-m", "splitwire.cli", "calibrate", *common, "--out", calibration]
-            subprocess.run([*command, *calibrating], check=True, stdout=sys.stderr)
+        common, calibration = calibration_of(given, calibrating, self.scratch)
         self.edge = stack.enter_context(EdgeProcess(*common, "--calibration", calibration, "--uses", "inf"))
         loaded = load_model(given.model, given.weights)
         rivals.export(loaded, graph := f"{self.scratch}/whole.onnx")
@@ -90,6 +94,8 @@ def measure(bench, ask, qualities, spec, slowdown, photos):
                 columns[name] = lambda photo, start_s, name=name, options=options: rivals.on_edge(
                     model, slow, photo, ask, name, options, link, start_s
                 )
+        if np.mean([photo.stat().st_size for photo in photos]) < worth_bytes:
+            columns["file"] = lambda photo, start_s: rivals.as_file(photo, ask, link, start_s)
         for photo in bench.warming:
             columns["splitwire"](photo, 0.0)
         runs = {name: [] for name in columns}
@@ -100,7 +106,7 @@ def measure(bench, ask, qualities, spec, slowdown, photos):
 
 
 def row(runs, ours, truths, names):
-    """The cells of one setting, the ratio, and the best rival."""
+    """The cells of one setting."""
     best = min(runs.keys() - {"splitwire", "edge-only"}, key=lambda name: runs[name][:, 1].mean())
     own_s, best_s = runs["splitwire"][:, 1], runs[best][:, 1]
     ratio = own_s.mean() / best_s.mean()
@@ -111,27 +117,7 @@ def row(runs, ours, truths, names):
     ]
     cut, count = Counter(result.cut for result in ours).most_common(1)[0]
     sent = f"{np.mean([one.payload_bytes for one in ours]) / 1e3:.1f} kB, {np.mean([one.rounds for one in ours]):.2f}"
-    return [*cells, f"{ratio:.2f} ± {doubt:.2f}", f"{cut} ({count / len(ours):.0%})", sent], ratio, best
-
-
-def draw_map(found, title, path):
-    """A panel for each round trip: the ratio at each rate and slowdown, and what splitwire did there."""
-    with figure(10, 3.6) as drawing:
-        for axes, rtt_ms in zip(drawing.subplots(1, 2, sharey=True), GRID["rtt_ms"], strict=True):
-            cells = [[found[mbps, slowdown, rtt_ms] for mbps in GRID["mbps"]] for slowdown in GRID["slowdown"]]
-            ratios = [[ratio for ratio, _ in line] for line in cells]
-            axes.imshow(np.log(ratios), cmap="RdBu_r", vmin=-1, vmax=1, origin="lower", aspect="auto")
-            for down, across in np.ndindex(np.shape(ratios)):
-                ratio, words = cells[down][across]
-                axes.text(across, down, f"{ratio:.2f}", ha="center", va="bottom", size=13, weight="bold")
-                axes.text(across, down - 0.05, words, ha="center", va="top", size=8)
-            axes.set_xticks(range(len(GRID["mbps"])), GRID["mbps"])
-            axes.set_yticks(range(len(GRID["slowdown"])), GRID["slowdown"])
-            axes.set(xlabel="link (Mbit/s)", title=f"round trip {rtt_ms} ms")
-            axes.grid(False)
-        drawing.supylabel("device slowdown", size=10)
-        drawing.suptitle(f"{title}: splitwire's latency over the best rival's. Blue is a gain.", size=11)
-        path.write_bytes(render(drawing, "png"))
+    return [*cells, f"{ratio:.2f} ± {doubt:.2f}", f"{cut} ({count / len(ours):.0%})", sent]
 
 
 def main():
@@ -140,40 +126,29 @@ def main():
     parser.add_argument("photos", nargs="+", help="folders of photographs")
     parser.add_argument("--traces", nargs="*", default=[], help="uplink traces")
     parser.add_argument("--slowdown", type=float, nargs="+", default=[10], help="of the device's CPU")
-    parser.add_argument("--grid", action="store_true", help="fixed links of every rate, slowdown and round trip")
-    parser.add_argument("--map", type=Path, help="draw the grid here")
     parser.add_argument("--count", type=int, help="run only this many photographs")
     add_model_options(parser)
     given = parser.parse_args()
     calibrating, scored = divided(given.photos)
     scored = scored[: given.count]
     links = {"1 Mbit/s": "fixed:mbps=1", **{Path(trace).name[:12]: f"trace:{trace}" for trace in given.traces}}
-    settings = [(title, spec, slowdown, None) for slowdown in given.slowdown for title, spec in links.items()]
-    if given.grid:
-        grid = product(*GRID.values())
-        settings = [(f"{k[0]} Mbit/s, {k[2]} ms", f"fixed:mbps={k[0]},rtt_ms={k[2]}", k[1], k) for k in grid]
 
     with ExitStack() as stack:
-        bench, found = Bench(given, calibrating, stack), {}
+        bench = Bench(given, calibrating, stack)
         pictures = list(map(bench.model.prepare, calibrating))
         qualities = rivals.least_qualities(bench.model, pictures, list(map(bench.model.classify, pictures)), BUDGET)
         truths = [bench.model.classify(bench.model.prepare(photo)) for photo in scored]
         ask = stack.enter_context(rivals.picture_server(bench.model))
-        names = ["splitwire", "device", *qualities, "edge-only"]
+        names = ["splitwire", "device", *qualities, "file", "edge-only"]
 
         def rows():
-            for title, spec, slowdown, key in settings:
+            for slowdown, (title, spec) in product(given.slowdown, links.items()):
                 runs, ours = measure(bench, ask, qualities, spec, slowdown, scored)
-                cells, ratio, best = row(runs, ours, truths, names)
-                cut, sends = int(np.median([one.cut for one in ours])), np.median([one.rounds for one in ours])
-                did = "all on device" if not sends else f"cut {cut}" if cut else "picture"
-                found[key] = ratio, f"{did}\nagainst {best}"
+                cells = row(runs, ours, truths, names)
                 yield [title, f"{slowdown:g}", *cells]
 
         print(f"Mean ms (agreement) over {len(scored)} photographs. Rivals' qualities: {qualities}")
         print_table(["link", "slowdown", *names, "ratio", "usual cut", "sent, rounds"], rows())
-    if given.map:
-        draw_map(found, given.model, given.map)
 
 
 if __name__ == "__main__":

@@ -58,6 +58,18 @@ class Model:
         left, top = round((width - side) / 2), round((height - side) / 2)
         return image.resize((width, height), Image.Resampling.BILINEAR).crop((left, top, left + side, top + side))
 
+    def prepare_quickly(self, source):
+        """The same as a careful script would: a large JPEG is shrunk as it is decoded, and only the crop is resized."""
+        image = Image.open(source)
+        side, resize = self.recipe.height, self.recipe.resize
+        width, height = (int(resize * one / min(image.size)) for one in image.size)
+        image.draft(None, (int(1.25 * width), int(1.25 * height)))
+        image = image if image.mode == "RGB" else image.convert("RGB")
+        left, top = round((width - side) / 2), round((height - side) / 2)
+        across, down = image.width / width, image.height / height
+        box = (left * across, top * down, (left + side) * across, (top + side) * down)
+        return image.resize((side, side), Image.Resampling.BILINEAR, box)
+
     def classify(self, picture):
         """The best class."""
         values = np.ascontiguousarray(np.asarray(picture).transpose(2, 0, 1), np.float32)
@@ -73,11 +85,11 @@ def encode(picture, name, options):
     return file.getvalue()
 
 
-def least_qualities(model, pictures, truths, budget):
+def least_qualities(model, pictures, truths, budget, formats=FORMATS):
     """For each format, the lowest quality that keeps the budget on these pictures, with no margin for chance."""
     found = {}
-    for name, ladder in FORMATS.items():
-        for options in ladder:
+    for name in formats:
+        for options in FORMATS[name]:
             wrong = 0
             for picture, truth in zip(pictures, truths, strict=True):
                 wrong += model.classify(Image.open(io.BytesIO(encode(picture, name, options)))) != truth
@@ -89,29 +101,38 @@ def least_qualities(model, pictures, truths, budget):
     return found
 
 
-def _serve(listener, path, recipe):
-    model, (connection, _) = Model(path, recipe), listener.accept()
+def serve(listener, path, recipe):
+    """Classify what one connection sends: a crop as it is, and any other picture once it is resized."""
+    model = Model(path, recipe)
+    connection, _ = listener.accept()
     connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     with connection.makefile("rb") as requests:
-        while header := requests.read(4):
-            picture = Image.open(io.BytesIO(requests.read(struct.unpack("<I", header)[0])))
+        while header := requests.read(5):
+            size_bytes, is_crop = struct.unpack("<I?", header)
+            file = io.BytesIO(requests.read(size_bytes))
+            picture = Image.open(file) if is_crop else model.prepare_quickly(file)
             connection.sendall(struct.pack("<I", model.classify(picture)))
+
+
+def asker(connection):
+    """A function that has `serve` classify a picture's file."""
+    connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+
+    def ask(file, is_crop=True):
+        connection.sendall(struct.pack("<I?", len(file), is_crop) + file)
+        return struct.unpack("<I", connection.recv(4, socket.MSG_WAITALL))[0]
+
+    return ask
 
 
 @contextmanager
 def picture_server(model):
     """A function that has another process classify a picture's file."""
     with socket.create_server(("127.0.0.1", 0)) as listener:
-        process = multiprocessing.get_context("spawn").Process(target=_serve, args=(listener, model.path, model.recipe))
+        process = multiprocessing.get_context("spawn").Process(target=serve, args=(listener, model.path, model.recipe))
         process.start()
         with socket.create_connection(listener.getsockname()) as connection:
-            connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-
-            def ask(file):
-                connection.sendall(struct.pack("<I", len(file)) + file)
-                return struct.unpack("<I", connection.recv(4, socket.MSG_WAITALL))[0]
-
-            yield ask
+            yield asker(connection)
         process.join()
 
 
@@ -135,5 +156,15 @@ def on_edge(model, slow, source, ask, name, options, link, start_s):
     file, now = slow(lambda: encode(picture, name, options)), time.perf_counter()
     sleep_until(now + link.begin(0, start_s).upload_s(0, now - began_at, len(file)))
     answer = ask(file)
+    sleep_until(time.perf_counter() + link.round_trip_s)
+    return answer, time.perf_counter() - began_at
+
+
+def as_file(path, ask, link, start_s):
+    """The same for the photograph's own file, which costs the device nothing."""
+    began_at = time.perf_counter()
+    file = path.read_bytes()
+    sleep_until(began_at + link.begin(0, start_s).upload_s(0, 0.0, len(file)))
+    answer = ask(file, is_crop=False)
     sleep_until(time.perf_counter() + link.round_trip_s)
     return answer, time.perf_counter() - began_at

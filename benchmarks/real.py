@@ -1,0 +1,305 @@
+"""splitwire against the plain scripts that a user would run instead, under a real CPU quota and on a shaped link.
+
+    sudo python benchmarks/real.py RESULTS.jsonl PHOTOS... [--cells 12,2,5 ...] [--map FILE.png] [--model M --weights W]
+
+A cell is PARTS,MBPS,MS: one of so many parts of a CPU, the link's rate, and its round trip. A rate of "steps" changes
+between 0.2 and 50 Mbit/s every three seconds. The default is the whole grid. Results are appended, and a rerun resumes.
+
+Two thirds of the photographs calibrate, and choose the rival's JPEG quality. The others are run, in blocks that go
+through every column in turn, until the ratio is known to 3%. Each column is a process with a quota of its own.
+Time is wall time from a device's first inference on. The work of audits that outlast a block is added.
+"""
+
+import argparse
+import json
+import statistics
+import subprocess
+import tempfile
+import threading
+import time
+from contextlib import ExitStack
+from itertools import count, cycle, islice, product
+from pathlib import Path
+
+import numpy as np
+import rivals
+from headline import BUDGET, add_model_options, calibration_of, divided
+from limits import network, quota
+from measuring import print_table
+from real_ends import EDGE
+from scipy.special import stdtrit
+from scipy.stats import binom
+
+from splitwire.lab.show.plots import figure, render
+from splitwire.models import load_model
+
+PARTS, RATES_MBPS, TRIPS_MS = (4, 12), (0.2, 2, 10, 50), (5, 40)
+STEPS_MBPS, STEP_S, STEPPED_S = (0.2, 50), 3.0, 24.0
+BLOCK_S, LEAST_BLOCKS = 1.0, 8
+KNOWN_TO = 0.03
+HOPELESS = 1.5  # a rival that takes this many times the best one's time is not run further
+RIVALS = ("graph", "JPEG", "file")
+SCRIPTS = (*RIVALS, "bold JPEG")  # which only reaches the budget on the calibrating photographs, and agrees less
+OPTIMISED_BELOW_MBPS = 10  # on a quicker link, smaller JPEG tables save less time than they take
+
+
+class End:
+    """A process of `real_ends.py`."""
+
+    def __init__(self, stack, enter, role, **arguments):
+        self.quota = stack.enter_context(quota(None))
+        command = [*enter, Path(__file__).with_name("real_ends.py")]
+        self._process = stack.enter_context(subprocess.Popen(command, stdin=-1, stdout=-1, text=True))
+        stack.callback(self._process.kill)
+        self.quota.procs.write_text(str(self._process.pid))
+        self.ask(role, **arguments)
+
+    def ask(self, order, **arguments):
+        print(json.dumps([order, arguments], default=str), file=self._process.stdin, flush=True)
+        return json.loads(self._process.stdout.readline())
+
+
+class Bench:
+    """Every column, ready to run. splitwire has a link of its own, so that its audits never slow a rival."""
+
+    def __init__(self, given, stack):
+        scratch = stack.enter_context(tempfile.TemporaryDirectory())
+        calibrating, self.photos = divided(given.photos)
+        self.examples = calibrating[:5]
+        self.networks = ours, theirs = [stack.enter_context(network(1000, 1000, 0)) for _ in range(2)]
+
+        serving, calibration = calibration_of(given, calibrating, scratch)
+        command = ["-P", "-m", "splitwire.cli", "edge", *serving, "--calibration", calibration, "--uses", "inf"]
+        command = [*ours.enter["edge"], *command, "--listen", EDGE, "--insecure"]
+        edge = stack.enter_context(subprocess.Popen(command, stdout=subprocess.PIPE))
+        stack.callback(edge.terminate)
+
+        loaded = load_model(given.model, given.weights)
+        rivals.export(loaded, graph := f"{scratch}/whole.onnx")
+        model = rivals.Model(graph, loaded.preprocessing)
+        self.truths, jpegs = self._reference(model, calibrating, calibration.with_suffix(".rivals"))
+        print(f"JPEG options and mean bytes: {jpegs}")
+        self.sent_bytes = {name: size_bytes for name, (_, size_bytes) in jpegs.items()}
+        self.sent_bytes["file"] = statistics.fmean(photo.stat().st_size for photo in self.photos)
+
+        recipe = {name: getattr(loaded.preprocessing, name) for name in ("height", "resize", "mean", "std")}
+        options = {name: found for name, (found, _) in jpegs.items()}
+        self.columns = {}
+        for port, name in enumerate(("graph", "file", *jpegs), 5000):
+            common = {"graph": graph, "recipe": recipe, "port": port}
+            if name != "graph":
+                End(stack, theirs.enter["edge"], "serve", **common)
+            self.columns[name] = End(
+                stack, theirs.enter["device"], "script", kind=name, options=options.get(name), **common
+            )
+            self.columns[name].ask("run", photos=self.examples)
+
+        stages = int(edge.stdout.readline().split(b"(")[1].split()[0])
+        self.columns["splitwire"] = End(stack, ours.enter["device"], "splitwire", cache=scratch)
+        self.columns["splitwire"].ask("open", examples=[], placed=stages)  # as a user's cache is after the first start
+        self.columns["splitwire"].ask("close")
+        if given.emulate:
+            self.columns["emulated"] = End(stack, ours.enter["edge"], "splitwire", cache=scratch)
+
+    def _reference(self, model, calibrating, path):
+        """The unsplit model's classes, and the options and mean size of each JPEG script that some quality allows."""
+        if not path.exists():
+            truths = [model.classify(model.prepare(photo)) for photo in (*calibrating, *self.photos)]
+            crops = list(map(model.prepare_quickly, calibrating))
+            # The rival passes the test that splitwire's own ways pass: the budget, at 95% confidence.
+            most_wrong = binom.ppf(0.05, len(crops), 1 - BUDGET) - 1
+            jpegs = {}
+            for name, share in (("JPEG", 1 - (most_wrong + 0.5) / len(crops)), ("bold JPEG", BUDGET)):
+                found = rivals.least_qualities(model, crops, truths[: len(crops)], share, ["JPEG"])
+                if options := found.get("JPEG"):
+                    sizes_bytes = [len(rivals.encode(crop, "JPEG", options)) for crop in crops]
+                    jpegs[name] = options, statistics.fmean(sizes_bytes)
+            path.write_text(json.dumps([truths[len(crops) :], jpegs]))
+        truths, jpegs = json.loads(path.read_text())
+        return dict(zip(self.photos, truths, strict=True)), jpegs
+
+    def shape(self, mbps, trip_ms):
+        for one in self.networks:
+            one.shape(mbps, mbps, trip_ms)
+
+    def open(self, parts, mbps, trip_ms):
+        """Set a cell's limits, and start a new device under them."""
+        self.shape(mbps, trip_ms)
+        for name, column in self.columns.items():
+            column.quota.allow(None if name == "emulated" else 1 / parts)
+            options = {"optimize": mbps < OPTIMISED_BELOW_MBPS} if name in SCRIPTS else {"examples": self.examples}
+            if name == "emulated":
+                options |= {"slowdown": parts, "link": f"fixed:mbps={mbps},rtt_ms={trip_ms}"}
+            column.ask("open", **options)
+
+    def block(self, name, photos, parts, seconds=None):
+        """The time, the number of photographs, and how many agreed."""
+        ran = self.columns[name].ask("run", photos=photos, seconds=seconds)
+        agreed = sum(self.truths[photo] == found for photo, found in zip(photos, ran["classes"], strict=False))
+        later_s = 0.0 if name == "emulated" else parts * ran["later_cpu_s"]
+        return ran["wall_s"] + later_s, len(ran["classes"]), agreed
+
+
+def ratio_of(blocks):
+    """splitwire's mean over the best rival's, half its 95% interval, and that rival."""
+    ours = np.array([time_s / photos for time_s, photos, _ in blocks["splitwire"]])
+    lasting = [name for name in RIVALS if len(blocks.get(name, ())) == len(ours)]
+    best = min(lasting, key=lambda name: mean_s(blocks[name]))
+    theirs = np.array([time_s / photos for time_s, photos, _ in blocks[best]])
+    ratio = mean_s(blocks["splitwire"]) / mean_s(blocks[best])
+    if len(ours) < 2:
+        return ratio, np.inf, best
+    error = np.std(ours - ratio * theirs, ddof=1) / len(ours) ** 0.5 / theirs.mean()
+    return ratio, stdtrit(len(ours) - 1, 0.975) * error, best
+
+
+def mean_s(blocks):
+    return sum(block[0] for block in blocks) / sum(block[1] for block in blocks)
+
+
+def steady_blocks(bench, parts, mbps, trip_ms, longest_s):
+    """Each column's blocks on a steady link."""
+    bench.open(parts, mbps, trip_ms)
+    graph_s = mean_s([bench.block("graph", bench.photos[:6], parts)])
+    running = [name for name in bench.columns if 8e-6 * bench.sent_bytes.get(name, 0) / mbps < HOPELESS * graph_s]
+    blocks = {name: [] for name in running}
+    photos = cycle(bench.photos)
+    size = max(round(BLOCK_S / graph_s), 5)
+    end_at = time.monotonic() + longest_s
+    for number in count(1):
+        chosen = list(islice(photos, size))
+        for name in running[:: 1 if number % 2 else -1]:
+            blocks[name].append(bench.block(name, chosen, parts))
+
+        _, doubt, best = ratio_of(blocks)
+        if number >= LEAST_BLOCKS and (doubt <= KNOWN_TO or time.monotonic() > end_at):
+            break
+        most_s = (1 + (HOPELESS - 1) / number**0.5) * mean_s(blocks[best])
+        running = [name for name in running if name not in SCRIPTS or mean_s(blocks[name]) <= most_s]
+        running = [name for name in running if name != "bold JPEG" or number < LEAST_BLOCKS]
+        size = max(round(BLOCK_S / mean_s(blocks[best])), 5)
+    return blocks
+
+
+def stepped_blocks(bench, parts, trip_ms):
+    """Each column runs without a break, in one block for each pair of steps."""
+    bench.open(parts, STEPS_MBPS[0], trip_ms)
+    blocks = {}
+    for name in ("splitwire", *(name for name in SCRIPTS if name in bench.columns)):
+        stop = threading.Event()
+
+        def step(stop=stop):
+            for mbps in cycle(STEPS_MBPS):
+                bench.shape(mbps, trip_ms)
+                if stop.wait(STEP_S):
+                    return
+
+        stepper = threading.Thread(target=step)
+        stepper.start()
+        blocks[name] = [bench.block(name, list(islice(cycle(bench.photos), 5000)), parts, STEPPED_S)]
+        stop.set()
+        stepper.join()
+        if name == "splitwire":
+            facts = bench.columns[name].ask("close")
+    return blocks, facts
+
+
+def measure(bench, cell, longest_s):
+    """One cell's result."""
+    parts, mbps, trip_ms = cell.split(",")
+    if mbps == "steps":
+        blocks, facts = stepped_blocks(bench, float(parts), float(trip_ms))
+    else:
+        blocks = steady_blocks(bench, float(parts), float(mbps), float(trip_ms), longest_s)
+        facts = bench.columns["splitwire"].ask("close")
+    if "emulated" in bench.columns:
+        bench.columns["emulated"].ask("close")
+    return {"cell": cell, "blocks": blocks, **facts}
+
+
+def row(result):
+    """A cell's line of the table."""
+    blocks = result["blocks"]
+    ratio, doubt, best = ratio_of(blocks)
+    photos = sum(block[1] for block in blocks["splitwire"])
+
+    def time_text(name):
+        return f"{1e3 * mean_s(blocks[name]):.0f}" if name in blocks else ""
+
+    def agreement(name):
+        return f"{sum(block[2] for block in blocks[name]) / sum(block[1] for block in blocks[name]):.1%}"
+
+    ways = sorted(result["ways"].items(), key=lambda item: -item[1])
+    return [
+        *result["cell"].split(","),
+        time_text("splitwire"),
+        time_text("graph"),
+        time_text("JPEG"),
+        time_text("file"),
+        time_text("bold JPEG"),
+        f"{ratio:.2f} ± {doubt:.2f}" if np.isfinite(doubt) else f"{ratio:.2f}",
+        ", ".join(f"{way} {times / photos:.0%}" for way, times in ways if times >= 0.05 * photos),
+        f"{agreement('splitwire')}, {agreement(best)}",
+        photos,
+        result["plan_changes"],
+        f"{result['background']:.1%}",
+        time_text("emulated"),
+    ]
+
+
+def draw_map(results, title, path):
+    """A panel for each round trip: the ratio at each rate and quota, and what splitwire did there."""
+    with figure(10, 3.0) as drawing:
+        for axes, trip_ms in zip(drawing.subplots(1, 2, sharey=True), TRIPS_MS, strict=True):
+            cells = [[results[f"{parts},{mbps},{trip_ms}"] for mbps in RATES_MBPS] for parts in PARTS]
+            ratios = [[ratio_of(cell["blocks"])[0] for cell in line] for line in cells]
+            axes.imshow(np.log(ratios), cmap="RdBu_r", vmin=-1, vmax=1, origin="lower", aspect="auto")
+            for down, across in np.ndindex(np.shape(ratios)):
+                cell = cells[down][across]
+                words = f"{max(cell['ways'], key=cell['ways'].get)}\nagainst {ratio_of(cell['blocks'])[2]}"
+                axes.text(across, down, f"{ratios[down][across]:.2f}", ha="center", va="bottom", size=13, weight="bold")
+                axes.text(across, down - 0.05, words, ha="center", va="top", size=8)
+            axes.set_xticks(range(len(RATES_MBPS)), RATES_MBPS)
+            axes.set_yticks(range(len(PARTS)), [f"1/{parts}" for parts in PARTS])
+            axes.set(xlabel="link (Mbit/s)", title=f"round trip {trip_ms} ms")
+            axes.grid(False)
+        drawing.supylabel("share of a CPU", size=10)
+        drawing.suptitle(f"{title}: splitwire's time over the best plain script's. Blue is a gain.", size=11)
+        path.write_bytes(render(drawing, "png"))
+
+
+def main():
+    """Measure the cells that are missing, and print the table."""
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("results", type=Path)
+    parser.add_argument("photos", nargs="+", help="folders of photographs")
+    parser.add_argument(
+        "--cells", nargs="+", default=[",".join(map(str, one)) for one in product(PARTS, RATES_MBPS, TRIPS_MS)]
+    )
+    parser.add_argument("--seconds", type=float, default=120, help="the most for a cell that stays in doubt")
+    parser.add_argument("--emulate", action="store_true", help="run --slowdown on an emulated link beside each cell")
+    parser.add_argument("--map", type=Path, help="draw the grid here")
+    add_model_options(parser)
+    given = parser.parse_args()
+    lines = given.results.read_text().splitlines() if given.results.exists() else []
+    results = {result["cell"]: result for result in map(json.loads, lines)}
+
+    with ExitStack() as stack:
+        bench = Bench(given, stack) if set(given.cells) - results.keys() else None
+
+        def rows():
+            for cell in given.cells:
+                if cell not in results:
+                    results[cell] = measure(bench, cell, given.seconds)
+                    with given.results.open("a") as file:
+                        print(json.dumps(results[cell]), file=file)
+                yield row(results[cell])
+
+        header = ["1/CPU", "Mbit/s", "ms", "splitwire", "graph", "JPEG", "file", "bold JPEG", "ratio", "ways"]
+        print_table([*header, "agreement: ours, theirs", "photographs", "new plans", "background", "emulated"], rows())
+    if given.map:
+        draw_map(results, given.model, given.map)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,158 @@
+"""The processes that `real.py` starts inside its namespaces. Each reads orders as lines of JSON, and answers alike."""
+
+import json
+import socket
+import sys
+import threading
+import time
+from collections import Counter
+from pathlib import Path
+from types import SimpleNamespace
+
+import rivals
+from limits import HOSTS
+
+from splitwire.device import Device
+from splitwire.device.observer import Observer
+from splitwire.device.planning.estimator import Estimator
+from splitwire.models.inputs import Input
+
+EDGE = f"{HOSTS['edge']}:50051"
+SETTLED = 20  # inferences, after which changes of plan and background work are counted
+
+
+class Column:
+    """One way to get from a file to its best class."""
+
+    def open(self):
+        """Begin a cell."""
+
+    def run(self, photos, seconds=None):
+        """Each photograph's class, the wall time, and the processor time of what was left unfinished."""
+        began_at = time.perf_counter()
+        classes = []
+        for photo in photos:
+            classes.append(self.classify(photo))
+            if seconds is not None and time.perf_counter() - began_at > seconds:
+                break
+        wall_s = time.perf_counter() - began_at
+        return {"classes": classes, "wall_s": wall_s, "later_cpu_s": self.finish()}
+
+    def finish(self):
+        """Do what a block has left, and say how much of the processor that took."""
+        return 0.0
+
+    def close(self):
+        """End a cell, and say what else there is to know of it."""
+        return {}
+
+
+class Script(Column):
+    """A plain script. `options` are those of its JPEG, if it sends one."""
+
+    def __init__(self, kind, graph, recipe, port, options):
+        self._kind = kind
+        self._options = options
+        self._model = rivals.Model(graph, SimpleNamespace(**recipe))
+        if kind != "graph":
+            self._ask = rivals.asker(socket.create_connection((HOSTS["edge"], port)))
+
+    def open(self, optimize):
+        """Optimising a JPEG file's tables saves bytes and costs time."""
+        self._options = self._options and {**self._options, "optimize": optimize}
+
+    def classify(self, photo):
+        if self._kind == "file":
+            return self._ask(Path(photo).read_bytes(), is_crop=False)
+        picture = self._model.prepare_quickly(photo)
+        if self._kind == "graph":
+            return self._model.classify(picture)
+        return self._ask(rivals.encode(picture, "JPEG", self._options))
+
+
+class Splitwire(Column, Observer):
+    """A device with its defaults, which wants the best class."""
+
+    def __init__(self, cache):
+        self._cache = cache
+        self._learning_s = 0.0
+        learn = Estimator.learn
+
+        def timed_learn(estimator):
+            began_s = time.thread_time()
+            learn(estimator)
+            if threading.current_thread() is threading.main_thread():
+                self._learning_s += time.thread_time() - began_s
+
+        Estimator.learn = timed_learn
+
+    def open(self, examples, **options):
+        options |= {"engine": "onnx", "threads": 1, "result_at": "device", "reply": "classes:1", "wait": True}
+        self._results = []
+        self._audits = 0
+        self._device = Device(EDGE, cache=self._cache, example=list(map(Input.of, examples)), observer=self, **options)
+
+    def audited(self, audit):
+        self._audits += 1
+
+    def classify(self, photo):
+        self._results.append(self._device.infer(photo))
+        if len(self._results) == SETTLED:
+            self._settled = self._processor_s()
+        return self._results[-1].top1
+
+    def finish(self):
+        auditor = self._device._runtime.answerer._auditor
+        began_cpu_s = time.process_time() - time.thread_time()
+        while auditor.is_busy:
+            time.sleep(0.05)
+        return max(time.process_time() - time.thread_time() - began_cpu_s, 0.0)
+
+    def close(self):
+        results = self._results
+        later = results[SETTLED:]
+        found = {}
+        if later:
+            background_s, all_s = (now - then for now, then in zip(self._processor_s(), self._settled, strict=True))
+            found = {
+                "background": background_s / all_s,
+                "cpu_s": all_s / len(later),
+                "plan_changes": len({one.plan_id for one in results[SETTLED - 1 :]}) - 1,
+                "ways": Counter(f"cut {one.cut}" if one.way == "features" else one.way for one in results),
+                "parts": {
+                    part: sum(vars(one.measured)[part] for one in later) / len(later)
+                    for part in vars(later[0].measured)
+                },
+                "forecast_s": results[0].forecast_s,
+                "predicted_s": sum(one.predicted_s for one in later) / len(later),
+                "payload_bytes": sum(one.payload_bytes for one in results) / len(results),
+                "audits": self._audits,
+                "rates_bps": [one.rates_bps[0] for one in results[:: max(len(results) // 12, 1)]],
+            }
+        self._device.close()
+        return found
+
+    def _processor_s(self):
+        """That of planning, learning, probing and joining, and that of the whole process."""
+        (updater,) = (one.native_id for one in threading.enumerate() if one.name == "splitwire-updater")
+        updater_s = int(Path(f"/proc/self/task/{updater}/schedstat").read_text().split()[0]) / 1e9
+        return updater_s + self._learning_s, time.process_time()
+
+
+def serve(graph, recipe, port):
+    """A rival's server."""
+    with socket.create_server((HOSTS["edge"], port)) as listener:
+        print("null", flush=True)
+        rivals.serve(listener, graph, SimpleNamespace(**recipe))
+
+
+if __name__ == "__main__":
+    role, arguments = json.loads(sys.stdin.readline())
+    if role == "serve":
+        serve(**arguments)
+        sys.exit()
+    column = {"script": Script, "splitwire": Splitwire}[role](**arguments)
+    print("null", flush=True)
+    for line in sys.stdin:
+        order, arguments = json.loads(line)
+        print(json.dumps(getattr(column, order)(**arguments)), flush=True)
