@@ -77,7 +77,7 @@ class Client:
     _numbers = itertools.count()
 
     def __init__(self, edge: Edge, connections: ExitStack) -> None:
-        self.channel = connections.enter_context(open_channel(edge.address, Security(), 32 << 20))
+        self.channel = connections.enter_context(open_channel(edge.address, None, Security(), 32 << 20))
         self.caller = pb.Caller(device_id=f"client-{next(self._numbers)}")
         self.infer = self.channel.unary_unary("/splitwire.v1.Edge/Infer")
         self._probe = self.channel.unary_unary("/splitwire.v1.Edge/Probe")

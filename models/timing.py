@@ -180,10 +180,12 @@ def time_stages(
     *,
     start: Start = Start.LATER,
     most_bytes: float = math.inf,
+    loads_any: bool = False,
 ) -> tuple[Timing, ...]:
     """Time each stage, from stand-in tensors. Those that an engine `joins` share their run's time as they would alone.
 
     `load` gives a run of stages. No more than `most_bytes` of weights are held at once, or else one run.
+    If it `loads_any`, and not only those between narrow cuts, the times are scaled to that of a run without stops.
     """
 
     def timed(spans: Sequence[range], repeats: int) -> list[Timing]:
@@ -204,9 +206,10 @@ def time_stages(
         group = list(grouped)
         apart = timed(group, repeats)
         scale = 1.0
-        if joins and len(group) > 1:  # an inference stops at few of these cuts, and each stop costs
-            (together,) = timed([range(group[0].start, group[-1].stop)], repeats)
-            scale = min(together.mean_s / sum(one.mean_s for one in apart), 1.0)
+        if joins and loads_any and len(group) > 1:  # an inference stops at few of these cuts, and each stop costs
+            first, last = group[0].start, group[-1].stop
+            together = timed([span for span in spans_between(manifest, [first, last]) if span.start >= first], repeats)
+            scale = min(sum(one.mean_s for one in together) / sum(one.mean_s for one in apart), 1.0)
         for span, whole in zip(group, apart, strict=True):
             alone_s = [one.mean_s for one in timed([range(n, n + 1) for n in span], 1)] if span[1:] else [1.0]
             shares = (scale * time_s / sum(alone_s) for time_s in alone_s)

@@ -114,7 +114,13 @@ class Profiler:
         example = examples[0] if examples else Input.made_up(manifest, 0)
         load = partial(self._store.stand_in, offer)
         stages = timing.time_stages(
-            manifest, load, self._store.joins, repeats, start=self._start, most_bytes=Profiling.HELD_BYTES
+            manifest,
+            load,
+            self._store.joins,
+            repeats,
+            start=self._start,
+            most_bytes=Profiling.HELD_BYTES,
+            loads_any=True,
         )
         profile = timing.profile_machine(
             manifest,

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import pytest
 import torch
-from runtime_cases import Proxy, until
+from runtime_cases import STAGES, Proxy, small_input, small_model, until
 from torch import nn
 
 from splitwire.base.ration import Ration
@@ -148,3 +148,14 @@ def test_a_stall_that_falls_while_the_edge_works_is_free():
     assert model.expected(0, way, 2e6, 0.0)[0] == pytest.approx(0.05 + 0.04 + 0.01 - 0.018)
     assert model.expected(1, None, 2e6, 0.0)[0] == pytest.approx(0.15)
     assert model.overlapped(Parts(preprocess_s=0.05, upload_s=0.005)).total_s == pytest.approx(0.05)
+
+
+def test_a_model_too_heavy_to_join_whole_is_timed_and_run_at_both_ends(monkeypatch):
+    monkeypatch.setattr("splitwire.stages.engines.interface._MOST_JOINED_BYTES", 150_000)
+    x = small_input()
+    with (
+        EdgeServer(small_model(), x, engine="onnx") as edge,
+        Device(edge.address, engine="onnx", placed=STAGES) as device,
+    ):
+        outputs = [device.infer(x, cut=cut).output for cut in (0, STAGES)]
+    assert all(output == pytest.approx(small_model()(x).numpy(), abs=1e-5) for output in outputs)
