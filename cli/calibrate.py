@@ -71,6 +71,10 @@ def command(
     splitwire calibrate --model resnet18 photos/ --agreement 0.98 --out resnet18.json
     splitwire edge --model resnet18 --calibration resnet18.json
     """
+    if not 0 < agreement <= 1:
+        raise InputError(f"--agreement is a share above 0 and at most 1, not {agreement:g}. For 98%, give 0.98.")
+    _check_out(out, [weights, model.rpartition(":")[0], *inputs])
+
     from rich.progress import Progress
 
     from ..lab.calibration.search import calibrate
@@ -81,9 +85,6 @@ def command(
     from ..payloads.calibration import CALIBRATION
     from ..stages.engines import engine_named
 
-    if not 0 < agreement <= 1:
-        raise InputError(f"--agreement is a share above 0 and at most 1, not {agreement:g}. For 98%, give 0.98.")
-    _check_out(out, [weights, model.rpartition(":")[0], *inputs])
     paths = find_inputs(inputs)
     with contextlib.redirect_stdout(sys.stderr):  # a model's own code may print
         split = load_model(model, weights, input_shape, seed, **loading).split(check=check, check_inputs=check_inputs)

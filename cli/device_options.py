@@ -33,7 +33,7 @@ policy_option = click.option(
     "--policy",
     "--algorithm",
     metavar="NAME",
-    help=f"{', '.join(POLICY_NAMES)}. The default is quickest on a real link, and optimal or race on an emulated one.",
+    help=f"quickest (a real link's default), {', '.join(POLICY_NAMES)}. An emulated link's default is optimal or race.",
 )
 reply_option = click.option(
     "--reply", default="output", metavar="PART", help="Fetch only classes[:K], boxes[:SCORE] or the map."

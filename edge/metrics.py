@@ -92,7 +92,8 @@ class Tally:
             status.audited_weight = self._audited_weight
             status.agreed_weight = self._agreed_weight
             status.audits_missed = self._audits_missed
-            status.audit_bytes, status.audit_compute_s = self._audit_bytes, self._audit_compute_s
+            status.audit_bytes = self._audit_bytes
+            status.audit_compute_s = self._audit_compute_s
 
     def histogram(self) -> Metric:
         """The time of each part of an inference on the edge."""

@@ -38,6 +38,8 @@ class RateEstimator:
 
     def __init__(self) -> None:
         self.rate_bps = Rates.FIRST_GUESS_BPS
+        self.round_trip_s = 0.0
+        """The least recent round trip, since queues only ever add to it."""
         self._measured = False
         self._round_trips_s: deque[float] = deque(maxlen=8)
         self._informed_s = self._probed_s = -math.inf
@@ -56,14 +58,10 @@ class RateEstimator:
         self.stall_s = 0.0
         """How long the device may be stalled at a time, as under a CPU quota."""
 
-    @property
-    def round_trip_s(self) -> float:
-        """The least recent round trip, since queues only ever add to it."""
-        return min(self._round_trips_s, default=0.0)
-
     def record_round_trip(self, elapsed_s: float) -> None:
         """Note a call with next to no payload."""
         self._round_trips_s.append(elapsed_s)
+        self.round_trip_s = min(self._round_trips_s)
 
     def count_inference(self) -> None:
         """Note that an inference begins."""

@@ -38,12 +38,14 @@ class RealLink(Link):
         self, snr_source: Callable[[], float] | None = None, *, clock: Callable[[], float] = time.monotonic
     ) -> None:
         self.reports_snr = snr_source is not None
-        self._source, self._clock = snr_source, clock
+        self._source = snr_source
+        self._clock = clock
         self._lock = threading.Lock()
         self._estimator = RateEstimator()
         self._recent_bps: deque[float] = deque(maxlen=Rates.REMEMBERED)
         self._snrs: deque[float] = deque(maxlen=4 * Rates.REMEMBERED)
         self._downloads: deque[tuple[float, float]] = deque(maxlen=Rates.REMEMBERED)
+        self._downlink_bps: float | None = None
         self._planned: tuple[Channel | None, tuple[float, float, float]] = None, (0.0, 0.0, 0.0)
 
     @property
@@ -59,7 +61,7 @@ class RealLink(Link):
             radio, rates_bps = self._radio(), self._rates_bps()
             snrs = tuple(self._snrs) if self._snrs else tuple(radio.snr(rates_bps))
             history = History(_HISTORY_STEP_S, tuple(np.repeat(np.sort(rates_bps), _STEPS_PER_ESTIMATE)))
-            return Channel(radio, (Empirical(snrs),), self._downlink_bps() or self._estimator.rate_bps, history)
+            return Channel(radio, (Empirical(snrs),), self._downlink_bps or self._estimator.rate_bps, history)
 
     def begin(self, index: int, start_s: float) -> Passage:
         """Returns a view of the estimate as it stands at each call, whatever `index` and `start_s` are."""
@@ -85,6 +87,8 @@ class RealLink(Link):
         if size_bytes >= Rates.LEAST_DOWNLOAD_BYTES and elapsed_s > 0:
             with self._lock:
                 self._downloads.append((size_bytes, max(elapsed_s - self._estimator.round_trip_s, elapsed_s / 10)))
+                sizes_bytes, times_s = zip(*self._downloads, strict=True)
+                self._downlink_bps = 8 * sum(sizes_bytes) / sum(times_s)
 
     @property
     def measured_round_trip_s(self) -> float:
@@ -93,8 +97,7 @@ class RealLink(Link):
 
     def expected_download_s(self, size_bytes: float) -> float:
         """Returns how long `size_bytes` from the edge should take, or 0 while the downlink has not been measured."""
-        with self._lock:
-            return 8 * size_bytes / (self._downlink_bps() or math.inf)
+        return 8 * size_bytes / (self._downlink_bps or math.inf)
 
     def probe_bytes(self, quiet_s: float = math.inf, is_unused: bool = False) -> int:
         """Returns 0 while the estimate is fresh, else the size of a probe to send and report with `record_upload`.
@@ -128,10 +131,9 @@ class RealLink(Link):
             self._planned = channel, (float(logs.min()), float(logs.mean()), float(logs.max()))
         low, mean, high = self._planned[1]
         with self._lock:
-            rates_bps = (
-                self._recent_bps if self._recent_bps and not self._snrs else self._rates_bps()
-            )  # NumPy is slower
-            now, downlink_bps = list(map(math.log, rates_bps)), self._downlink_bps() or channel.downlink_bps
+            has_plain_rates = self._recent_bps and not self._snrs  # NumPy is slower
+            now = list(map(math.log, self._recent_bps if has_plain_rates else self._rates_bps()))
+            downlink_bps = self._downlink_bps or channel.downlink_bps
         shift = math.log(Rates.SURPRISE)
         outside = max(now[-2:]) + shift < low or min(now[-2:]) > high + shift
         downlink_drift = abs(math.log(downlink_bps / channel.downlink_bps))
@@ -157,6 +159,7 @@ class RealLink(Link):
             if min(previous, rate_bps) > usual * Rates.STEP or max(previous, rate_bps) < usual / Rates.STEP:
                 if rate_bps > usual:  # small replies never measure the downlink, which may have recovered too
                     self._downloads.clear()
+                    self._downlink_bps = None
                 self._recent_bps = deque((previous, rate_bps), maxlen=Rates.REMEMBERED)
 
     def _radio(self) -> Radio:
@@ -168,11 +171,6 @@ class RealLink(Link):
         if self._snrs:
             return self._radio().rate_bps(np.array(self._snrs))
         return np.array(self._recent_bps or [self._estimator.rate_bps])
-
-    def _downlink_bps(self) -> float | None:
-        if not self._downloads:
-            return None
-        return 8 * sum(size for size, _ in self._downloads) / sum(took_s for _, took_s in self._downloads)
 
 
 class _Estimates(HeldPassage):

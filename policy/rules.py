@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Literal
 
 from .channel import Reading
@@ -36,3 +37,9 @@ class ThresholdRule(Rule):
         """Returns whether the last of the `readings` reaches the threshold of `cut`."""
         threshold = self.thresholds[cut]
         return threshold < math.inf and readings[cut].snr >= threshold
+
+
+@lru_cache(maxsize=64)
+def stop_at(cut: int, placed: int) -> ThresholdRule:
+    """The rule that sends at this cut, whatever the channel."""
+    return ThresholdRule(tuple(math.inf if earlier < cut else 0.0 for earlier in range(placed)))

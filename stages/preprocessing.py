@@ -123,7 +123,7 @@ class Preprocessing:
         """The resized 8-bit picture: height x width x channels. Several lie one below the other."""
         return TensorSpec("uint8", (self.picture_count * self.height, self.width, len(self.mean)))
 
-    @property
+    @cached_property
     def input_spec(self) -> TensorSpec:
         """What the model takes, or for a pair each of the two."""
         shape = (len(self.mean), *([self.frames] if self.layout == "clip" else []), self.height, self.width)
@@ -155,11 +155,12 @@ class Preprocessing:
     def normalise(self, pixels: Array) -> Array:
         """Returns the model's input for these `pixels`, bit-equal to torchvision's. A pair comes as one array."""
         check_arrays([pixels], [self.pixel_spec], "The preprocessing")
-        values = aligned_array(TensorSpec("float32", (len(self.mean), *pixels.shape[:2])))
+        mean, std = self._channel_terms
+        values = aligned_array(self._planes_spec)
         values[...] = pixels.transpose(2, 0, 1)
         values /= np.float32(255)
-        values -= np.array(self.mean, np.float32)[:, None, None]
-        values /= np.array(self.std, np.float32)[:, None, None]
+        values -= mean
+        values /= std
         if self.layout == "pair":
             return np.stack(np.split(values[None], 2, axis=2))
         return values.reshape(self.input_spec.shape)
@@ -168,6 +169,15 @@ class Preprocessing:
         """Returns what `normalise` makes of these `pixels`, as the tensors at cut 0."""
         values = self.normalise(pixels)
         return list(values) if self.layout == "pair" else [values]
+
+    @cached_property
+    def _planes_spec(self) -> TensorSpec:
+        height, width, channels = self.pixel_spec.shape
+        return TensorSpec("float32", (channels, height, width))
+
+    @cached_property
+    def _channel_terms(self) -> Array:
+        return np.array([self.mean, self.std], np.float32)[..., None, None]
 
 
 def check_not_empty(image: Image.Image) -> None:

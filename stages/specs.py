@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -41,7 +42,7 @@ class TensorSpec:
     @classmethod
     def of(cls, array: Array) -> "TensorSpec":
         """The spec that `array` meets."""
-        return cls(array.dtype.name, array.shape)
+        return _spec_of(array.dtype, array.shape)
 
     @property
     def value_count(self) -> int:
@@ -51,7 +52,12 @@ class TensorSpec:
     @property
     def size_bytes(self) -> int:
         """The size of the raw values."""
-        return self.value_count * np.dtype(self.dtype).itemsize
+        return math.prod(self.shape) * _NUMPY_TYPES[self.dtype].itemsize
+
+
+@lru_cache(maxsize=256)  # the same few are asked for in every inference, and NumPy is slow to name a type
+def _spec_of(dtype: np.dtype[Any], shape: tuple[int, ...]) -> TensorSpec:
+    return TensorSpec(dtype.name, shape)
 
 
 def extent(shape: Sequence[int]) -> int:

@@ -23,7 +23,8 @@ from ..planning.routes import Router
 from ..planning.updater import Updater
 from ..records import Audit, Result
 from .auditor import Auditor, kind_to_audit
-from .inference import FileRefused, Inference, Job, Peers
+from .inference import Inference
+from .job import FileRefused, Job, Peers
 from .resources import Resources
 from .results import deliver, result_of
 from .rounds import EdgeMemory
@@ -167,13 +168,14 @@ class Answerer:
         resources = self._resources
         is_audited = self._auditor.is_due(deployment)
         kind = kind_to_audit(deployment) if is_audited else deployment.kind
-        began_s = resources.processor.worked_s()
-        was_alone = not self._peers.are_any()
+        timeline.is_timed = resources.processor.times(job.number)
+        counts_work = timeline.is_timed and not self._peers.are_any()
+        began_s = resources.processor.worked_s() if counts_work else 0.0
         inference = Inference(resources, self._peers, deployment, job, kind, timeline)
         answer = inference.run()
         outputs, output = deliver(inference, answer, resources.settings.engine)
 
-        if was_alone and not self._peers.are_any() and not self._auditor.is_busy:
+        if counts_work and not self._peers.are_any() and not self._auditor.is_busy:
             timeline.worked_s = resources.processor.worked_s() - began_s
         measured = timeline.parts()
         seen = timeline.observation(measured, is_throttled=resources.settings.throttle is not None)
@@ -188,7 +190,7 @@ class Answerer:
             downloaded_bytes=self._updater.downloaded_bytes,
             audits_missed=self._auditor.missed,
         )
-        if deployment.estimator.note(seen, timeline.latency_s):
+        if deployment.estimator.note(seen, timeline.latency_s) and timeline.is_timed:
             self._learn(deployment.estimator, job.number)
         return Answered(result, inference, answer if is_audited else None)
 

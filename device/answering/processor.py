@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from ...base.errors import BadInput, InputError
 from ...base.throttle import Throttle
+from ...base.tuning import Background
 from ...base.turns import Turns
 from ...stages.engines.interface import FAILED_ON_INPUT
 from ...stages.manifest import Manifest
@@ -26,7 +27,7 @@ class Work(NamedTuple):
 class Span(NamedTuple):
     """A piece of the device's work. `part` is a field of Parts, and `cut` is where the device stood after it.
 
-    `cost_s` is its duration, or under a throttle what that would be on average.
+    `cost_s` is its duration. For work that is timed under a throttle, it is what that would be on average.
     """
 
     part: str
@@ -44,18 +45,28 @@ class Processor:
         self._throttle = throttle
         self._turns = Turns()
 
-    def do(self, work: Work, rank: float, cancel: threading.Event) -> tuple[Any, Span]:
+    def times(self, number: int) -> bool:
+        """Whether to find out what this inference's work costs.
+
+        Under a throttle that means reading the processor's clock. Each reading may bring on a stall of its own, after
+        which the caches are cold.
+        """
+        if self._throttle is None or number < Background.SETTLING_INFERENCES:
+            return True
+        return number % Background.TIMED_EVERY == 0
+
+    def do(self, work: Work, rank: float, cancel: threading.Event, is_timed: bool = False) -> tuple[Any, Span]:
         """The work's result and its times, once its turn has come."""
         wait_s = self._turns.take(rank)
         try:
             if cancel.is_set():
                 raise Cancelled
             began_at = time.perf_counter()
-            began_s = self.worked_s()
+            began_s = self.worked_s() if is_timed and self._throttle else None
             value, emulated_s = self.run(work, cancel)
-            worked_s = self.worked_s() - began_s
+            worked_s = None if began_s is None else self.worked_s() - began_s
             duration_s = time.perf_counter() - began_at
-            cost_s = worked_s if self._throttle else duration_s
+            cost_s = duration_s if worked_s is None else worked_s
             return value, Span(work.part, work.cut, wait_s, duration_s, emulated_s, cost_s)
         except InputError as error:
             if FAILED_ON_INPUT in str(error):

@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Sequence
+from operator import attrgetter
 from typing import Any
 
 from ...base.errors import InputError
@@ -15,6 +16,10 @@ from ..errors import ModelFailed
 from ..planning.observations import Observation
 from ..records import Result, thresholds_of
 from .inference import Inference
+
+# There is a reading for every cut, and these are several times quicker than a loop.
+_RATE_BPS = attrgetter("rate_bps")
+_ELAPSED_S = attrgetter("elapsed_s")
 
 
 def deliver(inference: Inference, answer: Outputs, engine: str) -> tuple[Outputs, Any]:
@@ -78,8 +83,8 @@ def result_of(
         emulated_s=timeline.emulated_s(),
         modelled_energy_j=_energy_j(inference, seen),
         snr_db=tuple(10 * math.log10(max(one.snr, 1e-30)) for one in readings) if reports_snr else (),
-        rates_bps=tuple(one.rate_bps for one in readings),
-        read_at_s=tuple(one.elapsed_s for one in readings),
+        rates_bps=tuple(map(_RATE_BPS, readings)),
+        read_at_s=tuple(map(_ELAPSED_S, readings)),
         thresholds=thresholds_of(inference.decider.rule),
         local=inference.decider.alone,
         downloaded_bytes=downloaded_bytes,

@@ -16,7 +16,7 @@ from ...models.inputs.reader import Reader
 from ...stages.manifest import Manifest
 from ..records import Result
 from .answerer import Answerer
-from .inference import Job
+from .job import Job
 
 _POLL_S = 0.1
 

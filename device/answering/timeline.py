@@ -20,6 +20,7 @@ class Timeline:
         in_hand_at: When the device was given the input, on the `perf_counter`.
         wait_s: From the input in hand until the inference could begin.
         start_s: When it began, on the link's clock.
+        is_timed: The costs of its spans can be learnt from.
         read: How much of its input has been read.
         header: That of its picture file, if it has one.
         worked_s: Under a throttle, all that it took of the processor. None if that was shared with other inferences.
@@ -34,7 +35,8 @@ class Timeline:
     start_s: float = 0.0
     latency_s: float = 0.0
     cut: int = 0
-    read: Needs = Needs.DECODED
+    is_timed: bool = True
+    read: Needs | None = None
     header: Header | None = None
     worked_s: float | None = None
     spans: list[Span] = field(default_factory=list)
@@ -77,6 +79,7 @@ class Timeline:
             other_s = self.worked_s and max(self.worked_s - sum(span.cost_s for span in self.spans), 0.0)
         return Observation(
             cut=self.cut,
+            is_timed=self.is_timed,
             read=self.read,
             read_s=sum(span.cost_s for span in self.spans if span.part == "preprocess_s"),
             header=self.header,

@@ -79,6 +79,7 @@ class Estimator:
         caution: The share by which audits have raised the margins.
         suspects_drift: The inputs seem unlike the calibration's: audits have strayed, or many more answers are close.
         files: What picture files cost, if the model takes one at a time.
+        least_needs: How much of an input must be read, unless its file goes as it is.
         sets_edge_times: The edge's times in a plan's problem stand, and the edge does not put in its own.
     """
 
@@ -100,6 +101,7 @@ class Estimator:
 
         self._ways = [_keyed(way, number) for number, way in enumerate(first.ways)]
         self._ways_at = [[way for way in self._ways if way.cut == cut] for cut in range(last + 1)]
+        self.least_needs = min(way.needs for way in self._ways_at[0])
         self._ways_with_rounds = [way for way in self._ways if way.more]
         self.files = first.files and FileCosts(first.files)
         rounds = [one for way in self._ways for one in way.rounds()]
@@ -176,10 +178,12 @@ class Estimator:
 
     def _observe(self, batch: Sequence[Observation]) -> None:
         """Waits for a turn, retries and abandoned uploads say nothing of what a cut costs, and are left out."""
-        self._observe_reading(batch)
+        timed = [one for one in batch if one.is_timed]
+        self._observe_reading(timed)
+        self._observe_files(batch)
 
         stage_s: dict[int, float] = {}
-        runs = [one.segment_s for one in batch if one.segment_s]
+        runs = [one.segment_s for one in timed if one.segment_s]
         for stages, time_s in _means(pair for run in runs for pair in run.items()).items():
             before_s = [self._stage_s[index] for index in stages]
             ratio = time_s / sum(before_s)  # joined stages keep their shares of the whole
@@ -187,19 +191,23 @@ class Estimator:
         self._stage_s.observe(stage_s, len(runs))
 
         _observe_means(self._other_s, [(one.cut, one.other_s) for one in batch if one.other_s is not None])
-        self._observe_rounds([one for seen in batch for one in seen.rounds if one.heard is not Heard.LACKS_EARLIER])
+        _observe_means(self._encode_s, [(one.way.key, one.encode_s) for one in _heard_rounds(timed)])
+        self._observe_rounds(_heard_rounds(batch))
 
     def _observe_reading(self, batch: Sequence[Observation]) -> None:
         for needs, drift in self._read_s.items():
             own = [one for one in batch if one.read is needs]
             _observe_means(drift, [(0, one.read_s) for one in own if needs is Needs.FILE or one.header is None])
+
+    def _observe_files(self, batch: Sequence[Observation]) -> None:
         if self.files is None:
             return
 
         for one in batch:
             self.files.saw(one.header)
         files = [(one.header, one) for one in batch if one.header is not None]
-        self.files.decoded([(header, one.read_s) for header, one in files if one.read is Needs.DECODED], on_edge=False)
+        decoded = [(header, one.read_s) for header, one in files if one.is_timed and one.read is Needs.DECODED]
+        self.files.decoded(decoded, on_edge=False)
         sent = [(header, each) for header, one in files for each in one.rounds if each.way.key == FILE_WAY.key]
         self.files.decoded([(header, each.times.decode_s) for header, each in sent], on_edge=True)
 
@@ -214,7 +222,6 @@ class Estimator:
 
         coded = [one for one in rounds if one.way.key != FILE_WAY.key]
         finished = [one for one in rounds if one.way.cut in self._working_cuts]
-        _observe_means(self._encode_s, [(one.way.key, one.encode_s) for one in rounds])
         _observe_means(self._decode_s, [(one.way.key, one.times.decode_s) for one in coded])
         _observe_means(self._call_s, [(one.way.key, one.call_s) for one in rounds])
         _observe_means(self._finish_s, [(one.way.cut, one.times.edge_s) for one in finished])
@@ -275,6 +282,10 @@ class Estimator:
 
 def _keyed(way: Way, number: int) -> Way:
     return chained([replace(one, key=(number, place)) for place, one in enumerate(way.rounds())])
+
+
+def _heard_rounds(batch: Sequence[Observation]) -> list[Round]:
+    return [one for seen in batch for one in seen.rounds if one.heard is not Heard.LACKS_EARLIER]
 
 
 def _means(pairs: Iterable[tuple[K, float]]) -> dict[K, float]:

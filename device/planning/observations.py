@@ -47,6 +47,7 @@ class Observation(NamedTuple):
     """One finished inference. Its times are what its work cost, which under a throttle is not what a clock showed.
 
     Attributes:
+        is_timed: The device's own times are such costs. Otherwise only its sizes and the edge's times count.
         read: How much of its input was read.
         header: That of its picture file, if it had one.
         segment_s: The time of each run of stages that finished.
@@ -54,7 +55,8 @@ class Observation(NamedTuple):
     """
 
     cut: int
-    read: Needs
+    is_timed: bool
+    read: Needs | None
     read_s: float
     header: Header | None
     segment_s: Mapping[range, float]

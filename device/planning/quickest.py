@@ -11,10 +11,11 @@ from itertools import accumulate
 from ...base.lazy import changed
 from ...base.ration import Ration
 from ...base.tuning import Background, Choosing, Rates, Reviews
-from ...policy import Plan, Problem, ThresholdRule
+from ...policy import Plan, Problem
 from ...policy.checks import TINY
 from ...policy.costs import choose_placed
 from ...policy.profile import with_queue
+from ...policy.rules import stop_at
 from ...protos.offer import Offer
 from ..settings import Settings
 from ..transport.client import EdgeClient
@@ -22,11 +23,10 @@ from ..transport.gauge import Gauge
 from .estimator import Estimator
 from .plans import Plans, queued_cuts
 from .reviewer import IssuedPlan, Reviewer
-from .routes import Pricing, Route
+from .routes import Pricing, Route, are_within
 from .store import StageStore
 
 QUICKEST = "quickest"
-TUNING = Reviews()
 
 
 class QuickestPlans(Plans):
@@ -40,7 +40,7 @@ class QuickestPlans(Plans):
         self._client = client
         self._gauge = gauge
         self._store = store
-        self._reviewer = Reviewer(settings.follow_drift, TUNING, random.Random())
+        self._reviewer = Reviewer(settings.follow_drift, Reviews(), random.Random())
         self._ration = Ration(*Background.REVIEWING)
         self._reviewed_at = -math.inf
         self._reviewed_rate_bps = 0.0
@@ -60,8 +60,8 @@ class QuickestPlans(Plans):
         now = time.monotonic()
         inferences = self._client.inferences
         is_wanted = self._reviewer.review_due(now, inferences) or (
-            now >= self._reviewed_at + TUNING.least_plan_age_s
-            and _has_moved(self._reviewed_rate_bps, self._gauge.rate_bps)
+            now >= self._reviewed_at + Reviews.least_plan_age_s
+            and not are_within(Rates.SURPRISE, self._reviewed_rate_bps, self._gauge.rate_bps)
         )
         return is_wanted and (inferences <= Background.SETTLING_INFERENCES or self._ration.is_due())
 
@@ -73,7 +73,8 @@ class QuickestPlans(Plans):
             pricing = self._pricing(estimator)
             self._reviewed_rate_bps = pricing.rate_bps
             uses_changed = self._reviewer.uses_changed(issued, self._client.conditions.uses)
-            if not (self._settings.follow_drift or uses_changed or _has_moved(issued.rate_bps, pricing.rate_bps)):
+            has_moved = not are_within(Rates.SURPRISE, issued.rate_bps, pricing.rate_bps)
+            if not (self._settings.follow_drift or uses_changed or has_moved):
                 return issued
 
             usual = pricing.route(issued.usual_cut)
@@ -106,7 +107,7 @@ class QuickestPlans(Plans):
             return route._replace(cost=objective.cost(route.latency_s, route.energy_j, download_s))
 
         further = min((with_download(pricing.route(cut)) for cut in cuts if cut > placed), key=lambda one: one.cost)
-        return further if further.cost < (1 - TUNING.worth_downloading) * held.cost else held
+        return further if further.cost < (1 - Reviews.worth_downloading) * held.cost else held
 
     def _has_paid(self, issued: IssuedPlan, usual: Route, best: Route, pricing: Pricing, inferences: int) -> bool:
         """Whether to leave the usual route for the best. One review alone may have met a passing stall."""
@@ -119,7 +120,7 @@ class QuickestPlans(Plans):
             return False
 
         model = pricing.model
-        is_busy = max(issued.queue_s, pricing.queue_s) > TUNING.busy_share * best.latency_s
+        is_busy = max(issued.queue_s, pricing.queue_s) > Reviews.busy_share * best.latency_s
         crosses_queue = model.leaves_work(usual.cut) != model.leaves_work(best.cut)
         return not (is_busy and crosses_queue and self._reviewer.hesitates(gain / usual.cost))
 
@@ -128,11 +129,8 @@ class QuickestPlans(Plans):
         return self._client.conditions.uses or math.inf
 
     def _pricing(self, estimator: Estimator) -> Pricing:
-        gauge = self._gauge
-        model = estimator.model
         queue_s = self._client.conditions.queue_delay_s
-        download_s = gauge.download_s(model.reply_bytes)
-        return Pricing(model, self._settings.objective, gauge.rate_bps, gauge.link.round_trip_s, queue_s, download_s)
+        return Pricing.of(estimator.model, self._settings.objective, self._gauge, self._gauge.rate_bps, queue_s)
 
     def _look_up_missing(self, offer: Offer, held: Collection[int]) -> Sequence[float]:
         sizes_bytes = [
@@ -172,7 +170,7 @@ class QuickestPlans(Plans):
         plan = Plan(
             policy=QUICKEST,
             placed=placed,
-            rule=ThresholdRule(tuple(math.inf if cut < usual.cut else 0.0 for cut in range(placed))),
+            rule=stop_at(usual.cut, placed),
             cost=costs[placed],
             cost_by_placed=tuple(costs),
             cut_probabilities=tuple(float(cut == usual.cut) for cut in range(placed + 1)),
@@ -223,7 +221,3 @@ class QuickestPlans(Plans):
             while share_left(best := min(others, key=share_left)) < 1 - least_gain:
                 between.append(best)
         return tuple(dict.fromkeys((0, placed, *(between[: Choosing.MOST_STOPS] if joins else between))))
-
-
-def _has_moved(then_bps: float, now_bps: float) -> bool:
-    return not then_bps / Rates.SURPRISE < now_bps < then_bps * Rates.SURPRISE

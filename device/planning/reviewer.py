@@ -39,7 +39,8 @@ class IssuedPlan:
 
     def latency_s(self, profile: Profile, queue_s: float = 0.0) -> Floats:
         """Each cut's latency by some profile, on this plan's channel."""
-        cuts, model = np.arange(profile.stage_count + 1), LatencyModel.of(replace(self.problem, profile=profile))
+        cuts = np.arange(profile.stage_count + 1)
+        model = LatencyModel.of(replace(self.problem, profile=profile))
         upload_s: Floats = 8 * np.array(profile.payload_bytes) / self.rate_bps
         return model.latency_s(cuts, upload_s) + np.where(cuts < self.queued_cuts, queue_s, 0.0)
 
@@ -50,12 +51,14 @@ class IssuedPlan:
 
     def stops(self, least_chance: float) -> frozenset[int]:
         """The cuts that the plan may take, and its last. If the link may stray, those best at any steady rate too."""
-        plan, problem = self.plan, self.problem
+        plan = self.plan
+        problem = self.problem
         if isinstance(plan.rule, MixRule):
             return frozenset({*plan.rule.cuts, plan.placed})
         cuts = {cut for cut, chance in enumerate(plan.cut_probabilities) if chance > least_chance}
         if problem.channel.history is not None:
-            model, held = LatencyModel.of(problem), np.arange(plan.placed + 1)
+            model = LatencyModel.of(problem)
+            held = np.arange(plan.placed + 1)
             for rate_bps in np.geomspace(1e3, 1e11, 65):
                 upload_s: Floats = 8 * np.array(problem.profile.payload_bytes)[held] / rate_bps
                 costs = problem.objective.time_weight * model.latency_s(held, upload_s)
@@ -89,18 +92,22 @@ class Reviewer:
     """Without `follow_drift`, only a shift of the link or of `uses` makes a plan stale."""
 
     def __init__(self, follow_drift: bool, tuning: Reviews, rng: random.Random) -> None:
-        self._follow_drift, self._tuning, self._rng = follow_drift, tuning, rng
+        self._follow_drift = follow_drift
+        self._tuning = tuning
+        self._rng = rng
         self._review_at_s = self._payback_s = 0.0
         self._revised_at_s = -math.inf
         self._reviewed_after = self._asked_after = 0
 
     def asked(self, inferences: int, took_s: float) -> None:
         """A plan has just arrived."""
-        self._asked_after, self._payback_s = inferences, self._tuning.payback * took_s
+        self._asked_after = inferences
+        self._payback_s = self._tuning.payback * took_s
 
     def review_due(self, now_s: float, inferences: int) -> bool:
         """Whether it is time for a routine review. Cheap enough to ask after each inference."""
-        early, after = self._tuning.early_reviews, self._reviewed_after
+        early = self._tuning.early_reviews
+        after = self._reviewed_after
         return now_s >= self._review_at_s or (after < early[-1] and any(after < n <= inferences for n in early))
 
     def may_follow_link(self, now_s: float) -> bool:
@@ -120,7 +127,8 @@ class Reviewer:
         idle = not self.begin_review(seen.now_s, seen.inferences)
         stale = seen.link_shifted or self.uses_changed(issued, seen.uses)
         if self._follow_drift:
-            mean_s, moved_s = issued.plan.latency_s, issued.drift_s(seen.latency_s)
+            mean_s = issued.plan.latency_s
+            moved_s = issued.drift_s(seen.latency_s)
             issued = replace(issued, moved_s=max(moved_s, -mean_s))
             paid_back = (seen.inferences - self._asked_after) * mean_s >= self._payback_s
             # The two ends may never agree on a cut that this device does not use, so only its own view's change counts.
@@ -140,13 +148,14 @@ class Reviewer:
     def worth_placing(self, plan: Plan) -> int:
         """How many stages to hold. Those that are placed stay: their download is already paid for."""
         more = plan.cost_by_placed[plan.placed :]
-        return plan.placed + (
-            more.index(min(more)) if min(more) < (1 - self._tuning.worth_downloading) * plan.cost else 0
-        )
+        if min(more) < (1 - self._tuning.worth_downloading) * plan.cost:
+            return plan.placed + more.index(min(more))
+        return plan.placed
 
     def holds_back(self, old: IssuedPlan, new: IssuedPlan, seen: Situation) -> bool:
         """Whether to put off a plan that joins or leaves a busy edge's queue."""
-        share, cost = self._tuning.busy_share, new.problem.objective.cost
+        share = self._tuning.busy_share
+        cost = new.problem.objective.cost
         busy = max(old.queue_s, new.queue_s) > share * new.plan.latency_s
         if not busy or abs(new.queued_share - old.queued_share) < share:
             return False

@@ -8,6 +8,7 @@ from ...base.tuning import Choosing
 from ...payloads.ways import File, Way
 from ...policy import Objective
 from ...policy.latency import LatencyModel
+from ..transport.gauge import Gauge
 from .files import PricedFile
 from .reviewer import IssuedPlan
 
@@ -38,6 +39,13 @@ class Pricing(NamedTuple):
     queue_s: float
     download_s: float
 
+    @classmethod
+    def of(
+        cls, model: LatencyModel[Way], objective: Objective, gauge: Gauge, rate_bps: float, queue_s: float
+    ) -> "Pricing":
+        """Those on a gauge's link."""
+        return cls(model, objective, rate_bps, gauge.link.round_trip_s, queue_s, gauge.download_s(model.reply_bytes))
+
     def route(self, cut: int, among: Sequence[Way] | None = None) -> Route:
         """A cut in the best of its ways."""
         model = self.model
@@ -59,8 +67,11 @@ class Router:
 
     def decoded_route(self, issued: IssuedPlan, stops: Iterable[int], pricing: Pricing) -> Route:
         """The best that decodes the input. The plan's own cut is left only for a clear gain."""
-        if (last := self._last) and last[0] is issued and _is_alike(last[1], pricing):
-            return last[2]
+        if self._last is not None:
+            last_issued, then, route = self._last
+            is_same = last_issued is issued and then.model is pricing.model
+            if is_same and are_within(Choosing.SAME_RATE, then.rate_bps, pricing.rate_bps):
+                return route
 
         routes = [pricing.route(cut, without_file(pricing.model, cut)) for cut in stops]
         best = min(routes, key=lambda route: route.cost)
@@ -90,5 +101,6 @@ def file_is_best_at_0(file: PricedFile, pricing: Pricing) -> bool:
     return pricing.route(0, [file.way, *others]).way is file.way
 
 
-def _is_alike(then: Pricing, now: Pricing) -> bool:
-    return then.model is now.model and 1 / Choosing.SAME_RATE < now.rate_bps / then.rate_bps < Choosing.SAME_RATE
+def are_within(ratio: float, one_bps: float, other_bps: float) -> bool:
+    """Whether two rates differ by less than this ratio."""
+    return one_bps / ratio < other_bps < one_bps * ratio

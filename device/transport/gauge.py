@@ -135,7 +135,8 @@ class Prober(Gauge):
         if self.is_jammed:
             return True
         is_settling = self._client.inferences <= Background.SETTLING_INFERENCES
-        return self._probe_bytes() > 0 and (is_settling or self._ration.is_due() or self.link.has_just_fallen())
+        may_probe = is_settling or self._ration.is_due() or self.link.has_just_fallen()
+        return may_probe and self._probe_bytes() > 0
 
     def probe(self) -> None:
         if jam := self._uplink.jam:

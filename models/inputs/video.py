@@ -89,7 +89,7 @@ class Video:
 
         self._source = source
         self._timeout_s = timeout_s
-        self._kind = "url" if is_url(source) else "camera" if _is_camera(source) else "file"
+        self._kind = _kind_of(source)
         self._is_picture = self._kind == "file" and _is_picture_file(source)
 
         self._lock = threading.RLock()  # a signal handler may call `close` on a thread that holds it
@@ -127,7 +127,7 @@ class Video:
         try:
             from .certificates import CertificateCheck
         except ModuleNotFoundError:
-            raise InputError(f"Reader {self.name} needs PyAV. Install it: pip install av") from None
+            raise InputError(f"Reading {self.name} needs PyAV. Install it: pip install av") from None
 
         source = os.fspath(self._source)
         if self._kind == "url" and source_ca is not None:
@@ -288,7 +288,7 @@ class _Pass:
         video = self._video
         video._count(damaged=1)
         if video.damaged <= Streams.DAMAGE_REPORTS:
-            more = " Further ones are only counted." * (video.damaged == Streams.DAMAGE_REPORTS)
+            more = " Further ones are only counted." if video.damaged == Streams.DAMAGE_REPORTS else ""
             _log.warning("Frame %s of %s is damaged, and is skipped.%s", self._number, video.name, more)
 
 
@@ -304,7 +304,8 @@ class _Clock:
             self._origin_s = stamp_s
         elif endless and (reconnected or stamp_s - self._origin_s <= self._last_s):  # its clock began anew
             self._origin_s = stamp_s - self._last_s - max(arrived_at - self._last_at, 1e-3)
-        self._last_s, self._last_at = stamp_s - self._origin_s, arrived_at
+        self._last_s = stamp_s - self._origin_s
+        self._last_at = arrived_at
         return self._last_s
 
 
@@ -314,6 +315,12 @@ def _warn_unchecked(name: str) -> None:
         "The certificate of %s is not checked, so an impostor could get its password. Give --source-ca to check it.",
         name,
     )
+
+
+def _kind_of(source: PathLike) -> str:
+    if is_url(source):
+        return "url"
+    return "camera" if _is_camera(source) else "file"
 
 
 def _is_camera(source: PathLike) -> bool:

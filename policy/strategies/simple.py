@@ -1,6 +1,5 @@
 """The policies whose rule is one threshold per cut: the paper's three, and those that never look at the channel."""
 
-import math
 from abc import abstractmethod
 
 import numpy as np
@@ -10,7 +9,7 @@ from ..costs import CostModel, choose_placed
 from ..placement import solve
 from ..plan import Plan
 from ..problem import Problem
-from ..rules import ThresholdRule
+from ..rules import stop_at
 from .interface import Policy
 from .paths import Indices, Paths
 
@@ -50,7 +49,7 @@ class _OneCut(Policy):
         return Plan(
             policy=self.name,
             placed=placed,
-            rule=ThresholdRule(tuple(math.inf if earlier < cut else 0.0 for earlier in range(placed))),
+            rule=stop_at(cut, placed),
             cost=costs[placed],
             cost_by_placed=tuple(costs),
             cut_probabilities=tuple(float(other == cut) for other in range(placed + 1)),

@@ -13,6 +13,7 @@ from splitwire.base.ration import Ration
 from splitwire.base.throttle import Throttle, cpu_throttle
 from splitwire.device import Device
 from splitwire.device.answering.processor import Processor, Work
+from splitwire.device.device import deployment_of
 from splitwire.device.planning.estimator import Estimator
 from splitwire.device.transport.client import EdgeClient
 from splitwire.edge import EdgeServer
@@ -48,12 +49,13 @@ def slow_stages(monkeypatch):
 
 
 def test_a_steady_link_keeps_one_plan_and_asks_the_edge_for_none(model, slow_stages, monkeypatch):
+    monkeypatch.setitem(globals(), "STAGE_S", 5.0)  # so that no stall of this machine makes the link the slower
     monkeypatch.setattr(Service, "plan", None)
     with EdgeServer(model, X) as edge, Device(edge.address, placed=2) as device:
         results = [device.infer(X) for _ in range(500)]
         assert device.plan.policy == "quickest"
     assert len({result.plan_id for result in results[20:]}) == 1
-    assert sum(result.cut == 0 for result in results) > 450
+    assert {result.cut for result in results} == {0}
     assert all(torch.equal(result.output, model(X)) for result in results)
 
 
@@ -103,7 +105,7 @@ def test_a_ration_waits_for_other_work_or_for_time(monkeypatch):
     fake = type("Time", (), {name: staticmethod(lambda name=name: clocks[name]) for name in clocks})
     monkeypatch.setattr("splitwire.base.ration.time", fake)
     ration = Ration(share=0.01, longest_wait_s=10)
-    for later in ({"process_time": 0.21}, {"monotonic": 10}):
+    for later in ({"process_time": 0.21, "monotonic": 0.02}, {"monotonic": 10.02}):
         assert ration.is_due()
         with ration.spending():
             clocks["thread_time"] += 0.002
@@ -129,7 +131,7 @@ def test_under_a_throttle_work_costs_its_processor_time_wherever_the_stalls_fall
 
     monkeypatch.setattr(time, "process_time", lambda: used_s[0])
     monkeypatch.setattr("splitwire.base.throttle.cpu_quota", lambda: (0.1, 0.02))
-    _, span = Processor(cpu_throttle()).do(Work("encode_s", None, 0, work), 0, threading.Event())
+    _, span = Processor(cpu_throttle()).do(Work("encode_s", None, 0, work), 0, threading.Event(), is_timed=True)
     assert [span.cost_s, time_in_turn([work], 3)[0].mean_s] == pytest.approx([0.01, 0.01])
 
 
@@ -159,3 +161,27 @@ def test_a_model_too_heavy_to_join_whole_is_timed_and_run_at_both_ends(monkeypat
     ):
         outputs = [device.infer(x, cut=cut).output for cut in (0, STAGES)]
     assert all(output == pytest.approx(small_model()(x).numpy(), abs=1e-5) for output in outputs)
+
+
+def test_under_a_throttle_few_inferences_read_the_processors_clock_and_the_estimates_still_follow(model, monkeypatch):
+    monkeypatch.setattr("splitwire.device.emulation.rig.cpu_throttle", lambda: Throttle(0.1, 0.02))
+    readings = []
+    run = Processor.run
+
+    def costly(processor, work, cancel):
+        clock["worked_s"] += 1.0 if work.part == "device_s" else 0.0
+        return run(processor, work, cancel)
+
+    clock = {"worked_s": 0.0}
+    monkeypatch.setattr(Processor, "run", costly)
+    monkeypatch.setattr(Processor, "worked_s", lambda _: readings.append(None) or clock["worked_s"])
+    with EdgeServer(model, X) as edge, Device(edge.address, placed=1) as device:
+        timed = []
+        for _ in range(60):
+            before = len(readings)
+            device.infer(X, cut=1)
+            timed.append(len(readings) > before)
+        estimator = deployment_of(device).estimator
+        estimator.learn()
+    assert all(timed[:16]) and sum(timed[16:]) == 4
+    assert estimator.model.stage_s[0] == pytest.approx(1.0, rel=0.1)
