@@ -123,7 +123,12 @@ def measure(model, engine, folder, calibration):
 
 
 def cycle_counts_s(result, name, speeds):
-    """The paper's model: multiply-adds over a speed at each end, and the bytes over the link's rate."""
+    """The paper's model: multiply-adds over a speed at each end, and the bytes over the link's rate.
+
+    It is NaN for an engine on which no tuning model has run.
+    """
+    if result["engine"] not in speeds:
+        return np.nan
     up_mbps, *_, cpus = (TUNING | HELD_OUT)[result["model"]]
     one = result["runs"][name]
     return float(
@@ -134,7 +139,7 @@ def cycle_counts_s(result, name, speeds):
 def fitted_speeds(results):
     """Seconds for each multiply-add on a whole CPU of the device and on the edge, from the tuning models alone."""
     speeds = {}
-    for engine in {result["engine"] for result in results}:
+    for engine in {result["engine"] for result in results if result["model"] in TUNING}:
         runs = [
             (run, TUNING[one["model"]][-1])
             for one in results
@@ -175,14 +180,17 @@ def report(results):
     print("Measured ms (error of the command, * if outside its interval; error of the logged forecast_s)")
     print_table(["model", "engine", *CHOICES, "advice", "drift", "forecast took, s"], rows)
 
+    def score(errors):
+        known = errors[~np.isnan(errors)]
+        return f"{np.median(known):.1%}, {np.count_nonzero(known <= 0.1)}" if known.size else "-"
+
     def summary(name, values):
         *errors, holds, width, well_chosen, drift = np.abs(values).T
-        scores = [f"{np.median(one):.1%}, {np.count_nonzero(one <= 0.1)}" for one in errors]
         advice = f"{well_chosen.sum() / 3:.0f} of {len(holds) // 3}"
         return [
             name,
             len(holds),
-            *scores,
+            *map(score, errors),
             f"{holds.sum():.0f}, ±{np.median(width):.0%}",
             advice,
             f"{np.median(drift):.1%}, {drift.max():.1%}",
