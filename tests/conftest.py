@@ -10,6 +10,21 @@ from clock_cases import FakeClock
 os.environ["OMP_NUM_THREADS"] = "1"
 
 ROOT = Path(__file__).parent.parent
+STARTUP = str(ROOT / "tests" / "startup")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _quick_processes():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("PYTHONPATH", STARTUP, prepend=os.pathsep)
+        yield
+
+
+@pytest.fixture
+def plain_processes(monkeypatch):
+    """Processes collect garbage as a user's do, for a test of their memory or of how they end."""
+    others = [folder for folder in os.environ["PYTHONPATH"].split(os.pathsep) if folder != STARTUP]
+    monkeypatch.setenv("PYTHONPATH", os.pathsep.join(others))
 
 
 @pytest.fixture(scope="session")

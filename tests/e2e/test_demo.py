@@ -10,7 +10,7 @@ import pytest
 from runtime_cases import until
 
 
-def test_the_demo_runs_and_summarises(splitwire, tmp_path):
+def test_the_demo_runs_and_summarises(splitwire, tmp_path, plain_processes):
     done = splitwire("demo", "--model", "autoencoder", "--link", "rayleigh:snr_db=-5,bandwidth_mhz=1", "--out", "out")
     summary = json.loads((tmp_path / "out" / "summary.json").read_text())
     logged = [json.loads(line) for line in (tmp_path / "out" / "run.jsonl").read_text().splitlines()]
@@ -28,7 +28,7 @@ def test_the_demo_runs_and_summarises(splitwire, tmp_path):
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
-def test_no_process_is_left_behind(tmp_path, number):
+def test_no_process_is_left_behind(tmp_path, number, plain_processes):
     command = [sys.executable, "-m", "splitwire.cli", "demo", "--model", "autoencoder", "--count", "100000"]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     with subprocess.Popen([*command, "--cache", "cache"], cwd=tmp_path, **pipes) as demo:

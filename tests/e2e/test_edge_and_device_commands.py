@@ -81,7 +81,7 @@ def test_help_does_not_import_torch():
     assert "demo" in done.stdout and "click" in done.stdout.split() and "torch" not in done.stdout.split()
 
 
-def test_watch_follows_the_file_and_survives_a_broken_one_then_sigterm_stops_cleanly(tmp_path):
+def test_watch_follows_the_file_and_survives_a_broken_one_then_sigterm_stops_cleanly(tmp_path, plain_processes):
     old, new = (load_model("autoencoder", "random", seed=seed).module for seed in (1, 2))
     weights, x = tmp_path / "weights.safetensors", torch.rand(1, 784)
     weights.write_bytes(save(old.state_dict()))

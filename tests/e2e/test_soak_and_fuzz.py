@@ -6,13 +6,13 @@ from conftest import ROOT
 from soak import check, soak
 
 
-def test_a_short_soak(tmp_path):
+def test_a_short_soak(tmp_path, plain_processes):
     figures = soak(tmp_path, devices=4, updates=4, per_update=20, seed=1)
     check(figures)
     assert figures["versions_answered"] >= 3 and len(figures["faults"]) == 3
 
 
-def test_fuzzing_gives_only_clean_refusals():
+def test_fuzzing_gives_only_clean_refusals(plain_processes):
     done = subprocess.run([sys.executable, ROOT / "tests" / "fuzz.py", "200"], capture_output=True, text=True)
     assert done.returncode == 0 and "Traceback" not in done.stderr, done.stderr
     seen = json.loads(done.stdout)

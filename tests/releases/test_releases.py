@@ -19,7 +19,7 @@ import pytest
 import release_models
 import torch
 from calibration_cases import picture_file
-from conftest import ROOT
+from conftest import ROOT, STARTUP
 from PIL import Image
 from runtime_cases import Proxy, small_input
 
@@ -45,7 +45,7 @@ class Code:
         self.folder = folder
         self._environment = os.environ | {"SPLITWIRE_CACHE": str(scratch / "cache")}
         if folder:
-            self._environment["PYTHONPATH"] = str(folder)
+            self._environment["PYTHONPATH"] = os.pathsep.join([str(folder), STARTUP])
         self._processes = ExitStack()
         self._runner = self._start(HERE / "runner.py")
         self._edges = {}
