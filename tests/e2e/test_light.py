@@ -14,7 +14,7 @@ from pathlib import Path
 import calibration_cases
 import pytest
 from conftest import ROOT
-from runtime_cases import stub
+from runtime_cases import free_address, stub
 
 from splitwire.edge import EdgeServer
 from splitwire.lab.calibration.search import calibrate
@@ -160,8 +160,8 @@ def test_an_editable_install_follows_the_checkout(tmp_path):
 @pytest.mark.parametrize(("also", "lacked"), [((), "matplotlib"), (["matplotlib"], "jinja2")])
 @pytest.mark.parametrize("command", [("forecast", "--seconds", 0.3), ("demo", "--count", 2)])
 def test_a_page_is_refused_before_the_edge_is_asked_for_anything(light, tmp_path, command, also, lacked):
-    with EdgeServer(calibration_cases.classifier(), calibration_cases.EXAMPLE) as edge:
-        done = light(*command, "--edge", edge.address, "--link", "fixed:mbps=50", "--out", tmp_path / "out", also=also)
+    """No edge listens, so a command that asked it first would fail with another error."""
+    done = light(*command, "--edge", free_address(), "--link", "fixed:mbps=50", "--out", tmp_path / "out", also=also)
     advice = f"Plots and pages need {lacked}, which is not installed. Install both: pip install matplotlib jinja2"
     assert (done.returncode, done.stdout, done.stderr) == (1, "", f"Error: {advice}\n")
     assert not (tmp_path / "out").exists()

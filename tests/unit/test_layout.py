@@ -4,6 +4,7 @@ import ast
 import graphlib
 import re
 import tomllib
+from functools import cache
 
 import pytest
 from conftest import ROOT
@@ -86,6 +87,7 @@ def test_the_wheel_lists_every_package():
     assert set(listed) == {".".join(("splitwire", *path.relative_to(ROOT).parts[:-1])) for path in SOURCES}
 
 
+@cache
 def module_graph():
     """Each of our modules, and those that it imports anywhere in its text."""
     named = {("splitwire", *path.relative_to(ROOT).with_suffix("").parts): path for path in SOURCES}
