@@ -5,6 +5,7 @@ import json
 import os
 import shutil
 import subprocess
+from dataclasses import replace
 from urllib.parse import unquote
 
 import numpy as np
@@ -13,6 +14,7 @@ from runtime_cases import small_input, small_model
 
 from splitwire.device import Device
 from splitwire.edge import EdgeServer
+from splitwire.lab.report.accuracy import accuracy
 from splitwire.lab.report.page import write_report
 from splitwire.lab.report.reading import read_run
 from splitwire.models.inputs import Input
@@ -42,13 +44,26 @@ def test_a_cut_off_log_opens_and_says_what_it_skipped(splitwire, log, tmp_path):
     logged = [json.loads(line) for line in log.read_text().splitlines() if '"latency_s"' in line][12:-1]
     assert found["count"] == 11 and "is cut off" in found["skipped"][0] and "12 inferences" in found["skipped"][1]
     assert found["measured_mean_s"] == pytest.approx(np.mean([line["latency_s"] for line in logged]))
-    assert found["mean_error_ci"][0] < found["mean_error"] < found["mean_error_ci"][1]
+    assert found["mean_error_ci"] == pytest.approx(accuracy(read_run(tmp_path / "cut.jsonl").records).mean_error_ci)
     assert "is cut off" in (tmp_path / found["page"]).read_text()
     with (tmp_path / found["csv"]).open() as file:
         assert [row["input"] for row in csv.DictReader(file)] == ["'" + NAME] * 11
     (tmp_path / "empty.jsonl").touch()
     assert "holds no inference" in splitwire("report", "empty.jsonl", ok=False).stderr
     assert "would replace the log" in splitwire("report", "cut.jsonl", "--out", "cut.jsonl", ok=False).stderr
+
+
+@pytest.mark.parametrize(
+    ("latencies_s", "half_s"),
+    # Student's t at 97.5%, for 39 and for 9 degrees of freedom, times the standard error of 40 values or of 10 batches.
+    [([1.0, 3.0] * 20, 2.0227 / 39**0.5), ([1.0] * 20 + [3.0] * 20, 2.2622 / 9**0.5)],
+    ids=["alternating", "in stretches"],
+)
+def test_the_intervals_are_students_and_widen_where_neighbours_are_alike(log, latencies_s, half_s):
+    record = read_run(log).records[0]
+    found = accuracy([replace(record, latency_s=latency_s, predicted_s=2.5) for latency_s in latencies_s])
+    assert found.measured_mean_s_ci == pytest.approx((2 - half_s, 2 + half_s), abs=1e-4)
+    assert found.mean_error_ci == pytest.approx((0.25 - half_s / 2, 0.25 + half_s / 2), abs=1e-4)
 
 
 def test_a_log_joined_to_itself_counts_each_inference_once(log, tmp_path):

@@ -1,8 +1,10 @@
 from dataclasses import astuple, replace
 
+import numpy as np
 import pytest
 
-from splitwire.lab.simulation import Simulator
+from splitwire.lab.comparison.scoring import score
+from splitwire.lab.simulation import Simulated, Simulator
 from splitwire.link import parse_link
 from splitwire.policy import Objective, Problem, Profile, ThresholdRule, solve
 from splitwire.policy.strategies import RacingRule, Upload
@@ -57,3 +59,14 @@ def test_a_reply_during_a_stage_ends_the_inference_at_once():
 
 def test_clairvoyant_takes_the_cheapest_cut():
     assert [run(None, mbps)[0] for mbps in (80, 8, 0.8)] == [0, 1, 2]
+
+
+@pytest.mark.parametrize("alike", [1, 10], ids=["independent", "in stretches"])
+def test_a_scores_interval_holds_the_true_mean_and_is_no_wider_than_that_needs(alike):
+    """Each run has 100 independent latencies, however often each is repeated, so its mean's standard error is 0.01."""
+    problem = Problem(PROFILE, parse_link("fixed:mbps=8").channel(), Objective(1, 0))
+    runs_s = np.random.default_rng(0).normal(1, 0.1, (30, 100)).repeat(alike, axis=1)
+    scores = [score(problem, 0, [Simulated(0, latency_s, 0, 0) for latency_s in run_s]) for run_s in runs_s]
+    low_s, high_s = np.array([one.mean_s_ci for one in scores]).T
+    assert np.mean((low_s < 1) & (high_s > 1)) >= 0.85
+    assert np.mean(high_s - low_s) == pytest.approx(2 * 1.96 * 0.01, rel=0.12)
