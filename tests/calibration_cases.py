@@ -1,4 +1,4 @@
-"""A small picture classifier and pictures for it."""
+"""Small picture classifiers and pictures for them."""
 
 import io
 
@@ -21,6 +21,18 @@ def classifier():
     model = nn.Sequential(*layers, nn.AvgPool2d(4), nn.Flatten(), nn.Linear(24 * 4 * 4, 40))
     model.preprocessing = Preprocessing(64, 64, resize=72)
     return model.eval().requires_grad_(False)
+
+
+class Grain(nn.Module):
+    """Its class is the sign of a picture's finest detail, which lossy codecs and shrinking while decoding disturb."""
+
+    def __init__(self, **preprocessing):
+        super().__init__()
+        self.preprocessing = Preprocessing(64, 64, **preprocessing)
+
+    def forward(self, x):
+        grain = (x[..., ::2, ::2] - x[..., 1::2, ::2] - x[..., ::2, 1::2] + x[..., 1::2, 1::2]).mean((1, 2, 3))
+        return torch.stack([grain, -grain], 1)
 
 
 def picture_file(seed, size=(96, 80), image_format="PNG", **options):

@@ -10,6 +10,7 @@ import grpc
 import torch
 from torch import nn
 
+from splitwire.device import Observer
 from splitwire.device.transport.client import EdgeClient
 from splitwire.policy import Plan
 from splitwire.policy.strategies import Policy, RacingRule
@@ -52,6 +53,16 @@ class SwitchAt(RacingRule, Policy):
 
     def should_switch(self, cut, readings, upload):
         return cut == self.cut
+
+
+class Audits(Observer):
+    """Keeps each audit that a device reports."""
+
+    def __init__(self):
+        self.seen = []
+
+    def audited(self, audit):
+        self.seen.append(audit)
 
 
 def until(condition, timeout_s=30):

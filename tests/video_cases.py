@@ -33,6 +33,17 @@ def write_video(path, count=20, rate=25, rotation=0, codec="libx264", **options)
     return path
 
 
+def write_damaged_video(path):
+    """Ten frames, of which number 4 cannot be decoded. Each is a key frame, so the others can."""
+    write_video(path, 10, g="1")
+    with av.open(str(path)) as container:
+        packet = [one for one in container.demux() if one.size][4]
+        data = bytearray(path.read_bytes())
+        data[packet.pos : packet.pos + packet.size] = b"\xff" * packet.size
+    path.write_bytes(data)
+    return path
+
+
 class _Reader(nn.Module):
     def __init__(self):
         super().__init__()

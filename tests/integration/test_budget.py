@@ -6,9 +6,9 @@ import logging
 import numpy as np
 import pytest
 import torch
-from calibration_cases import EXAMPLE, classifier, picture_file
+from calibration_cases import EXAMPLE, Grain, classifier, picture_file
 from PIL import Image
-from runtime_cases import Proxy, status, until
+from runtime_cases import Audits, Proxy, status, until
 from torch import nn
 
 from splitwire.base import InputError
@@ -19,23 +19,13 @@ from splitwire.lab.calibration.trials import read_inputs
 from splitwire.lab.calibration.view import verdict
 from splitwire.lab.report.page import write_report
 from splitwire.lab.report.reading import read_run
-from splitwire.models import Preprocessing, split
+from splitwire.models import split
 from splitwire.models.inputs import Input
 from splitwire.payloads.calibration import CALIBRATION, Calibration
 from splitwire.payloads.ways.stored import StoredCodec
 from splitwire.stages.engines import engine_named
 
 ENGINE = engine_named("torch")
-
-
-class Grain(nn.Module):
-    """Its class is the sign of a picture's finest detail, which every lossy codec disturbs."""
-
-    preprocessing = Preprocessing(64, 64)
-
-    def forward(self, x):
-        grain = (x[..., ::2, ::2] - x[..., 1::2, ::2] - x[..., ::2, 1::2] + x[..., 1::2, 1::2]).mean((1, 2, 3))
-        return torch.stack([grain, -grain], 1)
 
 
 def test_a_calibration_on_small_files_holds_for_the_same_pixels_in_a_stream(tmp_path):
@@ -135,14 +125,6 @@ def test_frames_without_objects_do_not_count_towards_a_share_of_boxes():
     assert found.needed_count > 3000
     with pytest.raises(InputError, match="Only 1 of these inputs hold a box"):
         calibrate(model, ENGINE, samples[:25], 0.98)
-
-
-class Audits(Observer):
-    def __init__(self):
-        self.seen = []
-
-    def audited(self, audit):
-        self.seen.append(audit)
 
 
 def audited(edge, inputs, **options):

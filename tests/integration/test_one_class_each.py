@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 import torch
 from calibration_cases import EXAMPLE
-from runtime_cases import status, until
+from runtime_cases import Audits, status, until
 from torch import nn
 
 from splitwire.base import InputError
-from splitwire.device import Device, Observer
+from splitwire.device import Device
 from splitwire.edge import EdgeServer
 from splitwire.lab.calibration.search import calibrate
 from splitwire.lab.report.page import write_report
@@ -99,14 +99,6 @@ def toys():
 
     yield
     del _CLASSES[Thumbnail.name], KINDS[Side.name]
-
-
-class Audits(Observer):
-    def __init__(self):
-        self.seen = []
-
-    def audited(self, audit):
-        self.seen.append(audit)
 
 
 def test_they_go_through_calibration_planning_both_ends_and_the_report(toys, tmp_path, splitwire):

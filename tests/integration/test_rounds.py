@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 import torch
 from calibration_cases import EXAMPLE, classifier, packed, unpacked
-from runtime_cases import status, until
+from runtime_cases import Audits, status, until
 from test_replicas import needs_nginx, nginx
 
-from splitwire.device import Device, Observer
+from splitwire.device import Device
 from splitwire.edge import EdgeServer
 from splitwire.lab.calibration.search import calibrate
 from splitwire.lab.report.page import write_report
@@ -179,14 +179,6 @@ def test_values_that_the_codec_cannot_take_go_exactly_in_one_round(calibrated):
     with serving(calibrated(ladder(ALWAYS, ALWAYS))) as edge, Device(edge.address, link=LINK, placed=1) as device:
         result = device.infer(torch.full_like(EXAMPLE, torch.nan), cut=1)
     assert (result.rounds, result.top1) == (1, None)
-
-
-class Audits(Observer):
-    def __init__(self):
-        self.seen = []
-
-    def audited(self, audit):
-        self.seen.append(audit)
 
 
 @pytest.mark.parametrize(("link", "reply"), [("fixed:mbps=200", "output"), ("real", "classes")])

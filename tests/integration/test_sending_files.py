@@ -7,13 +7,13 @@ import grpc
 import numpy as np
 import pytest
 import torch
-from calibration_cases import EXAMPLE, classifier, picture_file
+from calibration_cases import EXAMPLE, Grain, classifier, picture_file
 from PIL import ExifTags, Image
-from runtime_cases import stub, until
+from runtime_cases import Audits, stub, until
 from torch import nn
 
 from splitwire.base import BadInput, InputError
-from splitwire.device import Device, Observer
+from splitwire.device import Device
 from splitwire.edge import EdgeServer, Limits
 from splitwire.edge.service import Service
 from splitwire.edge.versions import Version
@@ -143,14 +143,6 @@ def test_a_refused_file_is_decoded_here_and_a_damaged_one_is_bad_input(edge, mon
     assert result.way == "picture" and torch.equal(result.output, truth(LARGE))
 
 
-class Audits(Observer):
-    def __init__(self):
-        self.seen = []
-
-    def audited(self, audit):
-        self.seen.append(audit)
-
-
 def lossy_at(cut, model, path, **fields):
     """Write a calibration that has devices quantise one cut."""
     manifest = split(model, EXAMPLE).manifest
@@ -221,23 +213,13 @@ class Tint(nn.Module):
         return x.mean((2, 3))
 
 
-class Grain(nn.Module):
-    """Its class is the sign of a picture's finest detail, which shrinking while decoding disturbs."""
-
-    preprocessing = Preprocessing(64, 64, resize=72, interpolation="nearest")
-
-    def forward(self, x):
-        grain = (x[..., ::2, ::2] - x[..., 1::2, ::2] - x[..., ::2, 1::2] + x[..., 1::2, 1::2]).mean((1, 2, 3))
-        return torch.stack([grain, -grain], 1)
-
-
 @pytest.mark.parametrize(
     ("make", "size", "options", "expected"),
     [
         (Tint, (400, 300), {}, {"shrunk"}),
         (Tint, (120, 90), {}, {"cropped"}),
         (Tint, (400, 300), {"exact_weights": True}, {"exact"}),
-        (Grain, (400, 300), {}, {"cropped", "exact"}),
+        (lambda: Grain(resize=72, interpolation="nearest"), (400, 300), {}, {"cropped", "exact"}),
     ],
     ids=["large", "never shrunk", "asked to be exact", "harmed"],
 )

@@ -9,14 +9,13 @@ import threading
 import weakref
 from contextlib import ExitStack, contextmanager
 
-import av
 import numpy as np
 import pytest
 import torch
 from PIL import Image
 from runtime_cases import FAST, free_address, small_input, small_model, until
 from torch import nn
-from video_cases import PASSWORD, STEP, needs_rtsp, reader, rtsp_server, write_video
+from video_cases import PASSWORD, STEP, needs_rtsp, reader, rtsp_server, write_damaged_video, write_video
 
 from splitwire.base import BadInput, InputError
 from splitwire.device import Device, DeviceClosed, Video
@@ -184,12 +183,7 @@ def test_pictures_with_several_frames(device, tmp_path, suffix):
 
 
 def test_a_damaged_frame_is_reported_and_skipped(device, tmp_path, caplog):
-    path = write_video(tmp_path / "damaged.mp4", 10, g="1")
-    with av.open(str(path)) as container:
-        packet = [one for one in container.demux() if one.size][4]
-        data = bytearray(path.read_bytes())
-        data[packet.pos : packet.pos + packet.size] = b"\xff" * packet.size
-    path.write_bytes(data)
+    path = write_damaged_video(tmp_path / "damaged.mp4")
     results = list(device.stream(video := Video(path)))
     assert [one.top1 for one in results] == [one.frame for one in results] == [0, 1, 2, 3, 5, 6, 7, 8, 9]
     assert video.damaged == 1 and "Frame 4 of" in caplog.text

@@ -4,13 +4,12 @@ import os
 import signal
 from concurrent.futures import ThreadPoolExecutor
 
-import av
 import numpy as np
 import psutil
 import pytest
 from PIL import Image
 from runtime_cases import free_address, until
-from video_cases import PASSWORD, STEP, needs_rtsp, rtsp_server, write_video
+from video_cases import PASSWORD, STEP, needs_rtsp, rtsp_server, write_damaged_video, write_video
 
 from splitwire.base import BadInput, InputError
 from splitwire.device import Video
@@ -90,14 +89,7 @@ def test_a_closed_video_ends_its_reads_and_gives_no_more(clip, count):
 
 
 def test_damage_is_summed_over_the_reads(tmp_path):
-    path = write_video(tmp_path / "damaged.mp4", 10, g="1")
-    with av.open(str(path)) as container:
-        packet = [one for one in container.demux() if one.size][4]
-        data = bytearray(path.read_bytes())
-        data[packet.pos : packet.pos + packet.size] = b"\xff" * packet.size
-    path.write_bytes(data)
-
-    video = Video(path)
+    video = Video(write_damaged_video(tmp_path / "damaged.mp4"))
     assert [(len(list(video)), video.damaged) for _ in range(2)] == [(9, 1), (9, 2)]
 
 
