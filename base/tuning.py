@@ -84,6 +84,7 @@ class Rates:
     LOWEST_BPS = 1e3  # an outage must not make a time infinite
     SMALL_BYTES = 8 << 10  # below this, one late packet outweighs the rate
     LEAST_PROBE_BYTES = 16 << 10  # safely above that
+    GLANCE_BYTES = 5000  # on a link that is slow enough for a glance, it takes longer than a few stalls
     LARGE_BYTES = 128 << 10  # beyond common bursts, and half a second at 2 Mbit/s
     TIMABLE_S = 0.02  # longer than the stalls of a busy host
     LONG_S = 0.25  # a transfer that takes this long has drained any burst
@@ -115,6 +116,7 @@ class Calls:
     DEADLINE_FACTOR = 4  # times the expected time, which a fade can multiply
     DESCRIBE_S = 300.0  # the edge may first have to convert or compress the model for this device
     BACKOFF_S = (0.05, 2.0)  # a cut connection is back at once, and a restarted edge within seconds
+    JAMMED_S = 0.15  # beyond two round trips: an empty call that takes longer is stuck behind an upload
     RESOLVE_S = 0.5  # between look-ups of a lost edge's name
     POLL_S = 5.0  # an idle device hears of an update this soon, and costs the edge next to nothing
     PIECE_S = 0.02  # a cancelled upload wastes a piece or two

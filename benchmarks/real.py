@@ -35,7 +35,7 @@ from splitwire.models import load_model
 
 PARTS, RATES_MBPS, TRIPS_MS = (4, 12), (0.2, 2, 10, 50), (5, 40)
 STEPS_MBPS, STEP_S, STEPPED_S = (0.2, 50), 3.0, 24.0
-BLOCK_S, LEAST_BLOCKS = 1.0, 8
+BLOCK_S, LEAST_BLOCKS = 0.6, 20
 KNOWN_TO = 0.03
 HOPELESS = 1.5  # a rival that takes this many times the best one's time is not run further
 RIVALS = ("graph", "JPEG", "file")
@@ -164,7 +164,7 @@ def steady_blocks(bench, parts, mbps, trip_ms, longest_s):
     running = [name for name in bench.columns if 8e-6 * bench.sent_bytes.get(name, 0) / mbps < HOPELESS * graph_s]
     blocks = {name: [] for name in running}
     photos = cycle(bench.photos)
-    size = max(round(BLOCK_S / graph_s), 5)
+    size = max(round(BLOCK_S / graph_s), 4)
     end_at = time.monotonic() + longest_s
     for number in count(1):
         chosen = list(islice(photos, size))
@@ -176,8 +176,8 @@ def steady_blocks(bench, parts, mbps, trip_ms, longest_s):
             break
         most_s = (1 + (HOPELESS - 1) / number**0.5) * mean_s(blocks[best])
         running = [name for name in running if name not in SCRIPTS or mean_s(blocks[name]) <= most_s]
-        running = [name for name in running if name != "bold JPEG" or number < LEAST_BLOCKS]
-        size = max(round(BLOCK_S / mean_s(blocks[best])), 5)
+        running = [name for name in running if name != "bold JPEG" or number < LEAST_BLOCKS / 2]
+        size = max(round(BLOCK_S / mean_s(blocks[best])), 4)
     return blocks
 
 

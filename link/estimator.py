@@ -70,6 +70,7 @@ class RateEstimator:
     def record_upload(self, size_bytes: float, elapsed_s: float, now_s: float) -> bool:
         """Learn from an acknowledged upload. True if it told something about the rate."""
         is_probe = size_bytes == self._offered_bytes
+        checks_hope = is_probe and self._is_hopeful
         before_bps = self.rate_bps
         if is_probe:
             self._probed_s = now_s
@@ -92,7 +93,7 @@ class RateEstimator:
             self._doubted, informative = None, True
         else:
             informative = self._record_small(transfer, timable, is_probe, now_s)
-        if is_probe and self._is_hopeful:
+        if checks_hope:
             self._is_hopeful = False
             is_borne_out = transfer.rate_bps(self._burst_bytes) > before_bps * Rates.SURPRISE
             self._hopeless_until_s = -math.inf if is_borne_out else now_s + Rates.BLIND_S
@@ -110,31 +111,51 @@ class RateEstimator:
             quiet_s = math.inf
 
         if not self._measured:
-            size_bytes = 2.0 * Rates.LEAST_PROBE_BYTES
-        elif self._doubted and (now_s >= self._quiet_until_s or not self._before_alarm_bps):
+            return self._offer(2.0 * Rates.LEAST_PROBE_BYTES, now_s)
+        if self._doubted and (now_s >= self._quiet_until_s or not self._before_alarm_bps):
             # Large enough to be believed at the doubted rate, whether by its size or by its duration.
             doubted_bps = self._doubted.rate_bps(0)
             size_bytes = _within_probe_sizes(doubted_bps * 1.5 * max(Rates.LONG_S, self.round_trip_s) / 8)
-            if doubted_bps <= self.rate_bps and 8 * size_bytes / doubted_bps > quiet_s:
-                return 0
-        elif self._is_hopeful:
-            size_bytes = Rates.LEAST_PROBE_BYTES
-        elif self._inferences_since >= Rates.STALE_INFERENCES or now_s - self._informed_s >= Rates.STALE_S:
-            size_bytes = _within_probe_sizes(self.rate_bps * min(max(Rates.PROBE_S, self.round_trip_s), quiet_s) / 8)
-            takes_s = 8 * size_bytes / self.rate_bps
-            gap_s = max(takes_s / Rates.PROBE_SHARE, Rates.LEAST_PROBE_GAP_S)
-            if is_unused and self.has_just_fallen(now_s):  # one follows another, and ends early if the link is back
-                gap_s = Rates.LEAST_PROBE_GAP_S - takes_s
-            if takes_s > 1.01 * quiet_s or now_s - self._probed_s < gap_s:
-                return 0
-        else:
-            return 0
-        self._offered_bytes = _within_probe_sizes(size_bytes + max(self._burst_bytes - self._drained_bytes(now_s), 0))
-        return self._offered_bytes
+            if doubted_bps > self.rate_bps or 8 * size_bytes / doubted_bps <= quiet_s:
+                return self._offer(size_bytes, now_s)
+        if self._is_hopeful:
+            return self._offer(Rates.LEAST_PROBE_BYTES, now_s)
+        if self._inferences_since >= Rates.STALE_INFERENCES or now_s - self._informed_s >= Rates.STALE_S:
+            return self._routine_probe_bytes(now_s, quiet_s, is_unused)
+        return 0
+
+    @property
+    def may_have_risen(self) -> bool:
+        """Whether a transfer was far quicker than the estimate allows, and no probe has checked that yet."""
+        return self._is_hopeful or (self._doubted is not None and self._doubted.rate_bps(0) > self.rate_bps)
 
     def has_just_fallen(self, now_s: float) -> bool:
         """Whether the link was several times quicker a little while ago."""
         return now_s - self._fell_at_s < Rates.RECOVERY_S
+
+    def _routine_probe_bytes(self, now_s: float, quiet_s: float, is_unused: bool) -> int:
+        """On a slow link a glance will do, and can be had far more often. If it is quick, a full probe follows."""
+        size_bytes = _within_probe_sizes(self.rate_bps * min(max(Rates.PROBE_S, self.round_trip_s), quiet_s) / 8)
+        has_burst = self._burst_bytes > 0 or now_s < self._hopeless_until_s  # through which a glance always passes
+        is_glance = 8 * size_bytes / self.rate_bps > Rates.LONG_S and not has_burst
+        if is_glance:
+            size_bytes = Rates.GLANCE_BYTES
+
+        takes_s = 8 * size_bytes / self.rate_bps
+        gap_s = max(takes_s / Rates.PROBE_SHARE, Rates.LEAST_PROBE_GAP_S)
+        if is_unused and self.has_just_fallen(now_s):
+            gap_s = max(Rates.LEAST_PROBE_GAP_S - takes_s, 0.0)
+        if takes_s > 1.01 * quiet_s or now_s - self._probed_s < gap_s:
+            return 0
+        if is_glance:
+            self._offered_bytes = size_bytes
+            return size_bytes
+        return self._offer(size_bytes, now_s)
+
+    def _offer(self, size_bytes: float, now_s: float) -> int:
+        """A probe of which this much must pass at the link's own rate."""
+        self._offered_bytes = _within_probe_sizes(size_bytes + max(self._burst_bytes - self._drained_bytes(now_s), 0))
+        return self._offered_bytes
 
     def _without_stalls(self, size_bytes: float, took_s: float) -> float:
         """A stall may fall at either end of a transfer. They are blamed for as much as a recent one was quicker."""
@@ -146,7 +167,8 @@ class RateEstimator:
 
     def _record_tiny(self, transfer: _Transfer, now_s: float) -> bool:
         free_bytes = max(self._burst_bytes, Rates.PACKET_BYTES)
-        if transfer.rate_bps(free_bytes) > Rates.STEP * self.rate_bps and now_s >= self._hopeless_until_s:
+        least_gain = Rates.SURPRISE if transfer.size_bytes >= Rates.GLANCE_BYTES else Rates.STEP
+        if transfer.rate_bps(free_bytes) > least_gain * self.rate_bps and now_s >= self._hopeless_until_s:
             self._is_hopeful = self._is_hopeful or 8 * transfer.size_bytes / self.rate_bps >= Rates.TIMABLE_S
 
         self._smalls.append(transfer)

@@ -113,9 +113,9 @@ class RealLink(Link):
         """Report that the device is often stalled for `stall_s`, which a transfer's time may then include."""
         self._estimator.stall_s = stall_s
 
-    def has_just_fallen(self) -> bool:
-        """Returns whether the link was several times quicker a little while ago."""
-        return self._estimator.has_just_fallen(self._clock())
+    def is_unsettled(self) -> bool:
+        """Returns whether the link was several times quicker a little while ago, or seems to be so now."""
+        return self._estimator.may_have_risen or self._estimator.has_just_fallen(self._clock())
 
     @property
     def measured_rate_bps(self) -> float:

@@ -1,7 +1,7 @@
 """The one formula for the time and energy of a cut."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate, pairwise
 from operator import add
@@ -10,6 +10,7 @@ from typing import Any, Generic, NamedTuple, Self, TypeVar, cast
 import numpy as np
 from numpy.typing import NDArray
 
+from ..base.lazy import changed
 from ..base.throttle import Throttle
 from .checks import Floats
 from .problem import Objective, Problem
@@ -254,7 +255,7 @@ class LatencyModel(Generic[W]):
         working_s = parts.preprocess_s + parts.device_s + parts.encode_s + parts.other_s
         left = 1 - self._hidden_s(working_s, max(parts.total_s - working_s, 0.0)) / working_s
         shortened = {name: left * getattr(parts, name) for name in ("preprocess_s", "device_s", "encode_s", "other_s")}
-        return replace(parts, **shortened)
+        return changed(parts, **shortened)
 
     def best_way(self, cut: int, rate_bps: float, trip_s: float = 0.0, among: Sequence[W] | None = None) -> W | None:
         """The way that suits a cut at this rate, or None if the cut sends nothing. The default is `among` all of them.

@@ -1,7 +1,6 @@
 """What an inference shows of the costs, as the estimator learns it."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from enum import Enum, auto
 from typing import NamedTuple
 
@@ -19,8 +18,7 @@ class Heard(Enum):
     """The edge no longer holds what this round added to, and could not even look."""
 
 
-@dataclass(frozen=True, slots=True)
-class Round:
+class Round(NamedTuple):
     """One upload and its reply.
 
     Attributes:

@@ -52,7 +52,10 @@ class Pricing(NamedTuple):
         trip_s = self.trip_s + self.queue_s + self.download_s if model.leaves_work(cut) else self.trip_s
         way = model.best_way(cut, self.rate_bps, trip_s, among)
         latency_s, energy_j = model.expected(cut, way, self.rate_bps, trip_s)
-        return Route(self.objective.cost(latency_s, energy_j), cut, way, latency_s, energy_j)
+        cost = self.objective.cost(latency_s, energy_j)
+        if way is not None and not model.ways[-1]:  # in a tie, the way that needs no link cannot be let down by it
+            cost *= 1 + Choosing.NOISE
+        return Route(cost, cut, way, latency_s, energy_j)
 
     def best(self, cuts: Iterable[int]) -> Route:
         """The cheapest of these cuts."""

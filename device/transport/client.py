@@ -153,6 +153,18 @@ class EdgeClient:
         self._call(self._stub.Probe, request, timeout_s)
         return time.perf_counter() - start
 
+    def clear_jam(self, patience_s: float) -> bool:
+        """Start a new connection if an empty call does not get through this one in time, and say whether it did.
+
+        An upload that was given up would be sent to its end, and TCP would wait ever longer to repeat its lost packets.
+        """
+        try:
+            self._call(self._stub.Probe, pb.ProbeRequest(caller=self.caller()), patience_s, is_impatient=True)
+        except Overdue:
+            self._reopen()
+            return True
+        return False
+
     def probe_down(self, size_bytes: int) -> tuple[int, float]:
         """How many of `size_bytes` the edge sent back, and the time for that. One of the first release sends none."""
         request = pb.ProbeRequest(caller=self.caller(), reply_bytes=size_bytes)

@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from functools import cached_property
 
 from ...base.ration import Ration
-from ...base.tuning import Background, Rates
+from ...base.tuning import Background, Calls, Rates
 from ...link import Link, RealLink
 from ...models.timing import CallCost
 from ...policy import Channel
@@ -135,12 +135,13 @@ class Prober(Gauge):
         if self.is_jammed:
             return True
         is_settling = self._client.inferences <= Background.SETTLING_INFERENCES
-        may_probe = is_settling or self._ration.is_due() or self.link.has_just_fallen()
+        may_probe = is_settling or self._ration.is_due() or self.link.is_unsettled()
         return may_probe and self._probe_bytes() > 0
 
     def probe(self) -> None:
         if jam := self._uplink.jam:
-            self._client.probe(0)  # it queues behind the upload, and so times all of that
+            if self._client.clear_jam(Calls.JAMMED_S + 2 * self.round_trip_s):
+                self._client.probe(0)  # it still queues behind whatever the link had taken in
             self.link.record_upload(jam.size_bytes, time.perf_counter() - jam.left_at)
             self._uplink.jam = None
         if self.wants_probe():

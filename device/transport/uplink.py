@@ -1,7 +1,6 @@
 """The real link, as uploads, audits and probes share it."""
 
 import math
-import statistics
 import threading
 import time
 from collections import deque
@@ -58,25 +57,28 @@ class Uplink:
             self._freed.set()
 
     def quiet_s(self) -> float:
-        """How long the link will stay free, by the shortest recent pause. Infinite once the uploads have stopped."""
-        return self._left_of(min(self._gaps_s))
+        """How long the link will stay free, by the usual pause. Infinite once the uploads have stopped."""
+        return self._left_of(self._usual_gap_s())
 
     def await_pause(self) -> float:
         """If the usual pause is worth using, wait for the next to begin. Then say how much of it is left."""
         least_s, most_s = Audits.GAP_S
-        usual_s = min(statistics.median(self._gaps_s), most_s)
+        usual_s = min(self._usual_gap_s(), most_s)
         if usual_s >= least_s and self._left_of(usual_s) < usual_s / 2:
             self._freed.clear()
             self._freed.wait(most_s + Rates.LONG_S)
             return usual_s  # this thread may wake late, and a small piece would cost as much as a large one
         return min(self._left_of(usual_s), most_s)
 
+    def _usual_gap_s(self) -> float:
+        return sorted(self._gaps_s)[(len(self._gaps_s) - 1) // 2]
+
     def _left_of(self, gap_s: float) -> float:
         freed_at = self._freed_at
         if freed_at is None:
             return 0.0
         since_s = time.perf_counter() - freed_at
-        has_stopped = since_s > statistics.median(self._gaps_s) + Rates.LONG_S
+        has_stopped = since_s > self._usual_gap_s() + Rates.LONG_S
         return math.inf if has_stopped else max(gap_s - since_s, 0.0)
 
     @property

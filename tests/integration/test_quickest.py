@@ -185,3 +185,16 @@ def test_under_a_throttle_few_inferences_read_the_processors_clock_and_the_estim
         estimator.learn()
     assert all(timed[:16]) and sum(timed[16:]) == 4
     assert estimator.model.stage_s[0] == pytest.approx(1.0, rel=0.1)
+
+
+def test_a_connection_that_stays_jammed_is_replaced(model, slow_stages):
+    with (
+        EdgeServer(model, X) as edge,
+        Proxy(edge.address) as proxy,
+        Device(proxy.address, placed=2, result_at="device", timeout_s=600) as device,
+    ):
+        until(lambda: device.infer(X).cut == 0)
+        proxy.freeze()  # as TCP leaves it after losing many packets
+        assert device.infer(X).way == "device"
+        back = until(lambda: (result := device.infer(X)).cut == 0 and result)
+    assert torch.equal(back.output, model(X))

@@ -214,3 +214,27 @@ def test_a_small_upload_that_is_far_too_quick_has_the_link_probed_at_once():
     for _ in range(2):
         bench.send(bench.link.probe_bytes(quiet_s=0.01))
     assert bench.estimate_mbps == pytest.approx(50, rel=0.3)
+
+
+def test_a_slow_link_that_is_not_used_is_glanced_at_and_found_when_it_rises():
+    bench = Bench(0.2, burst_bytes=1500)
+    sizes_bytes = []
+    for step in range(100):
+        bench.mbps = 0.2 if step < 80 else 50
+        bench.now_s += 0.15
+        bench.link.begin(0, bench.now_s)
+        while size_bytes := bench.link.probe_bytes():
+            sizes_bytes.append(size_bytes)
+            bench.send(size_bytes)
+        if step == 79:
+            assert len(sizes_bytes) >= 4 and max(sizes_bytes) < 8000
+            assert bench.estimate_mbps == pytest.approx(0.2, rel=0.3)
+    assert bench.estimate_mbps == pytest.approx(50, rel=0.3)
+
+
+def test_a_doubt_that_cannot_be_checked_does_not_hide_a_rise():
+    bench = Bench(0.2, burst_bytes=1500)
+    bench.link.record_upload(150, 0.05)  # it met a stall
+    bench.mbps = 50
+    bench.send(4000)
+    assert bench.link.is_unsettled() and bench.link.probe_bytes(quiet_s=0.01) > 0
