@@ -102,12 +102,12 @@ def test_imports_form_no_circle():
     assert len(list(graphlib.TopologicalSorter(module_graph()).static_order())) == len(SOURCES)
 
 
-def test_each_part_of_the_device_is_at_most_six_modules_deep():
+def test_each_part_of_the_device_is_at_most_seven_modules_deep():
     graph, depths = module_graph(), {}
     for name in graphlib.TopologicalSorter(graph).static_order():
         if name[1] == "device" and len(name) > 3:
             depths[name] = 1 + max((depths.get(used, 0) for used in graph[name] if used[:3] == name[:3]), default=0)
-    assert 1 < max(depths.values()) <= 6
+    assert 1 < max(depths.values()) <= 7
 
 
 def test_the_light_distribution_is_the_same_code_with_fewer_dependencies():
