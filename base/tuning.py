@@ -57,7 +57,7 @@ class Background:
     LEARNING = (0.008, 2.0)
     REVIEWING = (0.006, 10.0)
     PROBING = (0.005, 10.0)  # gRPC's own threads take about as much again
-    SETTLING_INFERENCES = 16  # until then nothing is put off, so that a profile's errors are soon mended
+    SETTLING_INFERENCES = 8  # until then nothing is put off, so that a profile's errors are soon mended
     TIMED_EVERY = 11  # inferences, of which one is timed under a throttle. A prime keeps out of step with the inputs
 
 

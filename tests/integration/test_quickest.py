@@ -183,7 +183,7 @@ def test_under_a_throttle_few_inferences_read_the_processors_clock_and_the_estim
             timed.append(len(readings) > before)
         estimator = deployment_of(device).estimator
         estimator.learn()
-    assert all(timed[:16]) and sum(timed[16:]) == 4
+    assert all(timed[:8]) and sum(timed[8:]) == 5
     assert estimator.model.stage_s[0] == pytest.approx(1.0, rel=0.1)
 
 
