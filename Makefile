@@ -78,14 +78,14 @@ PLATFORMS := aarch64-manylinux_2_31 aarch64-apple-darwin x86_64-pc-windows-msvc
 check-platforms: .venv/.installed-dev
 	for platform in $(PLATFORMS); do for project in . light; do \
 		MACOSX_DEPLOYMENT_TARGET=14.0 $(BIN)/uv pip compile --quiet --only-binary :all: --python-version 3.11 \
-			--python-platform $$platform --extra video --extra heic $$project/pyproject.toml >/dev/null || exit 1; \
+			--python-platform $$platform --extra video --extra heic --extra http $$project/pyproject.toml >/dev/null || exit 1; \
 		echo "$$project resolves for $$platform"; \
 	done; done
 
 # The tests, with the oldest version of every library that pyproject.toml allows.
 test-floors: .venv/.installed-dev
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python build/floors
-	$(BIN)/uv pip install --quiet --python build/floors --resolution lowest-direct --editable '.[onnx,video,heic,timm]'
+	$(BIN)/uv pip install --quiet --python build/floors --resolution lowest-direct --editable '.[onnx,video,heic,http,timm]'
 	$(BIN)/uv pip install --quiet --python build/floors cryptography hypothesis pytest pytest-timeout pytest-xdist
 	build/floors/bin/pytest --numprocesses 2 --dist loadfile $(or $(ARGS),tests/unit tests/integration)
 

@@ -23,14 +23,17 @@ nav:
       - guides/should-i-split.md
       - guides/own-model.md
       - guides/camera.md
+      - guides/yolo.md
       - guides/board.md
       - guides/paper.md
   - Reference:
       - models.md
+      - detectors.md
       - links.md
       - ways.md
       - compression.md
       - streams.md
+      - gateway.md
       - report.md
       - policies.md
       - planning.md

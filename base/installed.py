@@ -12,6 +12,7 @@ FOR_PLOTS = ("matplotlib",)
 FOR_PAGES = (*FOR_PLOTS, "jinja2")
 FOR_MODELS = ("torch",)
 FOR_AN_EDGE = (*FOR_MODELS, "prometheus_client", "grpc_health", "grpc_reflection")
+FOR_HTTP = ("aiohttp",)  # an extra of both distributions
 _FULL_ONLY = (*FOR_AN_EDGE, "torchvision", "safetensors")
 
 
@@ -53,6 +54,8 @@ def missing_advice(error: ModuleNotFoundError) -> str | None:
     name = (error.name or "").partition(".")[0]
     if name in FOR_PAGES:
         return f"Plots and pages need {name}, which is not installed. Install both: pip install matplotlib jinja2"
+    if name in FOR_HTTP:
+        return "The gateway needs aiohttp, which is splitwire's extra `http`. Install it: pip install aiohttp"
     if name in _FULL_ONLY:
         return (
             f"This needs {name}, which is not installed. A device does without it under --engine onnx. For the rest, "

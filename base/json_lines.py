@@ -1,5 +1,7 @@
 """A log of one JSON document per line, which a crash cuts short and never scrambles."""
 
+import json
+import math
 import os
 import threading
 from pathlib import Path
@@ -48,3 +50,18 @@ class LineWriter:
 
     def _refusal(self, error: OSError) -> StorageError:
         return StorageError(f"Cannot write {self._path}: {error.strerror}. Choose another path, or make room.")
+
+
+def strict_json(value: object) -> str:
+    """One line that any language reads, in which infinity and NaN are null."""
+    return json.dumps(_finite(value), allow_nan=False)
+
+
+def _finite(value: object) -> object:
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(item) for item in value]
+    return value

@@ -13,25 +13,17 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from ..base.errors import BadInput, InputError
-from ..base.machine import describe_machine
 from ..base.stored import PathLike, writable_folder
-from ..base.tuning import Audits, Calls
-from .device_options import (
-    engine_options,
-    objective_options,
-    policy_option,
-    reply_option,
-    scenario_options,
-    speed_options,
-    speed_text,
-)
+from ..base.tuning import Calls
+from .device_options import device_options, scenario_options, start_device
 from .help import Command
 from .logs import log_options
-from .network_options import edge_option, security_options
+from .network_options import security_options
 from .output import console, notes, print_json
 
 if TYPE_CHECKING:
     from ..device import Device, Result, Video
+    from ..device.device import Placed
     from ..lab.show.answers import Answers
     from ..models.inputs import Input
 
@@ -40,9 +32,6 @@ _SYNTHETIC_COUNT = 10
 
 @click.command(cls=Command)
 @click.argument("inputs", nargs=-1, metavar="[INPUT]...")
-@edge_option
-@click.option("--link", default="real", help="real, or an emulated one: fixed:mbps=5, trace:FILE, and so on.")
-@policy_option
 @click.option(
     "--count", type=click.IntRange(0), metavar="N", help="Run this many inputs, repeated if need be, or frames."
 )
@@ -56,34 +45,8 @@ _SYNTHETIC_COUNT = 10
     type=click.Choice(["latency", "throughput"]),
     help="What to plan for. [default: throughput for a live source, else latency]",
 )
-@click.option("--seed", type=click.IntRange(0), default=0, metavar="S", help="Seeds the link and made-up inputs.")
-@speed_options
-@click.option("--placed", type=click.IntRange(0), metavar="M", help="Hold exactly this many stages.")
 @click.option("--cut", type=click.IntRange(0), metavar="C", help="Always send after this many stages.")
-@click.option("--wait/--no-wait", default=None, help="Await the stages first. [default: only a short download]")
-@click.option("--cache", metavar="DIR", help="For stages and plans. [default: $SPLITWIRE_CACHE, or the user's cache]")
-@click.option("--cache-mb", type=click.IntRange(0), default=4096, metavar="MB", help="The cache's size limit.")
-@engine_options
-@click.option(
-    "--codec", metavar="NAME", help="One codec for every cut. [default: the quickest that is exact or calibrated]"
-)
-@reply_option
-@click.option("--audit-share", type=float, default=Audits.SHARE, metavar="S", help="Check this share of lossy answers.")
-@click.option("--features-only", is_flag=True, help="Never send an input, not even for an audit.")
-@click.option("--quick-decode", is_flag=True, help="Shrink large JPEG files while decoding. Pixels differ slightly.")
-@objective_options
-@click.option("--profile", metavar="FILE", help="From `splitwire profile`: saves timing the stages now.")
-@click.option("--follow-drift/--no-follow-drift", default=True, help="Plan again when times or the edge's load move.")
-@click.option(
-    "--timeout",
-    "timeout_s",
-    type=float,
-    default=30.0,
-    metavar="S",
-    help="Seconds to keep trying a lost edge or stream.",
-)
-@click.option("--log", metavar="FILE", help="Append each inference to this file, for `splitwire report`.")
-@click.option("--save", metavar="DIR", help="Write raw outputs here, and pictures or videos with the answers.")
+@click.option("--save", metavar="DIR", help="Write the answers here: as data, and drawn on the pictures or videos.")
 @click.option(
     "--min-score",
     type=click.FloatRange(0, 1),
@@ -92,20 +55,19 @@ _SYNTHETIC_COUNT = 10
     help="The least score of a box shown or drawn.",
 )
 @click.option("--json", "as_json", is_flag=True, help="Print a line of JSON for each inference.")
+@device_options
 @scenario_options
 @security_options(server=False)
 @log_options
 def command(
     inputs: tuple[str, ...],
-    edge: str,
     count: int | None,
     in_flight: int | None,
     live: bool,
     source_ca: str | None,
     optimize: str | None,
-    placed: int | None,
+    placed: "Placed",
     cut: int | None,
-    cache_mb: int,
     save: str | None,
     min_score: float,
     as_json: bool,
@@ -121,14 +83,13 @@ def command(
     splitwire device rtsp://camera.local/stream --engine onnx
     splitwire device --link rayleigh:snr_db=10 --slowdown 10 --count 50 --log run.jsonl
     """
-    from ..device import Device, Video
+    from ..device import Video
     from ..lab.show.answers import Answers
-    from ..lab.show.live_view import DownloadBar
-    from ..lab.show.plan_view import size_text, time_text
+    from ..lab.show.plan_view import size_text
     from ..models.inputs import Input, find_inputs
     from ..models.inputs.video import is_url, is_video
 
-    if cut is not None and placed is not None and cut > placed:
+    if cut is not None and isinstance(placed, int) and cut > placed:
         raise InputError(f"--cut {cut} needs {cut} stages, and --placed is {placed}. Raise --placed, or leave it out.")
     sources = [one for given in inputs for one in ([given] if is_url(given) else find_inputs([given]))]
     videos = set(filter(is_video, sources))
@@ -151,15 +112,7 @@ def command(
     folder = None if save is None else writable_folder(save)
     options |= {"optimize": optimize or "latency", "in_flight": in_flight or Calls.IN_FLIGHT}
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that a saved video is finished, as on Ctrl-C
-    with DownloadBar(notes) as bar:
-        device = Device(
-            edge, placed=cut if placed is None else placed, cache_bytes=cache_mb << 20, observer=bar, **options
-        )
-    with device:
-        untrained = " It is untrained, so its answers mean nothing." if device.untrained else ""
-        notes.print(f"{device.model_name}: holding {device.placed} of {device.stage_count} stages.{untrained}")
-        forecast = f" The forecast is {time_text(device.forecast_s)} an input." if cut is None else ""
-        notes.print(f"Device: {describe_machine()}{speed_text(options)}.{forecast}")
+    with start_device(placed=cut if placed is None else placed, shows_forecast=cut is None, **options) as device:
         run = _Run(device, Answers(device, folder, min_score), cut, as_json, in_flight or 1, count)
         if not sources:
             seeds = range(options["seed"], options["seed"] + (_SYNTHETIC_COUNT if count is None else count))
@@ -225,7 +178,7 @@ class _Run:
         playback = None
         try:
             playback = Playback(self.device, open_video(), self.answers, notes, folder)
-            playback.run(self.left, self.cut, lambda result: print_json(_as_json(result)) if self.as_json else None)
+            playback.run(self.left, self.cut, lambda result: _print_result(result) if self.as_json else None)
         except BadInput as error:
             notes.print(printable(f"Error: {error}"))
             self.count += 1
@@ -253,13 +206,13 @@ class _Run:
                 f"Stopped at input {printable(name)}; it and those after it have no answer. {error}"
             ) from None
         if self.as_json:
-            print_json(_as_json(result))
+            _print_result(result)
         else:
             console.print(result_line(result, self.answers.summary(result)), soft_wrap=True)
         self.answers.save(result, source)
 
 
-def _as_json(result: "Result") -> dict[str, Any]:
-    fields = dataclasses.asdict(dataclasses.replace(result, output=None))
-    del fields["output"]
-    return fields
+def _print_result(result: "Result") -> None:
+    from ..device.records import fields_of
+
+    print_json(fields_of(result))

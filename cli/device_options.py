@@ -3,18 +3,23 @@
 import functools
 from collections.abc import Callable, Mapping
 from dataclasses import fields
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from ..base.errors import InputError
-from ..base.machine import clock_mhz, slowdown_for
+from ..base.machine import clock_mhz, describe_machine, slowdown_for
+from ..base.tuning import Audits
 from ..policy import PaperScenario
 from ..policy.problem import DEVICE_POWER_W
 from ..policy.strategies import POLICY_NAMES
 from ..stages.engines import DEFAULT_ENGINE, ENGINE_NAMES
-from .network_options import with_options
+from .network_options import edge_option, with_options
+from .output import notes
 from .scenario_options import given_flags, paper_options
+
+if TYPE_CHECKING:
+    from ..device import Device
 
 engine_options = with_options(
     click.option(
@@ -50,6 +55,70 @@ objective_options = with_options(
     click.option("--energy-weight", type=float, metavar="W", help="Cost of a modelled joule. [default: 0; paper: 0.5]"),
     device_power_option,
 )
+
+
+def _parse_placed(_: click.Context, __: click.Parameter, text: str | None) -> int | str | None:
+    if text is None or text == "all":
+        return text
+    if not (text.isascii() and text.isdecimal() and len(text) < 10):
+        raise click.BadParameter(f"{text!r} is not a number of stages. Give one from 0 up, or all.")
+    return int(text)
+
+
+device_options = with_options(
+    edge_option,
+    click.option("--link", default="real", help="real, or an emulated one: fixed:mbps=5, trace:FILE, and so on."),
+    policy_option,
+    click.option("--seed", type=click.IntRange(0), default=0, metavar="S", help="Seeds the link and made-up inputs."),
+    speed_options,
+    click.option("--placed", callback=_parse_placed, metavar="M|all", help="Hold exactly this many stages."),
+    click.option("--wait/--no-wait", default=None, help="Await the stages first. [default: only a short download]"),
+    click.option(
+        "--cache", metavar="DIR", help="For stages and plans. [default: $SPLITWIRE_CACHE, or the user's cache]"
+    ),
+    click.option("--cache-mb", type=click.IntRange(0), default=4096, metavar="MB", help="The cache's size limit."),
+    engine_options,
+    click.option(
+        "--codec", metavar="NAME", help="One codec for every cut. [default: the quickest that is exact or calibrated]"
+    ),
+    reply_option,
+    click.option(
+        "--audit-share", type=float, default=Audits.SHARE, metavar="S", help="Check this share of lossy answers."
+    ),
+    click.option("--features-only", is_flag=True, help="Never send an input, not even for an audit."),
+    click.option(
+        "--quick-decode", is_flag=True, help="Shrink large JPEG files while decoding. Pixels differ slightly."
+    ),
+    objective_options,
+    click.option("--profile", metavar="FILE", help="From `splitwire profile`: saves timing the stages now."),
+    click.option(
+        "--follow-drift/--no-follow-drift", default=True, help="Plan again when times or the edge's load move."
+    ),
+    click.option(
+        "--timeout",
+        "timeout_s",
+        type=float,
+        default=30.0,
+        metavar="S",
+        help="Seconds to keep trying a lost edge or stream.",
+    ),
+    click.option("--log", metavar="FILE", help="Append each inference to this file, for `splitwire report`."),
+)
+
+
+def start_device(*, cache_mb: int, shows_forecast: bool = True, **options: Any) -> "Device":
+    """The device that the `device_options` describe, with a bar for its download and a few words on it."""
+    from ..device import Device
+    from ..lab.show.live_view import DownloadBar
+    from ..lab.show.plan_view import time_text
+
+    with DownloadBar(notes) as bar:
+        device = Device(cache_bytes=cache_mb << 20, observer=bar, **options)
+    untrained = " It is untrained, so its answers mean nothing." if device.untrained else ""
+    notes.print(f"{device.model_name}: holding {device.placed} of {device.stage_count} stages.{untrained}")
+    forecast = f" The forecast is {time_text(device.forecast_s)} an input." if shows_forecast else ""
+    notes.print(f"Device: {describe_machine()}{speed_text(options)}.{forecast}")
+    return device
 
 
 def speed_text(options: Mapping[str, Any]) -> str:

@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from ..base.installed import FOR_AN_EDGE, FOR_MODELS, FOR_PAGES, FOR_PLOTS, missing, require, short_advice
+from ..base.installed import FOR_AN_EDGE, FOR_HTTP, FOR_MODELS, FOR_PAGES, FOR_PLOTS, missing, require, short_advice
 
 _MOST_UNDIVIDED = 10
 
@@ -15,6 +15,7 @@ _USUAL = {
     "forecast": "--edge --model --link --slowdown --engine --threads --out --json",
     "edge": "--model --weights --listen --engine --threads --calibration",
     "device": "--edge --link --count --engine --threads --save --log --json",
+    "gateway": "--edge --listen --api-key-file --engine --threads --placed",
     "plan": "--model --link --distance --uses --algorithm --plot --json",
     "inspect": "--weights --input-shape --verify --plot --json",
     "profile": "--model --edge --engine --threads --out",
@@ -22,8 +23,8 @@ _USUAL = {
     "calibrate": "--model --weights --agreement --out --engine --threads",
 }
 _TOPICS = {
-    "The model": "--model --weights --weights-key --model-arg --input-shape --keep-aspect --check "
-    "--check-input --watch",
+    "The model": "--model --weights --weights-key --model-arg --input-shape --check --check-input --watch",
+    "Its pictures and answers": "--preprocess --keep-aspect --bgr --labels --boxes",
     "A layer table": "--table --input-values --encoding --decimal",
     "The search": "--metric --exact-weights --max-inputs",
     "Streams": "--live --in-flight --optimize --frame-rate",
@@ -34,7 +35,7 @@ _TOPICS = {
     "Running": "--edge --engine --threads --quick-decode --wait --cache --cache-mb --timeout --seconds --workers "
     "--batch --replicas --torch-device --seed",
     "A slower device": "--slowdown --cpu-mhz",
-    "Limits": "--max-queue --max-calls --max-devices --max-message-mb --max-file-pixels",
+    "Limits": "--max-queue --max-calls --max-devices --max-message-mb --max-upload-mb --max-file-pixels",
     "Files and logs": "--save --load --results --metrics --min-score --json --log-format --log-level",
     "Security": "--tls --tls-ca --tls-cert --tls-key --token-file --insecure --source-ca",
     "The paper's channel": "--snr-floor-db --bandwidth-mhz --transmit-power-w --edge-power-w --antenna-gain "
@@ -45,6 +46,7 @@ _TOPICS = {
 _NEEDS = {
     "demo": FOR_PAGES,
     "edge": FOR_AN_EDGE,
+    "gateway": FOR_HTTP,
     "inspect": FOR_MODELS,
     "report": FOR_PAGES,
     "calibrate": FOR_MODELS,

@@ -18,6 +18,7 @@ _COMMANDS = (
     "forecast",
     "edge",
     "device",
+    "gateway",
     "status",
     "plan",
     "inspect",

@@ -15,6 +15,8 @@ if TYPE_CHECKING:
 
     Shapes = tuple[TensorSpec, ...] | dict[str, TensorSpec] | None
 
+_VALUE_FLAGS = ("weights_key", "preprocess", "labels", "boxes")
+
 
 def _parse_shapes(_: click.Context, __: click.Parameter, texts: tuple[str, ...]) -> "Shapes":
     from ..stages.specs import TensorSpec
@@ -74,6 +76,16 @@ _loading_options = with_options(
         help="An argument for the model's constructor. Repeatable.",
     ),
     click.option("--keep-aspect/--stretch", default=None, help="Pad pictures to fit. [default: only for detectors]"),
+    click.option(
+        "--preprocess",
+        type=click.Choice(["imagenet", "letterbox", "stretch"]),
+        help="How pictures become inputs. [default: the model's own, or letterbox with --boxes]",
+    ),
+    click.option("--bgr", is_flag=True, help="The model wants blue first."),
+    click.option("--labels", metavar="FILE", help="Class names: one on each line, JSON, or YOLO's YAML."),
+    click.option(
+        "--boxes", metavar="yolov5|yolov8|rows[:SCORE]", help="Read the output as a detector's. [least score: 0.25]"
+    ),
 )
 check_options = with_options(
     click.option("--check/--no-check", default=True, help="Refuse a split that does not give the model's own answers."),
@@ -86,7 +98,7 @@ def loading_options(command: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.wraps(command)
     def with_loading(**options: Any) -> Any:
-        loading = {name: options.pop(name) for name in ("weights_key", "model_args", "keep_aspect")}
+        loading = {name: options.pop(name) for name in (*_VALUE_FLAGS, "model_args", "keep_aspect", "bgr")}
         return command(loading=loading, **options)
 
     return _loading_options(with_loading)
@@ -97,5 +109,7 @@ def as_flags(input_shape: "Shapes", loading: dict[str, Any]) -> list[str]:
     specs = input_shape.items() if isinstance(input_shape, dict) else (("", spec) for spec in input_shape or ())
     flags = [f"--input-shape={name}={'x'.join(map(str, spec.shape))}:{spec.dtype}" for name, spec in specs]
     flags += [f"--model-arg={name}={value!r}" for name, value in loading["model_args"].items()]
-    flags += [f"--weights-key={key}" for key in [loading["weights_key"]] if key is not None]
+    flags += [f"--{name.replace('_', '-')}={loading[name]}" for name in _VALUE_FLAGS if loading[name] is not None]
+    if loading["bgr"]:
+        flags.append("--bgr")
     return flags + {None: [], True: ["--keep-aspect"], False: ["--stretch"]}[loading["keep_aspect"]]

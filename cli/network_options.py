@@ -20,14 +20,14 @@ def with_options(*options: Decorator) -> Decorator:
     return lambda command: functools.reduce(lambda inner, option: option(inner), reversed(options), command)
 
 
-def security_options(*, server: bool) -> Decorator:
-    """Add the TLS and token flags, and pass the command one argument, `security`."""
+def security_options(*, server: bool, plain: str | None = None) -> Decorator:
+    """Add the TLS and token flags, and pass the command one argument, `security`. `plain` explains --insecure."""
     if server:
         identity, trust = "Serve TLS with this certificate.", "Demand device certificates from this authority."
-        plain = "Allow listening beyond loopback without TLS."
+        plain = plain or "Allow listening beyond loopback without TLS."
     else:
         identity, trust = "This device's certificate, for mutual TLS.", "Use TLS, and trust this authority."
-        plain = "Allow sending the token beyond loopback without TLS."
+        plain = plain or "Allow sending the token beyond loopback without TLS."
     flags = with_options(
         *([] if server else [click.option("--tls", is_flag=True, help="Use TLS, and trust the public authorities.")]),
         click.option("--tls-ca", "authority", metavar="FILE", help=trust),

@@ -14,6 +14,7 @@ from ..base.tuning import Audits, Calls, Downloads
 from ..link import Link, parse_link
 from ..models.answers import WHOLE, canonical_reply
 from ..models.inputs import Input
+from ..models.inputs.pictures import CHANNELS
 from ..models.inputs.video import Video
 from ..models.timing import MACHINE_PROFILE
 from ..policy import PaperScenario, Plan, Problem
@@ -31,11 +32,14 @@ from .observer import Observer
 from .planning.cache import DEFAULT_LIMIT_BYTES
 from .planning.deployment import Deployment
 from .planning.quickest import QUICKEST
+from .planning.updater import EVERY_STAGE
 from .records import Result
 from .runtime import Options, Runtime
 from .settings import Settings
 
 _MOST_IN_FLIGHT = 256
+
+Placed = int | Literal["all"] | None
 
 
 class Device:
@@ -54,7 +58,8 @@ class Device:
         policy: A built-in policy's name, or your own Policy. The default suits the link: on a real one it is
             "quickest", which chooses a way for each input.
         optimize: "throughput" plans for the most frames a second of a `stream`, and not for each one's latency.
-        placed: Hold exactly this many stages, whatever the planner would choose.
+        placed: Hold exactly this many stages, whatever the planner would choose. With "all", a device whose model has
+            no tail goes on while its edge is away.
         wait: Whether to await the stages before the first inference. By default the device waits if `placed` is
             given or the download is short, and otherwise starts with what it has while the rest arrive.
         slowdown: Emulate a CPU this many times slower.
@@ -75,6 +80,8 @@ class Device:
             "boxes" (or "boxes:SCORE" for those that score as much) or "map". `Result.output` is then a small dict.
         audit_share: The share of lossy answers that are also asked for exactly, which sends their input. 0 for none.
         features_only: Never send an input, whole or resized, not even for an audit. It waits for the stages it needs.
+        channels: The order of the colours in the arrays that you give. OpenCV's frames are "bgr". A fourth channel is
+            transparency, unless it is all zero or the order is "rgbx" or "bgrx".
         quick_decode: Shrink large JPEG files while decoding them, even if no calibration has certified that. The
             pixels differ slightly, outside any budget.
         example: An input like the real ones, on which to time preprocessing.
@@ -104,7 +111,7 @@ class Device:
         cache: PathLike | None = None,
         policy: str | Policy | None = None,
         optimize: Literal["latency", "throughput"] = "latency",
-        placed: int | None = None,
+        placed: Placed = None,
         wait: bool | None = None,
         slowdown: float = 1.0,
         cpu_mhz: float | None = None,
@@ -120,6 +127,7 @@ class Device:
         reply: str = WHOLE,
         audit_share: float = Audits.SHARE,
         features_only: bool = False,
+        channels: str = "rgb",
         quick_decode: bool = False,
         example: Any = None,
         profile: PathLike | None = None,
@@ -134,6 +142,8 @@ class Device:
         if isinstance(link, str):
             link = parse_link(link, seed)
         in_flight = whole_number("in_flight", in_flight, 1, _MOST_IN_FLIGHT)
+        if channels not in CHANNELS:
+            raise InputError(f"channels is {channels!r:.40}. Choose from: {', '.join(CHANNELS)}.")
         if optimize == "throughput" and policy is not None:
             raise InputError("Planning for throughput is a policy of its own. Drop --policy, or optimize latency.")
 
@@ -163,13 +173,14 @@ class Device:
             audit_share=number("audit_share", audit_share, 0, 1),
             timeout_s=number("timeout_s", timeout_s, TINY, 1e6),
             in_flight=in_flight,
+            channels=channels,
             cache=cache,
             cache_bytes=int(number("cache_bytes", cache_bytes)),
             security=security or Security(),
             log=log,
             observer=observer or Observer(),
         )
-        self._runtime = Runtime(self._options, placed)
+        self._runtime = Runtime(self._options, _count(placed))
         self._inherited: list[Runtime] = []
         self._reconnecting = threading.Lock()
         self._is_closed = False
@@ -197,7 +208,7 @@ class Device:
     @property
     def labels(self) -> tuple[str, ...]:
         """The names of the model's classes, if it has any."""
-        return self._manifest.labels
+        return deployment_of(self).kind.labels
 
     @property
     def preprocessing(self) -> Preprocessing | None:
@@ -233,24 +244,25 @@ class Device:
         """Returns a made-up input for `infer`, the same for the same `seed`: a picture, if the model takes those."""
         return Input.made_up(self._manifest, seed)
 
-    def place(self, placed: int | None) -> None:
+    def place(self, placed: Placed) -> None:
         """Hold a number of stages from now on. It returns once they are held.
 
         Args:
-            placed: How many, or None for the planner's choice.
+            placed: How many, "all", or None for the planner's choice.
 
         Raises:
             InputError: The model has not that many stages.
             EdgeUnavailable, DeviceClosed: As for `infer`.
         """
-        self._own_runtime().place(placed)
+        self._own_runtime().place(_count(placed))
 
     def infer(self, source: Any, *, cut: int | None = None, start_s: float | None = None) -> Result:
         """Run the model on one input. Calls from several threads overlap, as those of `submit` do.
 
         Args:
-            source: Tensors nested like the edge's example input, a picture (PIL, or a height x width x 3 uint8 array),
-                a list of pictures for a clip or a pair, or an image, .npy or .npz file, as its path or its bytes.
+            source: Tensors nested like the edge's example input, a picture, a list of pictures for a clip or a pair,
+                or an image, .npy or .npz file, as its path or its bytes. A picture is a PIL image, a height x width x 3
+                array of uint8 or uint16 in the order of `channels`, or a torch uint8 tensor.
             cut: Stop here, whatever the channel.
             start_s: Meet an emulated link as it is at this time on its clock, instead of now.
 
@@ -263,7 +275,8 @@ class Device:
             DeviceClosed: `close` came first.
         """
         answerer = self._own_runtime().answerer
-        return answerer.infer(answerer.admit(Input.of(source), time.perf_counter(), cut, start_s))
+        given = Input.of(source, self._options.channels)
+        return answerer.infer(answerer.admit(given, time.perf_counter(), cut, start_s))
 
     def submit(self, source: Any, *, cut: int | None = None, start_s: float | None = None) -> Future[Result]:
         """Start `infer`, and return its future at once. The device computes one input while another uploads.
@@ -282,7 +295,7 @@ class Device:
         answerer = self._own_runtime().answerer
         in_hand_at = time.perf_counter()
         try:
-            copied = Input.copy_of(source, self._manifest)
+            copied = Input.copy_of(source, self._manifest, self._options.channels)
         except InputError as error:
             failed = Future[Result]()
             failed.set_exception(BadInput(str(error)))
@@ -291,7 +304,7 @@ class Device:
 
     def stream(
         self,
-        frames: Iterable[Any] | PathLike,
+        frames: Iterable[Any] | PathLike | int,
         *,
         cut: int | None = None,
         in_flight: int | None = None,
@@ -304,9 +317,9 @@ class Device:
                 print(result.frame, result.label)
 
         Args:
-            frames: Any iterable of what `infer` takes, a `Video`, or a path or URL to open as one. It is read lazily,
-                on another thread. A model that takes clips or pairs gets windows of single pictures. To check a
-                URL's certificate, give `Video(url, source_ca=...)`.
+            frames: Any iterable of what `infer` takes, a `Video`, or a path, a URL or a camera's number to open as one.
+                It is read lazily, on another thread. A model that takes clips or pairs gets windows of neighbouring
+                pictures. To check a URL's certificate, give `Video(url, source_ca=...)`.
             cut: Stop here, whatever the channel.
             in_flight: How many frames may have been read and not yet handed on. The default is the device's.
             live: The frames keep their own time, as a camera's do. They are read as they come, the newest is taken
@@ -323,7 +336,7 @@ class Device:
         if in_flight is None:
             in_flight = self._options.in_flight
         in_flight = whole_number("in_flight", in_flight, 1, _MOST_IN_FLIGHT)
-        if isinstance(frames, str | os.PathLike):
+        if isinstance(frames, str | os.PathLike | int):
             frames = Video(frames, live=live, timeout_s=self._options.timeout_s)
         live = live or (isinstance(frames, Video) and frames.live)
         return runtime.stream(frames, cut=cut, in_flight=in_flight, live=live, on_error=on_error)
@@ -362,6 +375,17 @@ class Device:
 def deployment_of(device: Device) -> Deployment:
     """What a device's next inference will run on. It is for splitwire's own commands."""
     return device._runtime.updater.deployment
+
+
+def can_answer(device: Device) -> bool:
+    """Whether its edge was there when last tried, or it can do without."""
+    deployment = deployment_of(device)
+    manifest = deployment.offer.manifest
+    return device._runtime.client.reachable or not manifest.leaves_work(deployment.placed)
+
+
+def _count(placed: Placed) -> int | None:
+    return EVERY_STAGE if placed == "all" else placed
 
 
 def _patience_s(wait: bool | None, waits_by_default: bool) -> float:

@@ -1,10 +1,10 @@
 """What an inference returns, and the lines of a run log."""
 
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 from ..base.stored import Format
-from ..models.answers import Detection, Label, Top1
+from ..models.answers import Detection, Label, Score, Top1
 from ..policy import Problem, Rule, ThresholdRule
 from ..policy.latency import Parts
 
@@ -47,6 +47,7 @@ class Record:
     dropped: int = 0
     audits_missed: int = 0
     way: str = ""
+    score: Score = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -83,6 +84,8 @@ class Result(Record):
         thresholds: The linear SNR at which each cut sends; empty for rules that have none.
         top1: The best class, or one for each row of a batch. None if the model has no class scores, or they hold a NaN.
         label: The name of that class or of each, if the model has names.
+        score: That class's chance from 0 to 1, or each one's. Logits go through a softmax. With `reply`, an older edge
+            gives none.
         local: The edge could not be reached, so the device finished alone and the edge has no result.
         downloaded_bytes: Programs and weights fetched since the device started.
         frame: In a stream, its place from 0. A window of frames has that of its last. None for a lone input.
@@ -145,6 +148,13 @@ class PlanRecord:
     download_s: float
     cpu_mhz: float | None = None
     answer: str = ""
+
+
+def fields_of(result: Result) -> dict[str, Any]:
+    """All but its `output`, as plain data."""
+    fields = asdict(replace(result, output=None))
+    del fields["output"]
+    return fields
 
 
 def thresholds_of(rule: Rule) -> tuple[float, ...]:

@@ -48,6 +48,7 @@ class Options:
     audit_share: float
     timeout_s: float
     in_flight: int
+    channels: str
     cache: PathLike | None
     cache_bytes: int
     security: Security
@@ -62,6 +63,7 @@ class Runtime:
         rig = options.rig
         self.pid = os.getpid()
         self._rig = rig
+        self._channels = options.channels
         self._audits = options.audit_share > 0
         self._given_profile = options.profile
         self._streams: WeakSet[Stream] = WeakSet()
@@ -140,6 +142,7 @@ class Runtime:
             cut=cut,
             in_flight=in_flight,
             live=live,
+            channels=self._channels,
         )
         self._streams.add(stream)
         if self.client.closed.is_set():

@@ -24,8 +24,9 @@ _GRPC_MAX_BYTES = (1 << 31) - 1
 class Cutter:
     """Remembers what carries over from one version to the next: the example input, the labels and the message limit."""
 
-    def __init__(self, message_bytes: int | None, check: bool, check_inputs: Sequence[Any], tails: bool = True) -> None:
-        self._check, self._check_inputs, self._tails = check, check_inputs, tails
+    def __init__(self, message_bytes: int | None, check: bool, check_inputs: Sequence[Any]) -> None:
+        self._check = check
+        self._check_inputs = check_inputs
         self.message_bytes = message_bytes or 0
         self._last: LoadedModel | None = None
 
@@ -44,11 +45,6 @@ class Cutter:
         if check_inputs is None:  # those given before still fit unless the input changes
             check_inputs = self._check_inputs if self._last is None or example_input is None else ()
         split = loaded.split(check=self._check, check_inputs=check_inputs)
-        if split.tail and not self._tails:
-            raise InputError(
-                f"{loaded.name} needs a tail ({split.tail.reason}), which is your own code and is not sent to Ray's "
-                "replicas. Run plain edges behind nginx instead."
-            )
         if calibrated:
             calibrated.check_fits(split.manifest)
             for doubt in calibrated.doubts():
@@ -73,7 +69,7 @@ class Cutter:
             return LoadedModel(model, example_input, type(model).__name__, False, None, ())
         if self._last is None:
             raise InputError("A module needs an example input. Call EdgeServer(model, example_input).")
-        return replace(self._last, module=model, untrained=False)
+        return replace(self._last, module=model, untrained=False, load_again=None)
 
     def _fit_messages(self, manifest: Manifest) -> None:
         largest = max(map(manifest.cut_bytes, range(len(manifest.cuts)))) + _HEADER_BYTES

@@ -27,8 +27,8 @@ from .settings import DEFAULT_USES, EdgeSettings, Uses
 if TYPE_CHECKING:
     from torch import nn
 
-    from ..models import LoadedModel, SplitModel
-    from ..payloads.calibration import Calibration
+    from ..models import LoadedModel
+    from .ray_replica import Release
 
 _log = logging.getLogger(__name__)
 
@@ -45,7 +45,8 @@ class RayEdge:
         engine, threads, workers, batch, torch_device, calibration, profile, limits: The same, for each replica.
 
     Raises:
-        InputError: As for `EdgeServer`. Also if Ray is not installed, or the model has a tail.
+        InputError: As for `EdgeServer`. Also if Ray is not installed, or the model has a tail and is not from
+            `load_model`. Each replica loads a tail from the same name and files, which its node must have.
     """
 
     def __init__(
@@ -82,20 +83,23 @@ class RayEdge:
             token=security.token,
         )
         joined = _check(replicas, listen, security)
-        self._cutter = Cutter(limits.message_bytes, check, check_inputs, tails=False)
+        self._cutter = Cutter(limits.message_bytes, check, check_inputs)
         self._publishing = threading.Lock()
         self._published = 0
         split, calibrated = self._cutter.cut(model, example_input, calibration)
         if machine:
             machine.check_fits(split.manifest, engine)
         self._manifest = split.manifest
+
+        from .ray_replica import Release
+
+        release = Release.of(0, split, calibrated, model)
         with ExitStack() as undo:
             if not joined:
                 undo.enter_context(local_ray())
             # A private Ray is told of no CPU needs, so that it starts as many replicas as were asked for.
-            service = self._deploy(
-                undo, settings, split, calibrated, replicas, (threads or 1) * workers if joined else 0, listen
-            )
+            cpus = (threads or 1) * workers if joined else 0
+            service = self._deploy(undo, settings, release, replicas, cpus, listen)
             call_threads = ThreadPoolExecutor(limits.calls, "splitwire-call")
             self._listener = Listener(service, listen, security, self._cutter.message_bytes, limits.calls, call_threads)
             undo.callback(self._listener.close)
@@ -140,7 +144,7 @@ class RayEdge:
         with self._publishing:
             split, calibrated = self._cutter.cut(model, example_input, calibration, check_inputs)
             self._published += 1
-            self._publisher.publish(Release.of(self._published, split, calibrated))
+            self._publisher.publish(Release.of(self._published, split, calibrated, model))
             self._manifest = split.manifest
             return self.version
 
@@ -158,8 +162,7 @@ class RayEdge:
         self,
         undo: ExitStack,
         settings: EdgeSettings,
-        split: "SplitModel",
-        calibration: "Calibration | None",
+        release: "Release",
         replicas: int,
         cpus: int,
         listen: str,
@@ -167,7 +170,7 @@ class RayEdge:
         import ray
         from ray import serve
 
-        from .ray_replica import Publisher, RayReplica, Release, Replicas
+        from .ray_replica import Publisher, RayReplica, Replicas
 
         if not ray.is_initialized():
             try:
@@ -179,7 +182,7 @@ class RayEdge:
             _log.warning(
                 "The replicas wait for %s CPUs, and the cluster has %g. Add nodes.", replicas * cpus, available
             )
-        self._publisher: Publisher = Publisher(Release.of(0, split, calibration))
+        self._publisher: Publisher = Publisher(release)
         undo.callback(self._publisher.close)
         # An edge that was killed leaves its application behind. The next at the same address replaces it.
         name = f"splitwire-{socket.gethostname()}-{split_address(listen)[1] or uuid.uuid4().hex[:8]}"
@@ -189,11 +192,18 @@ class RayEdge:
             max_ongoing_requests=settings.limits.calls,
             max_queued_requests=settings.limits.calls,
             graceful_shutdown_wait_loop_s=0.2,
+            health_check_period_s=1.0,  # a replica that has died is replaced no sooner
             ray_actor_options={"num_cpus": cpus},
             logging_config={"enable_access_log": False},
         )(RayReplica)
         application = deployment.bind(settings, self._publisher.shelf_name, self._publisher.namespace)
-        return Replicas(serve.run(application, name=name, route_prefix=None))
+        try:
+            return Replicas(serve.run(application, name=name, route_prefix=None))
+        except RuntimeError as error:
+            cause = str(error).strip().rpartition("\n")[2][:300]
+            raise InputError(
+                f"The replicas did not start ({cause}). Check that each node can load the model."
+            ) from None
 
 
 def _check(replicas: int, listen: str, security: Security) -> bool:

@@ -17,7 +17,7 @@ import ray
 from ray.serve.exceptions import BackPressureError, RayServeException
 
 from ..base.errors import InputError, SplitwireError
-from ..models import SplitModel
+from ..models import LoadedModel, SplitModel
 from ..payloads.calibration import Calibration
 from ..protos import edge_pb2 as pb
 from ..protos.tensors import Received, parse
@@ -44,22 +44,48 @@ _REQUESTS: dict[str, Any] = {
 
 @dataclass(frozen=True)
 class Release:
-    """A version as it travels between Ray's processes. `number` counts the publications."""
+    """A version as it travels between Ray's processes. `number` counts the publications.
+
+    A tail is the user's own code, which does not travel. Each replica gets it from `load_again`.
+    """
 
     number: int
     manifest: Manifest
     blobs: dict[str, bytes]
     calibration: Calibration | None
+    load_again: Callable[[], LoadedModel] | None
 
     @classmethod
-    def of(cls, number: int, model: SplitModel, calibration: Calibration | None) -> "Release":
-        """The release of a model."""
-        digests = {blob.digest for stage in model.manifest.stages for blob in (stage.program, stage.weights)}
-        return cls(number, model.manifest, {digest: bytes(model.blob(digest)) for digest in digests}, calibration)
+    def of(cls, number: int, model: SplitModel, calibration: Calibration | None, source: object) -> "Release":
+        """The release of a model that was cut from `source`."""
+        manifest = model.manifest
+        digests = {blob.digest for stage in manifest.stages for blob in (stage.program, stage.weights)}
+        blobs = {digest: bytes(model.blob(digest)) for digest in digests}
+        if model.tail is None:
+            return cls(number, manifest, blobs, calibration, None)
+
+        load_again = source.load_again if isinstance(source, LoadedModel) else None
+        if load_again is None or not _has_tail_of(manifest, load_again()):
+            raise InputError(
+                f"{manifest.name} needs a tail ({model.tail.reason}), which each replica must load for itself. Give "
+                "the model as load_model returns it, unchanged, or run plain edges behind nginx."
+            )
+        return cls(number, manifest, blobs, calibration, load_again)
 
     def model(self) -> SplitModel:
         """The model in it."""
-        return SplitModel(self.manifest, self.blobs)
+        if self.load_again is None:
+            return SplitModel(self.manifest, self.blobs)
+        own = self.load_again().split(check=False)
+        if own.manifest.tail != self.manifest.tail or own.manifest.cuts != self.manifest.cuts:
+            raise InputError(f"This node has another {self.manifest.name}. Give every node the same code and weights.")
+        return SplitModel(self.manifest, self.blobs, own.tail)
+
+
+def _has_tail_of(manifest: Manifest, loaded: LoadedModel) -> bool:
+    from ..stages.export.tail_search import digest
+
+    return manifest.tail is not None and digest(loaded.module) == manifest.tail.digest
 
 
 class Shelf:

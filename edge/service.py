@@ -136,6 +136,8 @@ class Service:
         elif manifest.leaves_work(cut):  # otherwise the device has the answer already
             answer = pack_outputs(kind.from_whole(outputs), "lossless" if kind.is_short else "raw")
             reply.brief = kind.is_short
+            if kind.is_short:
+                reply.chances.extend(version.kind.chances(outputs))
             if manifest.tail and not kind.is_short:
                 reply.structure = STRUCTURE.dumps(outputs.structure)
 

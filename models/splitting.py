@@ -1,7 +1,7 @@
 """Cuts a user's module into stages. torch is imported only then."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from ..stages.manifest import Manifest
@@ -9,7 +9,9 @@ from ..stages.model import SplitModel
 from ..stages.preprocessing import Preprocessing
 from ..stages.specs import Array
 from .answers import settle_kind
+from .detectors import hint_at_head, parse_boxes, with_head
 from .inputs import Input, find_inputs
+from .labels import Labels, check_count, labels_from
 
 if TYPE_CHECKING:
     from torch import nn
@@ -24,7 +26,8 @@ def split(
     name: str | None = None,
     untrained: bool = False,
     preprocessing: Preprocessing | None = None,
-    labels: Sequence[str] = (),
+    labels: Labels = (),
+    boxes: str | None = None,
     check: bool = True,
     check_inputs: Sequence[Any] = (),
 ) -> SplitModel:
@@ -36,8 +39,9 @@ def split(
             `forward` is passed by keyword.
         name: The default is that of the module's class.
         untrained: Have devices say that the answers mean nothing.
-        preprocessing, labels: How pictures become inputs, and the names of the classes. They default to the module's
-            attributes of those names.
+        preprocessing: How pictures become inputs. This and the next two default to the module's attribute of that name.
+        labels: The names of the classes: a list, a dict by number, or a file.
+        boxes: Read the first output as a detector's: "yolov5", "yolov8" or "rows", or with a least score "rows:0.1".
         check: Refuse a split that does not give the module's own answers.
         check_inputs: Real inputs for that, in any form that `Device.infer` takes, or folders.
 
@@ -48,11 +52,22 @@ def split(
         InputError: No stage can be cut, or the check fails. The message names the likely cause.
     """
     from ..stages.splitting import cut_module
-    from .usual_preprocessing import preprocessing_for
+    from .ultralytics_models import unwrapped
+    from .usual_preprocessing import preprocessing_for, resized, warn_if_trained_stretched
 
+    name = name or type(model).__name__
+    if (network := unwrapped(model)) is not model:
+        model = network
+        preprocessing = preprocessing or resized(
+            preprocessing_for(model), (tuple(getattr(example_input, "shape", ())),)
+        )
+    if preprocessing is None:
+        preprocessing = preprocessing_for(model, example_input)
+        warn_if_trained_stretched(model, preprocessing, name)
+    if boxes := boxes or own_boxes(model):
+        parse_boxes(boxes)  # before the slow work
     own_labels = getattr(model, "labels", ())
-    if len(labels) == 0 and isinstance(own_labels, list | tuple):
-        labels = own_labels
+    names = labels_from(labels) or (labels_from(own_labels) if isinstance(own_labels, list | tuple | Mapping) else ())
 
     def real_inputs(manifest: Manifest) -> list[list[Array]]:
         sources: list[Any] = []
@@ -60,13 +75,24 @@ def split(
             sources += find_inputs([given])[:_MOST_CHECKED_FILES] if isinstance(given, str | os.PathLike) else [given]
         return [Input.of(source).model_input(manifest) for source in sources]
 
-    return cut_module(
+    cut = cut_module(
         model,
         example_input,
         real_inputs if check else None,
         settle_kind,
-        name=name or type(model).__name__,
+        name=name,
         untrained=untrained,
-        preprocessing=preprocessing or preprocessing_for(model, example_input),
-        labels=tuple(str(label).strip() for label in labels),
+        preprocessing=preprocessing,
+        labels=names,
     )
+    if boxes:
+        cut = with_head(cut, boxes)
+    hint_at_head(cut.manifest)
+    check_count(cut.manifest)
+    return cut
+
+
+def own_boxes(model: "nn.Module") -> str | None:
+    """The form that a module's attribute `boxes` names. A layer or a tensor may have that name too."""
+    boxes = getattr(model, "boxes", None)
+    return boxes if isinstance(boxes, str) else None

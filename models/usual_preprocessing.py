@@ -1,15 +1,49 @@
 """How pictures are prepared for a model, at the input shape that was asked for."""
 
+import logging
 import math
 from dataclasses import replace
 from typing import Any
 
 from torch import nn
 
+from ..base.errors import InputError
 from ..stages.preprocessing import Preprocessing
 
 _DETECTOR_STRIDE = 32  # torchvision pads a detector's input to a multiple of this anyway
 _USUAL_ASPECT = 4 / 3
+_UNSCALED: dict[str, Any] = {"mean": (0.0, 0.0, 0.0), "std": (1.0, 1.0, 1.0)}
+NAMED = {
+    "imagenet": Preprocessing(224, 224, resize=256),
+    # As YOLO's own programs prepare a picture.
+    "letterbox": Preprocessing(
+        640, 640, **_UNSCALED, fit="border", scaled=(640, 640), fill=(114,) * 3, antialias=False
+    ),
+    "stretch": Preprocessing(224, 224, **_UNSCALED),
+}
+
+_log = logging.getLogger(__name__)
+
+
+def preprocessing_named(name: str, own: Preprocessing | None) -> Preprocessing:
+    """One of the usual ones, at the size and in the layout of the model's `own`, if it has one."""
+    if name not in NAMED:
+        raise InputError(f"There is no preprocessing {name!r:.40}. Choose from: {', '.join(NAMED)}.")
+    if own is None:
+        return NAMED[name]
+    sized = resized(NAMED[name], ((1, 3, own.height, own.width),))
+    assert sized is not None
+    return replace(sized, layout=own.layout, frames=own.frames, flatten=own.flatten)
+
+
+def warn_if_trained_stretched(module: nn.Module, preprocessing: Preprocessing | None, name: str) -> None:
+    """torchvision stretches SSD's pictures. Padding them stays the default, since programs may rely on it."""
+    if preprocessing and preprocessing.fit == "pad" and getattr(getattr(module, "transform", None), "fixed_size", None):
+        _log.warning(
+            "Pictures are padded for %s, where torchvision stretches them. For its own answers give --stretch, or "
+            "keep_aspect=False to load_model.",
+            name,
+        )
 
 
 def preprocessing_for(module: nn.Module, example_input: Any = None) -> Preprocessing | None:

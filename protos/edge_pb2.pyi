@@ -388,6 +388,7 @@ class InferReply(_message.Message):
     WANTS_MORE_FIELD_NUMBER: _builtins.int
     LACKS_EARLIER_FIELD_NUMBER: _builtins.int
     BRIEF_FIELD_NUMBER: _builtins.int
+    CHANCES_FIELD_NUMBER: _builtins.int
     DATA_FIELD_NUMBER: _builtins.int
     queue_s: _builtins.float
     """Durations on the edge's own clock."""
@@ -410,6 +411,10 @@ class InferReply(_message.Message):
     def tensors(self) -> _containers.RepeatedCompositeFieldContainer[Global___TensorHeader]:
         """The model's outputs, raw. Empty at the last cut of a model without a tail, where the device has them."""
 
+    @_builtins.property
+    def chances(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """With such a part of a classifier's answer, the chance of each row's best class, which needs all the scores."""
+
     def __init__(
         self,
         *,
@@ -423,11 +428,12 @@ class InferReply(_message.Message):
         wants_more: _builtins.bool = ...,
         lacks_earlier: _builtins.bool = ...,
         brief: _builtins.bool = ...,
+        chances: _abc.Iterable[_builtins.float] | None = ...,
         data: _builtins.bytes = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_held_s", b"_held_s", "conditions", b"conditions", "held_s", b"held_s"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_held_s", b"_held_s", "brief", b"brief", "compute_s", b"compute_s", "conditions", b"conditions", "data", b"data", "decode_s", b"decode_s", "held_s", b"held_s", "lacks_earlier", b"lacks_earlier", "queue_s", b"queue_s", "structure", b"structure", "tensors", b"tensors", "wants_more", b"wants_more"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_held_s", b"_held_s", "brief", b"brief", "chances", b"chances", "compute_s", b"compute_s", "conditions", b"conditions", "data", b"data", "decode_s", b"decode_s", "held_s", b"held_s", "lacks_earlier", b"lacks_earlier", "queue_s", b"queue_s", "structure", b"structure", "tensors", b"tensors", "wants_more", b"wants_more"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__held_s: _TypeAlias = _typing.Literal["held_s"]  # noqa: Y015
     _WhichOneofArgType__held_s: _TypeAlias = _typing.Literal["_held_s", b"_held_s"]  # noqa: Y015

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from ..base.errors import InputError
 from ..base.stored import Format
+from .head import TABLE, Head
 from .preprocessing import LATER_FIELDS, Preprocessing
 from .specs import Array, TensorSpec, check_arrays
 from .structure import Structure, to_array
@@ -97,7 +98,7 @@ class Manifest:
 
     `output_structure` nests those of the last cut, which are the model's output unless it has a `tail`.
     `output_depths` counts the layers before each of them. `answer` names the kind of answer, as the edge settled
-    it. An older edge leaves it empty.
+    it. An older edge leaves it empty. With a `head`, the model's output is the table that this makes of its own.
     """
 
     name: str
@@ -112,6 +113,7 @@ class Manifest:
     output_depths: tuple[int, ...] = ()
     tail: TailInfo | None = None
     answer: str = ""
+    head: Head | None = None
 
     def __post_init__(self) -> None:
         if not re.fullmatch("[0-9a-f]{16}", self.version):
@@ -127,6 +129,10 @@ class Manifest:
         for structure, specs in ((self.input_structure, self.cuts[0]), (self.output_structure, self.cuts[-1])):
             if structure.tensor_count != len(specs):
                 raise InputError("The structure of the model's input or output does not match its tensors.")
+        if self.head:
+            if (self.tail.specs if self.tail else self.cuts[-1]) != (TABLE,):
+                raise InputError("A model with a head must end in its table of boxes.")
+            _ = self.headless  # which checks the outputs that the head reads
         if len(self.output_depths) not in (0, len(self.cuts[-1])):
             raise InputError("A model needs a depth for each output, or none.")
         if self.preprocessing and self.cuts[0] != self.preprocessing.input_specs:
@@ -139,6 +145,23 @@ class Manifest:
     def stage_count(self) -> int:
         """N, the number of stages."""
         return len(self.stages)
+
+    @cached_property
+    def headless(self) -> "Manifest":
+        """The stages as their programs run them."""
+        if self.head is None:
+            return self
+        if self.tail:
+            return replace(self, head=None)
+        structure = Structure("tuple", (Structure(),) * len(self.head.specs))
+        return replace(self, head=None, cuts=(*self.cuts[:-1], self.head.specs), output_structure=structure)
+
+    def with_head(self, head: Head) -> "Manifest":
+        """The model whose output is read as boxes."""
+        if self.tail:
+            return replace(self, head=head, tail=replace(self.tail, structure=Structure(), specs=(TABLE,)))
+        cuts = (*self.cuts[:-1], (TABLE,))
+        return replace(self, head=head, cuts=cuts, output_structure=Structure(), output_depths=())
 
     def cut_bytes(self, cut: int) -> int:
         """The raw size of the tensors at a cut."""
@@ -178,7 +201,9 @@ class Manifest:
 
     @property
     def format_version(self) -> int:
-        """1 if a device of the first release would run this model rightly, and otherwise 2."""
+        """The oldest whose devices would run this model rightly."""
+        if self.head or (self.preprocessing and self.preprocessing.bgr):
+            return 3
         return 2 if self.tail or (self.preprocessing and self.preprocessing.misleads_first_release) else 1
 
     def versioned(self) -> "Manifest":
@@ -186,13 +211,20 @@ class Manifest:
         return replace(self, version=self._content_name(first_release=False))
 
     def answers_to(self, version: str) -> bool:
-        """Whether a file made for `version` fits. The first release had another name for those it miscropped."""
-        return version == self.version or (self.format_version == 1 and version == self._content_name(True))
+        """Whether a file made for `version` fits, as one does that was made before the classes had names."""
+        if version == self.version:
+            return True
+        # The first release had another name for the models that it miscropped.
+        releases = (False, True) if self.format_version == 1 else (False,)
+        alike = (self, replace(self, labels=()))
+        return any(version == one._content_name(first_release) for one in alike for first_release in releases)
 
     def _content_name(self, first_release: bool) -> str:
         """Fields that came later count only where they are used, so a model keeps the version that it always had."""
         content = json.loads(MANIFEST.dumps(replace(self, name="", version="0" * 16)))
         del content["output_depths"], content["tail"], content["answer"]
+        if self.head is None:
+            del content["head"]
         _without_attributes(content["input_structure"])
         _without_attributes(content["output_structure"])
         for name, default in LATER_FIELDS.items() if self.preprocessing else ():

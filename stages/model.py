@@ -5,7 +5,7 @@ from typing import Protocol
 
 from .manifest import Manifest
 from .specs import Array
-from .structure import Outputs
+from .structure import Outputs, Structure
 from .weights import read_weights
 
 
@@ -34,7 +34,20 @@ class SplitModel:
 
     def finish(self, arrays: Sequence[Array]) -> Outputs:
         """Returns the model's output, from the `arrays` at the last cut."""
-        return self.tail(arrays) if self.tail else Outputs(self.manifest.output_structure, arrays)
+        if self.tail is None:
+            return Outputs(self.manifest.output_structure, arrays)
+        outputs = self.tail(arrays)
+        head = self.manifest.head
+        return outputs if head is None else Outputs(Structure(), [head.read(outputs.arrays[0])])
+
+    @property
+    def headless(self) -> "SplitModel":
+        """The model without the reading of its boxes, if it has that."""
+        return self.described_as(self.manifest.headless) if self.manifest.head else self
+
+    def described_as(self, manifest: Manifest) -> "SplitModel":
+        """Returns the same programs, weights and tail under another `manifest`."""
+        return SplitModel(manifest, self._blobs, self.tail)
 
     def blob(self, digest: str) -> bytes | memoryview:
         """Returns the program or weights file with this `digest`. Raises KeyError if the model has none."""

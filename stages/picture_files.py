@@ -37,6 +37,12 @@ def open_image(data: bytes) -> Image.Image:
     return open_frames(data, 1)[0]
 
 
+def stored_size(data: bytes) -> tuple[int, int]:
+    """The width and height that an image file's header states. No pixel is decoded."""
+    with _reading():
+        return _opened(data).size
+
+
 def open_frames(data: bytes, most: int, shrinking: Shrinking | None = None) -> list[Image.Image]:
     """The first frames of an image file."""
     return list(itertools.islice(each_frame(data, shrinking), most))

@@ -33,7 +33,15 @@ The last two also decode a large JPEG picture at a half, a quarter or an eighth 
 # For those, how many times the resized picture's sides must be left, so that the resizing still averages some pixels.
 SHRINKING_MARGINS: dict[Decoding, float] = {"gently shrunk": 2.5, "shrunk": 1.25}
 # Those that the first release did not have, with their defaults.
-LATER_FIELDS = {"fit": None, "scaled": None, "fill": None, "layout": "batch", "frames": 1, "antialias": True}
+LATER_FIELDS = {
+    "fit": None,
+    "scaled": None,
+    "fill": None,
+    "layout": "batch",
+    "frames": 1,
+    "antialias": True,
+    "bgr": False,
+}
 
 
 class Placement(NamedTuple):
@@ -59,11 +67,12 @@ class Preprocessing:
             The others are timm's: the picture is scaled to cover ("crop"), to fit inside ("border") or to fill
             ("squash") the size in `scaled`, and then its centre is cropped.
         scaled: A height and a width, for `fit`.
-        fill: The colour of padding. The default is `mean`.
+        fill: The colour of padding: whole numbers from 0 to 255, or floats from 0 to 1. The default is `mean`.
         layout: "list" gives a list of one C x height x width picture, as torchvision's detectors take. "clip" gives
             1 x C x frames x height x width, and "pair" two inputs, as for optical flow.
         frames: How many pictures make a clip.
         antialias: Off, pictures are shrunk by plain bilinear sampling, as torchvision's video models expect.
+        bgr: The model wants blue first. `mean`, `std` and `fill` are then in that order too.
 
     Raises:
         InputError: A value is out of range. The message names it.
@@ -78,10 +87,11 @@ class Preprocessing:
     flatten: bool = False
     fit: Literal["pad", "crop", "border", "squash"] | None = None
     scaled: tuple[int, int] | None = None
-    fill: tuple[int, ...] | None = None
+    fill: tuple[int | float, ...] | None = None
     layout: Literal["batch", "list", "clip", "pair"] = "batch"
     frames: int = 1
     antialias: bool = True
+    bgr: bool = False
 
     def __post_init__(self) -> None:
         if not all(
@@ -105,8 +115,8 @@ class Preprocessing:
             )
         if not 1 <= self.frames <= _MAX_FRAMES or (self.frames > 1 and self.layout != "clip"):
             raise InputError(f"Preprocessing takes 1 to {_MAX_FRAMES} frames, and more than one only for a clip.")
-        if self.fill is not None and not (len(self.fill) == len(self.mean) and all(0 <= v <= 255 for v in self.fill)):
-            raise InputError("Preprocessing takes a fill from 0 to 255 for each channel.")
+        if self.fill is not None:
+            object.__setattr__(self, "fill", _in_8_bits(self.fill, len(self.mean)))
 
     @property
     def picture_count(self) -> int:
@@ -157,7 +167,8 @@ class Preprocessing:
         check_arrays([pixels], [self.pixel_spec], "The preprocessing")
         mean, std = self._channel_terms
         values = aligned_array(self._planes_spec)
-        values[...] = pixels.transpose(2, 0, 1)
+        planes = pixels.transpose(2, 0, 1)
+        values[...] = planes[::-1] if self.bgr else planes
         values /= np.float32(255)
         values -= mean
         values /= std
@@ -203,15 +214,15 @@ def fitted_pixels(recipe: Preprocessing, image: Image.Image, decoding: Decoding 
         right = min((left + recipe.width) * across, image.width)
         bottom = min((top + recipe.height) * down, image.height)
         image = image.resize((recipe.width, recipe.height), resampling, (left * across, top * down, right, bottom))
-    elif recipe.antialias:
+    elif recipe.antialias or image.size == (width, height):
         image = image.resize((width, height), resampling)
     else:
         whole = (0, 0, *image.size)
         image = image.transform((width, height), Image.Transform.EXTENT, whole, Image.Resampling.BILINEAR)
 
     if recipe.fit in ("pad", "border"):
-        fill = recipe.fill or tuple(round(255 * value) for value in recipe.mean)
-        canvas = Image.new(image.mode, (recipe.width, recipe.height), fill)
+        fill = tuple(map(round, recipe.fill or (255 * value for value in recipe.mean)))
+        canvas = Image.new(image.mode, (recipe.width, recipe.height), fill[::-1] if recipe.bgr else fill)
         canvas.paste(image, (-left, -top))
         image = canvas
     elif image.size != (recipe.width, recipe.height):
@@ -258,6 +269,16 @@ def source_size(image: Image.Image) -> tuple[int, int]:
     """An upright picture's width and height, before any shrinking while it was decoded."""
     size: tuple[int, int] = image.info.get(SOURCE_SIZE, image.size)
     return size
+
+
+def _in_8_bits(fill: tuple[float, ...], channels: int) -> tuple[int, ...]:
+    if isinstance(fill, tuple | list) and len(fill) == channels:
+        has_floats = any(isinstance(value, float | np.floating) for value in fill)
+        if has_floats and all(0 <= value <= 1 for value in fill):
+            return tuple(round(255 * float(value)) for value in fill)
+        if all(0 <= value <= 255 and value == int(value) for value in fill):
+            return tuple(map(int, fill))
+    raise InputError("Preprocessing takes a fill for each channel: from 0 to 255, or as floats from 0 to 1.")
 
 
 def _margin(side: int, kept: int) -> int:

@@ -51,7 +51,9 @@ class Verification:
 
 def verify(module: nn.Module, model: SplitModel, seed: int = 1) -> Verification:
     """Run the stages as a device loads them, with the tensors at each cut in turn passed as a socket delivers them."""
-    manifest, engine = model.manifest, engine_named("torch")
+    model = model.headless
+    manifest = model.manifest
+    engine = engine_named("torch")
     stages = [
         engine.load(manifest, index, model.blob(stage.program.digest), model.weights(index))
         for index, stage in enumerate(manifest.stages)

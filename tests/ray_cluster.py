@@ -30,13 +30,17 @@ def start_node(*arguments):
 
 def drive():
     import grpc
+    import numpy as np
     import psutil
+    import pytest
     import ray
     import torch
+    from detector_cases import detector, picture
     from grpc_health.v1 import health_pb2, health_pb2_grpc
     from ray import serve
     from runtime_cases import FAST, small_input, small_model, until
 
+    from splitwire.base import InputError
     from splitwire.device import Device
     from splitwire.edge import RayEdge
 
@@ -65,6 +69,16 @@ def drive():
         )
         with grpc.insecure_channel(edge.address) as channel:
             health = health_pb2_grpc.HealthStub(channel).Check(health_pb2.HealthCheckRequest()).status
+
+        loaded = detector()
+        version = edge.publish(loaded)
+        until(lambda: device.version == version, 90)
+        pixels = torch.from_numpy(np.array(picture())).permute(2, 0, 1) / 255
+        (expected,) = loaded.module([pixels])
+        assert len(expected["boxes"]) and torch.allclose(device.infer(picture()).output[0]["boxes"], expected["boxes"])
+        loaded.module.roi_heads.score_thresh = 0.9  # which no replica could load
+        with pytest.raises(InputError, match="as load_model returns it"):
+            edge.publish(loaded)
     health = health_pb2.HealthCheckResponse.ServingStatus.Name(health)
     assert list(serve.status().applications) == ["theirs"]
     print(f"{lost} lost, {len(nodes)} nodes, health {health}, the other application says {theirs.remote().result()}")

@@ -3,6 +3,7 @@
 import math
 import threading
 import time
+from collections.abc import Sequence
 
 from ...base.errors import InputError
 from ...models.answers import Kind
@@ -33,6 +34,7 @@ class Inference:
     """One job on one deployment. After `run`, `decider` and `timeline` say how it went.
 
     `kind` reads the form in which the answer is fetched, and `sent` is what the device held at the last cut it sent.
+    `chances` are those of the answer's best classes.
     """
 
     decider: Decider
@@ -46,6 +48,7 @@ class Inference:
         self.deployment = deployment
         self.kind = kind
         self.timeline = timeline
+        self.chances: Sequence[float] = ()
         self.queue_s = resources.client.conditions.queue_delay_s
 
         self._resources = resources
@@ -78,7 +81,9 @@ class Inference:
             self.timeline.cut = self._rounds.way.cut
             return self._answer
         self.timeline.cut = self.decider.cut
-        return self.kind.from_whole(Outputs(self._manifest.output_structure, self._local.held.tensors))
+        outputs = Outputs(self._manifest.output_structure, self._local.held.tensors)
+        self.chances = self.deployment.kind.chances(outputs)
+        return self.kind.from_whole(outputs)
 
     def _act(self, action: Action) -> Action:
         if action is Action.SEND or action is Action.REFINE:
@@ -289,6 +294,7 @@ class Inference:
             except InputError as error:
                 address = self._resources.client.address
                 raise EdgeError(f"The reply from {address} does not fit the model. {error}") from None
+            self.chances = reply.received.message.chances if self.kind.is_short else self.kind.chances(self._answer)
         return self.decider.replied()
 
     def _asked_for_more(self) -> Action:

@@ -8,6 +8,7 @@ from typing import Any
 
 from ...base.errors import InputError
 from ...base.text import storable
+from ...models.answers import Score, Top1
 from ...payloads.ways import way_class_sending
 from ...policy.latency import Parts
 from ...stages.specs import Array
@@ -60,6 +61,7 @@ def result_of(
         output=output,
         top1=best,
         label=kind.label(best),
+        score=_score(best, inference.chances),
         detections=kind.detections(outputs),
         id=inference.id,
         input=storable(inference.input.name),
@@ -90,6 +92,13 @@ def result_of(
         downloaded_bytes=downloaded_bytes,
         audits_missed=audits_missed,
     )
+
+
+def _score(best: Top1, chances: Sequence[float]) -> Score:
+    scores = tuple(chance if 0 <= chance <= 1 else None for chance in chances)
+    if isinstance(best, tuple):
+        return scores if len(scores) == len(best) else None
+    return scores[0] if best is not None and len(scores) == 1 else None
 
 
 def _way_name(inference: Inference) -> str:

@@ -33,9 +33,10 @@ class Stream:
         cut: int | None,
         in_flight: int,
         live: bool,
+        channels: str,
     ) -> None:
         self._answerer = answerer
-        self._frames = as_frames(self._read(source), manifest)
+        self._frames = as_frames(self._read(source), manifest, channels)
         self._reader: Reader | None = None
         self._cut = cut
         self._live = live

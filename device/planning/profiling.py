@@ -61,7 +61,9 @@ class Profiler:
             first = replace(first, ways=[slower_packing(way, factor) for way in offer.ways], is_calibrated=True)
         elif settings.chooses_ways:
             first = replace(first, ways=[*first.ways, *self._lossless_ways(manifest, examples, _edge_share(first))])
-        if settings.reply:
+        if manifest.head and settings.profiled_codec == "raw" and not offer.ways:
+            first = replace(first, ways=[_packed_table(way, manifest) for way in first.ways])
+        if settings.reply or manifest.head:
             first = replace(first, reply_bytes=kind_replying(manifest, settings.reply).reply_bytes())
         if settings.throttle and self._client.reachable:
             first = replace(
@@ -226,6 +228,13 @@ class Profiler:
         example = examples[0] if examples else Input.made_up(manifest, 0)
         held = timing.stand_in_held(manifest, way.cut, example.decoded(manifest))
         return self._mean_s(partial(way.pack, held)) / way.cost.encode_s
+
+
+def _packed_table(way: Way, manifest: Manifest) -> Way:
+    """A finished table of boxes is mostly rows of zeros, which no made-up tensor shows."""
+    if manifest.leaves_work(way.cut):
+        return way
+    return replace(way, codec="lossless", cost=way.cost._replace(size_bytes=Profiling.TABLE_BYTES))
 
 
 def _header(example: Input) -> Header | None:

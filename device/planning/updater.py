@@ -3,6 +3,7 @@
 import logging
 import math
 import random
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
@@ -27,6 +28,8 @@ from .reviewer import IssuedPlan
 from .store import StageStore
 
 _log = logging.getLogger(__name__)
+
+EVERY_STAGE = sys.maxsize  # a placement that follows the model from version to version
 
 
 class Updater:
@@ -97,7 +100,7 @@ class Updater:
         with self._foreground(math.inf):
             goal = self._goal
             _check_placed(placed, goal.offer)
-            issued = self._plans.fresh(goal.offer, goal.estimator, placed)
+            issued = self._plans.fresh(goal.offer, goal.estimator, _within(placed, goal.offer))
             _check_not_barred(issued.plan.placed, goal.offer, goal.estimator)
             self._pinned = placed
             self._adopt(issued)
@@ -205,7 +208,7 @@ class Updater:
             offer = cache.load(OFFER, self._offer_key)
             if offer is None or offer.manifest.tail or not all(cache.has(files.weights) for files in offer.files):
                 raise
-            if self._pinned not in (None, offer.manifest.stage_count):
+            if self._pinned not in (None, EVERY_STAGE, offer.manifest.stage_count):
                 raise
             _log.warning("%s Meanwhile this device holds every stage, and answers alone.", error)
             return offer
@@ -247,7 +250,7 @@ class Updater:
             issued = self._plans.without_edge(offer, estimator)
         if issued is None:
             held = [index for index in range(count) if before and self._store.holds(offer, index)]
-            issued = self._plans.fresh(offer, estimator, self._pinned and min(self._pinned, count), held)
+            issued = self._plans.fresh(offer, estimator, _within(self._pinned, offer), held)
             self._plans.store(offer, estimator, self._pinned, issued)
         _check_not_barred(issued.plan.placed, offer, estimator)
         self._goal = Deployment(offer, kind_replying(offer.manifest, self._settings.reply), estimator, issued)
@@ -323,7 +326,11 @@ def _check_not_barred(placed: int, offer: Offer, estimator: Estimator) -> None:
         )
 
 
+def _within(placed: int | None, offer: Offer) -> int | None:
+    return placed and min(placed, offer.manifest.stage_count)
+
+
 def _check_placed(placed: int | None, offer: Offer) -> None:
     count = offer.manifest.stage_count
-    if placed is not None and not (isinstance(placed, int) and 0 <= placed <= count):
+    if placed not in (None, EVERY_STAGE) and not (isinstance(placed, int) and 0 <= placed <= count):
         raise InputError(f"Cannot place {placed} stages: {offer.manifest.name} has {count}. Give 0 to {count}.")

@@ -222,9 +222,10 @@ class Search:
         self._progress("Fitting bases", 0, 1)
         cuts = [cut for cut in self.lossy_cuts if cut and worth_fitting(manifest.cuts[cut])]
         inputs = (self._inputs[index].model_input(manifest) for index in self._choosing[:_FITTED_INPUTS])
-        runner = TorchEngine(None, "cpu").serve(self._model)
-        # No gradient passes through a tail, so there a basis serves the stages' own output.
-        return fit_cuts(runner, cuts, inputs, Values(manifest) if manifest.tail else self._standard.judge)
+        runner = TorchEngine(None, "cpu").serve(self._model.headless)
+        # No gradient passes through a tail or a head, so there a basis serves the stages' own output.
+        judge = Values(manifest) if manifest.tail or manifest.head else self._standard.judge
+        return fit_cuts(runner, cuts, inputs, judge)
 
     def _is_slight(self, trials: Trials, way: Way) -> bool:
         """Whether a loss that every way will bear leaves the codecs enough of the budget."""

@@ -17,6 +17,7 @@ from ...device.device import deployment_of
 from ...models.answers import Kind
 from ...models.answers.boxes import caption
 from ...models.answers.geometry import source_maps
+from ...models.answers.kind import listed
 from ...models.answers.maps import class_shares
 from ...models.answers.saving import save_outputs
 from ...models.inputs import Input
@@ -26,7 +27,7 @@ from ...stages.structure import Outputs, Structure, to_array
 _CLASSES_NAMED = 10
 _LEAST_SIDE = 480  # smaller pictures are enlarged, so that names fit on them
 _TINT = 0.5
-_SUFFIXES = ("npz", "png", "mp4")
+_SUFFIXES = ("npz", "png", "mp4", "jsonl")
 
 
 class Answers:
@@ -39,7 +40,10 @@ class Answers:
 
     def summary(self, result: Result) -> str:
         """The classes, the boxes, the mask's largest parts, or else the outputs' shapes."""
-        return self._kind.describe(_outputs(result), self._min_score)
+        if result.score is None or result.top1 is None:
+            return self._kind.describe(_outputs(result), self._min_score)
+        rows = zip(_each(result.top1), _each(result.score), strict=True)
+        return listed(["no class" if index is None else self._scored(index, score) for index, score in rows])
 
     def save(self, result: Result, source: Input) -> None:
         """Write NAME.npz, and NAME.png if there is anything to draw. No file is overwritten."""
@@ -49,7 +53,10 @@ class Answers:
         outputs = _outputs(result)
         name = self.free_name(result.input)
         save_outputs(folder / f"{name}.npz", outputs)
-        if (drawn := self._drawn(result, outputs, source.picture)) is not None:
+        drawn = self._drawn(result, outputs, source.picture)
+        if drawn is None and result.top1 is not None and self._device.preprocessing and (picture := source.picture()):
+            drawn = self.on_frame(result, picture)
+        if drawn is not None:
             drawn.save(file := io.BytesIO(), "PNG", compress_level=1)
             write_atomic(folder / f"{name}.png", file.getvalue())
 
@@ -92,10 +99,10 @@ class Answers:
         return picture
 
     def _with_boxes(self, picture: Image.Image, sure: Sequence[Detection], parts: dict[str, Array]) -> Image.Image:
-        kept = np.flatnonzero(parts["scores"] >= self._min_score)
+        kept = np.flatnonzero(parts["scores"] >= self._min_score) if parts["scores"].ndim == 1 else np.zeros(0, int)
         for index in kept if "masks" in parts and parts["masks"].shape[-2:] == picture.size[::-1] else ():
             picture = _tinted(
-                picture, parts["masks"][index].reshape(picture.size[::-1]) > 0.5, _colour(parts["labels"][index])
+                picture, parts["masks"][index].reshape(picture.size[::-1]) > 0.5, _colour(int(parts["labels"][index]))
             )
         picture, scale, draw, font = _canvas(picture)
         line = max(round(font.size / 7), 1)
@@ -108,12 +115,20 @@ class Answers:
                 _tag(draw, font, (left, max(top - 1.25 * font.size, 0)), caption(one), _colour(one.index))
         return picture
 
+    def _scored(self, index: int, score: float | None) -> str:
+        name = self._kind.class_name(index)
+        return name if score is None else f"{name} ({score:.0%})"
+
     @property
     def _kind(self) -> Kind:
         return deployment_of(self._device).kind
 
     def _sure(self, result: Result) -> list[Detection]:
         return [one for one in result.detections or () if one.score >= self._min_score]
+
+
+def _each(value: Any) -> tuple[Any, ...]:
+    return value if isinstance(value, tuple) else (value,)
 
 
 def _outputs(result: Result) -> Outputs:

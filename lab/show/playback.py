@@ -14,8 +14,10 @@ from rich.live import Live
 from rich.text import Text
 
 from ...base.errors import BadInput
+from ...base.json_lines import LineWriter, strict_json
 from ...base.text import printable
 from ...device import Device, EdgeError, Result, Video
+from ...device.records import fields_of
 from ...models.inputs import Input
 from ..streams import StreamTally
 from .answers import Answers
@@ -35,6 +37,7 @@ class Playback:
         self._answers = answers
         self._notes = notes
         self._writer = None if folder is None else VideoWriter(folder / f"{answers.free_name(video.name)}.mp4")
+        self._lines: LineWriter | None = None
         self._undrawn: dict[int, tuple[Image.Image, float | None]] = {}
         self._tally = StreamTally()
         self._last_frame = -1
@@ -46,6 +49,7 @@ class Playback:
             stack.callback(self._summarise)
             if self._writer:
                 stack.enter_context(closing(self._writer))
+                self._lines = stack.enter_context(closing(LineWriter(self._writer.path.with_suffix(".jsonl"))))
             line = stack.enter_context(
                 Live(console=self._notes, transient=True, auto_refresh=False, redirect_stdout=False)
             )
@@ -57,6 +61,8 @@ class Playback:
                     self._tally.add_record(result)
                     self._last_frame = result.frame or 0
                     each(result)
+                    if self._lines:
+                        self._lines.write(strict_json(fields_of(result)).encode())
                     self._draw(result)
                     if self._notes.is_terminal and time.monotonic() > shown_at + _REFRESH_S:
                         line.update(self._status(result), refresh=True)
@@ -102,4 +108,4 @@ class Playback:
         more = "".join(f" {count} {what}." for what, count in troubles.items() if count)
         self._notes.print(printable(f"{video.name}: {self._tally.score() or 'No frame was answered.'}{more}"))
         if self._writer and self._writer.path.exists():
-            self._notes.print(printable(f"Wrote {self._writer.path}"))
+            self._notes.print(printable(f"Wrote {self._writer.path} and {self._writer.path.with_suffix('.jsonl')}"))

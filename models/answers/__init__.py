@@ -7,7 +7,7 @@ from .classes import Classes  # isort: skip
 from .boxes import Boxes  # isort: skip
 from .agreement import Agreement
 from .choosing import WHOLE, canonical_reply, kind_judging, kind_of, kind_replying, metric_names, settle_kind
-from .kind import Detection, Kind, Label, Top1
+from .kind import Detection, Kind, Label, Score, Top1
 
 __all__ = [
     "WHOLE",
@@ -18,6 +18,7 @@ __all__ = [
     "Kind",
     "Label",
     "Maps",
+    "Score",
     "Top1",
     "Values",
     "canonical_reply",

@@ -17,7 +17,10 @@ _LEAST_OVERLAP = 0.5
 
 
 class Boxes(Kind):
-    """Outputs named boxes, scores and labels, of one picture. Its short form is those that score at least `amount`."""
+    """Outputs named boxes, scores and labels, of one picture, or a head's table.
+
+    Its short form is those that score at least `amount`.
+    """
 
     name = "boxes"
     metric = "boxes"
@@ -29,11 +32,15 @@ class Boxes(Kind):
     def recognises(self) -> bool:
         return self._parts(self.example) is not None
 
+    @property
+    def class_count(self) -> int | None:
+        return self.manifest.head.class_count if self.manifest.head else None
+
     def for_caller(self, outputs: Outputs, size: tuple[int, int] | None) -> Outputs:
+        if self._is_table(outputs):
+            outputs = Outputs(self.short_structure, self._parts(outputs) or [])
         preprocessing = self.manifest.preprocessing
-        if size and preprocessing and self.manifest.tail:
-            return in_source_picture(outputs, preprocessing, size)
-        return super().for_caller(outputs, size)
+        return in_source_picture(outputs, preprocessing, size) if size and preprocessing else outputs
 
     def detections(self, outputs: Outputs) -> tuple[Detection, ...] | None:
         if (parts := self._parts(outputs)) is None:
@@ -84,14 +91,27 @@ class Boxes(Kind):
                 "Give ones with the model's objects."
             )
 
+    def _is_table(self, outputs: Outputs) -> bool:
+        return self.manifest.head is not None and len(outputs.arrays) == 1
+
     def _parts(self, outputs: Outputs) -> list[Array] | None:
-        """The boxes, the scores and the classes, if the outputs hold each once."""
+        """The boxes, the scores and the classes, if the outputs hold each once, for one picture."""
+        if self._is_table(outputs):
+            (table,) = outputs.arrays
+            rows = table[table[:, 4] > 0]
+            return [np.ascontiguousarray(rows[:, :4]), rows[:, 4].copy(), rows[:, 5].astype(np.int64)]
+
         names = [name.rpartition(".")[2] for name, _ in outputs.named()]
         if any(names.count(key) != 1 for key in self.short_keys):
             return None
         boxes, scores, classes = (outputs.arrays[names.index(key)] for key in self.short_keys)
-        are_rows = boxes.shape == (*scores.shape, 4) == (classes.size, 4) == (*classes.shape, 4)
-        return [boxes, scores, classes] if are_rows and classes.dtype.kind in "iu" else None
+        if boxes.ndim == 3 and boxes.shape[:1] == scores.shape[:1] == classes.shape[:1] == (1,):
+            boxes, scores, classes = boxes[0], scores[0], classes[0]
+        if not boxes.shape == (*scores.shape, 4) == (classes.size, 4) == (*classes.shape, 4):
+            return None
+        if classes.dtype.kind == "f":  # as when they are a column of a table
+            classes = np.rint(np.nan_to_num(classes, nan=-1, posinf=-1, neginf=-1)).astype(np.int64)
+        return [boxes, scores, classes] if classes.dtype.kind in "iu" else None
 
 
 def caption(one: Detection) -> str:

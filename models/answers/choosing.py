@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from ...base.errors import InputError
 from ...stages.manifest import Manifest
+from .boxes import Boxes
 from .kind import KINDS, Kind
 
 WHOLE = "output"
@@ -39,7 +40,7 @@ def kind_judging(manifest: Manifest, metric: str | None = None) -> Kind:
 def kind_replying(manifest: Manifest, reply: str) -> Kind:
     """The reader of the reply with this name, such as "classes:3"."""
     if reply in (WHOLE, ""):
-        return kind_of(manifest)
+        return Boxes(manifest, 0.0) if manifest.head else kind_of(manifest)  # a head's table is mostly padding
     kind, amount = _parsed(reply)
     return kind(_stated(manifest), amount)
 

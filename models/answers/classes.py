@@ -41,6 +41,15 @@ class Classes(Kind):
             return None
         return best[0] if len(best) == 1 else tuple(best)
 
+    def chances(self, outputs: Outputs) -> tuple[float, ...]:
+        rows = self._rows(outputs)
+        return () if rows is None else tuple(map(_best_chance, rows))
+
+    @property
+    def class_count(self) -> int | None:
+        index = self._example_index
+        return None if index is None else self.example.arrays[index].shape[-1]
+
     def class_map(self, outputs: Outputs) -> Array | None:
         """A model may segment beside classifying."""
         return None if self.is_short else Maps(self.manifest).class_map(outputs)
@@ -158,6 +167,16 @@ def _is_rows(array: Array, batches: Sequence[int]) -> bool:
 def _best(row: Array) -> int | None:
     index = int(row.argmax())  # which takes a NaN for the largest value
     return None if math.isnan(row[index]) else index
+
+
+def _best_chance(row: Array) -> float:
+    """Scores from 0 to 1 are chances already, and others are logits."""
+    best = float(row.max())
+    if not math.isfinite(best):
+        return math.nan
+    if best <= 1 and row.min() >= 0:
+        return best
+    return 1 / float(np.exp(row - best, dtype=np.float32).sum())
 
 
 def _as_logits(chosen: Array, scores: Array) -> Array:

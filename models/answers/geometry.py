@@ -12,6 +12,8 @@ from ...stages.preprocessing import Preprocessing
 from ...stages.specs import Array
 from ...stages.structure import Outputs
 
+_LARGEST_SHARE = 1.5  # a box may reach past the picture. In pixels, it would be a speck in the corner
+
 
 def in_source_picture(outputs: Outputs, preprocessing: Preprocessing, size: tuple[int, int]) -> Outputs:
     """Boxes, keypoints and maps, moved from the model's input to a picture of this width and height."""
@@ -21,7 +23,8 @@ def in_source_picture(outputs: Outputs, preprocessing: Preprocessing, size: tupl
     for name, array in outputs.named():
         part = name.rpartition(".")[2]
         if part == "boxes" and array.shape[-1:] == (4,):
-            array = ((array + np.tile([left, top], 2)) * np.tile(scale, 2)).clip(0, size * 2).astype(array.dtype)
+            sides = _in_pixels(array, preprocessing)
+            array = ((sides + np.tile([left, top], 2)) * np.tile(scale, 2)).clip(0, size * 2).astype(array.dtype)
         elif part == "keypoints" and array.shape[-1:] in ((2,), (3,)):
             array = array.copy()
             array[..., :2] = ((array[..., :2] + (left, top)) * scale).clip(0, size)
@@ -48,3 +51,10 @@ def source_maps(maps: Array, preprocessing: Preprocessing, size: tuple[int, int]
         plane = Image.fromarray(maps[index].astype(np.float32))
         moved[index] = np.asarray(plane.transform(size, Image.Transform.EXTENT, extent, sampling))
     return moved
+
+
+def _in_pixels(boxes: Array, preprocessing: Preprocessing) -> Array:
+    """Some detectors give their boxes as shares of the input's sides."""
+    if boxes.dtype.kind != "f" or np.any(boxes > _LARGEST_SHARE):
+        return boxes
+    return np.asarray(boxes * np.tile([preprocessing.width, preprocessing.height], 2))

@@ -17,11 +17,13 @@ from .geometry import in_source_picture
 
 # One class, or one for each row of a batch. None where there is no class.
 Top1 = int | tuple[int | None, ...] | None
+Score = float | tuple[float | None, ...] | None
 Label = str | tuple[str | None, ...] | None
 
 KINDS: dict[str, type["Kind"]] = {}
 
 _SHOWN = 5
+_NO_CLASS = ("background", "bg", "dummy", "???")
 
 
 @dataclass(frozen=True)
@@ -96,6 +98,22 @@ class Kind:
     def top1(self, outputs: Outputs) -> Top1:
         """The best class, if the answer has one."""
         return None
+
+    def chances(self, outputs: Outputs) -> tuple[float, ...]:
+        """The chance of each row's best class, if the answer has classes. It takes the model's own outputs."""
+        return ()
+
+    @property
+    def class_count(self) -> int | None:
+        """How many classes the model scores, where its output shows that."""
+        return None
+
+    @cached_property
+    def labels(self) -> tuple[str, ...]:
+        """The classes' names. Many lists begin with one for a background that the model does not score."""
+        labels = self.manifest.labels
+        is_one_over = self.class_count is not None and len(labels) == self.class_count + 1
+        return labels[1:] if is_one_over and labels[0].strip("_").lower() in _NO_CLASS else labels
 
     def label(self, best: Top1) -> Label:
         """The name of a class or of each, where there is one."""
@@ -230,7 +248,7 @@ class Kind:
         return 0.0
 
     def _label(self, index: int | None) -> str | None:
-        labels = self.manifest.labels
+        labels = self.labels
         return labels[index] if index is not None and 0 <= index < len(labels) else None
 
 

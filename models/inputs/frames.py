@@ -1,5 +1,6 @@
 """The frames of a stream, and the windows of them that a clip model or a flow model takes."""
 
+import logging
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -12,15 +13,15 @@ from ...stages.manifest import Manifest
 from .input import Input
 from .pictures import is_picture
 
+_log = logging.getLogger(__name__)
 
-def as_frames(items: Iterable[Any], manifest: Callable[[], Manifest]) -> Iterator[Input]:
+
+def as_frames(items: Iterable[Any], manifest: Callable[[], Manifest], channels: str = "rgb") -> Iterator[Input]:
     """Each input of a stream with its place and time, safe from changes to the items' memory.
 
-    Where a model takes several pictures, single ones are gathered, and the window stands for its last frame. Pairs
-    overlap by one frame. Clips follow on from each other, and the last reaches back to be full.
+    Where a model takes several pictures, single ones are gathered into windows.
     """
-    window: deque[Input] = deque()
-    unanswered = 0
+    windows = _Windows()
     first_at = None
 
     for number, item in enumerate(items):
@@ -32,28 +33,61 @@ def as_frames(items: Iterable[Any], manifest: Callable[[], Manifest]) -> Iterato
         is_of_video = isinstance(item, Input) and item.number is not None
         frame = item
         if not is_of_video:
-            frame = replace(_copy_of(item, model), number=number, timestamp_s=now - first_at, arrived_at=now)
+            copied = _copy_of(item, model, channels)
+            frame = replace(copied, number=number, timestamp_s=now - first_at, arrived_at=now)
 
         count = model.preprocessing.picture_count if model.preprocessing else 1
-        if count == 1 or not (is_of_video or is_picture(item)):
+        if count > 1 and (is_of_video or is_picture(item)):
+            yield from windows.add(frame, count)
+        else:
             yield frame
-            continue
 
-        window = deque([*window, replace(frame, read=cache(frame.read))], maxlen=count)
-        unanswered += 1
-        if len(window) == count and (unanswered >= count or count == 2):
-            unanswered = 0
-            yield _joined(window)
-
-    if unanswered:
-        yield _joined(window)
+    yield from windows.end()
 
 
-def _copy_of(item: Any, manifest: Manifest) -> Input:
+class _Windows:
+    """A window stands for its last frame, and holds only neighbours: after a gap the next begins anew.
+
+    Pairs overlap by one frame. Clips follow on from each other, and the last before a gap reaches back to be full.
+    """
+
+    def __init__(self) -> None:
+        self._frames: deque[Input] = deque()
+        self._unanswered = 0
+        self._has_had_gap = False
+        self._has_warned = False
+
+    def add(self, frame: Input, count: int) -> Iterator[Input]:
+        if self._frames and (frame.follows_break or frame.number != (self._frames[-1].number or 0) + 1):
+            self._has_had_gap = True
+            yield from self.end()
+
+        self._frames = deque([*self._frames, replace(frame, read=cache(frame.read))], maxlen=count)
+        self._unanswered += 1
+        if len(self._frames) == count and (self._unanswered >= count or count == 2):
+            self._unanswered = 0
+            yield _joined(self._frames)
+
+    def end(self) -> Iterator[Input]:
+        frames = self._frames
+        is_full = len(frames) == frames.maxlen
+        if self._unanswered and (is_full or not self._has_had_gap):  # a whole source that is too short is an error
+            yield _joined(frames)
+        elif self._unanswered and not self._has_warned:
+            self._has_warned = True
+            _log.warning(
+                "Frames %s to %s lie beside a gap and are too few for the model. They and any such get no answer.",
+                *(frames[0].number, frames[-1].number),
+            )
+        self._frames = deque()
+        self._unanswered = 0
+
+
+def _copy_of(item: Any, manifest: Manifest, channels: str) -> Input:
     try:
-        return Input.copy_of(item, manifest)
+        return Input.copy_of(item, manifest, channels)
     except InputError:  # reading it will say so, in its turn
-        return Input.of(item)
+        return Input.of(item, channels)
 
 
 def _joined(window: Iterable[Input]) -> Input:

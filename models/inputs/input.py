@@ -20,7 +20,7 @@ from ...stages.picture_files import Shrinking, open_frames, open_image
 from ...stages.preprocessing import SHRINKING_MARGINS, Decoding, check_not_empty, source_size, upright
 from ...stages.specs import Array, check_arrays
 from .arrays import arrays_in_file, as_stack, refuse_stack, tensors_for
-from .pictures import is_picture, pictures_in, pixels_for, preprocessing_of
+from .pictures import PICTURES, from_array, is_picture, pictures_in, pixels_for, preprocessing_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +31,7 @@ class Input:
         name: What its result and its errors call it. Without one, it is named for what it turns out to be.
         path: Its file, if it was given as one.
         read: Gives a picture, a list of them, or tensors. A frame that is dropped is thus never converted.
+        channels: The order of the colours in the arrays that `read` gives.
         file: The bytes of its file, once they are read.
         pixels: A picture, once it is decoded: resized, 8 bits a value.
         decoding: How those pixels were got from its file.
@@ -40,6 +41,7 @@ class Input:
         timestamp_s: Its time in a video, if it has one.
         arrived_at: When a stream first had it, on the `perf_counter`.
         skipped: How many frames its stream had passed over by then, to keep up.
+        follows_break: Its source was lost just before it, so it is no neighbour of the frame before.
     """
 
     name: str = ""
@@ -54,9 +56,11 @@ class Input:
     timestamp_s: float | None = None
     arrived_at: float = 0.0
     skipped: int = 0
+    channels: str = "rgb"
+    follows_break: bool = False
 
     @classmethod
-    def of(cls, source: Any) -> "Input":
+    def of(cls, source: Any, channels: str = "rgb") -> "Input":
         """The input for a file, a picture, a list of pictures, or tensors nested like the model's example input.
 
         A file is a path or its bytes. A picture is a PIL image or a height x width x 3 `uint8` array.
@@ -67,16 +71,16 @@ class Input:
             return cls(os.fspath(source), path=source)
         if isinstance(source, bytes | bytearray | memoryview):
             return cls("bytes", file=bytes(source))
-        return cls(read=lambda: source)
+        return cls(read=lambda: source, channels=channels)
 
     @classmethod
-    def copy_of(cls, source: Any, manifest: Manifest) -> "Input":
+    def copy_of(cls, source: Any, manifest: Manifest, channels: str = "rgb") -> "Input":
         """The same, but one that stays as it is when the caller's memory changes."""
         if isinstance(source, Input | str | os.PathLike | bytes | bytearray | memoryview):
             return cls.of(source)
-        if pictures := pictures_in(source, manifest):
+        if pictures := pictures_in(source, manifest, channels):
             return cls.of([picture.copy() for picture in pictures])
-        return cls("tensor", arrays=[array.copy(order="K") for array in manifest.flatten_input(source)])
+        return cls("tensor", arrays=[array.copy(order="K") for array in _tensors_in(source, manifest)])
 
     @classmethod
     def made_up(cls, manifest: Manifest, seed: int) -> "Input":
@@ -116,9 +120,9 @@ class Input:
         source = self.read()
         if self.name and isinstance(source, np.ndarray):  # a part of a file
             return self._from_arrays({"arr_0": source}, manifest)
-        if pictures := pictures_in(source, manifest):
+        if pictures := pictures_in(source, manifest, self.channels):
             return self._from_memory(pictures, manifest)
-        return changed(self, name=self.name or "tensor", arrays=manifest.flatten_input(source))
+        return changed(self, name=self.name or "tensor", arrays=_tensors_in(source, manifest))
 
     def decoded_again(self, manifest: Manifest, decoding: Decoding) -> "Input":
         """The same, but read from its file once more if that was decoded otherwise."""
@@ -149,7 +153,7 @@ class Input:
             return None
         source = self.read() if self.pixels is None else self.pixels
         if isinstance(source, np.ndarray) and is_picture(source):
-            return Image.fromarray(source.squeeze()).convert("RGB")
+            return upright(from_array(source, "rgb")).convert("RGB")
         return None
 
     def _from_file(self, file: bytes, manifest: Manifest, decoding: Decoding) -> "Input":
@@ -184,6 +188,17 @@ class Input:
         pictures = list(map(upright, pictures))
         pixels = pixels_for(manifest, pictures)
         return changed(self, name=self.name or "image", pixels=pixels, size=source_size(pictures[0]))
+
+
+def _tensors_in(source: Any, manifest: Manifest) -> list[Array]:
+    try:
+        return manifest.flatten_input(source)
+    except InputError as error:
+        if manifest.preprocessing is None:
+            raise
+        if source is None:
+            raise InputError(f"The input is None, as after a camera's failed read. Give {PICTURES}.") from None
+        raise InputError(f"{error} A picture will do too: {PICTURES}.") from None
 
 
 def inputs_in(path: PathLike, manifest: Manifest) -> Iterable[Input]:

@@ -14,40 +14,73 @@ from ...stages.picture_files import open_image
 from ...stages.preprocessing import Decoding, Preprocessing, fitted_pixels
 from ...stages.specs import Array
 
+CHANNELS = ("rgb", "bgr", "rgbx", "bgrx")
+PICTURES = "a height x width x 3 uint8 array, a PIL image, or a picture file's path or bytes"
+
 
 def is_picture(source: Any) -> bool:
     """Whether a source is one picture in memory."""
+    source = _as_array(source)
     if isinstance(source, np.ndarray):
         has_shape = source.ndim > 1 and source.shape[2:] in ((), (1,), (3,), (4,))
-        return has_shape and source.dtype == np.uint8 and source.size > 0
+        return has_shape and source.dtype in (np.uint8, np.uint16) and source.size > 0
     return isinstance(source, Image.Image)
 
 
-def pictures_in(source: Any, manifest: Manifest) -> list[Image.Image]:
-    """The pictures that a source is, or none if it is tensors."""
+def pictures_in(source: Any, manifest: Manifest, channels: str = "rgb") -> list[Image.Image]:
+    """The pictures that a source is, or none if it is tensors. Arrays have their `channels` in that order."""
     if isinstance(source, Image.Image):
         try:
             source.load()
         except (OSError, ValueError) as error:
             raise InputError(f"The picture cannot be read ({error!s:.100}). Open it from a whole file.") from None
         return [source]
-    preprocessing = manifest.preprocessing
-    if preprocessing and isinstance(source, np.ndarray) and source.dtype == np.uint8 and source.size:
+    if manifest.preprocessing is None:
+        return []
+
+    source = _as_array(source)
+    if isinstance(source, np.ndarray):
         if is_picture(source):
-            return [Image.fromarray(source[..., 0] if source.shape[2:] == (1,) else source)]
-        source = list(source) if source.ndim == 4 and source.shape[3] in (1, 3, 4) else None
-    if preprocessing and isinstance(source, list | tuple):
-        each = [_pictures_in_item(one, manifest) for one in source]
+            return [from_array(source, channels)]
+        source = list(source) if source.ndim == 4 and source.size and is_picture(source[0]) else None
+    if isinstance(source, list | tuple):
+        each = [_pictures_in_item(one, manifest, channels) for one in source]
         return [picture for pictures in each for picture in pictures] if all(each) else []
     return []
 
 
-def _pictures_in_item(item: Any, manifest: Manifest) -> list[Image.Image]:
+def _as_array(source: Any) -> Any:
+    """A torch tensor of 8-bit values as an array with its channels last. Any other source as it is."""
+    if isinstance(source, np.ndarray) or str(getattr(source, "dtype", "")) != "torch.uint8":
+        return source
+    array = source.numpy(force=True)
+    has_channels_first = array.ndim > 2 and array.shape[-3] in (1, 3, 4) and array.shape[-1] not in (1, 3, 4)
+    return np.moveaxis(array, -3, -1) if has_channels_first else array
+
+
+def from_array(array: Array, channels: str) -> Image.Image:
+    """The picture in an array that `is_picture`."""
+    if array.dtype == np.uint16:
+        array = np.rint(array * np.float32(255 / 65535)).astype(np.uint8)
+    if array.shape[2:] in ((), (1,)):
+        return Image.fromarray(array.reshape(array.shape[:2]))
+
+    # Nobody means to send a picture that is transparent all over, so such a fourth byte is padding.
+    has_fourth = array.shape[2] == 4
+    has_alpha = has_fourth and not channels.endswith("x") and array[..., 3].any()
+    order = channels[:3].upper()
+    if has_fourth:
+        order += "A" if has_alpha else "X"
+    size = (array.shape[1], array.shape[0])
+    return Image.frombytes("RGBA" if has_alpha else "RGB", size, np.ascontiguousarray(array).data, "raw", order)
+
+
+def _pictures_in_item(item: Any, manifest: Manifest, channels: str) -> list[Image.Image]:
     if isinstance(item, str | os.PathLike):
         return [open_image(read_bytes(item))]
     if isinstance(item, bytes | bytearray | memoryview):
         return [open_image(bytes(item))]
-    return pictures_in(item, manifest)
+    return pictures_in(item, manifest, channels)
 
 
 def pixels_for(manifest: Manifest, pictures: Sequence[Image.Image], decoding: Decoding = "exact") -> Array:
@@ -70,6 +103,6 @@ def preprocessing_of(manifest: Manifest) -> Preprocessing:
     if manifest.preprocessing is None:
         raise InputError(
             f"{manifest.name} does not say how to prepare a picture. Give it {manifest.cuts[0][0]} in a .npy file, "
-            "or give the model a `preprocessing` attribute on the edge."
+            "or start the edge with --preprocess, or give the model a `preprocessing` attribute."
         )
     return manifest.preprocessing

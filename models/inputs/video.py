@@ -5,6 +5,7 @@ import logging
 import os
 import re
 import stat
+import sys
 import threading
 import time
 import weakref
@@ -64,6 +65,7 @@ class Video:
 
     Args:
         source: A video file, a picture with several frames, an RTSP or HTTP URL, or a camera such as /dev/video0.
+            A number stands for that camera.
         live: Play a file by its own clock, as a camera would deliver it. Cameras and endless streams always are live.
         timeout_s: How long to keep trying a stream that has stalled or dropped.
         source_ca: Check a URL's certificate and host name against the authorities in this PEM file, or against the
@@ -81,8 +83,10 @@ class Video:
     """
 
     def __init__(
-        self, source: PathLike, *, live: bool = False, timeout_s: float = 30.0, source_ca: PathLike | None = None
+        self, source: PathLike | int, *, live: bool = False, timeout_s: float = 30.0, source_ca: PathLike | None = None
     ) -> None:
+        if isinstance(source, int):
+            source = _camera_numbered(source)
         self.name = shown_name(source)
         self.damaged = 0
         self.reconnects = 0
@@ -253,7 +257,14 @@ class _Pass:
                 time_s = self._clock.time_s(item.timestamp_s or 0.0, item.arrived_at, video._endless, is_back)
                 if is_back:
                     self._note_return()
-                yield replace(item, name=video.name, number=self._number, timestamp_s=time_s, skipped=self._skipped)
+                yield replace(
+                    item,
+                    name=video.name,
+                    number=self._number,
+                    timestamp_s=time_s,
+                    skipped=self._skipped,
+                    follows_break=is_back and video._endless,
+                )
             elif item is Missed.SKIPPED:
                 self._skipped += 1
             else:
@@ -315,6 +326,12 @@ def _warn_unchecked(name: str) -> None:
         "The certificate of %s is not checked, so an impostor could get its password. Give --source-ca to check it.",
         name,
     )
+
+
+def _camera_numbered(number: int) -> str:
+    if sys.platform != "linux":
+        raise BadInput("A camera is opened by its number only on Linux. Give `stream` its frames, as from OpenCV.")
+    return f"/dev/video{number}"
 
 
 def _kind_of(source: PathLike) -> str:

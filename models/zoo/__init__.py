@@ -3,8 +3,9 @@
 import inspect
 import os
 import re
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,7 +16,9 @@ from ...stages.made_up import random_array, synthetic_pixels
 from ...stages.model import SplitModel
 from ...stages.preprocessing import Preprocessing
 from ...stages.specs import TensorSpec
-from ..splitting import split
+from ..detectors import parse_boxes
+from ..labels import Labels, labels_from
+from ..splitting import own_boxes, split
 from .recipe import OWN_NAMES, Recipe
 
 if TYPE_CHECKING:
@@ -31,7 +34,8 @@ class LoadedModel:
 
     Attributes:
         module: The `nn.Module`, in eval mode.
-        example_input, name, untrained, preprocessing, labels: As for `split`.
+        example_input, name, untrained, preprocessing, labels, boxes: As for `split`.
+        load_again: Loads the same from the same files, as each replica on Ray does to get a tail.
     """
 
     module: "nn.Module"
@@ -40,6 +44,8 @@ class LoadedModel:
     untrained: bool
     preprocessing: Preprocessing | None
     labels: tuple[str, ...]
+    boxes: str | None = None
+    load_again: "Callable[[], LoadedModel] | None" = field(default=None, repr=False, compare=False)
 
     def split(self, *, check: bool = True, check_inputs: Sequence[Any] = ()) -> SplitModel:
         """Returns the module as it is now, cut into stages. `check`, `check_inputs` and errors are those of `split`."""
@@ -50,6 +56,7 @@ class LoadedModel:
             untrained=self.untrained,
             preprocessing=self.preprocessing,
             labels=self.labels,
+            boxes=self.boxes,
             check=check,
             check_inputs=check_inputs,
         )
@@ -64,6 +71,10 @@ def load_model(
     weights_key: str | None = None,
     model_args: Mapping[str, object] | None = None,
     keep_aspect: bool | None = None,
+    preprocess: str | Preprocessing | None = None,
+    bgr: bool = False,
+    labels: Labels | None = None,
+    boxes: str | None = None,
 ) -> LoadedModel:
     """Build a model by name, and load its weights.
 
@@ -77,6 +88,10 @@ def load_model(
         weights_key: Which of a file's several sets of weights to take, such as "ema".
         model_args: Arguments for the model's constructor or factory.
         keep_aspect: Whether to pad pictures instead of cropping or stretching them. By default only detectors do.
+        preprocess: How pictures become inputs: "imagenet", "letterbox", "stretch" or a `Preprocessing`. The default is
+            the model's own, or else "letterbox" if `boxes` is given.
+        bgr: The model wants blue first.
+        labels, boxes: As for `split`.
 
     Returns:
         A `LoadedModel`, which `EdgeServer` takes.
@@ -87,29 +102,59 @@ def load_model(
     import torch
 
     from ...stages.export.snapshot import in_eval_mode
-    from ..usual_preprocessing import preprocessing_for, resized, with_aspect
+    from ..usual_preprocessing import preprocessing_for, resized, warn_if_trained_stretched, with_aspect
 
-    specs, arguments = _input_specs(input_shape), dict(model_args or {})
-    is_file = weights not in ("default", "random") and os.path.exists(weights)
-    if weights_key is not None and not is_file:
+    again = partial(
+        load_model,
+        _absolute_name(name),
+        os.path.abspath(weights) if _is_file(weights) else weights,
+        input_shape,
+        seed,
+        weights_key=weights_key,
+        model_args=model_args,
+        keep_aspect=keep_aspect,
+        preprocess=preprocess,
+        bgr=bgr,
+        boxes=boxes,
+    )
+    specs = _input_specs(input_shape)
+    given_labels = None if labels is None else labels_from(labels)
+    if boxes is not None:
+        parse_boxes(boxes)
+    if weights_key is not None and not _is_file(weights):
         raise InputError("--weights-key chooses among the weights in a file. Give --weights FILE too.")
-    recipe = _recipe(name, specs, None if is_file else os.fspath(weights))
+    recipe = _recipe(name, specs, None if _is_file(weights) else os.fspath(weights))
     untrained = weights == "random" or (weights == "default" and recipe.published is None)
+
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed % 2**63)
-        module, labels = _built(recipe, name, "random" if untrained else weights, weights_key, arguments)
-        preprocessing = preprocessing_for(module) or recipe.preprocessing
+        module, own_labels = _built(recipe, name, "random" if untrained else weights, weights_key, model_args or {})
+        boxes = boxes or own_boxes(module)
+        own = preprocessing_for(module) or recipe.preprocessing
+        preprocessing = _asked_for(own, preprocess, boxes, keep_aspect)
         specs = specs or (preprocessing.input_specs if preprocessing else _input_specs(recipe.input_shapes))
         if not specs:
             raise InputError(f"The input shape of {name} is not known. Give it, as in --input-shape 1x3x224x224.")
-        preprocessing, rng = resized(preprocessing, tuple(spec.shape for spec in specs)), np.random.default_rng(0)
+
+        preprocessing = resized(preprocessing, tuple(spec.shape for spec in specs))
+        rng = np.random.default_rng(0)
         if preprocessing and all(spec.dtype == "float32" for spec in specs):
-            preprocessing = preprocessing if keep_aspect is None else with_aspect(preprocessing, keep_aspect)
+            if keep_aspect is None:
+                warn_if_trained_stretched(module, preprocessing, name)
+            else:
+                preprocessing = with_aspect(preprocessing, keep_aspect)
+            preprocessing = _blue_first(preprocessing) if bgr else preprocessing
             arrays = preprocessing.model_input(synthetic_pixels(preprocessing.pixel_spec, rng))
         elif keep_aspect is not None:
             raise InputError(f"{name} takes no pictures at this input shape. Drop --keep-aspect or --stretch.")
+        elif preprocess is not None:
+            raise InputError(f"--preprocess makes one colour picture. Give {name} a shape such as 1x3x224x224.")
+        elif bgr:
+            raise InputError(f"{name} does not say how to prepare a picture. With --bgr, give --preprocess too.")
         else:
-            preprocessing, arrays = None, [random_array(spec, rng) for spec in specs]
+            preprocessing = None
+            arrays = [random_array(spec, rng) for spec in specs]
+
         tensors = list(map(torch.tensor, arrays))
         example: Any = tensors[0] if len(tensors) == 1 else tuple(tensors)
         if isinstance(input_shape, Mapping):
@@ -120,13 +165,55 @@ def load_model(
             from .witness import make_witness
 
             make_witness(module, example, redraw=_is_factory(name))
-    # A device is told the model's name, and has no business with the edge's folders.
-    return LoadedModel(in_eval_mode(module), example, os.path.basename(name), untrained, preprocessing, labels)
+
+    return LoadedModel(
+        module=in_eval_mode(module),
+        example_input=example,
+        name=os.path.basename(name),  # a device is told it, and has no business with the edge's folders
+        untrained=untrained,
+        preprocessing=preprocessing,
+        labels=own_labels if given_labels is None else given_labels,
+        boxes=boxes,
+        load_again=again,
+    )
 
 
 def needs_download(name: str) -> bool:
     """Whether the model's default weights come over the network."""
     return not _is_factory(name) and name.partition(":")[0].lower().replace("_", "-") not in OWN_NAMES
+
+
+def _asked_for(
+    own: Preprocessing | None, asked: str | Preprocessing | None, boxes: str | None, keep_aspect: bool | None
+) -> Preprocessing | None:
+    from ..usual_preprocessing import NAMED, preprocessing_named
+
+    if isinstance(asked, Preprocessing):
+        return asked
+    if asked is not None:
+        if keep_aspect is not None:
+            raise InputError("--preprocess says how pictures are fitted. Drop --keep-aspect or --stretch.")
+        return preprocessing_named(asked, own or (NAMED["letterbox"] if boxes else None))
+    if boxes and own in (None, NAMED["letterbox"]):
+        return preprocessing_named("stretch" if keep_aspect is False else "letterbox", NAMED["letterbox"])
+    return own
+
+
+def _blue_first(recipe: Preprocessing) -> Preprocessing:
+    """Each colour keeps its mean, its deviation and its fill."""
+    if recipe.bgr:
+        return recipe
+    fill = recipe.fill and recipe.fill[::-1]
+    return replace(recipe, bgr=True, mean=recipe.mean[::-1], std=recipe.std[::-1], fill=fill)
+
+
+def _is_file(weights: PathLike) -> bool:
+    return weights not in ("default", "random") and os.path.exists(weights)
+
+
+def _absolute_name(name: str) -> str:
+    source, colon, factory = name.rpartition(":")
+    return os.path.abspath(os.path.expanduser(source)) + colon + factory if source.endswith(".py") else name
 
 
 def _is_factory(name: str) -> bool:

@@ -37,9 +37,13 @@ def load_checkpoint(
     if key is None and (model := recipe.as_published(data, content, **arguments)) is not None:
         return model, False
     model = recipe.build(**arguments)
-    sets = _sets(states, model.state_dict())
+    prefix = _wrapped_prefix(states, model)
+    sets = _sets(states, model.get_submodule(prefix).state_dict())
     chosen = _choose(list(sets), key, path)
     state, beside = sets[chosen]
+    if prefix:  # a wrapper's own buffers, such as a mean to subtract, stay as they are
+        wrappers = {name: value for name, value in model.state_dict().items() if not name.startswith(f"{prefix}.")}
+        state = wrappers | {f"{prefix}.{name}": value for name, value in state.items()}
     options = {**recipe.variant(state, arguments), **arguments}
     if options != arguments:
         model = recipe.build(**options)
@@ -71,6 +75,22 @@ def _states(content: Any, where: str, depth: int) -> Iterator[tuple[str, State]]
             yield from _states(content[key], f"{where}{key}.", depth - 1)
         if tensors := {str(key): value for key, value in content.items() if isinstance(value, torch.Tensor)}:
             yield where, tensors
+
+
+def _wrapped_prefix(states: Mapping[str, State], model: nn.Module) -> str:
+    """The name of the part that was saved, of those that hold every parameter. It is empty for the model itself."""
+    count = len(list(model.parameters()))
+    prefixes: list[str] = [
+        name for name, part in model.named_modules() if count and len(list(part.parameters())) == count
+    ]
+    if len(prefixes) < 2:
+        return ""
+
+    def fitting_count(prefix: str) -> int:
+        expected = model.get_submodule(prefix).state_dict()
+        return max(len(state.keys() & expected.keys()) for state, _ in _sets(states, expected).values())
+
+    return max(prefixes, key=fitting_count)
 
 
 def _sets(states: Mapping[str, State], expected: State) -> dict[str, tuple[State, list[str]]]:

@@ -11,6 +11,7 @@ from types import ModuleType
 from torch import nn
 
 from ...base.errors import InputError, first_line, suggest
+from ..ultralytics_models import unwrapped
 from .recipe import Recipe
 
 
@@ -35,7 +36,7 @@ def factory_recipe(name: str) -> Recipe:
             ) from None
         if not isinstance(model, nn.Module):
             raise InputError(f"{name} returned a {type(model).__name__}. Make it return a torch.nn.Module.")
-        return model
+        return unwrapped(model)
 
     return Recipe(build, published=build)
 

@@ -2,6 +2,7 @@
 
 from ...base.errors import InputError
 from ...base.installed import default_engine
+from .headed import HeadedEngine
 from .interface import Engine
 
 ENGINE_NAMES = ("torch", "onnx")
@@ -15,9 +16,9 @@ def engine_named(name: str, *, threads: int | None = None, torch_device: str = "
     if name == "torch":
         from .torch.engine import TorchEngine
 
-        return TorchEngine(threads, torch_device)
+        return HeadedEngine(TorchEngine(threads, torch_device))
     if name == "onnx":
         from .onnx import onnx_engine
 
-        return onnx_engine(threads, torch_device)
+        return HeadedEngine(onnx_engine(threads, torch_device))
     raise InputError(f"There is no engine {name!r}. Choose from: {', '.join(ENGINE_NAMES)}.")

@@ -29,6 +29,7 @@ PAGES = {
     "docs/guides/should-i-split.md": ["forecast/forecast.html", "lite0.json"],
     "docs/guides/own-model.md": ["stages.png"],
     "docs/guides/camera.md": ["answers/street.mp4"],
+    "docs/guides/yolo.md": ["answers/street.mp4", "answers/street.jsonl"],
     "docs/guides/board.md": ["board-report.html"],
     "docs/guides/paper.md": ["paper-figures/claims.csv", "plan.png"],
 }

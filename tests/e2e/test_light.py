@@ -12,9 +12,12 @@ from dataclasses import replace
 from pathlib import Path
 
 import calibration_cases
+import numpy as np
 import pytest
 from conftest import ROOT
+from PIL import Image
 from runtime_cases import free_address, stub
+from yolo_cases import SIDE, plain_boxes, scene, yolo
 
 from splitwire.edge import EdgeServer
 from splitwire.lab.calibration.search import calibrate
@@ -125,6 +128,18 @@ def test_a_light_device_runs_on_onnx_and_passes_over_codecs_that_it_lacks(light,
     assert "0.1" in light("--version").stdout
 
 
+def test_a_light_device_reads_a_raw_head_by_itself(light, tmp_path):
+    loaded = yolo()
+    Image.fromarray(scene()).save(photo := tmp_path / "scene.png")
+    with EdgeServer(loaded) as edge:
+        flags = ("--cut", edge.stage_count, "--result-at", "device", "--cache", tmp_path, "--json")
+        answer = json.loads(light("device", photo, "--edge", edge.address, *flags).stdout)
+    expected = plain_boxes(loaded.module, scene(), "yolov5", (SIDE, SIDE))
+    assert answer["way"] == "device" and answer["payload_bytes"] == 0
+    assert np.array([one["box"] for one in answer["detections"]]) == pytest.approx(expected[:, :4], abs=0.01)
+    assert "pip install aiohttp" in light("gateway").stderr
+
+
 def test_the_sdist_holds_the_code_and_installs_without_the_checkout(tmp_path):
     source = checkout(tmp_path / "checkout")
     before, expected = set(source.rglob("*")), code(source)
@@ -210,7 +225,7 @@ def test_help_offers_only_the_commands_that_can_run(light, splitwire):
     with_pages = light("--help", also=["matplotlib", "jinja2"]).stdout
     assert set(listed(with_pages)) - set(listed(text)) == {"demo", "report", "paper"}
     whole = splitwire("--help").stdout
-    assert set(listed(whole)) - set(listed(with_pages)) == {"edge", "inspect", "calibrate"}
+    assert set(listed(whole)) - set(listed(with_pages)) == {"edge", "gateway", "inspect", "calibrate"}
     assert "Start with `splitwire demo`." in " ".join(whole.split())
     assert "Not available" not in whole
 

@@ -39,3 +39,17 @@ def detector():
             nn.init.zeros_(layer.bias)
     model.labels = ("background", "cat", "dog")
     return model.eval().requires_grad_(False)
+
+
+class RawRows(nn.Module):
+    """Rows of four corners, a score and a class."""
+
+    preprocessing = Preprocessing(8, 8)
+    boxes = "rows"
+
+    def __init__(self):
+        super().__init__()
+        self.layer = nn.Conv2d(3, 6, 8)
+
+    def forward(self, x):
+        return self.layer(x).reshape(1, 6).sigmoid().round()

@@ -380,3 +380,10 @@ def test_a_forecast_rehearses_with_each_edge_that_can(release, today, direction)
     (after,) = edge.command("status", "--edge", edge.dense_edge, "--json")
     assert any(choice["rehearsals"] for choice in forecast["choices"].values()) == (edge.name != FIRST)
     assert after["inferences"] == before["inferences"]
+
+
+def test_an_older_device_refuses_a_model_whose_head_it_cannot_read(release, today, tmp_path):
+    photo = tmp_path / "photo.png"
+    photo.write_bytes(picture_file(0, size=(96, 64)))
+    (answer,) = release.answers("infer", today.edge(f"{release_models.__file__}:RawRows"), [photo])
+    assert "Upgrade splitwire" in answer["refused"]

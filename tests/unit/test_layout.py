@@ -47,8 +47,9 @@ PARTS = {
         "rig",
         "runtime emulation",
         "device",
+        "gateway",
     ],
-    "models": ["inputs answers usual_preprocessing", "timing splitting", "zoo"],
+    "models": ["inputs answers usual_preprocessing", "detectors labels ultralytics_models", "timing splitting", "zoo"],
     "payloads": ["codecs", "payload", "ways", "calibration", "delivery"],
     "lab": [
         "streams preload profiles edge_process layer_table",

@@ -23,7 +23,7 @@ def stage_graphs(model: SplitModel) -> Sequence[bytes]:
     _require_extra("the edge")
     from .conversion import convert
 
-    return convert(model)
+    return convert(model.headless)
 
 
 def _require_extra(where: str) -> None:

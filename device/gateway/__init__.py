@@ -1,0 +1,1 @@
+"""Puts a device behind HTTP, for programs that know nothing of splitwire."""

@@ -1,0 +1,3 @@
+names:
+  0: red
+  1: blue
