@@ -33,6 +33,8 @@ nav:
       - ways.md
       - compression.md
       - streams.md
+      - sources.md
+      - cameras.md
       - gateway.md
       - report.md
       - policies.md

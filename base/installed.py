@@ -5,6 +5,8 @@ from collections.abc import Iterable
 from importlib.util import find_spec
 from pathlib import Path
 
+from .errors import InputError
+
 LIGHT = "splitwire-light"
 
 # What the light distribution leaves out, by what it is for.
@@ -13,6 +15,7 @@ FOR_PAGES = (*FOR_PLOTS, "jinja2")
 FOR_MODELS = ("torch",)
 FOR_AN_EDGE = (*FOR_MODELS, "prometheus_client", "grpc_health", "grpc_reflection")
 FOR_HTTP = ("aiohttp",)  # an extra of both distributions
+_LEAST_PYAV = 18  # some before it ignore a video's colour matrix, or its certificate
 _FULL_ONLY = (*FOR_AN_EDGE, "torchvision", "safetensors")
 
 
@@ -39,6 +42,21 @@ def require(libraries: Iterable[str]) -> None:
     """Fail as importing them would, but before any work is done."""
     if absent := missing(libraries):
         raise ModuleNotFoundError(f"No module named {absent[0]!r}", name=absent[0])
+
+
+def has_pyav() -> bool:
+    """Whether a PyAV that will do is installed."""
+    try:
+        import av
+    except ImportError:
+        return False
+    return int(av.__version__.partition(".")[0]) >= _LEAST_PYAV
+
+
+def require_pyav(task: str) -> None:
+    """Refuse a task with video without it."""
+    if not has_pyav():
+        raise InputError(f"{task} needs PyAV {_LEAST_PYAV} or later. Install it: pip install --upgrade av")
 
 
 def short_advice(absent: Iterable[str]) -> str:

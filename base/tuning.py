@@ -164,12 +164,43 @@ class Streams:
 
     USUAL_FRAME_RATE = 25.0  # for a source that states none
     STALL_S = 5.0  # longer than the gap between the frames of the slowest usual camera
+    PLAYLIST_STALL_S = 30.0  # three of the longest usual segments
+    CAMERA_START_S = 10.0  # a USB camera takes a few seconds over its first frame
+    SNAPSHOT_S = 0.2  # between requests for a single picture. A camera's web server is small
+    LEAP_S = 10.0  # a longer step between two stamps is a new clock, as FFmpeg's own command has it
+    MOST_REORDERED = 16  # frames that a decoder may hold back, by H.264's and H.265's limits
     BACKOFF_S = (0.25, 4.0)  # a camera takes seconds to start again
     WAITED_S = 0.005  # reading a packet that is already here takes far less
     MOST_LAG_S = 0.5  # beyond this, decoding has fallen behind rather than hiccuped
     DAMAGE_REPORTS = 20  # a bad link would otherwise fill the log
     LEAST_MIX_GAIN = 0.05  # a mix makes the frames' ages uneven, which must be worth something
     PATIENCE = 3.0  # an upload that takes this many times its plan has met an outage, and the device goes on alone
+
+
+class Sequences:
+    """When a stream reuses an answer, and how it chooses among the ways that need a frame's neighbours."""
+
+    MOST_REUSED = (30, 1.0)  # frames, and seconds. Whatever the check of stillness misses is seen by then
+    MOST_CHAINED = (1000, 8 << 20)  # packets and bytes since a key frame that are kept, so as to begin again there
+    REVIEW_S = 0.5  # a link's rate is not known any sooner
+    LEAST_GAIN = 0.15  # for which a way is left. Sizes and times wander by about as much
+    PAYBACK_S = 5.0  # within which a move must have paid for its key frame
+    LIVE_MOVE_S = 0.25  # the longest that a move may hold up a live source, unless its way no longer keeps up
+    FULL_LINK = 0.95  # beyond this share of it, a live source's packets would pile up
+    LATENESS = 5.0  # each second by which a live way fails to keep up counts as this many of age
+    TIE_SHARE = 0.02  # of a file's latency, which decides between ways of much the same frame rate
+    FRAME_BYTES = 100  # the headers of a message, down to IP
+    MEAN_FRAMES = 512  # over which sizes and the share of still frames are averaged: more than a car takes to pass
+    TIMED_FRAMES = 9  # whose median is a piece of work's time. Catching up from a key frame is no part of that
+    SPARE_PLACES = 3  # times `in_flight`, for frames that will probably need no work
+    FAILURES = 3  # of a long call in a row, after which its way rests. A restart with new weights causes two
+    REST_S = (10.0, 300.0)  # for so long, and twice as long each time
+    LEAST_PATIENCE_S = 1.0  # before a device that can finish alone gives up a long call, which costs a key frame
+    DECODE_S = 0.005  # a first guess at the edge's time for a packet, which only lengthens that patience
+    AUDIT_TIME = 2.5  # times the audit share is the share of the time that audits may take
+    CAUTION_STEP = 0.2  # a few frames' worth of lost boxes. Each makes the coding finer, and the threshold lower
+    FINER = (3, 0.6)  # by this much CRF, which is 1.4 times the bytes, and by this factor
+    FINEST_CRF = 8  # beyond it, halving the colour's resolution is the larger loss
 
 
 class Profiling:

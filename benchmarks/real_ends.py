@@ -102,7 +102,7 @@ class Splitwire(Column, Observer):
         return self._results[-1].top1
 
     def finish(self):
-        auditor = self._device._runtime.answerer._auditor
+        auditor = self._device._runtime.answerer.auditor
         began_cpu_s = time.process_time() - time.thread_time()
         while auditor.is_busy:
             time.sleep(0.05)

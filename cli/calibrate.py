@@ -21,7 +21,7 @@ _SHOWN_SKIPS = 10
 
 
 @click.command(cls=Command)
-@click.argument("inputs", nargs=-1, required=True, metavar="FOLDER...", type=click.Path(exists=True))
+@click.argument("inputs", nargs=-1, required=True, metavar="INPUT...", type=click.Path(exists=True))
 @click.option("--model", required=True, help="A torchvision name, timm:NAME, file.py:factory, autoencoder, and so on.")
 @weights_option
 @input_shape_option
@@ -41,6 +41,7 @@ _SHOWN_SKIPS = 10
     help="What counts as agreeing. [default: from the output's shape]",
 )
 @click.option("--exact-weights", is_flag=True, help="Keep weights in full precision, and read pictures exactly.")
+@click.option("--every-cut", is_flag=True, help="For video, also find codecs for the tensors at each cut. It is slow.")
 @click.option("--max-inputs", type=click.IntRange(10), default=400, metavar="N", help="Draw this many at most.")
 @click.option("--seed", type=int, default=0, help="Seeds random weights, and which inputs are held out.")
 @engine_options
@@ -62,7 +63,7 @@ def command(
     as_json: bool,
     **search: Any,
 ) -> None:
-    """Find each cut's smallest codecs that keep the output within a budget, on your pictures or .npy files.
+    """Find each cut's smallest codecs that keep the output within a budget, on your pictures, videos or .npy files.
 
     Codecs are chosen on a fifth of the inputs, and must pass an exact test on the rest. To certify 98%, give 189
     inputs or more.
@@ -77,34 +78,41 @@ def command(
 
     from rich.progress import Progress
 
+    from ..lab.calibration.footage import Frames, read_frames
     from ..lab.calibration.search import calibrate
     from ..lab.calibration.trials import read_inputs
     from ..lab.calibration.view import show_calibration, verdict
     from ..models import load_model
-    from ..models.inputs import find_inputs
+    from ..models.inputs import Input, find_inputs
+    from ..models.inputs.signatures import is_video_file
+    from ..models.inputs.videos.spreading import Recordings
     from ..payloads.calibration import CALIBRATION
     from ..stages.engines import engine_named
 
     paths = find_inputs(inputs)
+    videos = list(filter(is_video_file, paths))
+    if videos and len(videos) < len(paths):
+        raise InputError("A calibration holds for one kind of input. Give videos or pictures, and not both.")
     with contextlib.redirect_stdout(sys.stderr):  # a model's own code may print
         split = load_model(model, weights, input_shape, seed, **loading).split(check=check, check_inputs=check_inputs)
     if split.manifest.untrained:
         notes.print(f"{split.manifest.name} is untrained, and its calibration says nothing of trained weights.")
     skipped: list[str] = []
-    decoded = read_inputs(paths, split.manifest, max_inputs, seed, skipped.append)
-    if len(decoded) == max_inputs < len(paths) - len(skipped):
-        notes.print(f"Using {max_inputs} of the {len(paths)} files. A higher --max-inputs allows smaller payloads.")
-    for reason in sorted(skipped)[:_SHOWN_SKIPS]:
-        notes.print(printable(f"Skipped {reason}"))
-    if len(skipped) > _SHOWN_SKIPS:
-        notes.print(f"Skipped {len(skipped) - _SHOWN_SKIPS} more. --json lists them all.")
+    decoded: Frames | list[Input]
+    if videos:
+        decoded = read_frames(Recordings(videos, split.manifest), split.manifest, max_inputs, seed)
+    else:
+        decoded = read_inputs(paths, split.manifest, max_inputs, seed, skipped.append)
+        _tell_of_unused(len(paths), len(decoded) == max_inputs, max_inputs, skipped)
 
     with Progress(console=notes, transient=True, disable=not notes.is_terminal) as bar:
         task = bar.add_task("")
+        told: set[tuple[str, int]] = set()
 
         def progress(doing: str, done: int, total: int) -> None:
             bar.update(task, description=doing, completed=done, total=total)
-            if not notes.is_terminal and done % max(total // 4, 1) == 0:
+            if not notes.is_terminal and (doing, 4 * done // total) not in told:
+                told.add((doing, 4 * done // total))
                 notes.print(f"{doing}: {done} of {total}")
 
         runner = engine_named(engine, threads=threads)
@@ -116,6 +124,15 @@ def command(
         show_calibration(console, calibration, split)
     notes.print(verdict(calibration), soft_wrap=True)
     notes.print(f"Wrote {out}. Give it to `splitwire edge --calibration`, with the same model and weights.")
+
+
+def _tell_of_unused(file_count: int, is_full: bool, most: int, skipped: list[str]) -> None:
+    if is_full and most < file_count - len(skipped):
+        notes.print(f"Using {most} of the {file_count} files. A higher --max-inputs allows smaller payloads.")
+    for reason in sorted(skipped)[:_SHOWN_SKIPS]:
+        notes.print(printable(f"Skipped {reason}"))
+    if len(skipped) > _SHOWN_SKIPS:
+        notes.print(f"Skipped {len(skipped) - _SHOWN_SKIPS} more. --json lists them all.")
 
 
 def _check_out(out: Path, sources: list[str]) -> None:

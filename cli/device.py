@@ -1,12 +1,11 @@
 """`splitwire device`: run inputs against an edge."""
 
-import dataclasses
+import re
 import signal
-from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from contextlib import closing
 from functools import partial
-from itertools import chain, cycle, groupby, islice
+from itertools import cycle, groupby, islice, takewhile
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -19,15 +18,22 @@ from .device_options import device_options, scenario_options, start_device
 from .help import Command
 from .logs import log_options
 from .network_options import security_options
-from .output import console, notes, print_json
+from .output import notes
 
 if TYPE_CHECKING:
-    from ..device import Device, Result, Video
+    from ..device import Video
     from ..device.device import Placed
-    from ..lab.show.answers import Answers
     from ..models.inputs import Input
 
 _SYNTHETIC_COUNT = 10
+
+
+def _parse_size(_: click.Context, __: click.Parameter, text: str | None) -> tuple[int, int] | None:
+    if text is None:
+        return None
+    if not (sides := re.fullmatch("([1-9][0-9]{0,4})[xX]([1-9][0-9]{0,4})", text)):
+        raise click.BadParameter(f"{text!r} is not a size. Give a width and a height, as in 1280x720.")
+    return int(sides[1]), int(sides[2])
 
 
 @click.command(cls=Command)
@@ -40,6 +46,13 @@ _SYNTHETIC_COUNT = 10
 )
 @click.option("--live", is_flag=True, help="Play a video file by its own clock, and drop the frames that must be.")
 @click.option("--source-ca", metavar="FILE|system", help="Check a URL's certificate against these authorities.")
+@click.option("--camera-size", callback=_parse_size, metavar="WxH", help="Ask a camera on this machine for this size.")
+@click.option(
+    "--camera-rate",
+    type=click.FloatRange(0, 1000, min_open=True),
+    metavar="F",
+    help="And for this many frames a second.",
+)
 @click.option(
     "--optimize",
     type=click.Choice(["latency", "throughput"]),
@@ -65,6 +78,8 @@ def command(
     in_flight: int | None,
     live: bool,
     source_ca: str | None,
+    camera_size: tuple[int, int] | None,
+    camera_rate: float | None,
     optimize: str | None,
     placed: "Placed",
     cut: int | None,
@@ -73,9 +88,9 @@ def command(
     as_json: bool,
     **options: Any,
 ) -> None:
-    """Run pictures, folders, .npy or .npz files, videos, streams or a camera through an edge's model.
+    """Run pictures, folders, .npy or .npz files, videos, streams or cameras through an edge's model.
 
-    With no INPUT, run made-up ones.
+    With no INPUT, run made-up ones. Several live sources run side by side.
 
     \b
     splitwire device photos/ --edge 127.0.0.1:50051
@@ -85,134 +100,82 @@ def command(
     """
     from ..device import Video
     from ..lab.show.answers import Answers
+    from ..lab.show.cameras import Cameras
     from ..lab.show.plan_view import size_text
     from ..models.inputs import Input, find_inputs
-    from ..models.inputs.video import is_url, is_video
+    from ..models.inputs.videos.sources import is_camera, is_url, is_video
+    from .device_run import Run
 
     if cut is not None and isinstance(placed, int) and cut > placed:
         raise InputError(f"--cut {cut} needs {cut} stages, and --placed is {placed}. Raise --placed, or leave it out.")
-    sources = [one for given in inputs for one in ([given] if is_url(given) else find_inputs([given]))]
+    sources: list[PathLike] = [one for given in inputs for one in ([given] if is_url(given) else find_inputs([given]))]
     videos = set(filter(is_video, sources))
     if live and not videos:
         raise InputError("--live plays a video by its own clock, and no INPUT is one. Give a video, or drop --live.")
     if source_ca is not None and not any(map(is_url, sources)):
         raise InputError("--source-ca checks a URL's certificate, and no INPUT is a URL. For the edge's, use --tls-ca.")
-    open_video = partial(Video, live=live, timeout_s=options["timeout_s"], source_ca=source_ca)
-    options["example"] = [Input.of(source) for source in sources if source not in videos]
-    if sources and sources[0] in videos:
-        try:
-            # It is opened again once the device is ready, or a live source's first frames would be old by then.
-            with closing(open_video(sources[0])) as first, closing(iter(first)) as frames:
-                options["example"] = [Input.of(frame.read()) for frame in islice(frames, 1)]
-                if first.live and options["policy"] is None:
-                    optimize = optimize or "throughput"
-        except BadInput:
-            if len(sources) == 1:  # otherwise it is reported in its turn, and the others still run
-                raise
+    if (camera_size or camera_rate) and not any(map(is_camera, videos)):
+        raise InputError("--camera-size and --camera-rate are for a camera such as /dev/video0, and no INPUT is one.")
+
+    reading: dict[str, Any] = {"source_ca": source_ca, "camera_size": camera_size, "camera_rate": camera_rate}
+    open_video = partial(Video, live=live, timeout_s=options["timeout_s"], **reading)
+    frames, is_live = _peek(list(takewhile(videos.__contains__, sources)), open_video, is_alone=len(sources) == 1)
+    options["example"] = frames or [Input.of(source) for source in sources if source not in videos]
+    if optimize is None:
+        optimize = "throughput" if is_live and options["policy"] is None else "latency"
+    options |= {"optimize": optimize, "in_flight": in_flight or Calls.IN_FLIGHT}
     folder = None if save is None else writable_folder(save)
-    options |= {"optimize": optimize or "latency", "in_flight": in_flight or Calls.IN_FLIGHT}
+
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that a saved video is finished, as on Ctrl-C
     with start_device(placed=cut if placed is None else placed, shows_forecast=cut is None, **options) as device:
-        run = _Run(device, Answers(device, folder, min_score), cut, as_json, in_flight or 1, count)
+        run = Run(device, Answers(device, folder, min_score), cut, as_json, in_flight or 1, count)
+        if device.preprocessing and device.preprocessing.picture_count > 1:
+            sources = _with_frame_folders(sources, videos, named=set(map(Path, inputs)))
+            videos |= {source for source in sources if Path(source).is_dir()}
+
         if not sources:
             seeds = range(options["seed"], options["seed"] + (_SYNTHETIC_COUNT if count is None else count))
             run.inputs(map(device.synthetic_input, seeds))
         elif count is not None and not videos:
             run.files(cycle(sources))
         else:
-            for is_a_video, group in groupby(sources, videos.__contains__):
-                if is_a_video:
-                    run.videos((partial(open_video, source) for source in group), folder)
-                else:
-                    run.files(group)
+            with Cameras(device) as cameras:
+                for is_a_video, group in groupby(sources, videos.__contains__):
+                    if not is_a_video:
+                        run.files(group)
+                        continue
+                    for source in group:
+                        run.video(partial(open_video, source), cameras if len(sources) > 1 else None)
         notes.print(f"Downloaded {size_text(device.downloaded_bytes)}.")
     if run.failed:
         raise click.ClickException(f"{run.failed} of {run.count} inputs failed; see above.")
 
 
-@dataclasses.dataclass
-class _Run:
-    """Prints results as they come. An input that cannot be used is reported, and the others still run."""
+def _peek(
+    sources: Sequence[PathLike], open_video: Callable[[PathLike], "Video"], is_alone: bool
+) -> tuple[list["Input"], bool]:
+    """The first frame that any of these gives, and whether its source is live.
 
-    device: "Device"
-    answers: "Answers"
-    cut: int | None
-    as_json: bool
-    in_flight: int
-    most: int | None
-    count: int = 0
-    failed: int = 0
-
-    @property
-    def left(self) -> int | None:
-        """How many more inputs or frames to run. None is all."""
-        return None if self.most is None else max(self.most - self.count, 0)
-
-    def files(self, paths: Iterable[PathLike]) -> None:
-        from ..device.device import deployment_of
-        from ..models.inputs import inputs_in
-
-        self.inputs(chain.from_iterable(inputs_in(path, deployment_of(self.device).offer.manifest) for path in paths))
-
-    def inputs(self, sources: Iterable["Input"]) -> None:
-        waiting: deque[tuple[Input, Callable[[], Result]]] = deque()
-        for source in islice(sources, self.left):
-            if self.in_flight == 1:
-                waiting.append((source, partial(self.device.infer, source, cut=self.cut)))
-            else:
-                waiting.append((source, self.device.submit(source, cut=self.cut).result))
-            if len(waiting) == self.in_flight:
-                self._show(*waiting.popleft())
-        for source, answer in waiting:
-            self._show(source, answer)
-
-    def videos(self, openers: Iterable[Callable[[], "Video"]], folder: Path | None) -> None:
-        for open_video in openers:
-            if self.left != 0:
-                self._video(open_video, folder)
-
-    def _video(self, open_video: Callable[[], "Video"], folder: Path | None) -> None:
-        from ..base.text import printable
-        from ..lab.show.playback import Playback
-
-        playback = None
+    It is opened again once the device is ready, or a live source's first frames would be old by then.
+    """
+    for source in sources:
         try:
-            playback = Playback(self.device, open_video(), self.answers, notes, folder)
-            playback.run(self.left, self.cut, lambda result: _print_result(result) if self.as_json else None)
-        except BadInput as error:
-            notes.print(printable(f"Error: {error}"))
-            self.count += 1
-            self.failed += 1
-        if playback is not None:
-            self.count += playback.frames
-            self.failed += playback.failed
-
-    def _show(self, source: "Input", answer: Callable[[], "Result"]) -> None:
-        from ..base.text import printable
-        from ..device import EdgeError
-        from ..lab.show.live_view import result_line
-
-        name = source.name
-        self.count += 1
-        try:
-            result = answer()
-        except InputError as error:
-            unnamed = isinstance(error, BadInput) and name not in str(error)
-            notes.print(printable(f"Error: {name}: {error}" if unnamed else f"Error: {error}"))
-            self.failed += 1
-            return
-        except EdgeError as error:
-            raise EdgeError(
-                f"Stopped at input {printable(name)}; it and those after it have no answer. {error}"
-            ) from None
-        if self.as_json:
-            _print_result(result)
-        else:
-            console.print(result_line(result, self.answers.summary(result)), soft_wrap=True)
-        self.answers.save(result, source)
+            with closing(open_video(source)) as video, closing(iter(video)) as frames:
+                return list(islice(frames, 1)), video.live
+        except BadInput:
+            if is_alone:  # otherwise it is reported in its turn, and the others still run
+                raise
+    return [], False
 
 
-def _print_result(result: "Result") -> None:
-    from ..device.records import fields_of
+def _with_frame_folders(sources: Sequence[PathLike], videos: set[PathLike], named: set[Path]) -> list[PathLike]:
+    """For a model that takes several pictures, the single ones in each folder are the frames of a video."""
+    from ..models.inputs.folders import has_picture_suffix
 
-    print_json(fields_of(result))
+    gathered: list[PathLike] = []
+    for source in sources:
+        if source in videos or source in named or not has_picture_suffix(source):
+            gathered.append(source)
+        elif Path(source).parent not in gathered:
+            gathered.append(Path(source).parent)
+    return gathered

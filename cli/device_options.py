@@ -87,7 +87,7 @@ device_options = with_options(
     ),
     click.option("--features-only", is_flag=True, help="Never send an input, not even for an audit."),
     click.option(
-        "--quick-decode", is_flag=True, help="Shrink large JPEG files while decoding. Pixels differ slightly."
+        "--quick-decode", is_flag=True, help="Shrink JPEG files and frames while decoding. Pixels differ a bit."
     ),
     objective_options,
     click.option("--profile", metavar="FILE", help="From `splitwire profile`: saves timing the stages now."),

@@ -63,6 +63,20 @@ def _parse_uses(context: click.Context, parameter: click.Parameter, text: str) -
     metavar="N",
     help="The largest picture to decode for a device. [default: 32000000]",
 )
+@click.option(
+    "--max-streams",
+    "streams",
+    type=click.IntRange(0),
+    metavar="N",
+    help="Cameras whose video to decode at once. 0 decodes none. [default: 32]",
+)
+@click.option(
+    "--max-stream-pixels",
+    "stream_pixels",
+    type=_COUNT,
+    metavar="N",
+    help="The largest frame of such a video. [default: 9437184]",
+)
 @security_options(server=True)
 @log_options
 @click.option("--stop-with-stdin", is_flag=True, hidden=True)  # so that an edge never outlives what started it
@@ -97,9 +111,8 @@ def command(
             "Replicas on Ray have no --results or --metrics, and no --save. Run plain edges behind nginx for those."
         )
     check_listen(options["listen"], security)
-    limits = {
-        name: value for name in ("queue_length", "calls", "devices", "file_pixels") if (value := options.pop(name))
-    }
+    names = ("queue_length", "calls", "devices", "file_pixels", "streams", "stream_pixels")
+    limits = {name: value for name in names if (value := options.pop(name)) is not None}
     stop = threading.Event()
     if stop_with_stdin:
         threading.Thread(target=_terminate_at_end_of_stdin, daemon=True).start()

@@ -20,6 +20,9 @@ from .scenario_options import given_flags
 if TYPE_CHECKING:
     from ..lab.forecast.rehearsal import Rehearsed
     from ..link import Link
+    from ..models.inputs import Input
+
+_FRAME_COUNT = 16
 
 
 @click.command(cls=Command)
@@ -49,7 +52,7 @@ def command(
 ) -> None:
     """Say what device-only, edge-only and the split would cost, before any weights are downloaded.
 
-    Run it on the device. INPUT is pictures, folders or .npy files like the real ones.
+    Run it on the device. INPUT is pictures, videos, folders or .npy files like the real ones.
 
     \b
     splitwire forecast photos/ --edge edge.local:50051
@@ -61,7 +64,7 @@ def command(
     from ..lab.forecast.rehearsal import rehearse
     from ..lab.forecast.view import Forecast
     from ..link import parse_link
-    from ..models.inputs import Input, existing_inputs
+    from ..models.inputs import existing_inputs
 
     if sum(map(bool, (edge.address, edge.model, device_profile or edge_profile))) != 1:
         raise InputError("Say what to forecast: give one of --edge, --model, or --device-profile with --edge-profile.")
@@ -75,7 +78,7 @@ def command(
         if not (edge.address or parsed.emulated):
             notes.print("Without --link, the link is this machine's loopback. Describe yours, as in fixed:mbps=5.")
         with ExitStack() as stack:
-            options |= {"engine": edge.engine, "threads": edge.threads, "example": list(map(Input.of, paths))}
+            options |= {"engine": edge.engine, "threads": edge.threads, "example": _examples(paths)}
             address = edge.start(stack)
             notes.print("Timing the stages, and rehearsing each choice with made-up weights...")
             rehearsed = rehearse(address, parsed, seconds, options, notes.print)
@@ -113,6 +116,16 @@ def command(
     else:
         console.print(printable(f"{forecast.model}. {setting}"), forecast.table())
         console.print(sentence, style="bold", soft_wrap=True)
+
+
+def _examples(paths: list[Path]) -> list["Input"]:
+    from ..models.inputs import Input
+    from ..models.inputs.signatures import is_video_file
+    from ..models.inputs.videos.spreading import Recordings
+
+    videos = list(filter(is_video_file, paths))
+    frames = Recordings(videos).spread(_FRAME_COUNT) if videos else ()
+    return [*(Input.of(path) for path in paths if path not in videos), *frames]
 
 
 def _from_profiles(

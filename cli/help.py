@@ -26,8 +26,8 @@ _TOPICS = {
     "The model": "--model --weights --weights-key --model-arg --input-shape --check --check-input --watch",
     "Its pictures and answers": "--preprocess --keep-aspect --bgr --labels --boxes",
     "A layer table": "--table --input-values --encoding --decimal",
-    "The search": "--metric --exact-weights --max-inputs",
-    "Streams": "--live --in-flight --optimize --frame-rate",
+    "The search": "--metric --exact-weights --every-cut --max-inputs",
+    "Streams": "--live --camera-size --camera-rate --in-flight --optimize --frame-rate",
     "What is sent": "--calibration --codec --reply --audit-share --features-only",
     "Planning": "--policy --placed --cut --uses --result-at --time-weight --energy-weight --device-power-w "
     "--follow-drift",
@@ -35,7 +35,8 @@ _TOPICS = {
     "Running": "--edge --engine --threads --quick-decode --wait --cache --cache-mb --timeout --seconds --workers "
     "--batch --replicas --torch-device --seed",
     "A slower device": "--slowdown --cpu-mhz",
-    "Limits": "--max-queue --max-calls --max-devices --max-message-mb --max-upload-mb --max-file-pixels",
+    "Limits": "--max-queue --max-calls --max-devices --max-message-mb --max-upload-mb --max-file-pixels "
+    "--max-streams --max-stream-pixels",
     "Files and logs": "--save --load --results --metrics --min-score --json --log-format --log-level",
     "Security": "--tls --tls-ca --tls-cert --tls-key --token-file --insecure --source-ca",
     "The paper's channel": "--snr-floor-db --bandwidth-mhz --transmit-power-w --edge-power-w --antenna-gain "

@@ -1,7 +1,7 @@
 """The device: holds the first stages, watches the link, and decides where to stop and send."""
 
 from ..models.answers import Detection
-from ..models.inputs.video import Video
+from ..models.inputs.videos.video import Video
 from ..policy.latency import Parts
 from ..protos.security import Security
 from .device import Device

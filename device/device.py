@@ -15,7 +15,8 @@ from ..link import Link, parse_link
 from ..models.answers import WHOLE, canonical_reply
 from ..models.inputs import Input
 from ..models.inputs.pictures import CHANNELS
-from ..models.inputs.video import Video
+from ..models.inputs.videos.reader import Reader
+from ..models.inputs.videos.video import Video, read_of
 from ..models.timing import MACHINE_PROFILE
 from ..policy import PaperScenario, Plan, Problem
 from ..policy.checks import TINY, number, whole_number
@@ -82,8 +83,8 @@ class Device:
         features_only: Never send an input, whole or resized, not even for an audit. It waits for the stages it needs.
         channels: The order of the colours in the arrays that you give. OpenCV's frames are "bgr". A fourth channel is
             transparency, unless it is all zero or the order is "rgbx" or "bgrx".
-        quick_decode: Shrink large JPEG files while decoding them, even if no calibration has certified that. The
-            pixels differ slightly, outside any budget.
+        quick_decode: Shrink large JPEG files and a video's frames while decoding them, even if no calibration has
+            certified that. The pixels differ slightly, outside any budget.
         example: An input like the real ones, on which to time preprocessing.
         profile: A file from `splitwire profile`, used instead of timing the stages now.
         follow_drift: Plan again when measured times or the edge's load move.
@@ -322,6 +323,7 @@ class Device:
                 pictures. To check a URL's certificate, give `Video(url, source_ca=...)`.
             cut: Stop here, whatever the channel.
             in_flight: How many frames may have been read and not yet handed on. The default is the device's.
+                Where a calibration lets answers be reused, three times as many more may be.
             live: The frames keep their own time, as a camera's do. They are read as they come, the newest is taken
                 whenever the device is ready, and the others are dropped and counted. A live `Video` implies it.
             on_error: Gets the number and the error of a frame that the model cannot take, and the stream goes on.
@@ -375,6 +377,11 @@ class Device:
 def deployment_of(device: Device) -> Deployment:
     """What a device's next inference will run on. It is for splitwire's own commands."""
     return device._runtime.updater.deployment
+
+
+def read_for(device: Device, video: Video, cut: int | None) -> Reader:
+    """A read of a video as `stream` would make it, for a command that passes its frames on."""
+    return read_of(video, keeps_packets=device._runtime.may_forward(cut))
 
 
 def can_answer(device: Device) -> bool:

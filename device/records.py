@@ -65,7 +65,9 @@ class Result(Record):
         cut: How many stages the device ran for this answer.
         placed: How many stages the device held.
         way: How the answer was got: "device" ran the whole model, "features" sent the tensors at a cut,
-            "picture" the resized pixels, and "file" the picture's own file. Older logs leave it empty.
+            "picture" the resized pixels, and "file" the picture's own file. In a stream, "packets" forwarded the
+            source's own video, "video" coded the frame against earlier ones, and "reused" repeats the answer of an
+            earlier frame that looked the same. Older logs leave it empty.
         codec: That of the last round.
         rounds: How many uploads got a reply. The edge asks for more where its answer is close.
         payload_bytes: What was sent, over all rounds.

@@ -19,7 +19,6 @@ from ..protos.security import Security
 from .answering.answerer import Answerer
 from .answering.resources import Resources
 from .answering.run_log import RunLog
-from .answering.stream import Stream
 from .errors import CLOSED, Cancelled, ClosedMidway, DeviceClosed, EdgeUnavailable
 from .observer import Observer
 from .planning.cache import StageCache
@@ -31,6 +30,9 @@ from .planning.store import StageStore
 from .planning.updater import Updater
 from .records import Result
 from .rig import Rig
+from .streaming.choices import may_forward
+from .streaming.sequencer import Sequencer
+from .streaming.stream import Stream
 from .transport.client import EdgeClient
 from .transport.gauge import Gauge
 
@@ -94,7 +96,7 @@ class Runtime:
             self.updater.start(placed, options.patience_s)
             self.forecast = rig.forecast(self.updater.goal, gauge, client.conditions.queue_delay_s)
 
-            resources = Resources(
+            self._resources = resources = Resources(
                 settings=rig.settings,
                 client=client,
                 transport=transport,
@@ -137,17 +139,23 @@ class Runtime:
         """The result of each frame, until they end or the device closes."""
         stream = Stream(
             self.answerer,
+            Sequencer(self.answerer, self._resources, self.updater, self.forecast, in_flight=in_flight, live=live),
             frames,
             lambda: self.updater.deployment.offer.manifest,
             cut=cut,
             in_flight=in_flight,
             live=live,
             channels=self._channels,
+            keeps_packets=self.may_forward(cut),
         )
         self._streams.add(stream)
         if self.client.closed.is_set():
             stream.stop(DeviceClosed(CLOSED))
         return stream.results(on_error)
+
+    def may_forward(self, cut: int | None) -> bool:
+        """Whether a stream with this forced cut could send its source's own packets."""
+        return may_forward(self._rig.settings, self.updater.deployment, cut)
 
     def close(self) -> None:
         """Stop reading, disconnect, and end the threads."""

@@ -21,6 +21,9 @@ class Limits:
         old_version_s: How long each of those is kept.
         file_pixels: The largest picture that the edge decodes for a device, which otherwise does that itself. A picture
             of up to 16 times the model's input is always taken.
+        streams: Cameras whose video the edge decodes at once. With 0 it decodes none, and devices send pictures.
+        stream_pixels: The largest frame of such a video.
+        stream_idle_s: Silence after which a camera's decoder is freed.
     """
 
     message_bytes: int | None = None
@@ -31,11 +34,14 @@ class Limits:
     old_versions: int = 2
     old_version_s: float = 60.0
     file_pixels: int = 32_000_000
+    streams: int = 32
+    stream_pixels: int = 4096 * 2304
+    stream_idle_s: float = 30.0
 
     def __post_init__(self) -> None:
         for field in fields(self):
             value = getattr(self, field.name)
-            may_be_zero = field.name.startswith("old_")
+            may_be_zero = field.name.startswith("old_") or field.name == "streams"
             if value is not None and not (value >= 0 if may_be_zero else value > 0):
                 raise InputError(f"The limit {field.name} must be positive, not {value}.")
 

@@ -7,7 +7,10 @@ from grpc_reflection.v1alpha import reflection
 
 from ..protos.channels import bind_server
 from ..protos.security import Security
-from .servicer import SERVICE_NAME, Answering, Servicer
+from .answering import Answering
+from .limits import Limits
+from .long_calls import LongCalls
+from .servicer import SERVICE_NAME, Servicer
 
 
 class Listener:
@@ -19,11 +22,12 @@ class Listener:
         listen: str,
         security: Security,
         message_bytes: int,
-        calls: int,
+        limits: Limits,
         threads: ThreadPoolExecutor,
     ) -> None:
-        self._server, self.address = bind_server(listen, security, message_bytes, calls, threads)
-        Servicer(service, security.token, message_bytes).add_to(self._server)
+        self._server, self.address = bind_server(listen, security, message_bytes, limits.calls, threads)
+        self._long_calls = LongCalls(service, limits)
+        Servicer(service, self._long_calls, security.token, message_bytes).add_to(self._server)
         self._health = health.HealthServicer()
         self._health.set(SERVICE_NAME, health_pb2.HealthCheckResponse.SERVING)
         health_pb2_grpc.add_HealthServicer_to_server(self._health, self._server)
@@ -33,4 +37,6 @@ class Listener:
     def close(self, grace_s: float = 5.0) -> None:
         """Refuse new calls, and give those in progress `grace_s` to finish."""
         self._health.enter_graceful_shutdown()
-        self._server.stop(grace_s).wait(grace_s + 1)
+        stopped = self._server.stop(grace_s)
+        self._long_calls.close()
+        stopped.wait(grace_s + 1)

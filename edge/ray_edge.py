@@ -17,11 +17,11 @@ from ..base.stored import PathLike
 from ..models.timing import MACHINE_PROFILE
 from ..protos.channels import check_listen
 from ..protos.security import Security, split_address
+from .answering import Answering
 from .cutter import Cutter
 from .limits import Limits
 from .listener import Listener
 from .ray_local import local_ray
-from .servicer import Answering
 from .settings import DEFAULT_USES, EdgeSettings, Uses
 
 if TYPE_CHECKING:
@@ -101,7 +101,7 @@ class RayEdge:
             cpus = (threads or 1) * workers if joined else 0
             service = self._deploy(undo, settings, release, replicas, cpus, listen)
             call_threads = ThreadPoolExecutor(limits.calls, "splitwire-call")
-            self._listener = Listener(service, listen, security, self._cutter.message_bytes, limits.calls, call_threads)
+            self._listener = Listener(service, listen, security, self._cutter.message_bytes, limits, call_threads)
             undo.callback(self._listener.close)
             self._undo = undo.pop_all()
 

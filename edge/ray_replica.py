@@ -14,6 +14,7 @@ from typing import Any
 
 import grpc
 import ray
+from pydantic import TypeAdapter
 from ray.serve.exceptions import BackPressureError, RayServeException
 
 from ..base.errors import InputError, SplitwireError
@@ -22,6 +23,7 @@ from ..payloads.calibration import Calibration
 from ..protos import edge_pb2 as pb
 from ..protos.tensors import Received, parse
 from ..stages.manifest import Manifest
+from ..stages.preprocessing import Preprocessing
 from .limits import Refusal
 from .metrics import Tally
 from .results import ResultRecorder
@@ -34,6 +36,7 @@ _POLL_S = 0.25
 _LONGEST_CALL_S = 600.0
 _SHELF_WAIT_S = 60.0  # a new shelf needs a process, which a busy node takes seconds to start
 _TRIES = 3
+_PREPROCESSING = TypeAdapter(Preprocessing)
 _REQUESTS: dict[str, Any] = {
     "describe": pb.DescribeRequest,
     "plan": pb.PlanRequest,
@@ -236,6 +239,8 @@ class RayReplica:
     def _answer(self, method: str, wire: bytes, gone: threading.Event) -> bytes:
         if method == "infer":
             return self._service.infer(parse(pb.InferRequest, wire), lambda: not gone.is_set())
+        if method == "preprocessing":
+            return _PREPROCESSING.dump_json(self._service.preprocessing(wire.decode()))
         requests = [_REQUESTS[method].FromString(wire)] if method in _REQUESTS else []
         return bytes(getattr(self._service, method)(*requests).SerializeToString())
 
@@ -278,6 +283,9 @@ class Replicas:
         status = pb.StatusReply.FromString(self._ask("status", b""))
         status.refusals.update(self.tally.refusals())
         return status
+
+    def preprocessing(self, version: str) -> Preprocessing:
+        return _PREPROCESSING.validate_json(self._ask("preprocessing", version.encode()))
 
     def _ask(self, method: str, wire: bytes, wanted: Callable[[], bool] = lambda: True) -> bytes:
         """A call that is lost with its replica goes to another. Every call may safely be answered twice."""

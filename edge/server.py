@@ -113,7 +113,7 @@ class EdgeServer:
                 self._metrics = MetricsServer(metrics, self._service.tally, self._service.status)
                 undo.callback(self._metrics.close)
             call_threads = CallThreads(limits.calls, workers)
-            self._listener = Listener(self._service, listen, security, message_bytes, limits.calls, call_threads)
+            self._listener = Listener(self._service, listen, security, message_bytes, limits, call_threads)
             self._undo = undo.pop_all()
 
     @property

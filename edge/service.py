@@ -19,6 +19,7 @@ from ..protos.documents import PROBLEM
 from ..protos.offer import MAX_CHUNK_BYTES
 from ..protos.tensors import Received, serialise
 from ..stages.model import SplitModel
+from ..stages.preprocessing import Preprocessing
 from ..stages.structure import STRUCTURE, Outputs
 from .devices import Devices
 from .layers import HeldLayers
@@ -146,7 +147,7 @@ class Service:
         elif not request.rehearsal:
             if not reply.wants_more and self._record(request, version, outputs):
                 self.tally.inference(cut)
-            self.tally.round(sent.size_bytes, reply)
+            self.tally.round(request.carried_bytes if request.HasField("carried_bytes") else sent.size_bytes, reply)
         reply.held_s = time.perf_counter() - began_at
         return serialise(reply, answer)
 
@@ -181,6 +182,13 @@ class Service:
         )
         self.tally.fill(status)
         return status
+
+    def preprocessing(self, version: str) -> Preprocessing:
+        """How a video's frame becomes a version's input."""
+        preprocessing = self.versions.named(version).manifest.preprocessing
+        if preprocessing is None or preprocessing.picture_count > 1:
+            raise InputError("This model does not take one picture at a time. Send its inputs with Infer.")
+        return preprocessing
 
     def close(self) -> None:
         """Finish the queued work, and end the threads."""

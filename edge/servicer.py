@@ -3,7 +3,8 @@
 import hmac
 import logging
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, Protocol, TypeVar
+from contextlib import closing
+from typing import Any, TypeVar
 
 import grpc
 from google.protobuf.message import DecodeError
@@ -12,9 +13,10 @@ from ..base.errors import InputError
 from ..protos import edge_pb2 as pb
 from ..protos.details import EDGE_FAILED
 from ..protos.edge_pb2_grpc import EdgeServicer, add_EdgeServicer_to_server
-from ..protos.tensors import Received, parse
+from ..protos.tensors import parse
+from .answering import Answering
 from .limits import Refusal
-from .metrics import Tally
+from .long_calls import LongCalls
 
 _log = logging.getLogger(__name__)
 
@@ -24,24 +26,12 @@ SERVICE_NAME = pb.DESCRIPTOR.services_by_name["Edge"].full_name
 _MAX_DETAIL_LENGTH = 600  # details travel in a header, whose size is limited
 
 
-class Answering(Protocol):
-    """What answers the calls: a Service, or Ray's replicas of one."""
-
-    tally: Tally
-
-    def describe(self, request: pb.DescribeRequest) -> pb.Description: ...
-    def plan(self, request: pb.PlanRequest) -> pb.PlanReply: ...
-    def fetch(self, request: pb.FetchRequest) -> pb.Chunk: ...
-    def infer(self, received: Received[pb.InferRequest], wanted: Callable[[], bool]) -> bytes: ...
-    def probe(self, request: pb.ProbeRequest) -> pb.ProbeReply: ...
-    def status(self) -> pb.StatusReply: ...
-
-
 class Servicer(EdgeServicer):
     """Adapts a Service to gRPC."""
 
-    def __init__(self, service: Answering, token: str | None, message_bytes: int) -> None:
+    def __init__(self, service: Answering, long_calls: LongCalls, token: str | None, message_bytes: int) -> None:
         self._service = service
+        self._long_calls = long_calls
         self._authorization = None if token is None else f"Bearer {token}".encode()
         self._message_bytes = message_bytes
 
@@ -53,7 +43,8 @@ class Servicer(EdgeServicer):
             self.Upload, _read_piece, pb.UploadProgress.SerializeToString
         )
         infer: Any = grpc.unary_unary_rpc_method_handler(self._infer_wire)
-        server.add_registered_method_handlers(SERVICE_NAME, {"Upload": upload, "Infer": infer})
+        follow: Any = grpc.stream_stream_rpc_method_handler(self._follow_wire)
+        server.add_registered_method_handlers(SERVICE_NAME, {"Upload": upload, "Infer": infer, "Follow": follow})
 
     def Describe(self, request: pb.DescribeRequest, context: Any) -> pb.Description:
         return self._answer(context, self._service.describe, request)
@@ -84,6 +75,15 @@ class Servicer(EdgeServicer):
                 last.reply.ParseFromString(self._infer_wire(received, context))
                 yield last
                 return
+
+    def Follow(self, request_iterator: Iterable[pb.FrameRequest], context: Any) -> Iterator[pb.FrameReply]:
+        wires = map(pb.FrameRequest.SerializeToString, request_iterator)
+        return map(pb.FrameReply.FromString, self._follow_wire(wires, context))
+
+    def _follow_wire(self, wires: Iterable[bytes], context: Any) -> Iterator[bytes]:
+        with closing(self._long_calls.replies(wires, context.is_active)) as replies:
+            while (reply := self._answer(context, next, replies, None)) is not None:
+                yield reply
 
     def _infer_wire(self, wire: bytes | bytearray, context: Any) -> bytes:
         """Infer, without the copies that whole messages cost."""

@@ -35,6 +35,7 @@ from ..stages.specs import Array
 from ..stages.structure import Outputs
 from .batching import Batching, measure_batching
 from .limits import Limits, Refusal
+from .long_calls import stream_limits
 from .settings import EdgeSettings
 
 _log = logging.getLogger(__name__)
@@ -68,6 +69,7 @@ class Version:
         batch = settings.batch
         self.manifest = model.manifest
         self.file_limits = _file_limits(model.manifest, settings.limits)
+        self._limits = settings.limits
         self.name = self.revision = model.manifest.version
         self.kind = kind_of(model.manifest)
         self.kind_replying = lru_cache(_REPLY_FORMS)(partial(kind_replying, model.manifest))
@@ -163,11 +165,15 @@ class Version:
         )
         offer = Offer(self.revision, self.manifest, files, self.profiled_s, tail_s=self._profiled_tail_s)
         offer = replace(offer, file_limits=self.file_limits)
+        if self.manifest.preprocessing is not None:
+            offer = replace(offer, stream_limits=stream_limits(self._limits))
         if calibration:
             usable = [way for way in calibration.ways if is_usable(way.codec)]
             choices, ladders, other_ways = stored(usable, len(self.manifest.cuts))
             offer = replace(offer, choices=choices, ladders=ladders, other_ways=other_ways)
-            offer = replace(offer, promise=calibration.promise, decoding=calibration.decoding)
+            offer = replace(
+                offer, promise=calibration.promise, decoding=calibration.decoding, sequences=calibration.sequences
+            )
         return OFFER.dumps(offer), contents
 
 

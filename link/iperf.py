@@ -4,13 +4,16 @@ Only a receiver's intervals show the link. A sender's count its writes to the so
 they are whatever it was told to offer.
 """
 
+import csv
 import json
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
 from ..base.errors import InputError
+from ..base.number_text import parse_number, proven_decimal
 from .notes import Notes
 
 Interval = tuple[float, float]  # seconds, and bit/s
@@ -19,7 +22,8 @@ _LINE = re.compile(
     r"\[ *(\d+|SUM)[^\]\n]{0,9}\](\[..-.\])? *(\d+\.\d+) *- *(\d+\.\d+) +sec +[\d.]+ +\w+ +"
     r"(\d+\.?\d*) +([KMGT]?)(bits|Bytes)/sec(.*)"
 )
-_CSV_LINE = re.compile(r"(?:\d{14}[\d.]*,)(?:[^,\n]*,){4}(-?\d+),(\d+\.\d+)-(\d+\.\d+),\d+,(\d+)((?:,[^,\n]*)*)")
+_CSV_SPAN = re.compile(r"(\d+[.,]\d+)-(\d+[.,]\d+)")
+_CSV_COLUMNS = 9  # the time of day, two addresses and ports, the stream, its span, bytes and bit/s
 _JSON_START = re.compile(r'(?:^|(?<=\}))[ \t]*\{\s*"', re.M)
 _BANNER = re.compile(r"Connecting to host|Client connecting to|Accepted connection from|Server listening on")
 _ASK = "For the link itself, give the receiver's log, or add --get-server-output with --json at both ends."
@@ -43,8 +47,8 @@ def read_iperf(text: str, source: str, notes: Notes) -> tuple[str, list[Interval
         name, runs = "iperf text", list(_text_runs(text))
     elif _JSON_START.search(head) and not head.lstrip().startswith("["):
         name, runs = "iperf3", _json_runs(text, source)
-    elif _CSV_LINE.search(head):
-        name, runs = "iperf2", list(_csv_runs(text))
+    elif separator := _csv_separator(head):
+        name, runs = "iperf2", list(_csv_runs(text, separator, source))
     else:
         return None
     if not (runs := [run for run in runs if run.intervals]):
@@ -145,14 +149,50 @@ def _text_runs(text: str) -> Iterator[_Run]:
             yield run
 
 
-def _csv_runs(text: str) -> Iterator[_Run]:
+def _csv_separator(head: str) -> str | None:
+    """A spreadsheet may have saved it with another than the comma."""
+    for separator in ",;\t":
+        for _, cells in _cells(head, separator):
+            if len(cells) >= _CSV_COLUMNS and _CSV_SPAN.fullmatch(cells[6]) and cells[4][0].isdecimal():
+                return separator
+    return None
+
+
+def _cells(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
+    """Each line's number, and its cells that are not empty."""
+    for number, line in enumerate(text.split("\n"), 1):
+        with suppress(csv.Error):
+            yield (
+                number,
+                [cell.strip() for row in csv.reader([line], delimiter=separator) for cell in row if cell.strip()],
+            )
+
+
+def _csv_rows(text: str, separator: str, source: str) -> Iterator[tuple[bool, float, float, float, bool]]:
+    """Whether each row sums several streams, its start, end and rate, and whether it has further columns.
+
+    The time of day is not read, so it does not matter that a spreadsheet has rounded it.
+    """
+    for number, cells in _cells(text, separator):
+        if len(cells) < _CSV_COLUMNS - 2 or not any(cell[0].isdecimal() for cell in cells):
+            continue  # one of iperf's messages, or a heading
+        span = _CSV_SPAN.fullmatch(cells[6])
+        rate = cells[8] if len(cells) >= _CSV_COLUMNS else ""
+        rate_bps = parse_number(rate, proven_decimal(rate) or ("." if separator == "," else ","))
+        if span is None or rate_bps is None or not rate_bps >= 0:
+            raise InputError(
+                f"{source}, line {number}: {cells[6][:20]!r} and {rate[:20]!r} are not a span such as 1.0-2.0 and a "
+                "rate. Correct or delete the line, or give the file as iperf wrote it."
+            )
+        start_s, end_s = (float(time.replace(",", ".")) for time in span.groups())
+        yield cells[5].startswith("-"), start_s, end_s, rate_bps, len(cells) > _CSV_COLUMNS
+
+
+def _csv_runs(text: str, separator: str, source: str) -> Iterator[_Run]:
     """Only a UDP receiver adds columns, for jitter and loss. In a sender's log, such a line is the server's report."""
-    lines = list(filter(None, map(_CSV_LINE.match, text.split("\n"))))
-    receives = all(line[5] for line in lines)
-    rows = [
-        (line[1] == "-1", float(line[2]), float(line[3]), float(line[4]), "receiver" * bool(line[5] and not receives))
-        for line in lines
-    ]
+    lines = list(_csv_rows(text, separator, source))
+    receives = all(has_more for *_, has_more in lines)
+    rows = [(*line[:4], "receiver" if line[4] and not receives else "") for line in lines]
     for run in _runs_of(rows):
         run.sends = False if receives else True if run.received_bps is not None else None
         yield run

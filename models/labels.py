@@ -117,4 +117,4 @@ def _name(entry: object) -> str:
         entry = entry[-1]
     if isinstance(entry, list | dict):
         raise InputError(f"A class's name is a {type(entry).__name__}, and not text. {_CURE}")
-    return str(entry).strip()
+    return "" if entry is None else str(entry).strip()

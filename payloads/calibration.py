@@ -16,6 +16,7 @@ from ..stages.preprocessing import Decoding
 from .codecs import CODECS, needs_basis
 from .codecs.basis import Basis
 from .codecs.picture import PictureCodec
+from .sequences.terms import MOST_SETTINGS, SequenceSetting
 from .ways import Way
 from .ways.stored import ByCut, Ladders, StoredWay, check_stored, restored
 
@@ -35,7 +36,7 @@ _LATER_FIELDS = {
     "other_ways": [],
 }
 # These change nothing that an edge decodes, and replicas of a release that lacks them must agree on the revision.
-_REMARKS = ("method", "boxed_count", "decoding")
+_REMARKS = ("method", "boxed_count", "decoding", "sequences", "video_s", "needed_video_s")
 
 
 @dataclass(frozen=True)
@@ -68,6 +69,8 @@ class Calibration:
         method: The `METHOD` by which agreement was measured.
         boxed_count: For the metric `boxes`, the held-out inputs that hold any.
         decoding: How picture files were read for the device. The true answers are from exact reading.
+        sequences: What a stream may do with frames that follow each other.
+        video_s, needed_video_s: The video that those were tested on, and the least that could have certified them.
     """
 
     model: str
@@ -89,6 +92,9 @@ class Calibration:
     boxed_count: int = 0
     other_ways: tuple[StoredWay, ...] = ()
     decoding: Decoding = "exact"
+    sequences: tuple[SequenceSetting, ...] = ()
+    video_s: float = 0.0
+    needed_video_s: float = 0.0
 
     def __post_init__(self) -> None:
         if not re.fullmatch("[0-9a-f]{16}", self.version):
@@ -97,7 +103,9 @@ class Calibration:
             raise InputError("A calibration needs inputs. Calibrate again.")
         check_stored(self.cuts, self.ladders, self.other_ways, self.has_tail)
         rounds = [one for way in self.ways for one in way.rounds()]
-        if min(one.agreement for one in rounds) < self.promise.budget:
+        if len(self.sequences) > MOST_SETTINGS or (self.sequences and self.weights != "lossless"):
+            raise InputError("Settings for video are few, and go with exact weights. Calibrate again.")
+        if min([one.agreement for one in rounds] + [one.agreement for one in self.sequences]) < self.promise.budget:
             raise InputError("A codec's agreement is below the budget. Calibrate again.")
         fitted = {one.cut for one in rounds if needs_basis(one.codec)}
         if fitted != self.bases.keys() or 0 in fitted:

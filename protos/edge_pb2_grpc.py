@@ -59,6 +59,11 @@ class EdgeStub(object):
                 request_serializer=splitwire_dot_protos_dot_edge__pb2.UploadPiece.SerializeToString,
                 response_deserializer=splitwire_dot_protos_dot_edge__pb2.UploadProgress.FromString,
                 _registered_method=True)
+        self.Follow = channel.stream_stream(
+                '/splitwire.v1.Edge/Follow',
+                request_serializer=splitwire_dot_protos_dot_edge__pb2.FrameRequest.SerializeToString,
+                response_deserializer=splitwire_dot_protos_dot_edge__pb2.FrameReply.FromString,
+                _registered_method=True)
         self.Probe = channel.unary_unary(
                 '/splitwire.v1.Edge/Probe',
                 request_serializer=splitwire_dot_protos_dot_edge__pb2.ProbeRequest.SerializeToString,
@@ -109,6 +114,13 @@ class EdgeServicer(object):
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def Follow(self, request_iterator, context):
+        """Answer one camera's frames, each coded against earlier ones. Each request gets one reply, in order.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def Probe(self, request, context):
         """Measure the link, and hear the edge's conditions.
         """
@@ -149,6 +161,11 @@ def add_EdgeServicer_to_server(servicer, server):
                     servicer.Upload,
                     request_deserializer=splitwire_dot_protos_dot_edge__pb2.UploadPiece.FromString,
                     response_serializer=splitwire_dot_protos_dot_edge__pb2.UploadProgress.SerializeToString,
+            ),
+            'Follow': grpc.stream_stream_rpc_method_handler(
+                    servicer.Follow,
+                    request_deserializer=splitwire_dot_protos_dot_edge__pb2.FrameRequest.FromString,
+                    response_serializer=splitwire_dot_protos_dot_edge__pb2.FrameReply.SerializeToString,
             ),
             'Probe': grpc.unary_unary_rpc_method_handler(
                     servicer.Probe,
@@ -296,6 +313,33 @@ class Edge(object):
             '/splitwire.v1.Edge/Upload',
             splitwire_dot_protos_dot_edge__pb2.UploadPiece.SerializeToString,
             splitwire_dot_protos_dot_edge__pb2.UploadProgress.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Follow(request_iterator,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.stream_stream(
+            request_iterator,
+            target,
+            '/splitwire.v1.Edge/Follow',
+            splitwire_dot_protos_dot_edge__pb2.FrameRequest.SerializeToString,
+            splitwire_dot_protos_dot_edge__pb2.FrameReply.FromString,
             options,
             channel_credentials,
             insecure,

@@ -8,6 +8,7 @@ from ..base.errors import InputError
 from ..base.stored import Format
 from ..payloads.calibration import Promise
 from ..payloads.codecs import is_usable
+from ..payloads.sequences.terms import MOST_SETTINGS, SequenceSetting, StreamLimits
 from ..payloads.ways import FileLimits, Way
 from ..payloads.ways.stored import ByCut, Ladders, StoredWay, check_stored, restored
 from ..stages.manifest import MAX_PROGRAM_BYTES, MAX_WEIGHTS_BYTES, Blob, Manifest
@@ -39,6 +40,8 @@ class Offer:
         promise: What its calibration holds to. An edge that takes no audits gives none.
         file_limits: The picture files that it decodes. Older edges state none, and take `FileLimits.least`.
         decoding: How its calibration lets a device read picture files.
+        sequences: What that lets a stream do with frames that follow each other.
+        stream_limits: The video that it decodes. An edge that decodes none states none.
     """
 
     revision: str
@@ -52,6 +55,8 @@ class Offer:
     other_ways: tuple[StoredWay, ...] = ()
     file_limits: FileLimits | None = None
     decoding: Decoding = "exact"
+    sequences: tuple[SequenceSetting, ...] = ()
+    stream_limits: StreamLimits | None = None
 
     def __post_init__(self) -> None:
         count = self.manifest.stage_count
@@ -59,6 +64,8 @@ class Offer:
             raise InputError(f"An offer needs files and a time for each of its {count} stages.")
         if not all(0 <= time_s < math.inf for time_s in (*self.edge_s, self.tail_s)):
             raise InputError("An offer's times must be finite and not negative.")
+        if len(self.sequences) > MOST_SETTINGS or (self.sequences and self.promise is None):
+            raise InputError("An offer's settings for video are few, and come with a promise.")
         if self.choices or self.ladders or self.other_ways:
             if len(self.choices) != count + 1:
                 raise InputError(f"An offer needs a codec for each of its {count + 1} cuts.")

@@ -54,7 +54,12 @@ def each_frame(data: bytes, shrinking: Shrinking | None = None) -> Iterator[Imag
         size = (image := _opened(data)).size
         if has_frames(data, image):
             others = _joined_jpegs(data, image) if image.format == "JPEG" else ImageSequence.Iterator(image)
-            yield from (upright(one).copy() for one in others if one.size == size)
+            poster_count = 1 if image.info.get("default_image") else 0  # for viewers that cannot animate a PNG file
+            for one in itertools.islice(others, poster_count, None):
+                if one.size == size:
+                    frame = upright(one).copy()
+                    frame.info["duration"] = one.info.get("duration", 0)
+                    yield frame
         else:
             yield _shrunk(image, shrinking) if image.format in ("JPEG", "MPO") else upright(image)
 

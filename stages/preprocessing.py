@@ -13,7 +13,7 @@ from .specs import Array, TensorSpec, aligned_array, check_arrays
 
 MAX_IMAGE_PIXELS = 2**26
 MAX_SOURCE_PIXELS = 2**28  # a larger JPEG picture than the limit above is shrunk as it is decoded
-_TURNS = {
+TURNS = {
     2: Image.Transpose.FLIP_LEFT_RIGHT,
     3: Image.Transpose.ROTATE_180,
     4: Image.Transpose.FLIP_TOP_BOTTOM,
@@ -25,10 +25,11 @@ _TURNS = {
 _MAX_SIDE = 8192
 _MAX_FRAMES = 1024
 SOURCE_SIZE = "splitwire.source_size"
-Decoding = Literal["exact", "cropped", "gently shrunk", "shrunk"]
+Decoding = Literal["exact", "cropped", "gently shrunk", "shrunk", "scaled"]
 """How a picture file is read. "cropped" resizes only the part that is kept, which moves a few values by 1.
 
-The last two also decode a large JPEG picture at a half, a quarter or an eighth of its size.
+The next two also decode a large JPEG picture at a half, a quarter or an eighth of its size. "scaled" is for a video's
+frames instead, which it converts and resizes in one step.
 """
 # For those, how many times the resized picture's sides must be left, so that the resizing still averages some pixels.
 SHRINKING_MARGINS: dict[Decoding, float] = {"gently shrunk": 2.5, "shrunk": 1.25}
@@ -236,7 +237,7 @@ def orientation_of(image: Image.Image) -> int:
         stated = int(image.getexif().get(ExifTags.Base.Orientation, 1))
     except Exception:  # Pillow raises many types on odd metadata, which says nothing against the pixels
         return 1
-    return stated if stated in _TURNS else 1
+    return stated if stated in TURNS else 1
 
 
 def upright_size(stored: tuple[int, int], orientation: int) -> tuple[int, int]:
@@ -248,10 +249,10 @@ def upright(image: Image.Image) -> Image.Image:
     """A picture as a viewer shows it: upright, 8-bit grey or RGB, transparency on white."""
     bits = max(getattr(image, "tag_v2", {}).get(ExifTags.Base.BitsPerSample) or (16,))
     image.load()  # Pillow turns a TIFF picture as it loads it
-    if (turn := _TURNS.get(orientation_of(image))) is not None:
+    if (turn := TURNS.get(orientation_of(image))) is not None:
         # Not exif_transpose, which writes all the metadata out again, and fails on any odd entry.
         image = image.transpose(turn)
-        image.info = {name: image.info[name] for name in ("transparency", "duration") if name in image.info}
+        image.info = {name: value for name, value in image.info.items() if name == "transparency"}
     if image.mode == "F" or image.mode.startswith("I"):
         # Pillow's own conversion clips at 255, which turns a 16-bit picture white.
         values = np.nan_to_num(np.asarray(image, np.float32))

@@ -5,24 +5,31 @@ python tests/fuzz.py [ROUNDS [SEED]]
 
 import json
 import logging
+import math
 import random
 import resource
 import sys
 import tempfile
 from collections import Counter
 from pathlib import Path
+from types import SimpleNamespace
 
 import grpc
 import psutil
 import torch
+from camera_cases import EXAMPLE, REUSE, VIDEO, Blocks, allowing, passing
 from runtime_cases import FAST, infer_request, small_input, small_model
 from torch import nn
+from video_cases import write_video
 
 from splitwire.base import InputError
-from splitwire.device import Device
+from splitwire.device import Device, Video
+from splitwire.device.streaming.sender import Sender
 from splitwire.edge import EdgeServer
 from splitwire.lab.calibration.fitting import fit_basis
 from splitwire.models import split
+from splitwire.models.answers import kind_of
+from splitwire.models.inputs.videos.video import read_of
 from splitwire.payloads.codecs import CODECS, codec_named
 from splitwire.payloads.codecs.basis import Basis
 from splitwire.payloads.codecs.picture import PictureCodec
@@ -147,7 +154,7 @@ def fuzz_calls(rng, rounds, seen, edge, device):
         "Probe": pb.ProbeRequest(caller=caller),
         "Status": pb.StatusRequest(),
     }
-    assert valid.keys() == set(pb.DESCRIPTOR.services_by_name["Edge"].methods_by_name)
+    assert {*valid, "Follow"} == set(pb.DESCRIPTOR.services_by_name["Edge"].methods_by_name)
 
     def call(name, data):
         path = f"/splitwire.v1.Edge/{name}"
@@ -177,6 +184,51 @@ def fuzz_calls(rng, rounds, seen, edge, device):
         assert all(torch.equal(future.result().output, expected) for future in honest)
 
 
+def fuzz_cameras(rng, rounds, seen, folder):
+    """Damaged openings and packets, of each codec, and damaged settings in an offer."""
+    model = Blocks()
+    with EdgeServer(model, EXAMPLE, calibration=allowing(folder / "blocks.json", model, REUSE, VIDEO)) as edge:
+        follow = grpc.insecure_channel(edge.address).stream_stream("/splitwire.v1.Edge/Follow")
+        offer = json.loads(edge._service.versions.current.offer("torch", False)[0])
+        calls = []
+        for codec in ("libx264", "libx265", "mjpeg"):
+            video = Video(write_video(folder / f"{codec}.mp4", passing(6), codec=codec))
+            sender = Sender(SimpleNamespace(caller=lambda: pb.Caller(device_id="fuzz")), None)
+            known = OFFER.loads(json.dumps(offer))
+            frames = read_of(video, keeps_packets=True)
+            calls.append([sender.forwarding(frame, known, kind_of(known.manifest)) for frame in frames])
+
+        def call(wires):
+            try:
+                replies = list(map(pb.FrameReply.FromString, follow(iter(wires), timeout=60)))
+            except grpc.RpcError as error:
+                assert error.code().name in CLEAN, (error, wires)
+                return "refused"
+            return "accepted" if all(reply.answer or reply.is_still for reply in replies) else "refused"
+
+        for _ in range(rounds):
+            requests = [pb.FrameRequest.FromString(one.SerializeToString()) for one in rng.choice(calls)]
+            for request in requests:
+                request.threshold = rng.choice([0, 20, 2**32 - 1])
+                request.time_s = rng.choice([0, 1e300, math.nan])
+            opening = requests[0].opening
+            opening.aspect = rng.choice([0, 0, 0, 8, 1e-300, -1, math.inf, math.nan])
+            opening.orientation = rng.choice([0, 1, 6, 8, 1, 99])
+            opening.colours[rng.randrange(4)] = rng.choice([2] * 9 + [*range(24), 2**32 - 1])
+            if rng.random() < 0.3:
+                opening.source_width, opening.source_height = rng.choices([0, 1, 97, 4000, 2**27, 2**32 - 1], k=2)
+            wires = [request.SerializeToString() for request in requests]
+            at = rng.choice([0, 0, rng.randrange(len(wires))])
+            wires[at] = scramble(rng, wires[at], rng.choice([150, 10**9]))
+            seen["Follow", call(wires)] += 1
+
+            terms = json.loads(
+                twist(rng, json.dumps({key: offer[key] for key in ("sequences", "stream_limits")}).encode())
+            )
+            seen["settings", outcome(OFFER.loads, json.dumps(offer | terms))] += 1
+        assert {call([one.SerializeToString() for one in requests]) for requests in calls} == {"accepted"}
+
+
 def fuzz_cache(rng, rounds, seen, edge, cache):
     for _ in range(rounds):
         for path in rng.sample(sorted(path for path in Path(cache).rglob("*") if path.is_file()), 3):
@@ -199,5 +251,7 @@ if __name__ == "__main__":
             fuzz_tensors(rng, rounds, seen)
             fuzz_codecs(rng, rounds, seen)
             fuzz_calls(rng, rounds, seen, edge, device)
+            with tempfile.TemporaryDirectory() as folder:
+                fuzz_cameras(rng, rounds, seen, Path(folder))
         fuzz_cache(rng, rounds // 20, seen, edge, cache)  # this also shows that the edge still serves
     print(json.dumps({" ".join(key): count for key, count in sorted(seen.items())}))

@@ -79,9 +79,29 @@ def drive():
         loaded.module.roi_heads.score_thresh = 0.9  # which no replica could load
         with pytest.raises(InputError, match="as load_model returns it"):
             edge.publish(loaded)
+        follow_a_camera(edge, device)
     health = health_pb2.HealthCheckResponse.ServingStatus.Name(health)
     assert list(serve.status().applications) == ["theirs"]
     print(f"{lost} lost, {len(nodes)} nodes, health {health}, the other application says {theirs.remote().result()}")
+
+
+def follow_a_camera(edge, device):
+    """Its decoder is in the edge's own process, so its frames may go to either replica."""
+    import numpy as np
+    import pytest
+    from camera_cases import EXAMPLE, Blocks, answer_of, passing, prefer
+    from runtime_cases import status, until
+    from video_cases import write_video
+
+    from splitwire.device import Video
+
+    version = edge.publish(model := Blocks(), EXAMPLE)
+    until(lambda: {status(edge.address).conditions.version for _ in range(20)} == {version} == {device.version}, 90)
+    with tempfile.TemporaryDirectory() as folder, pytest.MonkeyPatch.context() as patch:
+        prefer(patch, lambda: "packets")
+        path = write_video(f"{folder}/clip.mp4", passing(30))
+        for result, frame in zip(device.stream(path), Video(path), strict=True):
+            assert result.way == "packets" and np.array_equal(result.output, answer_of(model, frame.read()))
 
 
 def lose_the_shelf():

@@ -3,8 +3,10 @@
 import itertools
 import threading
 import time
+from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import ExitStack
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +16,6 @@ from ...base.ration import Ration
 from ...base.tuning import Background
 from ...base.turns import Turns
 from ...models.inputs import Input
-from ...stages.structure import Outputs
 from ..errors import CLOSED, Cancelled, ClosedMidway, DeviceClosed, EdgeUnavailable, VersionGone
 from ..planning.deployment import Deployment
 from ..planning.estimator import Estimator
@@ -26,7 +27,7 @@ from .auditor import Auditor, kind_to_audit
 from .inference import Inference
 from .job import FileRefused, Job, Peers
 from .resources import Resources
-from .results import deliver, result_of
+from .results import Fetched, deliver, result_of
 from .rounds import EdgeMemory
 from .run_log import RunLog
 from .threads import RaceThreads, threads
@@ -34,11 +35,12 @@ from .timeline import Timeline
 
 
 class Answered(NamedTuple):
-    """A result that has yet to be logged. `to_audit` is its answer as it was fetched, if an audit is due."""
+    """A result that has yet to be logged. `audit` begins its audit, if one is due."""
 
     result: Result
-    inference: Inference
-    to_audit: Outputs | None
+    deployment: Deployment
+    fetched: Fetched
+    audit: Callable[[], None] | None
 
 
 class Answerer:
@@ -67,7 +69,7 @@ class Answerer:
         self._callers = threads(undo, in_flight, "inference")
         self._learning = learning
         self._peers = Peers(lambda: len(self._unanswered) > 1, EdgeMemory(), RaceThreads(undo, in_flight), Router())
-        self._auditor = Auditor(resources, audit_share, threads(undo, 1, "audit"), self._audited)
+        self.auditor = Auditor(resources, audit_share, threads(undo, 1, "audit"), self._audited)
 
     def admit(
         self,
@@ -110,16 +112,20 @@ class Answerer:
                 raise ClosedMidway(CLOSED) from None
             raise
         finally:
-            self._resources.client.inferences += 1
-            self._unanswered.discard(job.number)
-            self._updater.wake_if_needed()
+            self.release(job)
+
+    def release(self, job: Job) -> None:
+        """Count a job as over, with or without an answer."""
+        self._resources.client.inferences += 1
+        self._unanswered.discard(job.number)
+        self._updater.wake_if_needed()
 
     def finish(self, answered: Answered) -> Result:
         """Log a result, and start its audit if one is due."""
         if self._log:
-            self._log.write(answered.result, answered.inference.deployment)
-        if answered.to_audit is not None:
-            self._auditor.begin(answered.inference, answered.to_audit)
+            self._log.write(answered.result, answered.deployment)
+        if answered.audit is not None:
+            answered.audit()
         return answered.result
 
     def _answer_on_any_version(self, job: Job) -> Answered:
@@ -166,33 +172,35 @@ class Answerer:
 
     def _attempt(self, deployment: Deployment, job: Job, timeline: Timeline) -> Answered:
         resources = self._resources
-        is_audited = self._auditor.is_due(deployment)
-        kind = kind_to_audit(deployment) if is_audited else deployment.kind
+        is_audited = self.auditor.is_due(deployment)
+        kind = kind_to_audit(deployment) if is_audited or job.is_kept else deployment.kind
         timeline.is_timed = resources.processor.times(job.number)
         counts_work = timeline.is_timed and not self._peers.are_any()
         began_s = resources.processor.worked_s() if counts_work else 0.0
         inference = Inference(resources, self._peers, deployment, job, kind, timeline)
         answer = inference.run()
-        outputs, output = deliver(inference, answer, resources.settings.engine)
+        fetched = Fetched(answer, kind, inference.input.size, inference.chances)
+        delivered = deliver(fetched, deployment.kind, resources.settings.engine)
+        timeline.latency_s = time.perf_counter() - timeline.in_hand_at
 
-        if counts_work and not self._peers.are_any() and not self._auditor.is_busy:
+        if counts_work and not self._peers.are_any() and not self.auditor.is_busy:
             timeline.worked_s = resources.processor.worked_s() - began_s
         measured = timeline.parts()
         seen = timeline.observation(measured, is_throttled=resources.settings.throttle is not None)
         result = result_of(
             inference,
             seen,
-            outputs,
-            output=output,
+            delivered,
             measured=measured,
             forecast=self._forecast.parts(job.cut),
             reports_snr=resources.gauge.link.reports_snr,
             downloaded_bytes=self._updater.downloaded_bytes,
-            audits_missed=self._auditor.missed,
+            audits_missed=self.auditor.missed,
         )
         if deployment.estimator.note(seen, timeline.latency_s) and timeline.is_timed:
             self._learn(deployment.estimator, job.number)
-        return Answered(result, inference, answer if is_audited else None)
+        audit = partial(self.auditor.begin, inference, fetched) if is_audited else None
+        return Answered(result, deployment, fetched, audit)
 
     def _learn(self, estimator: Estimator, number: int) -> None:
         """Handing it to another thread would take as long as doing it."""

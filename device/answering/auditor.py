@@ -9,6 +9,7 @@ from concurrent.futures import Executor
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 from ...base.errors import InputError, SplitwireError
 from ...base.tuning import Audits
@@ -27,6 +28,7 @@ from ..transport.interface import Request, Spread
 from .inference import Inference
 from .processor import Work
 from .resources import Resources
+from .results import Fetched
 from .timeline import Timeline
 
 _log = logging.getLogger(__name__)
@@ -35,39 +37,67 @@ _LOSSLESS_SHARE = 0.7  # of a photograph's pixels that are left once they are co
 
 
 @dataclass(frozen=True)
-class _Due:
-    """An inference to audit. `kind` reads its `answer`. It keeps its `input`, or else only the `features` it sent."""
+class Due:
+    """An answer to audit. It keeps its `input`, or else only the `features` that it sent.
+
+    Attributes:
+        exact: The true answer, if that is at hand already.
+        is_local: The device gets that by running the whole model itself.
+        gap: The answers from one audit to the next, if that is not what the share says.
+    """
 
     deployment: Deployment
-    promise: Promise
     timeline: Timeline
     id: str
     input: Input
-    features: Sequence[Array]
+    lossy: Fetched
+    features: Sequence[Array] = ()
+    exact: Fetched | None = None
+    is_local: bool = False
+    gap: int | None = None
+
+    @property
+    def promise(self) -> Promise:
+        """What it is held to."""
+        assert self.deployment.offer.promise is not None
+        return self.deployment.offer.promise
+
+
+class _Exact(NamedTuple):
+    """The true answer, and what it cost."""
+
     answer: Outputs
-    kind: Kind
+    payload_bytes: int = 0
+    device_s: float = 0.0
+    edge_s: float = 0.0
 
 
 def kind_to_audit(deployment: Deployment) -> Kind:
     """The form to fetch of an answer that will be audited: what the caller wants, and all that the metric compares."""
     wanted = deployment.kind
-    assert deployment.offer.promise is not None
-    if not wanted.is_short:
+    if not wanted.is_short or deployment.offer.promise is None:
         return wanted
     judge = kind_judging(wanted.manifest, deployment.offer.promise.metric)
     return wanted.widened() if type(judge) is type(wanted) else judge
 
 
+def note_exact(deployment: Deployment) -> None:
+    """An answer that was due for an audit lost nothing. Without this, ways once given up would never be tried again."""
+    promise = deployment.offer.promise
+    if promise is not None and deployment.estimator.caution:
+        deployment.estimator.audited(0.0, 1 - promise.budget)
+
+
 class Auditor:
     """Audits go one at a time. Whether one is due never depends on its input, so they are a fair sample.
 
-    `missed` counts those that fell due and were not done.
+    `share` is that of the answers to audit, and `missed` counts those that fell due and were not done.
     """
 
     def __init__(self, resources: Resources, share: float, thread: Executor, report: Callable[[Audit], None]) -> None:
         self.missed = 0
         self._resources = resources
-        self._share = share
+        self.share = share
         self._thread = thread
         self._report = report
         self._places = threading.Semaphore(Audits.MOST_WAITING)
@@ -98,41 +128,40 @@ class Auditor:
         self._surge_audits -= 1
         return True
 
-    def begin(self, inference: Inference, answer: Outputs) -> None:
-        """Have an answer audited. This much is on its path."""
-        deployment = inference.deployment
-        promise = deployment.offer.promise
-        assert promise is not None
+    def begin(self, inference: Inference, fetched: Fetched) -> None:
+        """Have an inference's answer audited. This much is on its path."""
         timeline = inference.timeline
+        features_only = self._resources.settings.features_only
         was_lossy = not all(one.exact for one in timeline.rounds)
-        if self._resources.settings.features_only:  # an answer that the device went on to finish lost nothing there
+        if features_only:  # an answer that the device went on to finish lost nothing there
             was_lossy = was_lossy and timeline.rounds[-1].way.cut == timeline.cut and not timeline.rounds[-1].exact
         if not was_lossy:
-            if deployment.estimator.caution:  # or lossy ways, once given up, would never be tried again
-                deployment.estimator.audited(0.0, 1 - promise.budget)
-            return
-        if not self._places.acquire(blocking=False):
-            self._miss("Audits fall due faster than they can be done. Lower --audit-share.")
+            note_exact(inference.deployment)
             return
 
         # The caller may change its tensors and the answer's.
-        features_only = self._resources.settings.features_only
-        due = _Due(
-            deployment=deployment,
-            promise=promise,
-            timeline=inference.timeline,
-            id=inference.id,
-            input=Input() if features_only else inference.input.detached(),
-            features=[array.copy() for array in inference.sent.tensors] if features_only else (),
-            answer=Outputs(answer.structure, [array.copy() for array in answer.arrays]),
-            kind=inference.kind,
+        self.submit(
+            Due(
+                deployment=inference.deployment,
+                timeline=timeline,
+                id=inference.id,
+                input=Input() if features_only else inference.input.detached(),
+                lossy=fetched.copied(),
+                features=[array.copy() for array in inference.sent.tensors] if features_only else (),
+            )
         )
+
+    def submit(self, due: Due) -> None:
+        """Have any lossy answer audited."""
+        if not self._places.acquire(blocking=False):
+            self._miss("Audits fall due faster than they can be done. Lower --audit-share.")
+            return
         self._under_way.append(due.id)
         with suppress(RuntimeError):  # closed meanwhile
             self._thread.submit(self._run, due)
 
     def _share_now(self) -> float:
-        return min(self._share * (Audits.SURGE[0] if self._surge_audits > 0 else 1), 1.0)
+        return min(self.share * (Audits.SURGE[0] if self._surge_audits > 0 else 1), 1.0)
 
     def _miss(self, cause_and_cure: str) -> None:
         with self._lock:
@@ -141,7 +170,7 @@ class Auditor:
         if missed.bit_count() == 1:  # ever more seldom
             _log.warning("Audits are falling behind (%s missed so far). %s", missed, cause_and_cure)
 
-    def _run(self, due: _Due) -> None:
+    def _run(self, due: Due) -> None:
         try:
             self._publish(self._audit(due))
         except (SplitwireError, Cancelled) as error:
@@ -154,14 +183,12 @@ class Auditor:
             self._under_way.remove(due.id)
             self._places.release()
 
-    def _audit(self, due: _Due) -> Audit:
+    def _audit(self, due: Due) -> Audit:
         promise = due.promise
         estimator = due.deployment.estimator
-        judge, answer = _judged(due)
-        request, encode_s = self._exact_request(due, judge)
-        reply = self._resources.transport.call(request).send()
-        exact = outputs_in(reply.received, judge)
-        agreed = judge.agreement(judge.compared(answer), judge.compared(exact), promise.spreads)
+        judge, answer = _judged(due.lossy, promise)
+        exact = self._exact(due, judge)
+        agreed = judge.agreement(judge.compared(answer), judge.compared(exact.answer), promise.spreads)
 
         was_alert = estimator.caution > Audits.ALERT
         estimator.audited(1 - agreed.share, 1 - promise.budget, self._relative_weight(agreed))
@@ -171,12 +198,27 @@ class Auditor:
             id=due.id,
             number=due.timeline.number,
             agreement=agreed.share,
-            payload_bytes=request.payload.size_bytes,
-            encode_s=encode_s,
-            edge_s=reply.times.edge_s,
+            payload_bytes=exact.payload_bytes,
+            encode_s=exact.device_s,
+            edge_s=exact.edge_s,
             caution=estimator.caution,
             weight=agreed.weight,
         )
+
+    def _exact(self, due: Due, judge: Kind) -> _Exact:
+        resources = self._resources
+        if due.exact is not None:
+            return _Exact(_judged(due.exact, due.promise)[1], edge_s=due.deployment.estimator.model.finish_s[0])
+
+        if due.is_local:  # it takes no turn, or a live camera's frames would wait for the whole model
+            began_at = time.perf_counter()
+            work = Work("device_s", due.deployment.offer.manifest, 0, partial(_run_whole, due))
+            outputs, _ = resources.processor.run(work, resources.closed)
+            return _Exact(judge.from_whole(outputs), device_s=time.perf_counter() - began_at)
+
+        request, encode_s = self._exact_request(due, judge)
+        reply = resources.transport.call(request).send()
+        return _Exact(outputs_in(reply.received, judge), request.payload.size_bytes, encode_s, reply.times.edge_s)
 
     def _relative_weight(self, agreed: Agreement) -> float:
         """An audit's weight against that of the recent ones that had any."""
@@ -203,7 +245,7 @@ class Auditor:
         except Exception:
             _log.exception("The observer's audited hook failed")
 
-    def _exact_request(self, due: _Due, judge: Kind) -> tuple[Request, float]:
+    def _exact_request(self, due: Due, judge: Kind) -> tuple[Request, float]:
         """The request for the exact answer, and the time to pack it."""
         resources = self._resources
         timeline = due.timeline
@@ -216,6 +258,7 @@ class Auditor:
         header = resources.client.header(offer, due.id, way.cut)
         header.audit = True
         header.brief = judge.reply_name
+        gap = due.gap or 1 / self._share_now()
         origin = time.perf_counter()
         request = Request(
             header=header,
@@ -229,12 +272,12 @@ class Auditor:
             clock=resources.link_clock(timeline.number, origin, timeline.start_s + origin - timeline.in_hand_at),
             cancel=resources.closed,
             overlaps=True,
-            spread=Spread(timeline.number, Audits.SPREAD / self._share_now(), lambda: resources.client.inferences),
+            spread=Spread(timeline.number, Audits.SPREAD * gap, lambda: resources.client.inferences),
         )
         return request, span.duration_s
 
 
-def _packed_exactly(due: _Due) -> tuple[Way, Payload]:
+def _packed_exactly(due: Due) -> tuple[Way, Payload]:
     """The input itself, which no rounded weight and no quick reading touches, unless only features may leave."""
     manifest = due.deployment.offer.manifest
     if due.features:
@@ -252,13 +295,21 @@ def _packed_exactly(due: _Due) -> tuple[Way, Payload]:
     return way, way.pack(Held(manifest, due.input.decoded_again(manifest, "exact")))
 
 
-def _judged(due: _Due) -> tuple[Kind, Outputs]:
-    """The smallest form in which the metric can compare the answer, and the answer in that form."""
-    if due.kind.is_short:
-        return due.kind, due.answer
-    judge = kind_judging(due.kind.manifest, due.promise.metric)
+def _run_whole(due: Due) -> Outputs:
+    manifest = due.deployment.offer.manifest
+    tensors = due.input.decoded_again(manifest, "exact").model_input(manifest)
+    for _, segment in sorted(due.deployment.segments.items()):
+        tensors = segment.run(tensors)
+    return Outputs(manifest.output_structure, tensors)
+
+
+def _judged(fetched: Fetched, promise: Promise) -> tuple[Kind, Outputs]:
+    """The smallest form in which the metric can compare an answer, and the answer in that form."""
+    if fetched.kind.is_short:
+        return fetched.kind, fetched.answer
+    judge = kind_judging(fetched.kind.manifest, promise.metric)
     short = type(judge)(judge.manifest, judge.enough)
     try:
-        return short, short.from_whole(due.answer)
+        return short, short.from_whole(fetched.answer)
     except InputError:  # it has no short form, or the metric was forced on outputs of another kind
-        return judge, due.answer
+        return judge, fetched.answer

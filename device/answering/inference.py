@@ -56,7 +56,7 @@ class Inference:
         self._job = job
         self._manifest = deployment.offer.manifest
         self._model = deployment.estimator.model
-        self._local = LocalWork(resources, deployment, job.input, timeline)
+        self._local = LocalWork(resources, deployment, job, timeline)
         self._chosen_way: Way | None = None
         self._flight: Flight | None = None
         self._answer: Outputs | None = None

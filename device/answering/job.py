@@ -21,6 +21,7 @@ class Job(NamedTuple):
         start_s: When it begins on the link's clock, if not now.
         has_link: In a stream, set once it needs the processor no more and has got the link.
         may_send_file: False once its file has been refused.
+        is_kept: Its answer may stand for later frames. So it is read exactly, and fetched as an audit would need it.
     """
 
     number: int
@@ -30,6 +31,7 @@ class Job(NamedTuple):
     start_s: float | None = None
     has_link: threading.Event | None = None
     may_send_file: bool = True
+    is_kept: bool = False
 
 
 class FileRefused(Exception):

@@ -13,7 +13,7 @@ from ...payloads.ways import File, Held, Needs
 from ...stages.preprocessing import upright_size
 from ...stages.specs import Array
 from ..planning.deployment import Deployment
-from .job import FileRefused
+from .job import FileRefused, Job
 from .processor import Span, Work
 from .resources import Resources
 from .rounds import Rounds
@@ -39,7 +39,9 @@ class LocalWork:
         held: What the device holds at the cut that it has reached.
     """
 
-    def __init__(self, resources: Resources, deployment: Deployment, given: Input, timeline: Timeline) -> None:
+    def __init__(self, resources: Resources, deployment: Deployment, job: Job, timeline: Timeline) -> None:
+        given = job.input
+        self._is_exact = job.is_kept
         self._processor = resources.processor
         self._closed = resources.closed
         self._deployment = deployment
@@ -90,7 +92,8 @@ class LocalWork:
     def _reading(self, needs: Needs, cut: int) -> Work:
         read = self.input.with_file
         if needs is Needs.DECODED:
-            read = partial(self.input.decoded, self._manifest, self._deployment.estimator.decoding)
+            decoding = self._deployment.estimator.decoding(self.input.frame is not None)
+            read = partial(self.input.decoded, self._manifest, "exact" if self._is_exact else decoding)
         return Work("preprocess_s", self._manifest, cut, read)
 
     def _running(self, held: Held, cut: int) -> Work:

@@ -15,13 +15,17 @@ from ..errors import Cancelled, ModelFailed
 
 
 class Work(NamedTuple):
-    """A piece of work on a model. `part` is a field of Parts, and the device stands at `cut` after its `stages`."""
+    """A piece of work on a model. `part` is a field of Parts, and the device stands at `cut` after its `stages`.
+
+    Work that `has_state` gives something else each time that it runs.
+    """
 
     part: str
     manifest: Manifest
     cut: int
     run: Callable[[], Any]
     stages: range = range(0)
+    has_state: bool = False
 
 
 class Span(NamedTuple):

@@ -1,15 +1,15 @@
 """A finished inference as its caller sees it."""
 
 import math
-import time
 from collections.abc import Sequence
 from operator import attrgetter
-from typing import Any
+from typing import Any, NamedTuple
 
 from ...base.errors import InputError
 from ...base.text import storable
-from ...models.answers import Score, Top1
+from ...models.answers import Kind, Score, Top1
 from ...payloads.ways import way_class_sending
+from ...policy import Reading
 from ...policy.latency import Parts
 from ...stages.specs import Array
 from ...stages.structure import Outputs
@@ -23,26 +23,47 @@ _RATE_BPS = attrgetter("rate_bps")
 _ELAPSED_S = attrgetter("elapsed_s")
 
 
-def deliver(inference: Inference, answer: Outputs, engine: str) -> tuple[Outputs, Any]:
-    """The answer as its caller wants it: as arrays, and nested as the model does. This ends the latency."""
-    kind = inference.deployment.kind
+class Fetched(NamedTuple):
+    """An answer as it came, in the form that `kind` reads, for a picture of this `size`.
+
+    `chances` are those of its best classes.
+    """
+
+    answer: Outputs
+    kind: Kind
+    size: tuple[int, int] | None
+    chances: Sequence[float]
+
+    def copied(self) -> "Fetched":
+        """One that stays as it is when a caller changes its output."""
+        return self._replace(answer=Outputs(self.answer.structure, [array.copy() for array in self.answer.arrays]))
+
+
+def deliver(fetched: Fetched, kind: Kind, engine: str) -> dict[str, Any]:
+    """The fields of a Result that hold the answer, in the form of `kind` that its caller wants."""
+    answer = fetched.answer
     try:
-        if inference.kind is not kind:  # more was fetched, for an audit
+        if fetched.kind is not kind:  # more was fetched, for an audit
             answer = kind.from_whole(answer)
-        outputs = kind.for_caller(answer, inference.input.size)
+        outputs = kind.for_caller(answer, fetched.size)
     except InputError as error:
         raise ModelFailed(str(error)) from None
-    nested = outputs.structure.build(iter(_tensors(outputs.arrays, engine)))
-    inference.timeline.latency_s = time.perf_counter() - inference.timeline.in_hand_at
-    return outputs, nested
+
+    best = kind.top1(outputs)
+    return {
+        "output": outputs.structure.build(iter(_tensors(outputs.arrays, engine))),
+        "top1": best,
+        "label": kind.label(best),
+        "score": _score(best, fetched.chances),
+        "detections": kind.detections(outputs),
+    }
 
 
 def result_of(
     inference: Inference,
     seen: Observation,
-    outputs: Outputs,
+    delivered: dict[str, Any],
     *,
-    output: Any,
     measured: Parts,
     forecast: Parts,
     reports_snr: bool,
@@ -53,16 +74,10 @@ def result_of(
     timeline = inference.timeline
     deployment = inference.deployment
     issued = deployment.issued
-    kind = deployment.kind
     readings = inference.decider.readings
     predicted = _predicted(inference)
-    best = kind.top1(outputs)
     return Result(
-        output=output,
-        top1=best,
-        label=kind.label(best),
-        score=_score(best, inference.chances),
-        detections=kind.detections(outputs),
+        **delivered,
         id=inference.id,
         input=storable(inference.input.name),
         version=deployment.offer.manifest.version,
@@ -84,7 +99,7 @@ def result_of(
         predicted=predicted,
         emulated_s=timeline.emulated_s(),
         modelled_energy_j=_energy_j(inference, seen),
-        snr_db=tuple(10 * math.log10(max(one.snr, 1e-30)) for one in readings) if reports_snr else (),
+        snr_db=tuple(map(snr_db, readings)) if reports_snr else (),
         rates_bps=tuple(map(_RATE_BPS, readings)),
         read_at_s=tuple(map(_ELAPSED_S, readings)),
         thresholds=thresholds_of(inference.decider.rule),
@@ -92,6 +107,11 @@ def result_of(
         downloaded_bytes=downloaded_bytes,
         audits_missed=audits_missed,
     )
+
+
+def snr_db(reading: Reading) -> float:
+    """Even that of an outage is finite."""
+    return 10 * math.log10(max(reading.snr, 1e-30))
 
 
 def _score(best: Top1, chances: Sequence[float]) -> Score:

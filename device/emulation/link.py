@@ -3,15 +3,19 @@
 import math
 import threading
 import time
+from collections import deque
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
 
-from ...base.tuning import Downloads
+from ...base.tuning import Downloads, Sequences
 from ...base.turns import Turns
 from ...link import Link
 from ...policy import Channel
 from ...policy.strategies import Upload
 from ...protos import edge_pb2 as pb
+from ..errors import Cancelled, EdgeUnavailable
 from ..transport.gauge import Gauge
-from ..transport.interface import Call, Reply, Request, Spread, Transport
+from ..transport.interface import Call, FrameHeard, LongCall, Reply, Request, Spread, Transport
 from .wrappers import WrappedCall, WrappedTransport, hold
 
 
@@ -39,6 +43,9 @@ class EmulatedLink(WrappedTransport):
 
     def call(self, request: Request) -> Call:
         return _EmulatedCall(self, self._inner.call(request), request)
+
+    def long_call(self) -> LongCall:
+        return _EmulatedLongCall(self, self._inner.long_call(), self._epoch)
 
     def fetch(self, request: pb.FetchRequest, link_bytes: float, cancel: threading.Event) -> bytes:
         # One chunk follows on from the last, so that the time to store it does not slow the link.
@@ -140,3 +147,49 @@ class _EmulatedCall(WrappedCall):
             return hold(now, duration_s, self._request.cancel)
         finally:
             self._emulated.downlink.give_back()
+
+
+class _EmulatedLongCall(LongCall):
+    """A thread of its own holds each request back, so that the device works on meanwhile."""
+
+    def __init__(self, emulated: EmulatedLink, inner: LongCall, epoch: float) -> None:
+        self._emulated = emulated
+        self._inner = inner
+        self._epoch = epoch
+        self._closed = threading.Event()
+        self._carrier = ThreadPoolExecutor(1, "splitwire-link")
+        self._uploads_s: deque[Future[float]] = deque()
+        self._downlink_free_at = -math.inf
+
+    def send(self, request: bytes, rank: int) -> None:
+        with suppress(RuntimeError):  # closed meanwhile
+            self._uploads_s.append(self._carrier.submit(self._carry, request, rank))
+
+    def receive(self, timeout_s: float) -> FrameHeard:
+        link = self._emulated.link
+        try:
+            upload_s = self._uploads_s.popleft().result(timeout_s)
+            heard = self._inner.receive(timeout_s)
+            began_at = max(heard.at, self._downlink_free_at)
+            self._downlink_free_at = began_at + link.download_s(len(heard.message.answer), began_at - self._epoch)
+            return_s = self._downlink_free_at + link.round_trip_s - heard.at
+            hold(heard.at, return_s, self._closed)
+        except (TimeoutError, Cancelled, IndexError):
+            raise EdgeUnavailable("The emulated link did not carry a frame in time. Give a quicker one.") from None
+        return FrameHeard(heard.message, heard.at + return_s, upload_s, heard.reply_s + return_s, upload_s + return_s)
+
+    def close(self) -> None:
+        self._closed.set()
+        self._carrier.shutdown(wait=False)
+        self._inner.close()
+
+    def _carry(self, request: bytes, rank: int) -> float:
+        self._emulated.uplink.take(rank)
+        try:
+            now = time.perf_counter()
+            passage = self._emulated.link.begin(rank, now - self._epoch)
+            upload_s = hold(now, passage.upload_s(0, 0.0, len(request) + Sequences.FRAME_BYTES), self._closed)
+        finally:
+            self._emulated.uplink.give_back()
+        self._inner.send(request, rank)
+        return upload_s

@@ -32,7 +32,7 @@ class SlowProcessor(Processor):
         worked_at = time.perf_counter()
 
         warm_s = cold_s
-        may_repeat = work.part != "preprocess_s"  # a source may be readable only once
+        may_repeat = work.part != "preprocess_s" and not work.has_state  # a source may be readable only once
         for _ in range(Slowdown.WARM_RUNS - 1 if may_repeat and cold_s < Slowdown.LONG_WORK_S else 0):
             if time.perf_counter() + warm_s / 2 > began_at + self._slowdown * warm_s or cancel.is_set():
                 break

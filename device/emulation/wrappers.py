@@ -10,7 +10,7 @@ from ...protos import edge_pb2 as pb
 from ...protos.offer import Offer
 from ...stages.manifest import Manifest
 from ..errors import Cancelled
-from ..transport.interface import Call, Reply, Request, Transport
+from ..transport.interface import Call, LongCall, Reply, Request, Transport
 
 
 class WrappedTransport(Transport):
@@ -35,6 +35,9 @@ class WrappedTransport(Transport):
 
     def call(self, request: Request) -> Call:
         return self._inner.call(request)
+
+    def long_call(self) -> LongCall:
+        return self._inner.long_call()
 
     def fetch(self, request: pb.FetchRequest, link_bytes: float, cancel: threading.Event) -> bytes:
         return self._inner.fetch(request, link_bytes, cancel)

@@ -139,11 +139,10 @@ class Estimator:
                 self._observe([self._unlearnt.popleft() for _ in range(len(self._unlearnt))])
                 self._publish()
 
-    @property
-    def decoding(self) -> Decoding:
-        """How to read a picture file now."""
+    def decoding(self, is_frame: bool) -> Decoding:
+        """How to read a picture file, or a video's frame, now."""
         if self._settings.quick_decode:
-            return "shrunk"
+            return "scaled" if is_frame else "shrunk"
         return self.first.decoding if self.caution <= Audits.MOST_CAUTION else "exact"
 
     def priced_file(self, header: Header | None) -> PricedFile | None:

@@ -74,6 +74,8 @@ class Profiler:
         decoding: Decoding = "shrunk" if settings.quick_decode else offer.decoding
         first = replace(first, files=self._file_costs(offer, first, examples, decoding))
         if others := [one for one in examples if first.files is None or _header(one) is None]:
+            if settings.quick_decode and others[0].frame is not None:
+                decoding = "scaled"
             first = replace(first, read_s={**first.read_s, Needs.DECODED: self._decoding_s(manifest, others, decoding)})
         return first
 

@@ -144,6 +144,27 @@ class EdgeClient:
         except (grpc.RpcError, ValueError) as error:
             raise self._failure(error) from None
 
+    def follow(
+        self, requests: Iterator[bytes], started: Callable[[Callable[[], object]], None]
+    ) -> Iterator[pb.FrameReply]:
+        """The replies to a camera's serialised FrameRequests. There is no deadline. `started` gets a way to end it."""
+        channel: Any = self._channel
+        try:
+            method = channel.stream_stream("/splitwire.v1.Edge/Follow", None, pb.FrameReply.FromString)
+            call = method(requests, metadata=self._metadata)
+            started(call.cancel)
+            yield from call
+        except (grpc.RpcError, ValueError) as error:
+            raise self._failure(error) from None
+
+    def timed_out(self) -> EdgeUnavailable:
+        """Note that the edge did not answer in time, and give the error for that."""
+        self._lose()
+        self._reopen()  # the connection may be half-open, and would swallow the retry too
+        return EdgeUnavailable(
+            f"The edge at {self.address} did not answer in time. Check that it runs, and the network."
+        )
+
     def probe(self, size_bytes: int) -> float:
         """The time for `size_bytes` to reach the edge and be acknowledged."""
         # It may queue behind an upload, and missing a short deadline would reopen the connection under that upload.
@@ -226,14 +247,13 @@ class EdgeClient:
             return EdgeUnavailable(f"The connection to {self.address} was closed. Try again.")
         code = error.code()
         detail = "".join(filter(str.isprintable, (error.details() or "")[:600]))
-        if code in (_Code.UNAVAILABLE, _Code.DEADLINE_EXCEEDED):
-            self.reachable = False
-            if self._resolving.acquire(blocking=False):  # on a thread, since a name that is gone takes seconds
-                threading.Thread(target=self._follow_name, name="splitwire-resolver", daemon=True).start()
-            if code == _Code.DEADLINE_EXCEEDED:
-                self._reopen()  # the connection may be half-open, and would swallow the retry too
-            cause = "did not answer in time" if code == _Code.DEADLINE_EXCEEDED else f"is unavailable ({detail})"
-            return EdgeUnavailable(f"The edge at {self.address} {cause}. Check that it runs, and the network.")
+        if code == _Code.DEADLINE_EXCEEDED:
+            return self.timed_out()
+        if code == _Code.UNAVAILABLE:
+            self._lose()
+            return EdgeUnavailable(
+                f"The edge at {self.address} is unavailable ({detail}). Check that it runs, and the network."
+            )
         if code == _Code.INVALID_ARGUMENT and FAILED_ON_INPUT in detail:
             return ModelFailed(detail)
         message = f"The edge at {self.address} refused ({code.name}): {detail}"
@@ -243,6 +263,11 @@ class EdgeClient:
             return EdgeRefused(f"{self.address} is a gRPC server but not a splitwire edge. Check --edge.")
         # A file goes missing when the edge gets another calibration.
         return VersionGone(message) if code in (_Code.FAILED_PRECONDITION, _Code.NOT_FOUND) else EdgeRefused(message)
+
+    def _lose(self) -> None:
+        self.reachable = False
+        if self._resolving.acquire(blocking=False):  # on a thread, since a name that is gone takes seconds
+            threading.Thread(target=self._follow_name, name="splitwire-resolver", daemon=True).start()
 
     def _follow_name(self) -> None:
         """The edge may have come back at another address."""

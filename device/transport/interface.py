@@ -156,6 +156,37 @@ class Call(ABC):
         """Give the upload up, and say what it has cost in bytes and in time on the link."""
 
 
+class FrameHeard(NamedTuple):
+    """The reply to a frame, and when it came on the `perf_counter`.
+
+    Attributes:
+        upload_s: The request's own time on the link, without its wait behind those before it.
+        reply_s: The round trip, and the reply's way back.
+    """
+
+    message: pb.FrameReply
+    at: float
+    upload_s: float
+    reply_s: float
+    emulated_s: float = 0.0
+
+
+class LongCall(ABC):
+    """One camera's call. Requests need not wait for the replies to those before, which come in order."""
+
+    @abstractmethod
+    def send(self, request: bytes, rank: int) -> None:
+        """Hand on a serialised FrameRequest. A failure shows in `receive`."""
+
+    @abstractmethod
+    def receive(self, timeout_s: float) -> FrameHeard:
+        """The next reply. After an EdgeError the call is of no more use."""
+
+    @abstractmethod
+    def close(self) -> None:
+        """End it. Any thread may."""
+
+
 class Transport(ABC):
     """The real network is one transport, and others wrap it."""
 
@@ -180,6 +211,10 @@ class Transport(ABC):
     @abstractmethod
     def call(self, request: Request) -> Call:
         """A call that has not begun."""
+
+    @abstractmethod
+    def long_call(self) -> LongCall:
+        """A call for a camera's frames."""
 
     @abstractmethod
     def fetch(self, request: pb.FetchRequest, link_bytes: float, cancel: threading.Event) -> bytes:

@@ -14,7 +14,8 @@ from ...protos.details import EDGE_FAILED
 from ...protos.tensors import Received
 from ..errors import Cancelled, EdgeError, EdgeUnavailable, ModelFailed, Overdue, VersionGone
 from .client import EdgeClient
-from .interface import Call, Reply, Request, Spread
+from .interface import Call, LongCall, Reply, Request, Spread
+from .long_call import MeasuredLongCall
 from .plain import PlainCall, PlainTransport
 from .uplink import Jam, Uplink, distorts
 
@@ -46,6 +47,9 @@ class MeasuredTransport(PlainTransport):
 
     def call(self, request: Request) -> Call:
         return _MeasuredCall(self, request)
+
+    def long_call(self) -> LongCall:
+        return MeasuredLongCall(self.client, self.link, self.uplink)
 
     def fetch(self, request: pb.FetchRequest, link_bytes: float, cancel: threading.Event) -> bytes:
         began_at = time.perf_counter()

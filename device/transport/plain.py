@@ -10,7 +10,8 @@ from ...protos import edge_pb2 as pb
 from ...protos.tensors import Received, serialise
 from ..errors import Cancelled, EdgeError, EdgeUnavailable
 from .client import EdgeClient
-from .interface import Call, CallTimes, Reply, Request, Transport
+from .interface import Call, CallTimes, LongCall, Reply, Request, Transport
+from .long_call import PlainLongCall
 
 
 class PlainTransport(Transport):
@@ -21,6 +22,9 @@ class PlainTransport(Transport):
 
     def call(self, request: Request) -> Call:
         return PlainCall(self.client, request)
+
+    def long_call(self) -> LongCall:
+        return PlainLongCall(self.client)
 
     def fetch(self, request: pb.FetchRequest, link_bytes: float, cancel: threading.Event) -> bytes:
         chunk = self.client.fetch(request)

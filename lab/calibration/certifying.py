@@ -54,7 +54,8 @@ def divide(weights: Sequence[float]) -> tuple[list[int], list[int]]:
 class Test:
     """A test of `budget` on `count` inputs that nothing was fitted on.
 
-    A `binary` loss is always 0 or 1. `weight` is the mean weight of the inputs' true answers.
+    A `binary` loss is always 0 or 1. `weight` is the mean weight of the inputs' true answers. Inputs that are
+    not `independent`, as a video's neighbouring frames, certify nothing.
     """
 
     __test__ = False  # or pytest would collect it
@@ -63,6 +64,7 @@ class Test:
     count: int
     binary: bool
     weight: float = 1.0
+    independent: bool = True
 
     @property
     def allowance(self) -> float:
@@ -78,7 +80,7 @@ class Test:
     @property
     def certifies(self) -> bool:
         """Whether there are inputs enough. Otherwise a choice passes if it loses half the allowance at most."""
-        return self.count >= self.least_count
+        return self.independent and self.count >= self.least_count
 
     @property
     def needed_count(self) -> int:

@@ -13,6 +13,7 @@ from .ladders import Shifts, Ties, Tried, afresh
 from .trials import Trials
 
 _MEASURED_INPUTS = 16
+_EXACTLY_MEASURED_INPUTS = 5
 _TRIED_INPUTS = 64
 _TRIED_LEVEL = 10  # about a bit and a half for each value, where shifts are in proportion to the step
 _LAST_ROUND_SHARE = 0.03  # of the aim. Few inputs come so far, so a fine end costs next to nothing
@@ -32,7 +33,9 @@ class Chooser:
 
     def measured(self, way: Way, agreement: float, adds: bool = False) -> Way:
         """One round with its cost."""
-        return replace(self.trials.measured(way, self.choosing[:_MEASURED_INPUTS], adds), agreement=agreement)
+        is_exact_feature = way.is_exact and way.cut > 0  # which is large, and much the same for every input
+        some = self.choosing[: _EXACTLY_MEASURED_INPUTS if is_exact_feature else _MEASURED_INPUTS]
+        return replace(self.trials.measured(way, some, adds), agreement=agreement)
 
     def one_round(self, family: Sequence[Way], fall_backs: int) -> list[Way]:
         """The boldest way of a family that holds, if any. The test begins `fall_backs` ways before it."""

@@ -3,12 +3,15 @@
 import base64
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from ...base.errors import InputError
 from ...models.answers import Values, kind_judging
 from ...models.inputs import Input
+from ...models.inputs.videos.spreading import Recordings
 from ...payloads.calibration import METHOD, Calibration, Promise
 from ...payloads.codecs import needs_basis
 from ...payloads.codecs.basis import Basis
@@ -24,6 +27,7 @@ from ...stages.structure import Outputs
 from .certifying import Loss, Test, divide, lost_share
 from .choosing import Chooser
 from .fitting import fit_cuts, worth_fitting
+from .footage import Frames
 from .ladders import Ties
 from .reading import decodings_to_test, read_again
 from .trials import Standard, Trials, Truth
@@ -41,18 +45,25 @@ Progress = Callable[[str, int, int], None]  # what is being done, and how much o
 def calibrate(
     model: SplitModel,
     engine: Engine,
-    inputs: Sequence[Input],
+    inputs: Sequence[Input] | Frames,
     budget: float,
     *,
     metric: str | None = None,
     exact_weights: bool = False,
+    every_cut: bool = False,
     progress: Progress = lambda *_: None,
 ) -> Calibration:
-    """Fit and choose on a few of the decoded `inputs`, and offer only what passes the test on the rest."""
+    """Fit and choose on a few of the decoded `inputs`, and offer only what passes the test on the rest.
+
+    A coded frame is several times smaller than any cut's tensors, so for video only `every_cut` codes those.
+    """
     manifest = model.manifest
     search = Search(model, engine, inputs, budget, metric, progress)
     read_floor = 1.0 if exact_weights else search.read_quickly()
-    floors = None if exact_weights else search.round_weights()
+    is_video = isinstance(inputs, Frames)
+    floors = None if exact_weights or is_video else search.round_weights()  # a stream's audits need exact ones
+    if is_video and not every_cut:
+        search.lossy_cuts = search.lossy_cuts[:1] if 0 in search.lossy_cuts else []
     bases = search.fit_bases()
     chooser = search.chooser()
 
@@ -69,7 +80,7 @@ def calibrate(
 
     cuts, ladders, other_ways = stored(ways, len(manifest.cuts))
     fitted = sorted({way.cut for way in ways if needs_basis(way.codec)})
-    return Calibration(
+    calibration = Calibration(
         model=manifest.name,
         version=manifest.version,
         engine=engine.name,
@@ -90,6 +101,11 @@ def calibrate(
         other_ways=other_ways,
         decoding=search.decoding,
     )
+    if isinstance(inputs, Frames):
+        calibration = replace(calibration, video_s=inputs.recordings.duration_s)
+        if inputs.scaled is not None and budget < 1:
+            calibration = search.with_sequences(calibration, inputs.recordings)
+    return calibration
 
 
 class Search:
@@ -105,12 +121,18 @@ class Search:
         self,
         model: SplitModel,
         engine: Engine,
-        inputs: Sequence[Input],
+        inputs: Sequence[Input] | Frames,
         budget: float,
         metric: str | None = None,
         progress: Progress = lambda *_: None,
     ) -> None:
         manifest = model.manifest
+        self._scaled = None
+        are_independent = True
+        if isinstance(inputs, Frames):
+            self._scaled = inputs.scaled
+            are_independent = inputs.are_apart
+            inputs = inputs.exact
         if len(inputs) < LEAST_INPUTS:
             raise InputError(
                 f"Only {len(inputs)} different inputs could be read. Give at least {LEAST_INPUTS}; 400 is better."
@@ -139,7 +161,8 @@ class Search:
         self._standard = Standard(judge, truths, self.promise.spreads, float(weights.max()))
         self.boxed_count = int(np.count_nonzero(weights[self._held_out])) if judge.metric == "boxes" else 0
         mean_weight = float(weights[self._held_out].mean() / weights.max())
-        self.test = Test(budget, len(self._held_out), judge.is_all_or_nothing(compared[0]), mean_weight)
+        is_binary = judge.is_all_or_nothing(compared[0])
+        self.test = Test(budget, len(self._held_out), is_binary, mean_weight, are_independent)
 
         leads = [truth.leads[..., 0].ravel() for truth in truths if truth.leads is not None]
         self.leads = np.array(leads) if leads else None
@@ -161,7 +184,7 @@ class Search:
         return Chooser(trials, self.test, self._choosing, self._held_out, self._ties, self._alone_losses)
 
     def read_quickly(self) -> float:
-        """Take the quickest reading of picture files that passes, and give its agreement. All later trials use it.
+        """Take the quickest reading that passes, and give its agreement. All later trials use it.
 
         They are tested from the least loss to the most, up to the first failure, which risks no more than one test.
         """
@@ -169,13 +192,13 @@ class Search:
         exact = self._inputs
         agreement = 1.0
         way = Picture(0, "raw")
-        decodings = decodings_to_test(exact, manifest) if self.promise.budget < 1 else []
-        for place, decoding in enumerate(decodings):
+        decodings: list[Decoding] = ["scaled"] if self._scaled else decodings_to_test(exact, manifest)
+        for place, decoding in enumerate(decodings if self.promise.budget < 1 else []):
             self._progress("Trying quicker reading", place, len(decodings))
-            inputs = [read_again(given, manifest, decoding) for given in exact]
+            inputs = self._scaled or [read_again(given, manifest, decoding) for given in exact]
             trials = Trials(inputs, self._device, self._finish, self._standard)
             # The first step of shrinking saves more time than any codec, so it may take the whole budget.
-            is_affordable = decoding == "gently shrunk" or self._is_slight(trials, way)
+            is_affordable = decoding in ("gently shrunk", "scaled") or self._is_slight(trials, way)
             if not (is_affordable and self.test.passes(trials.losses(way, self._held_out))):
                 break
             self.decoding = decoding
@@ -219,13 +242,30 @@ class Search:
     def fit_bases(self) -> dict[int, bytes]:
         """The basis of each cut that can have one."""
         manifest = self._model.manifest
-        self._progress("Fitting bases", 0, 1)
         cuts = [cut for cut in self.lossy_cuts if cut and worth_fitting(manifest.cuts[cut])]
+        if not cuts:
+            return {}
+        self._progress("Fitting bases", 0, 1)
         inputs = (self._inputs[index].model_input(manifest) for index in self._choosing[:_FITTED_INPUTS])
         runner = TorchEngine(None, "cpu").serve(self._model.headless)
         # No gradient passes through a tail or a head, so there a basis serves the stages' own output.
         judge = Values(manifest) if manifest.tail or manifest.head else self._standard.judge
         return fit_cuts(runner, cuts, inputs, judge)
+
+    def with_sequences(self, calibration: Calibration, recordings: Recordings) -> Calibration:
+        """Add what a stream of such frames may do."""
+        from .sequences import SequenceSearch
+        from .stretches import Stretches
+
+        judge, _, spreads, _ = self._standard
+        stretches = Stretches(recordings, partial(self._finish, 0), judge, spreads, self._progress)
+        search = SequenceSearch(stretches, calibration.budget)
+        return replace(
+            calibration,
+            sequences=tuple(search.settings()),
+            certified=calibration.certified and search.test.certifies,
+            needed_video_s=search.needed_s,
+        )
 
     def _is_slight(self, trials: Trials, way: Way) -> bool:
         """Whether a loss that every way will bear leaves the codecs enough of the budget."""

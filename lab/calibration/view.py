@@ -1,19 +1,24 @@
 """A calibration as a table, with what its sample can promise."""
 
+import math
+
 from rich.console import Console
 from rich.table import Table
 
 from ...models.answers import kind_judging
 from ...payloads.calibration import Calibration
 from ...payloads.delivery import stage_files
+from ...payloads.sequences.terms import SequenceSetting
 from ...payloads.ways import Way, usual_way_class
 from ...stages.model import SplitModel
 from ..show.plan_view import size_text
+from .footage import STRETCH_S
 
 _DECODINGS = {
     "cropped": "resize only the part of a picture file that the model sees",
     "gently shrunk": "shrink large JPEG files somewhat while decoding them",
     "shrunk": "shrink large JPEG files while decoding them",
+    "scaled": "convert and resize a video's frames in one step",
 }
 
 
@@ -28,6 +33,13 @@ def verdict(calibration: Calibration) -> str:
         return (
             f"Certified: each choice keeps at least {budget} agreement at 95% confidence, by an exact test on {count} "
             f"inputs that nothing was fitted on{boxed}. That holds for inputs like these."
+        )
+    if calibration.video_s:
+        minutes = math.ceil(max(calibration.needed_count * STRETCH_S, calibration.needed_video_s) / 60)
+        return (
+            f"The budget is not certified: {calibration.video_s:.0f} s of video cannot show {budget} at 95% "
+            f"confidence, so the choices lean safe. That takes at least {minutes} minutes like these, and --max-inputs "
+            f"{calibration.needed_count} or more."
         )
     if 0 < calibration.boxed_count < count:
         return (
@@ -73,6 +85,23 @@ def show_calibration(console: Console, calibration: Calibration, model: SplitMod
     console.print(f"Weights travel as {calibration.weights}: {size_text(sent_bytes)} of {size_text(whole_bytes)}.")
     if calibration.decoding != "exact":
         console.print(f"Devices {_DECODINGS[calibration.decoding]}. Every agreement above includes that.")
+    for setting in calibration.sequences:
+        console.print(_sequence_text(setting), soft_wrap=True)
+    if calibration.needed_video_s and not calibration.sequences:
+        console.print("Neither reusing answers nor coding frames as video kept the budget.")
+
+
+def _sequence_text(setting: SequenceSetting) -> str:
+    steps = []
+    if setting.threshold:
+        steps.append(
+            f"reuse the last answer for {1 - setting.run_share:.0%} of its frames (threshold {setting.threshold})"
+        )
+    if setting.crf is not None:
+        steps.append(
+            f"send video at CRF {setting.crf}, in {setting.run_share * setting.size_bytes / 1e3:.2f} kB a frame"
+        )
+    return f"A stream may {' and '.join(steps)}: {setting.agreement:.1%} agreement."
 
 
 def _name(way: Way) -> str:

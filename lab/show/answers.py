@@ -37,6 +37,7 @@ class Answers:
         self._device = device
         self._folder = folder
         self._min_score = min_score
+        self._given_names: set[str] = set()
 
     def summary(self, result: Result) -> str:
         """The classes, the boxes, the mask's largest parts, or else the outputs' shapes."""
@@ -61,11 +62,23 @@ class Answers:
             write_atomic(folder / f"{name}.png", file.getvalue())
 
     def free_name(self, source: str) -> str:
-        """A name like the source's that no saved file has."""
+        """A name like the source's that no saved file has, and no video that is under way."""
         folder = self._folder or Path()
         stem = re.sub(r'[\x00-\x1f:*?"<>|\ud800-\udfff]', "_", Path(source).stem)[:60]
         names = (stem if number == 1 else f"{stem}-{number}" for number in itertools.count(1))
-        return next(one for one in names if not any((folder / f"{one}.{suffix}").exists() for suffix in _SUFFIXES))
+        return next(
+            name
+            for name in names
+            if name not in self._given_names and not any((folder / f"{name}.{suffix}").exists() for suffix in _SUFFIXES)
+        )
+
+    def video_path(self, source: str) -> Path | None:
+        """Where to save a video, if anywhere. Its file appears only with its first frame."""
+        if self._folder is None:
+            return None
+        name = self.free_name(source)
+        self._given_names.add(name)
+        return self._folder / f"{name}.mp4"
 
     def on_frame(self, result: Result, picture: Image.Image) -> Image.Image:
         """A video's frame with its boxes or its mask drawn on it, or else the answer in words."""

@@ -124,8 +124,6 @@ def matched_boxes(boxes: Array, others: Array) -> Agreement:
 
     A box that both sides are sure of weighs 1, so a frame without any weighs nothing.
     """
-    from scipy.optimize import linear_sum_assignment
-
     boxes = boxes[boxes[:, 4] >= _PRESENT]
     others = others[others[:, 4] >= _PRESENT]
     total = np.count_nonzero(boxes[:, 4] >= _SURE) + np.count_nonzero(others[:, 4] >= _SURE)
@@ -137,5 +135,16 @@ def matched_boxes(boxes: Array, others: Array) -> Agreement:
     areas = (one[..., 2:4] - one[..., :2]).prod(-1) + (other[..., 2:4] - other[..., :2]).prod(-1)
     fits = (shared >= _LEAST_OVERLAP * (areas - shared)) & (one[..., 5] == other[..., 5])
     sure_counts = np.where(fits, (one[..., 4] >= _SURE).astype(int) + (other[..., 4] >= _SURE), 0)
-    matched = sure_counts[linear_sum_assignment(sure_counts, maximize=True)].sum()
-    return Agreement(float(matched / total), float(total / 2))
+    return Agreement(float(_best_pairing(sure_counts) / total), float(total / 2))
+
+
+def _best_pairing(gains: Array) -> int:
+    """The most that rows and columns gain in pairs. Mostly each row can have its best, and SciPy is slow to import."""
+    rows = gains[gains.any(1)]
+    if not rows.size:
+        return 0
+    if len(set(rows.argmax(1).tolist())) == len(rows):
+        return int(rows.max(1).sum())
+    from scipy.optimize import linear_sum_assignment
+
+    return int(rows[linear_sum_assignment(rows, maximize=True)].sum())

@@ -92,4 +92,9 @@ def _copy_of(item: Any, manifest: Manifest, channels: str) -> Input:
 
 def _joined(window: Iterable[Input]) -> Input:
     frames = list(window)
-    return replace(frames[-1], read=lambda: [frame.read() for frame in frames])
+
+    def take() -> None:
+        for frame in frames:
+            frame.when_taken()
+
+    return replace(frames[-1], read=lambda: [frame.read() for frame in frames], frame=None, coded=None, when_taken=take)

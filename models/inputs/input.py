@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from PIL import Image
@@ -14,6 +14,7 @@ from PIL import Image
 from ...base.errors import InputError
 from ...base.lazy import changed
 from ...base.stored import PathLike, read_bytes
+from ...base.tuning import Streams
 from ...stages.made_up import made_up_pixels, made_up_tensors
 from ...stages.manifest import Manifest
 from ...stages.picture_files import Shrinking, open_frames, open_image
@@ -21,6 +22,14 @@ from ...stages.preprocessing import SHRINKING_MARGINS, Decoding, check_not_empty
 from ...stages.specs import Array, check_arrays
 from .arrays import arrays_in_file, as_stack, refuse_stack, tensors_for
 from .pictures import PICTURES, from_array, is_picture, pictures_in, pixels_for, preprocessing_of
+from .signatures import begins_as_video, head_of
+
+if TYPE_CHECKING:
+    from .videos.coded import Coded
+    from .videos.shown import ShownFrame
+
+_IS_VIDEO = "This is a video. Give it to Device.stream or `splitwire device`, which answer each frame."
+_LARGE_BYTES = 16 << 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,10 +40,13 @@ class Input:
         name: What its result and its errors call it. Without one, it is named for what it turns out to be.
         path: Its file, if it was given as one.
         read: Gives a picture, a list of them, or tensors. A frame that is dropped is thus never converted.
+        frame: Gives a video's frame before it is made a picture.
+        coded: That frame's own packets, if its read keeps them. It is then decoded only when `frame` is called.
+        when_taken: Called once a stream has chosen to answer it.
         channels: The order of the colours in the arrays that `read` gives.
         file: The bytes of its file, once they are read.
         pixels: A picture, once it is decoded: resized, 8 bits a value.
-        decoding: How those pixels were got from its file.
+        decoding: How those pixels were got from its file or its frame.
         size: That picture's own width and height, upright.
         arrays: Anything else, once it is decoded: the tensors at cut 0.
         number: Its place in a stream, from 0. Dropped and damaged frames count.
@@ -58,6 +70,9 @@ class Input:
     skipped: int = 0
     channels: str = "rgb"
     follows_break: bool = False
+    frame: "Callable[[], ShownFrame] | None" = field(default=None, repr=False)
+    coded: "Coded | None" = field(default=None, repr=False)
+    when_taken: Callable[[], object] = field(default=lambda: None, repr=False)
 
     @classmethod
     def of(cls, source: Any, channels: str = "rgb") -> "Input":
@@ -74,10 +89,21 @@ class Input:
         return cls(read=lambda: source, channels=channels)
 
     @classmethod
+    def of_frame(
+        cls, frame: "Callable[[], ShownFrame]", timestamp_s: float, arrived_at: float, coded: "Coded | None" = None
+    ) -> "Input":
+        """The input for a video's frame."""
+        return cls(
+            read=lambda: frame().picture(), frame=frame, coded=coded, timestamp_s=timestamp_s, arrived_at=arrived_at
+        )
+
+    @classmethod
     def copy_of(cls, source: Any, manifest: Manifest, channels: str = "rgb") -> "Input":
         """The same, but one that stays as it is when the caller's memory changes."""
         if isinstance(source, Input | str | os.PathLike | bytes | bytearray | memoryview):
             return cls.of(source)
+        if manifest.preprocessing and isinstance(source, np.ndarray) and is_picture(source):
+            return cls.of(source.copy(), channels)
         if pictures := pictures_in(source, manifest, channels):
             return cls.of([picture.copy() for picture in pictures])
         return cls("tensor", arrays=[array.copy(order="K") for array in _tensors_in(source, manifest)])
@@ -90,19 +116,19 @@ class Input:
             return cls(name, pixels=made_up_pixels(manifest.preprocessing, seed))
         return cls(name, arrays=made_up_tensors(manifest, seed))
 
-    def fetched(self) -> "Input":
-        """This input with `read` done now, as a stream does with each frame that it does not drop."""
-        source = self.read()
-        return changed(self, read=lambda: source)
+    @property
+    def time_s(self) -> float:
+        """Its time in a stream, at the usual rate if its source states none."""
+        return (self.number or 0) / Streams.USUAL_FRAME_RATE if self.timestamp_s is None else self.timestamp_s
 
     def with_file(self) -> "Input":
         """This input with its file's bytes, if it has a file. Nothing is decoded."""
         if self.path is None or self.file is not None:
             return self
-        return changed(self, file=read_bytes(self.path))
+        return changed(self, file=_read_unless_video(self.path))
 
     def decoded(self, manifest: Manifest, decoding: Decoding = "exact") -> "Input":
-        """This input with its `pixels` or its `arrays`, unless it has them. `decoding` applies to files alone."""
+        """This input with its `pixels` or its `arrays`, unless it has them. `decoding` is for files and frames."""
         if self.arrays is not None:
             return self
         # It may have been decoded for another version of the model, whose pictures have another size.
@@ -117,6 +143,10 @@ class Input:
             except InputError as error:
                 raise InputError(f"{self.name}: {error}") from None
 
+        if self.frame is not None and decoding == "scaled" and manifest.preprocessing:
+            scaled = self._from_memory([self.frame().scaled(manifest.preprocessing)], manifest)
+            return changed(scaled, decoding=decoding)
+
         source = self.read()
         if self.name and isinstance(source, np.ndarray):  # a part of a file
             return self._from_arrays({"arr_0": source}, manifest)
@@ -125,8 +155,8 @@ class Input:
         return changed(self, name=self.name or "tensor", arrays=_tensors_in(source, manifest))
 
     def decoded_again(self, manifest: Manifest, decoding: Decoding) -> "Input":
-        """The same, but read from its file once more if that was decoded otherwise."""
-        if self.decoding == decoding or (self.file is None and self.path is None):
+        """The same, but read from its file or its frame once more if that was decoded otherwise."""
+        if self.decoding == decoding or (self.file is None and self.path is None and self.frame is None):
             return self.decoded(manifest, decoding)
         return changed(self, pixels=None).decoded(manifest, decoding)
 
@@ -144,6 +174,23 @@ class Input:
             return self
         return Input(self.name, arrays=[array.copy() for array in self.arrays])
 
+    def as_frame(self, manifest: Manifest) -> "ShownFrame | None":
+        """A video's frame, or one picture in memory as if it were one. None for any other input. It needs PyAV."""
+        if self.frame is not None:
+            return self.frame()
+        if self.path is not None or any(part is not None for part in (self.file, self.pixels, self.arrays)):
+            return None
+        from .videos.shown import ShownFrame
+
+        source = self.read()
+        if isinstance(source, np.ndarray) and source.dtype == np.uint8 and source.shape[2:] == (3,) and source.size:
+            return ShownFrame.of_array(source, self.channels[:3])
+        pictures = pictures_in(source, manifest, self.channels)
+        if len(pictures) != 1:
+            return None
+        check_not_empty(pictures[0])
+        return ShownFrame.of_array(np.asarray(upright(pictures[0]).convert("RGB")), "rgb")
+
     def picture(self) -> Image.Image | None:
         """The picture to draw its answer on, or None if it is tensors."""
         if self.path is not None or self.file is not None:
@@ -153,15 +200,17 @@ class Input:
             return None
         source = self.read() if self.pixels is None else self.pixels
         if isinstance(source, np.ndarray) and is_picture(source):
-            return upright(from_array(source, "rgb")).convert("RGB")
+            return upright(from_array(source, self.channels if self.pixels is None else "rgb")).convert("RGB")
         return None
 
     def _from_file(self, file: bytes, manifest: Manifest, decoding: Decoding) -> "Input":
+        if begins_as_video(file):
+            raise InputError(_IS_VIDEO)
         if (arrays := arrays_in_file(self.name, file)) is not None:
             return changed(self._from_arrays(arrays, manifest), path=None, file=None)
         preprocessing = manifest.preprocessing
         count = preprocessing.picture_count if preprocessing else 1
-        if count > 1:  # its file is not kept, so nothing could read it again exactly
+        if count > 1 or decoding == "scaled":  # a clip's file is not kept, so nothing could read it again exactly
             decoding = "exact"
         margin = SHRINKING_MARGINS.get(decoding)
         shrinking = Shrinking(preprocessing, margin) if preprocessing and margin else None
@@ -188,6 +237,14 @@ class Input:
         pictures = list(map(upright, pictures))
         pixels = pixels_for(manifest, pictures)
         return changed(self, name=self.name or "image", pixels=pixels, size=source_size(pictures[0]))
+
+
+def _read_unless_video(path: PathLike) -> bytes:
+    """A video may be larger than the memory."""
+    with suppress(OSError):
+        if os.path.getsize(path) > _LARGE_BYTES and begins_as_video(head_of(path)):
+            raise InputError(f"{path}: {_IS_VIDEO}")
+    return read_bytes(path)
 
 
 def _tensors_in(source: Any, manifest: Manifest) -> list[Array]:

@@ -79,11 +79,11 @@ class MixRule(RacingRule):
 
     def patience_s(self, readings: Sequence[Reading]) -> float:
         """How long to wait for a reply before running on."""
-        return Streams.PATIENCE * self._mix(readings).latency_s
+        return Streams.PATIENCE * self.mix_at(readings[0].rate_bps).latency_s
 
     def should_send(self, cut: int, readings: Sequence[Reading]) -> bool:
         """Whether this frame has reached its cut."""
-        mix = self._mix(readings)
+        mix = self.mix_at(readings[0].rate_bps)
         return cut >= (mix.early if self.draw < mix.early_share else mix.late)
 
     def should_continue(self, cut: int, readings: Sequence[Reading], upload: Upload) -> bool:
@@ -94,8 +94,9 @@ class MixRule(RacingRule):
         """Whether it has."""
         return cut == self.rescue
 
-    def _mix(self, readings: Sequence[Reading]) -> Mix:
-        return self.mixes[bisect.bisect_right(self.edges_bps, readings[0].rate_bps)]
+    def mix_at(self, rate_bps: float) -> Mix:
+        """The mix for this rate."""
+        return self.mixes[bisect.bisect_right(self.edges_bps, rate_bps)]
 
 
 class Throughput(Policy):

@@ -6,10 +6,22 @@ import sys
 import av
 import pytest
 import torch
+from PIL import Image
 from runtime_cases import free_address
-from video_cases import PASSWORD, needs_rtsp, reader, rtsp_server, write_video
+from video_cases import (
+    PASSWORD,
+    STEP,
+    grey_frame,
+    mjpeg_reply,
+    needs_rtsp,
+    reader,
+    rtsp_server,
+    web_camera,
+    write_video,
+)
 
 from splitwire.edge import EdgeServer
+from splitwire.models import Preprocessing
 
 
 @pytest.fixture(scope="module")
@@ -61,3 +73,50 @@ def test_ctrl_c_ends_a_camera_with_a_summary_and_a_playable_video_and_no_passwor
     assert device.returncode == 130 and "frames answered" in errors and "Traceback" not in errors
     assert len(frames_in(tmp_path / "camera.mp4")) >= 9
     assert PASSWORD not in "".join([*lines, rest, errors, (tmp_path / "log").read_text()])
+
+
+def test_cameras_run_side_by_side_and_outlive_one_that_fails(splitwire, at, tmp_path):
+    connections = []
+
+    def reply(path):
+        connections.append(path)
+        if path == "/broken":
+            return mjpeg_reply(range(40, 43), 0.05) if connections.count(path) == 1 else []
+        size, number = {"/cam?channel=1": ((96, 64), 10), "/cam?channel=2": ((64, 48), 20)}[path]
+        return mjpeg_reply([number] * 999, 0.05, size)
+
+    with web_camera(reply) as url:
+        urls = [f"{url}/cam?channel=1", f"{url}/broken", f"{url}/cam?channel=2"]
+        options = ("--count", 40, "--timeout", 0.5, "--json", "--save", "out", "--log", "run.jsonl")
+        done = splitwire("device", *urls, *at, *options, ok=False)
+    lines = [json.loads(line) for line in done.stdout.splitlines()]
+    for name, file, number in (("cam", "cam", 10), ("cam (2)", "cam (2)", 20)):
+        own = [line for line in lines if line["input"] == f"{url}/{name}"]
+        assert {line["top1"] for line in own} == {number} and own[-1]["frame"] == 39
+        assert f"/{name}: {len(own)} frames answered" in done.stderr
+        assert len(frames_in(tmp_path / "out" / f"{file}.mp4")) == len(own)
+    order = [line["top1"] for line in lines if line["top1"] < 40]
+    assert order != sorted(order) and f"Error: Lost {url}/broken" in done.stderr
+
+    stream = json.loads(splitwire("report", "run.jsonl", "--json").stdout)["stream"]
+    assert (stream["answered"], stream["answered"] + stream["dropped"]) == (len(lines), 83)
+
+
+def test_a_clip_model_gets_windows_from_a_folder_of_frames(splitwire, tmp_path):
+    class Last(torch.nn.Module):
+        preprocessing = Preprocessing(16, 16, (0, 0, 0), (1, 1, 1), layout="clip", frames=4)
+
+        def forward(self, clip):
+            return -(clip[:, :, -1, 8:, 8:].mean() * 255 / STEP - torch.arange(20.0)[None]).abs()
+
+    (tmp_path / "frames").mkdir()
+    for number in range(12):
+        Image.fromarray(grey_frame(number)).save(tmp_path / "frames" / f"{number + 1}.png")
+    with EdgeServer(Last(), torch.zeros(1, 3, 4, 16, 16)) as edge:
+        done = splitwire("device", "frames", "--edge", edge.address, "--engine", "onnx", "--json")
+    assert [json.loads(line)["top1"] for line in done.stdout.splitlines()] == [3, 7, 11]
+
+
+def test_forecast_takes_a_video(splitwire, at, tmp_path):
+    done = splitwire("forecast", write_video(tmp_path / "clip.mp4"), *at, "--seconds", 0.3, "--json")
+    assert json.loads(done.stdout)["choices"]

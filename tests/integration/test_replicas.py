@@ -10,15 +10,18 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 
+import numpy as np
 import psutil
 import pytest
 import runtime_cases
 import torch
+from camera_cases import EXAMPLE, Blocks, answer_of, passing, prefer
 from conftest import ROOT
 from runtime_cases import STAGES, free_address, small_input, small_model, status, until
 from safetensors.torch import save_file
+from video_cases import write_video
 
-from splitwire.device import Device, EdgeError, Security
+from splitwire.device import Device, EdgeError, Security, Video
 from splitwire.edge import EdgeServer
 from splitwire.lab.edge_process import EdgeProcess
 
@@ -186,3 +189,19 @@ def test_replicas_on_different_versions_lose_and_mix_nothing(tmp_path):
         assert all(sum(status(edge.address).cut_counts) > 0 for edge in edges)
         edges[1].publish(models[new])
         until(lambda: version_of(0) == new)
+
+
+@needs_nginx
+def test_a_camera_stays_with_one_edge_behind_nginx_until_that_stops(tmp_path, monkeypatch):
+    prefer(monkeypatch, lambda: "packets")
+    model = Blocks()
+    path = write_video(tmp_path / "clip.mp4", passing(60))
+    pictures = [frame.read() for frame in Video(path)]
+    with ExitStack() as stack:
+        edges = [stack.enter_context(EdgeServer(model, EXAMPLE)) for _ in range(2)]
+        device = stack.enter_context(Device(stack.enter_context(nginx(tmp_path, edges)), placed=0))
+        for result, picture in zip(device.stream(path), pictures, strict=True):
+            assert result.way == "packets" and np.array_equal(result.output, answer_of(model, picture))
+            if result.frame == 30:
+                (used,) = (edge for edge in edges if sum(status(edge.address).cut_counts))
+                used.close()

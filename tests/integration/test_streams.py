@@ -22,7 +22,7 @@ from splitwire.device import Device, DeviceClosed, Video
 from splitwire.edge import EdgeServer
 from splitwire.link import Link, parse_link
 from splitwire.models import Preprocessing
-from splitwire.models.inputs.video import _Clock, shown_name
+from splitwire.models.inputs.videos.sources import shown_name
 
 EXAMPLE = torch.zeros(1, 3, 16, 16)
 
@@ -304,9 +304,3 @@ def test_a_device_that_holds_every_stage_finishes_the_frames_that_an_outage_hold
         assert device.plan.cut_probabilities[4] < 0.5
         results = list(device.stream(inputs))
     assert all(one.cut == 4 and torch.equal(one.output, model(inputs[one.frame])) for one in results)
-
-
-def test_a_live_sources_times_rise_when_its_stamps_repeat_or_begin_anew():
-    clock, frames = _Clock(), [(7.0, 0.0, False), (7.0, 0.1, False), (7.1, 0.2, False), (0.0, 2.0, True)]
-    times_s = [clock.time_s(stamp_s, at, True, reconnected) for stamp_s, at, reconnected in frames]
-    assert times_s == pytest.approx([0, 0.1, 0.2, 2])

@@ -4,20 +4,14 @@ import os
 import signal
 from concurrent.futures import ThreadPoolExecutor
 
-import numpy as np
 import psutil
 import pytest
 from PIL import Image
 from runtime_cases import free_address, until
-from video_cases import PASSWORD, STEP, needs_rtsp, rtsp_server, write_damaged_video, write_video
+from video_cases import PASSWORD, STEP, needs_rtsp, rtsp_server, shown, write_damaged_video, write_video
 
 from splitwire.base import BadInput, InputError
 from splitwire.device import Video
-
-
-def shown(frame):
-    """The number that a frame's pixels stand for."""
-    return round(np.asarray(frame.read().convert("L"))[-1, -1] / STEP)
 
 
 def times_open(path):

@@ -44,13 +44,13 @@ PARTS = {
         "transport",
         "planning",
         "answering",
-        "rig",
+        "streaming rig",
         "runtime emulation",
         "device",
         "gateway",
     ],
     "models": ["inputs answers usual_preprocessing", "detectors labels ultralytics_models", "timing splitting", "zoo"],
-    "payloads": ["codecs", "payload", "ways", "calibration", "delivery"],
+    "payloads": ["codecs sequences", "payload", "ways", "calibration", "delivery"],
     "lab": [
         "streams preload profiles edge_process layer_table",
         "simulation",
@@ -75,7 +75,11 @@ def test_imports_run_one_way_within_a_folder(folder):
 
 
 def test_the_real_path_knows_nothing_of_emulation():
-    real = [path for part in ("answering", "planning", "transport") for path in (ROOT / "device" / part).glob("*.py")]
+    real = [
+        path
+        for part in ("answering", "planning", "streaming", "transport")
+        for path in (ROOT / "device" / part).glob("*.py")
+    ]
     real += [ROOT / "device" / "runtime.py", ROOT / "device" / "settings.py"]
     assert len(real) > 20
     for path in real:

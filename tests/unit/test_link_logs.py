@@ -65,6 +65,8 @@ def rows(form, values=MBPS, header=""):
         (iperf_text("Server listening on TCP port 5001", "", TOTAL.format(4, "")), ""),
         (SERVER.replace("Kbits", "Mbits") + iperf_text("", "", stream="SUM"), ""),
         (iperf2_csv(",0.1,0,9,0.0,0"), ""),
+        (iperf2_csv(",0.1,0,9,0.0,0").replace(",", ";").replace("20240501100059", "2,02405E+13"), ""),
+        (iperf2_csv(",0.1,0,9,0.0,0").replace("20240501100059", "########", 1).replace(",", "\t"), ""),
         ([{"duration_ms": 1000, "bandwidth_kbps": 1000 * one, "latency_ms": 9} for one in MBPS], ""),
         (rows("{n},{value}000000", header="time,uplinkThroughputBps\n"), ""),
         (rows("{n},99,{value}", header="time,downlink_mbps,uplink_mbps\n"), ""),
@@ -148,6 +150,11 @@ def test_a_doubtful_reading_is_warned_of(read, content, options, warning):
 def test_refusals(read, content, message):
     with pytest.raises(InputError, match=message):
         read(content)
+
+
+def test_a_row_of_iperf2_whose_span_is_spoiled_is_named(read):
+    with pytest.raises(InputError, match=r"line 2: '01-Feb'"):
+        read(iperf2_csv().replace("1.0-2.0", "01-Feb"))
 
 
 def test_a_damaged_first_value_is_no_comment(tmp_path):

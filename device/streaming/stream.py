@@ -4,21 +4,33 @@ import queue
 import threading
 import time
 from collections.abc import Callable, Generator, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
-from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from ...base.errors import BadInput
+from ...base.lazy import changed
+from ...base.tuning import Sequences
 from ...models.inputs import Input
+from ...models.inputs.damage import DamagedFrame
 from ...models.inputs.frames import as_frames
-from ...models.inputs.reader import Reader
+from ...models.inputs.videos.reader import Reader
+from ...models.inputs.videos.video import Video, read_of
 from ...stages.manifest import Manifest
+from ..answering.answerer import Answerer
 from ..records import Result
-from .answerer import Answerer
-from .job import Job
+from .sequencer import Sequencer
+from .ticket import Ticket
 
 _POLL_S = 0.1
+
+
+class _Pending(NamedTuple):
+    """A frame under way, and the place that it holds until it is handed on."""
+
+    frame: Input
+    result: Future[Result]
+    places: threading.Semaphore
 
 
 class Stream:
@@ -27,6 +39,7 @@ class Stream:
     def __init__(
         self,
         answerer: Answerer,
+        sequencer: Sequencer,
         source: Iterable[Any],
         manifest: Callable[[], Manifest],
         *,
@@ -34,16 +47,19 @@ class Stream:
         in_flight: int,
         live: bool,
         channels: str,
+        keeps_packets: bool,
     ) -> None:
         self._answerer = answerer
-        self._frames = as_frames(self._read(source), manifest, channels)
+        self._sequencer = sequencer
+        self._frames = as_frames(self._read(source, keeps_packets), manifest, channels)
         self._reader: Reader | None = None
         self._cut = cut
         self._live = live
 
         self._places = threading.Semaphore(in_flight)
+        self._spare_places = threading.Semaphore(Sequences.SPARE_PLACES * in_flight)
         self._workers = ThreadPoolExecutor(in_flight, "splitwire-frame")
-        self._pending: queue.SimpleQueue[tuple[int, Future[Result]] | BaseException | None] = queue.SimpleQueue()
+        self._pending: queue.SimpleQueue[_Pending | BaseException | None] = queue.SimpleQueue()
         self._stopped = threading.Event()
 
         self._arrival = threading.Condition()
@@ -63,16 +79,20 @@ class Stream:
                 if isinstance(item, BaseException):
                     raise item
                 try:
-                    result = item[1].result()
+                    result = item.result.result()
+                except DamagedFrame:
+                    if item.frame.coded is not None:
+                        item.frame.coded.report_damage()
                 except BadInput as error:
                     if on_error is None:
                         raise
-                    on_error(item[0], error)
+                    on_error(item.frame.number or 0, error)
                 else:
                     yield result
-                self._places.release()
+                item.places.release()
         finally:
             self.stop(None)
+            self._sequencer.close()
             self._workers.shutdown(wait=False)
             for thread in threads:
                 thread.join(2 * _POLL_S)  # one that is blocked in its source ends when that returns
@@ -85,9 +105,9 @@ class Stream:
         if self._reader is not None:
             self._reader.close()
 
-    def _read(self, source: Iterable[Any]) -> Iterator[Any]:
+    def _read(self, source: Iterable[Any], keeps_packets: bool) -> Iterator[Any]:
         """A video's read is ended with the stream. Any other iterator is the caller's, who may go on with it."""
-        items = iter(source)
+        items = read_of(source, keeps_packets) if type(source) is Video else iter(source)
         if items is not source and isinstance(items, Reader):
             self._reader = items
             if self._stopped.is_set():
@@ -97,38 +117,58 @@ class Stream:
 
     def _feed(self) -> None:
         before = None
-        has_link = None
+        ticket = None
         try:
             while self._places.acquire() and not self._stopped.is_set():
                 # A live frame is chosen as late as can be, or it would grow old in a queue.
-                while self._live and has_link and not (has_link.wait(_POLL_S) or self._stopped.is_set()):
+                while self._live and ticket and not (self._has_room(ticket) or self._stopped.is_set()):
                     pass
                 frame = self._take_newest() if self._live else next(self._frames, None)
                 if frame is None or self._stopped.is_set():
                     break
 
-                has_link = threading.Event()
-                job = self._answerer.admit(frame.fetched(), time.perf_counter(), self._cut, has_link=has_link)
-                before = self._workers.submit(self._answer, job, self._dropped + frame.skipped, before)
-                self._pending.put((frame.number or 0, before))
+                frame.when_taken()
+                job = self._answerer.admit(frame, time.perf_counter(), self._cut, has_link=threading.Event())
+                ticket = self._sequencer.begin(job)
+                before = self._workers.submit(self._answer, ticket, self._dropped + frame.skipped, before)
+                self._pending.put(_Pending(frame, before, self._place_for(ticket)))
         except BaseException as error:  # raised in the caller's thread, after the frames before it
             self._pending.put(error)
         self._pending.put(None)
 
-    def _answer(self, job: Job, dropped: int, before: Future[Result] | None) -> Result:
+    def _has_room(self, last: Ticket) -> bool:
+        assert last.job.has_link is not None
+        return last.job.has_link.wait(_POLL_S) and self._sequencer.has_room(last, _POLL_S)
+
+    def _place_for(self, ticket: Ticket) -> threading.Semaphore:
+        """Frames that need no work would fill the places, and leave the edge idle."""
+        course = ticket.course
+        may_be_still = course.choice.way == "packets" and course.choice.threshold and not self._live
+        if (course.reuses or may_be_still) and self._spare_places.acquire(blocking=False):
+            self._places.release()
+            return self._spare_places
+        return self._places
+
+    def _answer(self, ticket: Ticket, dropped: int, before: Future[Result] | None) -> Result:
         """A frame's result, once the one before it is out. Waiting for that is part of its age."""
+        job = ticket.job
+        earlier = [] if before is None else [before]
+        del before
+
+        def await_turn() -> None:
+            while earlier:
+                earlier.pop().exception()  # and forget it, or a failure's traceback would hold all the results before
+
         try:
-            answered = self._answerer.answer(job)
+            answered = self._sequencer.answer(ticket, await_turn)
         finally:
             if job.has_link is not None:  # it may have needed none
                 job.has_link.set()
-            if before is not None:
-                wait([before])
-            del before  # or a failure's traceback would hold all the results before it
+            await_turn()
 
         frame = job.input
         age_s = time.perf_counter() - frame.arrived_at
-        result = replace(
+        result = changed(
             answered.result, frame=frame.number, timestamp_s=frame.timestamp_s, age_s=age_s, dropped=dropped
         )
         return self._answerer.finish(answered._replace(result=result))

@@ -9,9 +9,9 @@ from urllib.parse import urlsplit
 
 import av
 
-from ...base.errors import InputError
-from ...base.stored import PathLike, read_bytes
-from ...base.tuning import Streams
+from ....base.errors import InputError
+from ....base.stored import PathLike, read_bytes
+from ....base.tuning import Streams
 
 _TLS_PORTS = {"https": 443, "rtsps": 322, "rtmps": 443}
 # FFmpeg drops its TLS options when a format opens further URLs, as HLS and DASH do. These formats open none.

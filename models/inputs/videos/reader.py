@@ -8,8 +8,8 @@ from collections.abc import Generator
 from contextlib import closing
 from typing import Protocol, Self
 
-from ...base.errors import InputError
-from .input import Input
+from ....base.errors import InputError
+from ..input import Input
 
 _RELEASE_S = 0.25  # longer than a working camera keeps a read waiting
 
@@ -28,9 +28,13 @@ class Reader:
 
     FFmpeg cannot be interrupted, nor closed while it reads. So a thread of the read's own does both, a frame for each
     request, and nobody who closes the read has to wait for a source that has stalled.
+
+    `stalled` is the longest to wait for a frame, and what to raise then.
     """
 
-    def __init__(self, source: Frames) -> None:
+    def __init__(self, source: Frames, stalled: tuple[float, InputError] | None = None) -> None:
+        self._patience_s = stalled[0] if stalled else None
+        self._stall = stalled[1] if stalled else None
         self._ended = source.ended
         self._pid = os.getpid()
         self._requests: queue.SimpleQueue[None] = queue.SimpleQueue()
@@ -49,7 +53,10 @@ class Reader:
             raise InputError("This read of a video began before a fork. Make the Video in the process that reads it.")
 
         self._requests.put(None)
-        reply = None if self._ended.is_set() else self._replies.get()
+        try:
+            reply = None if self._ended.is_set() else self._replies.get(timeout=self._patience_s)
+        except queue.Empty:
+            reply = self._stall
 
         if isinstance(reply, Input):
             return reply

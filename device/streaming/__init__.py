@@ -1,0 +1,1 @@
+"""Frames that follow each other: keeping them in flight, and the ways that need a frame's neighbours."""

@@ -1,0 +1,85 @@
+"""Keeps track of what the edge's decoder holds, and makes each frame's request to fit that."""
+
+from typing import TYPE_CHECKING, Any
+
+from ...models.answers import Kind
+from ...models.inputs import Input
+from ...protos import edge_pb2 as pb
+from ...protos.offer import Offer
+from ..answering.results import Fetched
+from ..transport.client import EdgeClient
+from ..transport.interface import LongCall
+
+if TYPE_CHECKING:
+    from ...payloads.sequences.coder import VideoCoder
+
+
+class Sender:
+    """It lives as long as its call. A new one begins at a key frame, so no answer comes from a wrong reference.
+
+    Attributes:
+        kept: The last answer that came by it, which the edge means when it says that a frame was still.
+        unanswered_bytes: The size of each request that has no reply yet.
+    """
+
+    def __init__(self, client: EdgeClient, call: LongCall) -> None:
+        self.call = call
+        self.kept: Fetched | None = None
+        self.unanswered_bytes: list[int] = []
+        self._client = client
+        self._opened: tuple[object, ...] = ()
+        self._next_packet: int | None = None
+        self._coder: VideoCoder | None = None
+
+    def can_follow_on(self, frame: Input, offer: Offer) -> bool:
+        """Whether a frame's packets need no key frame before them."""
+        coded = frame.coded
+        is_open = coded is not None and self._opened == (offer.revision, coded.track)
+        return coded is not None and is_open and coded.after(self._next_packet) is not None
+
+    def forwarding(self, frame: Input, offer: Offer, kind: Kind) -> pb.FrameRequest:
+        """A request with those of the source's own packets that the edge lacks."""
+        coded = frame.coded
+        assert coded is not None
+        request = pb.FrameRequest(wanted=coded.number, is_last=coded.is_last)
+        track = coded.track
+        if self._opens(request, offer, kind, track):
+            opening = request.opening
+            opening.codec, opening.header, colours = track.coding
+            opening.colours.extend(colours)
+            opening.aspect = track.aspect
+            opening.orientation = track.orientation
+
+        needed = coded.after(self._next_packet)
+        assert needed is not None  # or it would not have been chosen
+        request.first_packet, packets, request.from_key = needed
+        request.packets.extend(packets)
+        self._next_packet = request.first_packet + len(packets)
+        return request
+
+    def coding(self, small: Any, size: tuple[int, int], crf: int, offer: Offer, kind: Kind) -> pb.FrameRequest:
+        """A request with a resized frame, which had this `size`, coded against those before."""
+        from ...payloads.sequences.coder import CODING, VideoCoder, form_of
+
+        request = pb.FrameRequest()
+        if self._opens(request, offer, kind, (crf, size, form_of(small))) or self._coder is None:
+            self._coder = VideoCoder(small, crf)
+            request.opening.codec = CODING.codec
+            request.opening.source_width, request.opening.source_height = size
+            request.from_key = True
+
+        request.first_packet = request.wanted = self._coder.count
+        request.packets.append(self._coder.code(small))
+        return request
+
+    def _opens(self, request: pb.FrameRequest, offer: Offer, kind: Kind, frames: object) -> bool:
+        """Begin anew, unless the last request was for such frames and this model."""
+        if self._opened == (offer.revision, frames):
+            return False
+        self._opened = (offer.revision, frames)
+        self._next_packet = None
+        self._coder = None
+        request.opening.caller.CopyFrom(self._client.caller())
+        request.opening.version = offer.manifest.version
+        request.opening.brief = kind.reply_name
+        return True

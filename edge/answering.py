@@ -1,0 +1,23 @@
+"""What gRPC's side of an edge asks of whatever computes."""
+
+from collections.abc import Callable
+from typing import Protocol
+
+from ..protos import edge_pb2 as pb
+from ..protos.tensors import Received
+from ..stages.preprocessing import Preprocessing
+from .metrics import Tally
+
+
+class Answering(Protocol):
+    """What answers the calls: a Service, or Ray's replicas of one."""
+
+    tally: Tally
+
+    def describe(self, request: pb.DescribeRequest) -> pb.Description: ...
+    def plan(self, request: pb.PlanRequest) -> pb.PlanReply: ...
+    def fetch(self, request: pb.FetchRequest) -> pb.Chunk: ...
+    def infer(self, received: Received[pb.InferRequest], wanted: Callable[[], bool]) -> bytes: ...
+    def probe(self, request: pb.ProbeRequest) -> pb.ProbeReply: ...
+    def status(self) -> pb.StatusReply: ...
+    def preprocessing(self, version: str) -> Preprocessing: ...

@@ -1,0 +1,100 @@
+"""Finds how far a stream may reuse answers, and how coarsely it may code its frames."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+from ...payloads.sequences.coder import can_code
+from ...payloads.sequences.terms import SequenceSetting
+from .certifying import Loss, Test, lost_share
+from .footage import STRETCH_S
+from .stretches import Stretches
+
+# Each from the least loss to the most.
+_THRESHOLDS = (4, 8, 12, 18, 26, 36)
+_CRFS = (14, 18, 22, 26, 29, 32, 35, 38)
+_USUAL_CRF = 22
+_STRETCHES_PER_STEP = 4  # for each CRF beyond the usual one. A few seconds show too little of what a camera sees
+
+_CHOOSING_STEP = 4  # one stretch in so many is for choosing
+_MOST_RUN_SHARE = 0.9  # a threshold under which fewer answers were reused was hardly tested, and gains nothing
+_REUSE_SHARE = 0.5  # of the aim, at most, may go to reuse where the frames are also coded
+_FALL_BACKS = 2
+
+
+class SequenceSearch:
+    """With stretches enough, settings are chosen on some and must pass the `test` on the others.
+
+    With fewer, nothing can be certified, and a setting must lean safe on them all.
+    """
+
+    def __init__(self, stretches: Stretches, budget: float) -> None:
+        weights = stretches.weights
+        every = range(len(weights))
+        weighty = [one for one in every if weights[one]]
+        empty = [one for one in every if not weights[one]]
+        self._stretches = stretches
+        self._choosing = {*weighty[::_CHOOSING_STEP], *empty[::_CHOOSING_STEP]}
+        held_out = set(every) - self._choosing
+
+        self.test = Test(budget, len(held_out), binary=False, weight=float(weights.mean()) or 1.0)
+        self._tested = held_out if self.test.certifies else set(every)
+        self._has_weight = bool(weighty)
+
+    @property
+    def needed_s(self) -> float:
+        """The least video like this that could certify the budget."""
+        return self.test.least_count * _CHOOSING_STEP / (_CHOOSING_STEP - 1) * STRETCH_S
+
+    def settings(self) -> list[SequenceSetting]:
+        """The boldest that reuses exact answers, and the boldest that codes frames."""
+        if not self._has_weight:
+            return []
+        found = [self._boldest(self._stretches.reusing(one, self._tested) for one in _THRESHOLDS)]
+        if found[0] is not None and found[0].run_share > _MOST_RUN_SHARE:
+            found = []
+        if can_code():
+            threshold = self._threshold_for_coding()
+            found.append(self._coded(threshold) or (self._coded(0) if threshold else None))
+        return [setting for setting in found if setting is not None]
+
+    def _threshold_for_coding(self) -> int:
+        found = 0
+        for threshold in _THRESHOLDS:
+            setting, losses = self._stretches.reusing(
+                threshold, self._choosing if self.test.certifies else self._tested
+            )
+            if lost_share(losses) > _REUSE_SHARE * self.test.aim:
+                break
+            if setting.run_share <= _MOST_RUN_SHARE:
+                found = threshold
+        return found
+
+    def _coded(self, threshold: int) -> SequenceSetting | None:
+        def trial(crf: int) -> tuple[SequenceSetting, list[Loss]]:
+            return self._stretches.coding(crf, threshold, self._tested, is_whole=True)
+
+        if self.test.certifies:
+            count = self._hopeful_count(threshold)
+            return self._boldest(map(trial, _CRFS[max(count - 1 - _FALL_BACKS, 0) : count]))
+
+        # On little video a coarse coding can pass by luck, so each finer one must pass too, from a usual one on.
+        usual = _CRFS.index(_USUAL_CRF)
+        finer = (self._boldest([trial(crf)]) for crf in reversed(_CRFS[:usual]))
+        coarser = _CRFS[usual : usual + 1 + len(self._tested) // _STRETCHES_PER_STEP]
+        return self._boldest(map(trial, coarser)) or next(filter(None, finer), None)
+
+    def _hopeful_count(self, threshold: int) -> int:
+        """How many of the CRFs meet the aim on the choosing stretches."""
+        good, bad = -1, len(_CRFS)
+        while bad - good > 1:
+            middle = (good + bad) // 2
+            _, losses = self._stretches.coding(_CRFS[middle], threshold, self._choosing, is_whole=False)
+            if lost_share(losses) <= self.test.aim:
+                good = middle
+            else:
+                bad = middle
+        return good + 1
+
+    def _boldest(self, trials: Iterable[tuple[SequenceSetting, list[Loss]]]) -> SequenceSetting | None:
+        found = self.test.boldest(trials, lambda trial: trial[1])
+        return None if found is None else replace(found[0][0], agreement=found[1])

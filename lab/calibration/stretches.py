@@ -1,0 +1,188 @@
+"""Runs videos as a stream would under one setting, and scores each stretch of them."""
+
+import statistics
+import time
+from collections.abc import Callable, Collection, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from ...models.answers import Kind
+from ...models.inputs import Input
+from ...models.inputs.videos.shown import ShownFrame
+from ...models.inputs.videos.spreading import Recordings, is_sound
+from ...payloads.sequences.coder import CODING, VideoCoder, form_of
+from ...payloads.sequences.packets import PacketDecoder
+from ...payloads.sequences.stillness import Glimpse
+from ...payloads.sequences.terms import SequenceSetting
+from ...stages.preprocessing import MAX_IMAGE_PIXELS, fitted_pixels
+from ...stages.specs import Array
+from ...stages.structure import Outputs
+from .certifying import Loss
+from .footage import STRETCH_S
+
+_SCORED = (4, 240, 2400)  # frames for each second of video, and the least and the most in all
+
+
+class Stretches:
+    """Neighbouring frames are no independent trials, so each stretch of a few seconds counts as one.
+
+    Every frame is checked for stillness and coded, and the model runs on a random sample of them.
+
+    Attributes:
+        weights: How much each stretch counts, from 0 to 1. For a detector that is by its sure boxes.
+    """
+
+    def __init__(
+        self,
+        recordings: Recordings,
+        run: Callable[[Sequence[Array]], Outputs],
+        judge: Kind,
+        spreads: tuple[float, ...],
+        progress: Callable[[str, int, int], None],
+    ) -> None:
+        assert judge.manifest.preprocessing is not None
+        self._recipe = judge.manifest.preprocessing
+        self._recordings = recordings
+        self._run = run
+        self._judge = judge
+        self._spreads = spreads
+        self._progress = progress
+
+        per_second, least, most = _SCORED
+        count = min(int(np.clip(per_second * recordings.duration_s, least, most)), recordings.count)
+        sample = set(np.random.default_rng(0).choice(recordings.count, count, replace=False).tolist())
+        self._glimpses: dict[int, Glimpse] = {}  # of each sound frame, by its place among all
+        self._stretch_of: dict[int, int] = {}
+        self._exact: dict[int, list[Array]] = {}
+        self._scale_s = self._survey(sample)
+        self._scored = sorted(self._exact)
+
+        weights = np.zeros(max(self._stretch_of.values()) + 1)
+        for place in self._scored:
+            weights[self._stretch_of[place]] += judge.agreement(self._exact[place], self._exact[place], spreads).weight
+        self._most_weight = float(weights.max()) or 1.0
+        self.weights: Array = weights / self._most_weight
+
+    def reusing(self, threshold: int, stretches: Collection[int]) -> tuple[SequenceSetting, list[Loss]]:
+        """What reuse does to these stretches, where the frames that are run are exact."""
+        sources = self._sources(threshold)
+        lacking = {sources[place] for place in self._scored_in(stretches)} - self._exact.keys()
+        for place, frame in self._frames(f"Trying reuse under {threshold}", lacking):
+            self._exact[place] = self._answer(frame.decoded(self._judge.manifest).pixels)
+        return self._setting(None, threshold, sources), self._losses(self._exact, sources, stretches)
+
+    def coding(
+        self, crf: int, threshold: int, stretches: Collection[int], is_whole: bool
+    ) -> tuple[SequenceSetting, list[Loss]]:
+        """The same where they are coded. Unless the trial `is_whole`, the coder sees these stretches alone."""
+        sources = self._sources(threshold)
+        wanted = {sources[place] for place in self._scored_in(stretches)}
+        coded = {source for place, source in sources.items() if is_whole or self._stretch_of[place] in stretches}
+
+        answers = {}
+        sizes_bytes = []
+        times_s = []
+        path = _Path(crf)
+        for place, frame in self._frames(f"Trying video at CRF {crf}", coded):
+            shown = self._shown(frame)
+            packet, encode_s, restored = path.carry(shown.small(self._recipe), shown.size)
+            if not path.has_just_begun:
+                sizes_bytes.append(len(packet))
+                times_s.append(encode_s)
+            if place in wanted:
+                answers[place] = self._answer(fitted_pixels(self._recipe, restored.scaled(self._recipe)))
+
+        costs = {"size_bytes": statistics.fmean(sizes_bytes or [1]), "encode_s": statistics.median(times_s or [0])}
+        return self._setting(crf, threshold, sources, **costs), self._losses(answers, sources, stretches)
+
+    def _survey(self, sample: set[int]) -> float:
+        """Note each frame's glimpse and stretch, and the true answers to a sample. Give the time for a glimpse."""
+        times_s = []
+        stretch = -1
+        began_s = np.inf
+        for place, frame in self._frames("Running the unsplit model on video", range(self._recordings.count)):
+            if not 0 <= frame.time_s - began_s < STRETCH_S or frame.number == 0:
+                stretch += 1
+                began_s = frame.time_s
+            self._stretch_of[place] = stretch
+
+            shown = self._shown(frame)
+            began_at = time.perf_counter()
+            self._glimpses[place] = Glimpse.of(shown.small(self._recipe), shown.size, frame.number or 0, frame.time_s)
+            times_s.append(time.perf_counter() - began_at)
+            if place in sample:
+                self._exact[place] = self._answer(fitted_pixels(self._recipe, shown.picture()))
+        return statistics.median(times_s)
+
+    def _frames(self, doing: str, places: Collection[int]) -> Iterator[tuple[int, Input]]:
+        last = max(places, default=-1)
+        for place, frame in zip(range(last + 1), self._recordings, strict=False):
+            if place in places and is_sound(frame):
+                self._progress(doing, place, last + 1)
+                yield place, frame
+
+    def _sources(self, threshold: int) -> dict[int, int]:
+        """For each frame, the one whose answer it gets."""
+        sources = {}
+        last_run = -1
+        for place, glimpse in self._glimpses.items():
+            if not glimpse.may_reuse(self._glimpses.get(last_run), threshold):
+                last_run = place
+            sources[place] = last_run
+        return sources
+
+    def _scored_in(self, stretches: Collection[int]) -> list[int]:
+        return [place for place in self._scored if self._stretch_of[place] in stretches]
+
+    def _losses(
+        self, answers: dict[int, list[Array]], sources: dict[int, int], stretches: Collection[int]
+    ) -> list[Loss]:
+        lost = np.zeros(len(self.weights))
+        weights = np.zeros(len(self.weights))
+        for place in self._scored_in(stretches):
+            share, weight = self._judge.agreement(answers[sources[place]], self._exact[place], self._spreads)
+            lost[self._stretch_of[place]] += (1 - share) * weight / self._most_weight
+            weights[self._stretch_of[place]] += weight / self._most_weight
+        return [Loss(min(float(lost[one]), 1.0), min(float(weights[one]), 1.0)) for one in stretches]
+
+    def _setting(self, crf: int | None, threshold: int, sources: dict[int, int], **costs: float) -> SequenceSetting:
+        run_share = len(set(sources.values())) / len(sources)
+        return SequenceSetting(crf, threshold, 1.0, run_share, scale_s=self._scale_s, **costs)
+
+    def _shown(self, frame: Input) -> ShownFrame:
+        assert frame.frame is not None
+        return frame.frame()
+
+    def _answer(self, pixels: Array | None) -> list[Array]:
+        assert pixels is not None
+        return self._judge.compared(self._run(self._recipe.model_input(pixels)))
+
+
+class _Path:
+    """A device's coder and an edge's decoder."""
+
+    def __init__(self, crf: int) -> None:
+        self.has_just_begun = False
+        self._crf = crf
+        self._form: tuple[object, ...] = ()
+        self._decoder = PacketDecoder(CODING, MAX_IMAGE_PIXELS)
+
+    def carry(self, small: Any, size: tuple[int, int]) -> tuple[bytes, float, ShownFrame]:
+        """A frame's packet, the time to code it, and the frame as the edge then has it."""
+        self.has_just_begun = (size, form_of(small)) != self._form
+        if self.has_just_begun:
+            self._form = (size, form_of(small))
+            self._coder = VideoCoder(small, self._crf)
+
+        number = self._coder.count
+        began_at = time.perf_counter()
+        packet = self._coder.code(small)
+        encode_s = time.perf_counter() - began_at
+
+        self._decoder.feed(number, [packet], self.has_just_begun)
+        decoded = self._decoder.frame(number)
+        assert decoded is not None
+        restored = ShownFrame(decoded.frame, orientation=1)
+        restored.size = size
+        return packet, encode_s, restored

@@ -1,0 +1,1 @@
+"""Video files, network streams, cameras, animations and folders of frames."""

@@ -1,0 +1,111 @@
+"""A scene, two models that look at it, and calibrations that allow a stream known settings."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from PIL import Image
+from torch import nn
+
+from splitwire.device.streaming import chooser
+from splitwire.models import Preprocessing, split
+from splitwire.payloads.calibration import CALIBRATION, METHOD, Calibration
+from splitwire.payloads.sequences.terms import SequenceSetting
+from splitwire.payloads.ways import usual_way_class
+from splitwire.payloads.ways.stored import stored
+from splitwire.policy.latency import Cost
+
+WIDTH, HEIGHT = 96, 64
+EXAMPLE = torch.zeros(1, 3, HEIGHT, WIDTH)
+RECIPE = Preprocessing(HEIGHT, WIDTH, (0, 0, 0), (1, 1, 1), fit="pad")
+REUSE = SequenceSetting(None, threshold=20, agreement=1.0, run_share=0.2)
+VIDEO = SequenceSetting(20, threshold=0, agreement=1.0, run_share=1.0, size_bytes=200)
+STILL_VIDEO = replace(VIDEO, threshold=20, run_share=0.2)
+_GROUND = np.asarray(Image.fromarray(np.random.default_rng(0).integers(60, 120, (4, 6, 3), np.uint8)).resize((96, 64)))
+
+
+def scene(left=None, side=16, light=1.0):
+    """Dull ground, and perhaps a white square at this distance from the left."""
+    pixels = _GROUND.copy()
+    if left is not None:
+        pixels[24 : 24 + side, left : left + side] = 255
+    return (pixels * light).astype(np.uint8)
+
+
+def passing(count):
+    """A square that moves for ten frames, and then stands for ten, and so on."""
+    return [scene(8 * (min(number % 20, 9) + 3 * (number // 20)) % 80) for number in range(count)]
+
+
+class Blocks(nn.Module):
+    """The mean of each block of 8x8 pixels, times a gain that tells its versions apart."""
+
+    preprocessing = RECIPE
+
+    def __init__(self, gain=1.0):
+        super().__init__()
+        self.first = nn.Conv2d(3, 3, 8, 8, groups=3, bias=False)
+        self.first.weight.data.fill_(gain / 64)
+        self.second = nn.Conv2d(3, 3, 1, bias=False)
+        nn.init.dirac_(self.second.weight)
+        self.eval().requires_grad_(False)
+
+    def forward(self, x):
+        return self.second(self.first(x)).flatten()
+
+
+class Spotter(nn.Module):
+    """One box, around what is far brighter than the rest, whatever the light."""
+
+    preprocessing = RECIPE
+    boxes = "rows"
+
+    def __init__(self):
+        super().__init__()
+        self.grey = nn.Conv2d(3, 1, 1, bias=False)
+        self.grey.weight.data.fill_(1 / 3)
+        self.register_buffer("across", torch.arange(WIDTH) + 0.5)
+        self.eval().requires_grad_(False)
+
+    def forward(self, x):
+        grey = self.grey(x)[0, 0]
+        columns = ((grey / (grey.mean() + 1e-6) - 2) * 20).sigmoid().sum(0)
+        middle = (columns * self.across).sum() / (columns.sum() + 1e-6)
+        one = torch.ones_like(middle)
+        score = (columns.sum() - 2).sigmoid()
+        return torch.stack([middle - 8, 24 * one, middle + 8, 40 * one, score, 0 * one])[None]
+
+
+def answer_of(model, picture):
+    return model(torch.from_numpy(RECIPE.normalise(RECIPE.pixels(picture)))).numpy()
+
+
+def allowing(path, model, *settings):
+    """A calibration with these settings, and otherwise only raw values."""
+    manifest = split(model, EXAMPLE).manifest
+    sizes_bytes = [RECIPE.pixel_spec.size_bytes, *map(manifest.cut_bytes, range(1, len(manifest.cuts)))]
+    ways = [usual_way_class(cut)(cut, "raw", cost=Cost(size, 1e-5, 1e-5)) for cut, size in enumerate(sizes_bytes)]
+    is_detector = manifest.head is not None
+    calibration = Calibration(
+        model=manifest.name,
+        version=manifest.version,
+        engine="torch",
+        metric="boxes" if is_detector else "values",
+        budget=0.98,
+        choosing_count=1,
+        held_out_count=1,
+        weights="lossless",
+        cuts=stored(ways, len(manifest.cuts))[0],
+        spreads=() if is_detector else (10.0,),
+        method=METHOD,
+        sequences=settings,
+    )
+    CALIBRATION.save(path, calibration)
+    return path
+
+
+def prefer(patch, way):
+    """Have streams take `way()` wherever they can. On loopback, with a tiny model, no way would have a clear lead."""
+    patch.setattr(chooser.Chooser, "_cost", lambda _, priced: {way(): 1, "alone": 1e2}.get(priced.choice.way, 1e4))
+    patch.setattr(chooser.Chooser, "_move_s", lambda *_, **__: 0.0)
+    patch.setattr(chooser.Sequences, "REVIEW_S", 0.0)

@@ -1,0 +1,68 @@
+"""Calibration on video: what it lets a stream do, and what it says of that."""
+
+import json
+
+import camera_cases
+import numpy as np
+import pytest
+from camera_cases import EXAMPLE, Spotter, passing, scene
+from video_cases import write_video
+
+from splitwire.lab.calibration import footage, sequences, stretches
+from splitwire.lab.calibration.search import calibrate
+from splitwire.lab.calibration.view import verdict
+from splitwire.models import split
+from splitwire.models.inputs.videos.spreading import Recordings
+from splitwire.payloads.calibration import CALIBRATION
+from splitwire.stages.engines import engine_named
+
+
+@pytest.fixture(scope="module")
+def model():
+    return split(Spotter(), EXAMPLE)
+
+
+def calibrated(model, path, budget=0.98):
+    frames = footage.read_frames(Recordings([path], model.manifest), model.manifest, 400, 0)
+    return calibrate(model, engine_named("torch"), frames, budget)
+
+
+def noisy(frames):
+    rng = np.random.default_rng(0)
+    return [(pixels + rng.normal(0, 1, pixels.shape)).clip(0, 255).astype(np.uint8) for pixels in frames]
+
+
+def test_the_command_takes_a_video_and_says_how_many_minutes_a_certificate_needs(splitwire, tmp_path):
+    path = write_video(tmp_path / "door.mp4", noisy(passing(200)), crf="12")
+    model = ("--model", f"{camera_cases.__file__}:Spotter")
+    done = splitwire("calibrate", path, *model, "--input-shape", "1x3x64x96", "--out", "door.json")
+    assert "A stream may reuse the last answer for 50% of its frames" in done.stdout
+    assert "8 s of video cannot show 98%" in done.stderr and "minutes like these" in done.stderr
+
+    found = CALIBRATION.load(tmp_path / "door.json")
+    reuse, video = found.sequences
+    assert (reuse.crf, reuse.run_share, video.run_share, found.decoding) == (None, 0.5, 0.5, "scaled")
+    assert not found.certified and found.needed_video_s > 300 and video.size_bytes < 500
+    assert {way.cut for way in found.ways if not way.is_exact} == {0}
+    assert json.loads((tmp_path / "door.json").read_text())["format_version"] == 2  # which the last release reads
+
+
+def test_reuse_is_held_under_what_would_miss_a_dim_object(model, tmp_path):
+    frames = [scene(16 * (number // 5 % 5), light=0.1) for number in range(200)]
+    reuse, *_ = calibrated(model, write_video(tmp_path / "dark.mp4", noisy(frames), crf="1")).sequences
+    assert 4 <= reuse.threshold <= 12 and reuse.run_share == 0.2
+
+
+def test_reuse_that_was_never_tried_is_not_allowed(model, tmp_path):
+    frames = [scene(16 * (number % 5)) for number in range(100)]
+    found = calibrated(model, write_video(tmp_path / "busy.mp4", noisy(frames)))
+    assert [setting.threshold for setting in found.sequences] == [0]
+
+
+def test_many_frames_certify_nothing_unless_they_span_many_stretches(model, tmp_path, monkeypatch):
+    for module in (footage, sequences, stretches):
+        monkeypatch.setattr(module, "STRETCH_S", 0.5)
+    frames = noisy(passing(200))
+    brief, long = (calibrated(model, write_video(tmp_path / f"{rate}.mp4", frames, rate), 0.8) for rate in (100, 4))
+    assert (brief.certified, long.certified) == (False, True)
+    assert len(long.sequences) == 2 and verdict(long).startswith("Certified")
