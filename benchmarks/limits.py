@@ -6,6 +6,7 @@ by a delay line between two TUN devices.
 
 import fcntl
 import itertools
+import json
 import os
 import select
 import struct
@@ -110,3 +111,19 @@ def quota(cpus):
         yield made
     finally:
         group.rmdir()
+
+
+class End:
+    """A process with a `quota` of its own. Its script reads orders as lines of JSON, and answers alike."""
+
+    def __init__(self, stack, enter, script, role, **arguments):
+        self.quota = stack.enter_context(quota(None))
+        command = [*enter, Path(__file__).with_name(script)]
+        self._process = stack.enter_context(subprocess.Popen(command, stdin=-1, stdout=-1, text=True))
+        stack.callback(self._process.kill)
+        self.quota.procs.write_text(str(self._process.pid))
+        self.ask(role, **arguments)
+
+    def ask(self, order, **arguments):
+        print(json.dumps([order, arguments], default=str), file=self._process.stdin, flush=True)
+        return json.loads(self._process.stdout.readline())

@@ -24,7 +24,7 @@ from pathlib import Path
 import numpy as np
 import rivals
 from headline import BUDGET, add_model_options, calibration_of, divided
-from limits import network, quota
+from limits import End, network
 from measuring import print_table
 from real_ends import EDGE
 from scipy.special import stdtrit
@@ -33,6 +33,7 @@ from scipy.stats import binom
 from splitwire.lab.show.plots import figure, render
 from splitwire.models import load_model
 
+ENDS = "real_ends.py"
 PARTS, RATES_MBPS, TRIPS_MS = (4, 12), (0.2, 2, 10, 50), (5, 40)
 STEPS_MBPS, STEP_S, STEPPED_S = (0.2, 50), 3.0, 24.0
 BLOCK_S, LEAST_BLOCKS = 0.6, 20
@@ -41,22 +42,6 @@ HOPELESS = 1.5  # a rival that takes this many times the best one's time is not 
 RIVALS = ("graph", "JPEG", "file")
 SCRIPTS = (*RIVALS, "bold JPEG")  # which only reaches the budget on the calibrating photographs, and agrees less
 OPTIMISED_BELOW_MBPS = 10  # on a quicker link, smaller JPEG tables save less time than they take
-
-
-class End:
-    """A process of `real_ends.py`."""
-
-    def __init__(self, stack, enter, role, **arguments):
-        self.quota = stack.enter_context(quota(None))
-        command = [*enter, Path(__file__).with_name("real_ends.py")]
-        self._process = stack.enter_context(subprocess.Popen(command, stdin=-1, stdout=-1, text=True))
-        stack.callback(self._process.kill)
-        self.quota.procs.write_text(str(self._process.pid))
-        self.ask(role, **arguments)
-
-    def ask(self, order, **arguments):
-        print(json.dumps([order, arguments], default=str), file=self._process.stdin, flush=True)
-        return json.loads(self._process.stdout.readline())
 
 
 class Bench:
@@ -88,18 +73,18 @@ class Bench:
         for port, name in enumerate(("graph", "file", *jpegs), 5000):
             common = {"graph": graph, "recipe": recipe, "port": port}
             if name != "graph":
-                End(stack, theirs.enter["edge"], "serve", **common)
+                End(stack, theirs.enter["edge"], ENDS, "serve", **common)
             self.columns[name] = End(
-                stack, theirs.enter["device"], "script", kind=name, options=options.get(name), **common
+                stack, theirs.enter["device"], ENDS, "script", kind=name, options=options.get(name), **common
             )
             self.columns[name].ask("run", photos=self.examples)
 
         stages = int(edge.stdout.readline().split(b"(")[1].split()[0])
-        self.columns["splitwire"] = End(stack, ours.enter["device"], "splitwire", cache=scratch)
+        self.columns["splitwire"] = End(stack, ours.enter["device"], ENDS, "splitwire", cache=scratch)
         self.columns["splitwire"].ask("open", examples=[], placed=stages)  # as a user's cache is after the first start
         self.columns["splitwire"].ask("close")
         if given.emulate:
-            self.columns["emulated"] = End(stack, ours.enter["edge"], "splitwire", cache=scratch)
+            self.columns["emulated"] = End(stack, ours.enter["edge"], ENDS, "splitwire", cache=scratch)
 
     def _reference(self, model, calibrating, path):
         """The unsplit model's classes, and the options and mean size of each JPEG script that some quality allows."""
