@@ -15,7 +15,7 @@ _USUAL = {
     "forecast": "--edge --model --link --slowdown --engine --threads --out --json",
     "edge": "--model --weights --listen --engine --threads --calibration",
     "device": "--edge --link --count --engine --threads --save --log --json",
-    "gateway": "--edge --listen --api-key-file --engine --threads --placed",
+    "gateway": "--edge --listen --api-key-file --link --engine --threads --placed --log",
     "plan": "--model --link --distance --uses --algorithm --plot --json",
     "inspect": "--weights --input-shape --verify --plot --json",
     "profile": "--model --edge --engine --threads --out",

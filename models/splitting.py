@@ -40,7 +40,7 @@ def split(
         name: The default is that of the module's class.
         untrained: Have devices say that the answers mean nothing.
         preprocessing: How pictures become inputs. This and the next two default to the module's attribute of that name.
-        labels: The names of the classes: a list, a dict by number, or a file.
+        labels: The names of the classes: a sequence, a dict by number, or a file.
         boxes: Read the first output as a detector's: "yolov5", "yolov8" or "rows", or with a least score "rows:0.1".
         check: Refuse a split that does not give the module's own answers.
         check_inputs: Real inputs for that, in any form that `Device.infer` takes, or folders.
@@ -67,6 +67,8 @@ def split(
     if boxes := boxes or own_boxes(model):
         parse_boxes(boxes)  # before the slow work
     own_labels = getattr(model, "labels", ())
+    if isinstance(labels, str) and labels.isalnum() and not os.path.exists(labels):  # as in "0123456789"
+        labels = list(labels)
     names = labels_from(labels) or (labels_from(own_labels) if isinstance(own_labels, list | tuple | Mapping) else ())
 
     def real_inputs(manifest: Manifest) -> list[list[Array]]:

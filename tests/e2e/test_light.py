@@ -39,6 +39,7 @@ ABSENT = (
     "grpc_health",
     "grpc_reflection",
     "constriction",
+    "aiohttp",
 )
 LIBRARIES = Path(sysconfig.get_path("purelib"))
 PIP_INSTALL = ("pip", "install", "--no-build-isolation", "--no-deps", "--no-index", "--no-compile", "--no-cache-dir")

@@ -26,6 +26,7 @@ from splitwire.edge.queue import ComputeQueue
 from splitwire.edge.solver import Solver
 from splitwire.edge.versions import Version
 from splitwire.link import parse_link
+from splitwire.payloads.ways import Needs
 from splitwire.policy import Objective, Problem, Profile
 from splitwire.policy.latency import LatencyModel
 from splitwire.policy.strategies import policy_named
@@ -217,7 +218,8 @@ def test_a_plan_goes_stale_when_estimates_move_while_it_is_made(planning, monkey
 
     def meanwhile_slower(request):
         for number in range(10):
-            timeline = Timeline(number, 0.0, spans=[Span("preprocess_s", 0, 0.0, 10.0, 0.0, 10.0)], retried=True)
+            spans = [Span("preprocess_s", 0, 0.0, 10.0, 0.0, 10.0)]
+            timeline = Timeline(number, 0.0, read=Needs.DECODED, spans=spans, retried=True)
             first.estimator.note(timeline.observation(timeline.parts(), is_throttled=False), 0.0)
         return plan(request)
 

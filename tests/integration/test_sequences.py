@@ -311,7 +311,7 @@ def test_an_edge_without_pyav_offers_none(clip, monkeypatch):
         assert ways_of(device.stream(clip)) == {"picture"}
 
 
-def test_cameras_beyond_the_limit_send_pictures_and_an_idle_one_is_let_go(clip, monkeypatch, caplog):
+def test_cameras_beyond_the_limit_send_pictures(clip, monkeypatch, caplog):
     prefer(monkeypatch, lambda: "packets")
     with EdgeServer(MODEL, EXAMPLE, limits=Limits(streams=1)) as edge, device_on(edge.address) as device:
         first = device.stream(clip)
@@ -320,10 +320,17 @@ def test_cameras_beyond_the_limit_send_pictures_and_an_idle_one_is_let_go(clip, 
         assert ways_of(second) == {"picture"} and "raise --max-streams" in caplog.text
         assert_right(second, pictures_of(clip))
 
-        edge._listener._long_calls._limits = Limits(streams=1, stream_idle_s=0.2)
-        results = [next(first) for _ in range(9)]
+
+def test_an_idle_camera_is_let_go_and_begins_again(clip, monkeypatch):
+    prefer(monkeypatch, lambda: "packets")
+    limits = Limits(streams=1, stream_idle_s=0.5)
+    with EdgeServer(MODEL, EXAMPLE, limits=limits) as edge, device_on(edge.address) as device:
+        stream = device.stream(clip)
+        results = list(itertools.islice(stream, 9))
         until(lambda: edge._listener._long_calls._places._value == 1)
-        assert ways_of([*results, *first]) == {"packets"}
+        results += stream
+    assert ways_of(results) == {"packets"}
+    assert_right(results, pictures_of(clip))
 
 
 def test_the_edge_refuses_packets_that_do_not_follow_on(plain, clip):

@@ -26,7 +26,7 @@ from video_cases import PASSWORD, needs_rtsp, reader, rtsp_server, write_video
 from splitwire.base import BadInput, InputError
 from splitwire.device import Video
 from splitwire.edge import EdgeServer
-from splitwire.models.inputs import certificates, video
+from splitwire.models.inputs.videos import certificates, video
 
 LOOPBACK = ("localhost", "127.0.0.1", "::1")
 BASIC = "Basic " + base64.b64encode(f"viewer:{PASSWORD}".encode()).decode()
@@ -78,7 +78,7 @@ def ca(folder):
 
 @pytest.fixture(autouse=True)
 def no_source_has_been_warned_of():
-    video._warn_unchecked.cache_clear()
+    video._warn_once.cache_clear()
 
 
 class Web(http.server.SimpleHTTPRequestHandler):
