@@ -12,6 +12,7 @@ from ...payloads.delivery import Segment, received_weights
 from ...protos import edge_pb2 as pb
 from ...protos.offer import MAX_CHUNK_BYTES, Offer
 from ...stages.engines import engine_named
+from ...stages.engines.headed import finding_nothing
 from ...stages.engines.interface import Stage, spans_between
 from ...stages.manifest import Blob
 from ...stages.weights import stand_in_tensors, stand_in_weights
@@ -76,7 +77,8 @@ class StageStore:
         """Stages with made-up weights, which take as long as the real ones and need only their small programs."""
         programs = [self._file(offer, offer.files[index].program) for index in span]
         weights = [stand_in_weights(offer.manifest.stages[index]) for index in span]
-        return self._engine.join(offer.manifest, span, list(zip(programs, weights, strict=True)))
+        stage = self._engine.join(offer.manifest.headless, span, list(zip(programs, weights, strict=True)))
+        return finding_nothing(offer.manifest, span.stop, stage)
 
     def _may_join(self, offer: Offer, span: range) -> bool:
         """Joining reads the files again, and must not download what is already in memory."""

@@ -118,4 +118,4 @@ class Chooser:
         cost = priced.period_s + Sequences.TIE_SHARE * priced.parts.total_s
         if self._live:
             cost = priced.parts.total_s + Sequences.LATENESS * max(priced.period_s - self._costs.interval_s, 0.0)
-        return cost * (1 + Choosing.NOISE) if priced.choice.way == "video" else cost  # a tie goes to the exact way
+        return cost if priced.choice.way == "packets" else cost * (1 + Choosing.NOISE)  # in a tie, it is surely exact

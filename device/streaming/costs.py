@@ -3,6 +3,7 @@
 import math
 import statistics
 from collections import defaultdict, deque
+from dataclasses import replace
 from typing import Literal, NamedTuple
 
 from ...base.tuning import Sequences, Streams
@@ -112,6 +113,8 @@ class Costs:
         issued = deployment.issued
         cut = pricing.best(issued.free_stops or (0, *deployment.next_stops.values())).cut
         parts = Parts(preprocess_s=decode_s) + _lone_parts(pricing, cut)
+        if whole_s := pricing.model.finish_s[0]:  # it is one edge, however long ago each way last saw it
+            parts = replace(parts, edge_s=parts.edge_s * self.time_s("edge", whole_s) / whole_s)
         priced = self._of(choice, parts, pricing, 1.0 if pricing.model.leaves_work(cut) else 0.0)
         if isinstance(issued.plan.rule, MixRule):
             return priced._replace(period_s=issued.plan.rule.mix_at(pricing.rate_bps).period_s + decode_s)

@@ -38,7 +38,7 @@ class SequenceSearch:
 
         self.test = Test(budget, len(held_out), binary=False, weight=float(weights.mean()) or 1.0)
         self._tested = held_out if self.test.certifies else set(every)
-        self._has_weight = bool(weighty)
+        self._weighty_count = len(weighty)
 
     @property
     def needed_s(self) -> float:
@@ -47,7 +47,7 @@ class SequenceSearch:
 
     def settings(self) -> list[SequenceSetting]:
         """The boldest that reuses exact answers, and the boldest that codes frames."""
-        if not self._has_weight:
+        if not self._weighty_count:
             return []
         found = [self._boldest(self._stretches.reusing(one, self._tested) for one in _THRESHOLDS)]
         if found[0] is not None and found[0].run_share > _MOST_RUN_SHARE:
@@ -80,7 +80,7 @@ class SequenceSearch:
         # On little video a coarse coding can pass by luck, so each finer one must pass too, from a usual one on.
         usual = _CRFS.index(_USUAL_CRF)
         finer = (self._boldest([trial(crf)]) for crf in reversed(_CRFS[:usual]))
-        coarser = _CRFS[usual : usual + 1 + len(self._tested) // _STRETCHES_PER_STEP]
+        coarser = _CRFS[usual : usual + 1 + self._weighty_count // _STRETCHES_PER_STEP]
         return self._boldest(map(trial, coarser)) or next(filter(None, finer), None)
 
     def _hopeful_count(self, threshold: int) -> int:

@@ -2,6 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 
+import numpy as np
+
 from ..head import Head
 from ..manifest import Manifest
 from ..model import SplitModel
@@ -38,6 +40,20 @@ class _HeadedRunner(Runner):
         if index == len(self.stages) - 1:
             return super().run_together(index, batch)
         return self._inner.run_together(index, batch)
+
+
+def finding_nothing(manifest: Manifest, cut: int, headless: Stage) -> Stage:
+    """A stand-in that ends at this cut. Made-up weights find thousands of boxes, which real ones never have to sift."""
+    head = _staged_head(manifest)
+    if head is None or cut < manifest.stage_count:
+        return headless
+    empty = np.zeros(head.specs[0].shape, head.specs[0].dtype)
+
+    def run(arrays: Sequence[Array]) -> list[Array]:
+        headless(arrays)
+        return [head.read(empty)]
+
+    return run
 
 
 def _staged_head(manifest: Manifest) -> Head | None:

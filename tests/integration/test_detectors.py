@@ -280,3 +280,11 @@ def test_the_trained_yolov5_finds_a_plain_scripts_boxes_in_a_real_video(shared_d
         for cut in (0, device.stage_count // 2, device.stage_count):
             assert_same_boxes(result := device.infer(frame, cut=cut), expected)
     assert result.detections[0].label == "bottle"
+
+
+def test_a_device_times_itself_without_the_boxes_that_made_up_weights_would_find(monkeypatch):
+    with EdgeServer(yolo()) as edge:
+        candidates = []
+        monkeypatch.setattr("splitwire.stages.head._unsuppressed", lambda found, _: candidates.append(len(found)) or [])
+        Device(edge.address, placed=0).close()
+    assert set(candidates) == {0}
