@@ -15,7 +15,7 @@ FOR_PAGES = (*FOR_PLOTS, "jinja2")
 FOR_MODELS = ("torch",)
 FOR_AN_EDGE = (*FOR_MODELS, "prometheus_client", "grpc_health", "grpc_reflection")
 FOR_HTTP = ("aiohttp",)  # an extra of both distributions
-_LEAST_PYAV = 18  # some before it ignore a video's colour matrix, or its certificate
+_LEAST_PYAV = (18, 1)  # earlier ones do not say whether a video is interlaced, and some ignore its colour matrix
 _FULL_ONLY = (*FOR_AN_EDGE, "torchvision", "safetensors")
 
 
@@ -50,13 +50,14 @@ def has_pyav() -> bool:
         import av
     except ImportError:
         return False
-    return int(av.__version__.partition(".")[0]) >= _LEAST_PYAV
+    return tuple(map(int, av.__version__.split(".")[:2])) >= _LEAST_PYAV
 
 
 def require_pyav(task: str) -> None:
     """Refuse a task with video without it."""
     if not has_pyav():
-        raise InputError(f"{task} needs PyAV {_LEAST_PYAV} or later. Install it: pip install --upgrade av")
+        least = ".".join(map(str, _LEAST_PYAV))
+        raise InputError(f"{task} needs PyAV {least} or later. Install it: pip install --upgrade av")
 
 
 def short_advice(absent: Iterable[str]) -> str:
