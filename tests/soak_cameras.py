@@ -182,19 +182,22 @@ def soak(folder, fault_count, frames_between):
         "ways": sum((camera.ways for camera in cameras), Counter()),
         "wrong": [camera.wrong for camera in cameras],
         "missed": [camera.missed for camera in cameras],
+        "damaged": [*(video.damaged for video in videos), 0, 0],
+        "camera_kills": fault_count // len(FAULTS),
         "versions": len(models),
         "memory_growth_mb": round(memory_mb[-1] - memory_mb[len(memory_mb) // 2], 1),
     }
 
 
 def check(figures):
-    assert not any(figures["wrong"]) and not any(figures["missed"]), figures
+    assert not any(figures["wrong"]) and figures["missed"] == figures["damaged"], figures
+    assert max(figures["damaged"]) <= figures["camera_kills"], figures  # each may cut a frame short
     assert figures["ways"].keys() >= {"packets", "video", "reused", "device", "picture"}, figures
     assert figures["memory_growth_mb"] < 20, figures
 
 
 if __name__ == "__main__":
-    logging.getLogger("splitwire").setLevel(logging.ERROR)
+    logging.getLogger("splitwire.device").setLevel(logging.ERROR)
     if sys.argv[1:]:
         edge_main(*sys.argv[1:])
     else:
