@@ -68,13 +68,17 @@ class Drift(Generic[K]):
 
 
 class RunningMean:
-    """The mean of a quantity that varies from input to input. Its first value counts as `weight` measurements."""
+    """The mean of a quantity that varies from input to input. Its first value counts as `weight` measurements.
 
-    def __init__(self, first: float, weight: float = 0.0) -> None:
+    Each new one has at least the share `least_step`, so old ones fade.
+    """
+
+    def __init__(self, first: float, weight: float = 0.0, least_step: float = Learning.MEAN_STEP) -> None:
         self.value = float(first)
         self._count = weight
+        self._least_step = least_step
 
     def add(self, measured: float) -> None:
         """Take in one more."""
         self._count += 1
-        self.value += max(1 / self._count, Learning.MEAN_STEP) * (measured - self.value)
+        self.value += max(1 / self._count, self._least_step) * (measured - self.value)

@@ -1,14 +1,12 @@
 """`splitwire gateway`: put a device behind HTTP."""
 
-import os
 from typing import Any
 
 import click
 
 from ..base.errors import InputError
-from ..base.text import read_unicode
 from ..base.tuning import Calls
-from ..protos.security import Security
+from ..protos.security import Security, read_token
 from .device_options import device_options, start_device
 from .help import Command
 from .logs import log_options
@@ -65,8 +63,6 @@ def command(
 
 
 def _key(path: str | None) -> str | None:
-    if path is None:
-        return os.environ.get(_KEY_VARIABLE, "").strip() or None
-    if not (key := read_unicode(path).strip()):
+    if (key := read_token(path, _KEY_VARIABLE)) == "":
         raise InputError(f"{path} is empty. Write a key into it, as with: openssl rand -hex -out {path} 16")
     return key

@@ -387,8 +387,7 @@ def read_for(device: Device, video: Video, cut: int | None) -> Reader:
 def can_answer(device: Device) -> bool:
     """Whether its edge was there when last tried, or it can do without."""
     deployment = deployment_of(device)
-    manifest = deployment.offer.manifest
-    return device._runtime.client.reachable or not manifest.leaves_work(deployment.placed)
+    return device._runtime.client.reachable or deployment.holds_all
 
 
 def _count(placed: Placed) -> int | None:

@@ -74,10 +74,10 @@ class Security:
                 )
 
 
-def read_token(path: PathLike | None) -> str | None:
+def read_token(path: PathLike | None, variable: str = TOKEN_VARIABLE) -> str | None:
     """The token in a file, or else in the environment. Never a flag, since other users can list those."""
     if path is None:
-        return os.environ.get(TOKEN_VARIABLE, "").strip() or None
+        return os.environ.get(variable, "").strip() or None
     return read_unicode(path).strip()
 
 

@@ -35,3 +35,8 @@ class Deployment:
     def placed(self) -> int:
         """How many stages the device holds."""
         return self.issued.plan.placed
+
+    @property
+    def holds_all(self) -> bool:
+        """Whether the device can answer by itself."""
+        return not self.offer.manifest.leaves_work(self.placed)

@@ -10,7 +10,7 @@ from ..answering.auditor import Auditor, Due, note_exact
 from ..answering.results import Fetched
 from ..planning.deployment import Deployment
 from ..planning.routes import Pricing
-from .choices import Choice, holds_all
+from .choices import Choice
 from .ticket import DueAudit, Place, Ticket
 
 
@@ -76,7 +76,7 @@ def _cheapest(choice: Choice, deployment: Deployment, pricing: Pricing) -> tuple
         return model.finish_s[0], "edge"
 
     costs: list[tuple[float, Place]] = []
-    if holds_all(deployment):
+    if deployment.holds_all:
         costs.append((model.read_s + model.reach_s[-1], "device"))
     if choice.way == "video":
         exact = [way for way in model.ways[0] if isinstance(way, Picture) and way.is_exact]

@@ -21,11 +21,6 @@ class Choice(NamedTuple):
     threshold: int = 0
     setting: SequenceSetting | None = None
 
-    @property
-    def is_sent(self) -> bool:
-        """Whether its frames go by a long call."""
-        return self.way in ("packets", "video")
-
 
 ALONE = Choice("alone")
 
@@ -43,9 +38,9 @@ def may_forward(settings: Settings, deployment: Deployment, forced_cut: int | No
     return is_decoded and may_choose(settings, deployment, forced_cut) and not settings.features_only
 
 
-def holds_all(deployment: Deployment) -> bool:
-    """Whether the device can answer by itself."""
-    return not deployment.offer.manifest.leaves_work(deployment.placed)
+def caution_steps(caution: float) -> int:
+    """By how many steps the audits have made the calibrated settings finer."""
+    return int(caution / Sequences.CAUTION_STEP)
 
 
 def choices_for(frame: Input, settings: Settings, deployment: Deployment) -> list[Choice]:
@@ -57,7 +52,7 @@ def choices_for(frame: Input, settings: Settings, deployment: Deployment) -> lis
     calibrated = [_with_caution(setting, caution) for setting in offer.sequences] if is_trusted else []
     reusing = [choice for choice in calibrated if choice.way == "device" and choice.threshold]
 
-    choices = [ALONE, *reusing] if holds_all(deployment) else [ALONE]
+    choices = [ALONE, *reusing] if deployment.holds_all else [ALONE]
     if limits is None:
         return choices
     track = frame.coded.track if frame.coded else None
@@ -70,7 +65,7 @@ def choices_for(frame: Input, settings: Settings, deployment: Deployment) -> lis
 
 def _with_caution(setting: SequenceSetting, caution: float) -> Choice:
     """Giving a way up would cost a hundred times the bytes, so audits that stray first make it finer."""
-    steps = int(caution / Sequences.CAUTION_STEP)
+    steps = caution_steps(caution)
     crf_step, factor = Sequences.FINER
     threshold = int(setting.threshold * factor**steps)
     if setting.crf is None:

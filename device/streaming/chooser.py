@@ -9,7 +9,7 @@ from ...policy import Reading
 from ..answering.resources import Resources
 from ..planning.deployment import Deployment
 from ..planning.routes import Pricing
-from .choices import choices_for, holds_all
+from .choices import caution_steps, choices_for
 from .costs import Costs, Priced
 
 
@@ -37,7 +37,7 @@ class Chooser:
         """The choice for a frame. `can_follow_on` says that the edge has its source's packets so far."""
         resources = self._resources
         coded = frame.coded
-        steps = int(deployment.estimator.caution / Sequences.CAUTION_STEP)
+        steps = caution_steps(deployment.estimator.caution)
         can_forward = coded is not None and (coded.from_key or can_follow_on)
         terms = (id(deployment.offer), deployment.placed, steps, resources.client.reachable, can_forward)
         is_at_key = self._waits_for_key and coded is not None and coded.number == coded.first
@@ -74,7 +74,7 @@ class Chooser:
         barred = {way for way, (until, _) in self._rests.items() if now < until}
         if not can_forward:
             barred.add("packets")
-        if not self._resources.client.reachable and holds_all(deployment):
+        if not self._resources.client.reachable and deployment.holds_all:
             barred |= {"packets", "video"}
 
         choices = [one for one in choices_for(frame, self._resources.settings, deployment) if one.way not in barred]

@@ -6,6 +6,7 @@ from collections import defaultdict, deque
 from dataclasses import replace
 from typing import Literal, NamedTuple
 
+from ...base.drift import RunningMean
 from ...base.tuning import Sequences, Streams
 from ...models.inputs import Input
 from ...policy.latency import Parts
@@ -28,16 +29,9 @@ class Priced(NamedTuple):
     period_s: float
 
 
-class _Level:
+def _level() -> RunningMean:
     """How far a figure stands above the calibration's. It carries over to settings that are not in use."""
-
-    def __init__(self) -> None:
-        self.value = 1.0
-        self._weight = Sequences.MEAN_FRAMES / 8
-
-    def add(self, ratio: float) -> None:
-        self._weight = min(self._weight + 1, Sequences.MEAN_FRAMES)
-        self.value += (ratio - self.value) / self._weight
+    return RunningMean(1.0, Sequences.MEAN_FRAMES / 8, 1 / Sequences.MEAN_FRAMES)
 
 
 class Costs:
@@ -53,8 +47,8 @@ class Costs:
         self._in_flight = in_flight
         self._live = live
         self._times_s: dict[Task, deque[float]] = defaultdict(lambda: deque(maxlen=Sequences.TIMED_FRAMES))
-        self._size = _Level()
-        self._share = _Level()
+        self._size = _level()
+        self._share = _level()
         self._stamps: deque[tuple[int, float]] = deque(maxlen=_STAMP_COUNT)
 
     def saw(self, frame: Input) -> None:

@@ -22,7 +22,6 @@ from ..planning.forecast import RunForecast
 from ..planning.updater import Updater
 from ..transport.interface import FrameHeard
 from .audits import FrameAudits
-from .choices import holds_all
 from .chooser import Chooser
 from .costs import Costs
 from .results import frame_result
@@ -235,7 +234,7 @@ class Sequencer:
         catching_up_s = course.packet_count * self._costs.time_s("edge decode", Sequences.DECODE_S)
         expected_s = upload_s + catching_up_s + pricing.model.finish_s[0] + pricing.queue_s + pricing.download_s
         slack_s = min(Calls.FIRST_DEADLINE_S, timeout_s / 3)
-        if holds_all(course.deployment):
+        if course.deployment.holds_all:
             slack_s = min(Sequences.LEAST_PATIENCE_S, slack_s)
         return slack_s + min(Calls.DEADLINE_FACTOR * (expected_s + pricing.trip_s), 10 * timeout_s)
 
@@ -249,7 +248,7 @@ class Sequencer:
             self._failures += 1
             if isinstance(error, VersionGone):
                 self._updater.catch_up(course.deployment)
-            elif isinstance(error, EdgeUnavailable) and not holds_all(course.deployment):
+            elif isinstance(error, EdgeUnavailable) and not course.deployment.holds_all:
                 self._await_edge()
 
             if self._failures >= Sequences.FAILURES or not isinstance(error, VersionGone | EdgeUnavailable):

@@ -55,6 +55,7 @@ class Connection:
 
     Attributes:
         is_endless: It is a camera, as far as can be told before it ends.
+        is_fetched: It comes over HTTP.
         is_sized: Its length in bytes is known.
         is_snapshot: It gives one picture for each request.
         is_playlist: It comes in segments of several seconds.
@@ -71,7 +72,7 @@ class Connection:
         self.asked_at = time.perf_counter()
         self._source = source
         self._kind = kind
-        self._is_fetched = kind == "url" and source.lower().startswith("http")
+        self.is_fetched = kind == "url" and source.lower().startswith("http")
         self._options = {**_OPTIONS[kind], **(check.options() if check else {}), **options}
         self._stall_s = Streams.STALL_S
         self._count = 0
@@ -139,7 +140,7 @@ class Connection:
         try:
             container = self._opened(source, None, self._stall_s)
         except av.InvalidDataError:
-            if self._is_fetched and (container := self._as_bare_jpegs()):
+            if self.is_fetched and (container := self._as_bare_jpegs()):
                 return container
             raise
         if container.format.name in _PLAYLISTS:  # PyAV takes its timeout only when it opens
@@ -187,19 +188,19 @@ class Connection:
         self.has_times = not (flags & av.format.Flags.no_timestamps.value or self._format in _PICTURES)
         self.may_leap = bool(flags & av.format.Flags.ts_discont.value)
 
-        size_bytes = (container.size or 0) if self._is_fetched or self._kind == "file" else 0
+        size_bytes = (container.size or 0) if self.is_fetched or self._kind == "file" else 0
         has_size = size_bytes > 0 and size_bytes not in _ENDLESS_BYTES
         self.is_sized = has_size and not self.is_playlist
         is_indexed = self._format == "mov" and self.stream.frames > 0
         has_end = is_indexed or (self._format in ("matroska", *_PLAYLISTS) and bool(container.duration))
 
         self.is_snapshot = False
-        if self._is_fetched and self.is_sized and self._format in _PICTURES:
+        if self.is_fetched and self.is_sized and self._format in _PICTURES:
             with self._explaining():
                 first = list(itertools.islice(self._packets, 2))
             self.is_snapshot = sum(packet.size > 0 for packet in first) == 1
             self._packets = itertools.chain(first, self._packets)
-        is_file = self._kind == "file" or (self._is_fetched and (self.is_sized or has_end))
+        is_file = self._kind == "file" or (self.is_fetched and (self.is_sized or has_end))
         self.is_endless = self.is_snapshot or not is_file
 
     def _next_packet(self) -> Any:
@@ -225,7 +226,7 @@ class Connection:
 
     def _ends_by_closing(self, error: OSError) -> bool:
         """A reply without a length has no other way to end, and FFmpeg takes that for an error."""
-        is_unsized = self._is_fetched and not (self.is_sized or self.is_playlist)
+        is_unsized = self.is_fetched and not (self.is_sized or self.is_playlist)
         return error.errno == errno.EIO and is_unsized and (self.is_endless or self.missing_count() <= 0)
 
     def _is_at_last_boundary(self) -> bool:

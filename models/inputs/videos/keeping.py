@@ -8,6 +8,7 @@ from contextlib import suppress
 from functools import cache, partial
 from typing import Any, NamedTuple
 
+from ....base.drift import RunningMean
 from ....base.tuning import Sequences, Streams
 from ....payloads.sequences.packets import COLOUR_TAGS, Coding
 from ....payloads.sequences.strict import decode_strictly, needs_nothing_earlier
@@ -46,8 +47,9 @@ class Keeper:
         self._connection = connection
         self._context = connection.stream.codec_context
         self._stamp_s = 0.0
-        self._mean_bytes = (connection.stream.bit_rate or 0) * connection.period_s / 8
-        self._mean_weight = Sequences.MEAN_FRAMES / 4 if self._mean_bytes else 0.0
+        stated_bytes = (connection.stream.bit_rate or 0) * connection.period_s / 8
+        weight = Sequences.MEAN_FRAMES / 4 if stated_bytes else 0.0
+        self._mean_bytes = RunningMean(stated_bytes, weight, 1 / Sequences.MEAN_FRAMES)
 
     def __iter__(self) -> Iterator[Input | Missed]:
         arrivals = self._connection.packets()
@@ -110,8 +112,7 @@ class Keeper:
         heapq.heappush(self._waiting, _Waiting(self._order_of(packet), number, stamp_s, is_entry, packet.is_discard))
         self._packets.append(data)
 
-        self._mean_weight = min(self._mean_weight + 1, Sequences.MEAN_FRAMES)
-        self._mean_bytes += (len(data) - self._mean_bytes) / self._mean_weight
+        self._mean_bytes.add(len(data))
 
     def _due(self, held_count: int, lag_s: float) -> Iterator[Input]:
         is_last = held_count < self._depth
@@ -129,7 +130,7 @@ class Keeper:
 
     def _input(self, own: _Waiting, is_last: bool, lag_s: float) -> Input:
         packets = tuple(self._packets)
-        coded = Coded(self._track, own.number, self._first, packets, self._from_key, is_last, self._mean_bytes)
+        coded = Coded(self._track, own.number, self._first, packets, self._from_key, is_last, self._mean_bytes.value)
         frame = cache(partial(self._track.shown, coded))
 
         most_count, most_bytes = Sequences.MOST_CHAINED

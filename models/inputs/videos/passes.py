@@ -211,7 +211,7 @@ class Pass:
         from .decoding import Decoder
 
         video = self._video
-        is_candidate = str(video._source).lower().startswith("http") and not (connection.is_sized or self._lost_at)
+        is_candidate = connection.is_fetched and not (connection.is_sized or self._lost_at)
         filmed_s = (self._last_stamp_s or 0.0) - (first.timestamp_s or 0.0)
         if not is_candidate or connection.is_playlist or connection.awaited_s >= filmed_s / 10:
             return False
