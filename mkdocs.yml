@@ -43,6 +43,8 @@ nav:
       - deployment.md
       - fleet.md
       - faults.md
+      - troubleshooting.md
+      - upgrading.md
       - formats.md
       - paper.md
       - api.md
