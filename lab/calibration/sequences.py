@@ -11,7 +11,7 @@ from .stretches import Stretches
 
 # Each from the least loss to the most.
 _THRESHOLDS = (4, 8, 12, 18, 26, 36)
-_CRFS = (14, 18, 22, 26, 29, 32, 35, 38)
+_CRFS = (14, 18, 22, 26, 29, 32, 35, 38, 41, 44)
 _USUAL_CRF = 22
 _STRETCHES_PER_STEP = 4  # for each CRF beyond the usual one. A few seconds show too little of what a camera sees
 

@@ -35,7 +35,7 @@ class VideoCoder:
         context.time_base = Fraction(1, _NOMINAL_RATE)
         context.thread_count = 1
         context.options = {
-            "preset": "superfast",
+            "preset": "veryfast",  # a quarter fewer bytes than the next quicker one. Slower ones gain little more
             "tune": "zerolatency",
             "crf": str(crf),
             # The last two spend bits to please an eye. Without them a detector errs as little in far fewer bytes.
