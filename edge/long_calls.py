@@ -14,6 +14,7 @@ from ..base.errors import InputError
 from ..base.installed import has_pyav
 from ..payloads.sequences.terms import DECODERS, StreamLimits
 from ..protos import edge_pb2 as pb
+from ..protos.details import NO_VIDEO
 from ..protos.tensors import Received
 from .answering import Answering
 from .limits import Limits, Refusal
@@ -41,7 +42,7 @@ class LongCalls:
     def replies(self, requests: Iterable[bytes], is_wanted: Callable[[], bool]) -> Generator[bytes, None, None]:
         """One for each request, until they end or pause for too long."""
         if stream_limits(self._limits) is None:
-            raise Refusal(grpc.StatusCode.UNIMPLEMENTED, "This edge decodes no video. Send pictures.")
+            raise Refusal(grpc.StatusCode.UNIMPLEMENTED, f"{NO_VIDEO} Send pictures.")
         if not self._places.acquire(blocking=False):
             message = f"The edge decodes {self._limits.streams} videos already. Send pictures, or raise --max-streams."
             raise Refusal(grpc.StatusCode.RESOURCE_EXHAUSTED, message)

@@ -17,6 +17,7 @@ from ...base.forks import used_before_fork
 from ...base.tuning import Calls
 from ...protos import edge_pb2 as pb
 from ...protos.channels import open_channel, resolved
+from ...protos.details import NO_VIDEO
 from ...protos.edge_pb2_grpc import EdgeStub
 from ...protos.offer import OFFER, Offer
 from ...protos.security import Security
@@ -243,7 +244,7 @@ class EdgeClient:
         return reply
 
     def _failure(self, error: grpc.RpcError | ValueError) -> EdgeError:
-        if not isinstance(error, grpc.RpcError):  # another thread closed the channel first
+        if not isinstance(error, grpc.RpcError) or "Channel closed" in (error.details() or ""):  # by another thread
             return EdgeUnavailable(f"The connection to {self.address} was closed. Try again.")
         code = error.code()
         detail = "".join(filter(str.isprintable, (error.details() or "")[:600]))
@@ -259,7 +260,7 @@ class EdgeClient:
         message = f"The edge at {self.address} refused ({code.name}): {detail}"
         if code in _PASSING and "larger than max" not in detail:
             return EdgeUnavailable(message)
-        if code == _Code.UNIMPLEMENTED:
+        if code == _Code.UNIMPLEMENTED and NO_VIDEO not in detail:
             return EdgeRefused(f"{self.address} is a gRPC server but not a splitwire edge. Check --edge.")
         # A file goes missing when the edge gets another calibration.
         return VersionGone(message) if code in (_Code.FAILED_PRECONDITION, _Code.NOT_FOUND) else EdgeRefused(message)

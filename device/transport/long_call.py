@@ -7,7 +7,7 @@ import time
 from collections import deque
 from collections.abc import Callable
 
-from ...base.tuning import Sequences
+from ...base.tuning import Rates, Sequences
 from ...link import RealLink
 from ...protos import edge_pb2 as pb
 from ..errors import EdgeError, EdgeUnavailable
@@ -35,7 +35,9 @@ class PlainLongCall(LongCall):
 
     def receive(self, timeout_s: float) -> FrameHeard:
         size_bytes, left_at = self._unanswered.popleft()
-        left_at = max(left_at, self._arrived_at - self._round_trip_s)  # it may have queued behind the last
+        link_freed_at = self._arrived_at - self._round_trip_s
+        has_queued = left_at < link_freed_at
+        left_at = max(left_at, link_freed_at)
         try:
             heard = self._replies.get(timeout=timeout_s)
         except queue.Empty:
@@ -48,7 +50,7 @@ class PlainLongCall(LongCall):
             raise EdgeError(f"The edge at {self._client.address} reported impossible times. Check --edge.")
         self._arrived_at = at - message.held_s  # as if the edge had acknowledged it at once
         took_s = max(self._arrived_at - left_at, 0.0)
-        upload_s = self._upload_s(size_bytes, len(message.answer), took_s)
+        upload_s = self._upload_s(size_bytes, len(message.answer), took_s, has_queued)
         return FrameHeard(message, at, upload_s, took_s - upload_s)
 
     def close(self) -> None:
@@ -60,8 +62,8 @@ class PlainLongCall(LongCall):
     def _round_trip_s(self) -> float:
         return 0.0
 
-    def _upload_s(self, size_bytes: int, reply_bytes: int, took_s: float) -> float:
-        """The upload's share of a request's time on the network."""
+    def _upload_s(self, size_bytes: int, reply_bytes: int, took_s: float, has_queued: bool) -> float:
+        """The upload's share of a request's time on the network, where it perhaps `has_queued` behind the last."""
         return 0.0
 
     def _listen(self) -> None:
@@ -88,11 +90,13 @@ class MeasuredLongCall(PlainLongCall):
         self._link = link
         self._uplink = uplink
         self._extras_ended: deque[int] = deque()
+        self._train: list[tuple[int, float]] = []
 
     def send(self, request: bytes, rank: int) -> None:
         self._uplink.take(rank)  # which also keeps routine probes off a link that frames are using
         try:
             self._extras_ended.append(self._uplink.extras_ended)
+            self._uplink.note_frame()
             super().send(request, rank)
         finally:
             self._uplink.give_back()
@@ -101,8 +105,22 @@ class MeasuredLongCall(PlainLongCall):
     def _round_trip_s(self) -> float:
         return self._link.measured_round_trip_s
 
-    def _upload_s(self, size_bytes: int, reply_bytes: int, took_s: float) -> float:
+    def _upload_s(self, size_bytes: int, reply_bytes: int, took_s: float, has_queued: bool) -> float:
         one_way_s = max(took_s - self._link.expected_download_s(reply_bytes), took_s / 2)
-        if self._uplink.was_alone(self._extras_ended.popleft()) and not distorts(reply_bytes, size_bytes):
-            self._link.record_upload(size_bytes, max(one_way_s, self._round_trip_s))
-        return min(8 * size_bytes / self._link.measured_rate_bps, max(one_way_s - self._round_trip_s, 0.0))
+        upload_s = max(one_way_s - self._round_trip_s, 0.0)
+        is_timable = self._uplink.was_alone(self._extras_ended.popleft()) and not distorts(reply_bytes, size_bytes)
+        if is_timable and size_bytes >= Rates.PACKET_BYTES:
+            self._link.record_upload(size_bytes, upload_s + self._round_trip_s)
+        if is_timable and size_bytes < Rates.PACKET_BYTES and has_queued:
+            self._add_to_train(size_bytes, upload_s)
+        else:
+            self._train.clear()
+        return min(8 * size_bytes / self._link.measured_rate_bps, upload_s)
+
+    def _add_to_train(self, size_bytes: int, upload_s: float) -> None:
+        """Less than a packet passes any shaper at once. Such frames show the rate only when they leave back to back."""
+        self._train.append((size_bytes, upload_s))
+        train_bytes, train_s = map(sum, zip(*self._train, strict=True))
+        if train_bytes >= Rates.PACKET_BYTES:
+            self._train.clear()
+            self._link.record_upload(train_bytes, train_s + self._round_trip_s)

@@ -40,6 +40,7 @@ class Uplink:
         self._gaps_s: deque[float] = deque([0.0], maxlen=_GAPS_REMEMBERED)
         self._freed_at: float | None = -math.inf  # None while an upload has it
         self._freed = threading.Event()
+        self._streamed_at = -math.inf
 
     def take(self, rank: float) -> float:
         """Wait for an upload's turn, and say how long that took."""
@@ -55,6 +56,10 @@ class Uplink:
         self.turns.give_back()
         if not self._freed.is_set():
             self._freed.set()
+
+    def note_frame(self) -> None:
+        """A camera's frame has left. Its pauses, for a still scene or a frame that runs here, are no end of uploads."""
+        self._streamed_at = time.perf_counter()
 
     def quiet_s(self) -> float:
         """How long the link will stay free, by the usual pause. Infinite once the uploads have stopped."""
@@ -77,8 +82,9 @@ class Uplink:
         freed_at = self._freed_at
         if freed_at is None:
             return 0.0
-        since_s = time.perf_counter() - freed_at
-        has_stopped = since_s > self._usual_gap_s() + Rates.LONG_S
+        now = time.perf_counter()
+        since_s = now - freed_at
+        has_stopped = since_s > self._usual_gap_s() + Rates.LONG_S and now - self._streamed_at > Rates.STALE_S
         return math.inf if has_stopped else max(gap_s - since_s, 0.0)
 
     @property
