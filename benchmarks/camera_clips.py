@@ -15,7 +15,10 @@ from splitwire.models import Preprocessing
 BUDGET = 0.98
 NOISE = 2  # a sensor's, as a deviation in grey levels. A decoded file's still parts repeat exactly
 MOST_SCORED = 240
-QUALITIES = {"JPEG": (30, 40, 50, 60, 75, 85, 90, 95), "x264": (38, 35, 32, 29, 26, 22, 18, 14)}  # the smallest first
+QUALITIES = {  # the smallest first
+    "JPEG": (10, 20, 30, 40, 50, 60, 75, 85, 90, 95),
+    "x264": (44, 41, 38, 35, 32, 29, 26, 22, 18, 14),
+}
 _CHOOSING_FRAMES = 120
 
 
@@ -66,21 +69,26 @@ def truths(detector, path, places):
     return answers
 
 
-def least_quality(detector, name, path, places, expected):
-    """The lowest that keeps the budget on the first half, with no margin for chance. The highest if none does."""
+def keeps_budget(detector, name, quality, path, places, expected):
+    """Whether a script's answers to these frames agree enough, with no margin for chance."""
+    messages = rivals.SENDERS[name](path, quality)
+    decode = rivals.decoder_for(next(messages))
+    pictures = itertools.islice(itertools.chain.from_iterable(map(decode, messages)), max(places) + 1)
+    answers = [detector.boxes(picture()) for place, picture in enumerate(pictures) if place in places]
+    return rivals.agreement(answers, expected) >= BUDGET
+
+
+def least_quality(detector, name, choosing, scored):
+    """The lowest that keeps the budget on the first half, raised until it does so on the scored frames too."""
     qualities = QUALITIES[name]
     bad, good = -1, len(qualities) - 1
     while good - bad > 1:
         middle = (bad + good) // 2
-        messages = rivals.SENDERS[name](path, qualities[middle])
-        decode = rivals.decoder_for(next(messages))
-        pictures = itertools.chain.from_iterable(map(decode, messages))
-        answers = [detector.boxes(picture()) for place, picture in enumerate(pictures) if place in places]
-        if rivals.agreement(answers, expected) >= BUDGET:
+        if keeps_budget(detector, name, qualities[middle], *choosing):
             good = middle
         else:
             bad = middle
-    return qualities[good]
+    return next((one for one in qualities[good:-1] if keeps_budget(detector, name, one, *scored)), qualities[-1])
 
 
 def prepared(video, form, folder, model, labels):
@@ -91,11 +99,13 @@ def prepared(video, form, folder, model, labels):
         detector = rivals.Detector(str(folder / "whole.onnx"))
         count = sum(1 for _ in rivals.frames_of(first))
         places = set(np.linspace(0, count - 1, min(count, _CHOOSING_FRAMES)).astype(int).tolist())
-        expected = truths(detector, first, places)
-        qualities = {name: least_quality(detector, name, first, places, expected) for name in QUALITIES}
+        choosing = (first, places, truths(detector, first, places))
+        scored = truths(detector, second, range(MOST_SCORED))
+        qualities = {
+            name: least_quality(detector, name, choosing, (second, range(len(scored)), scored)) for name in QUALITIES
+        }
         qualities |= {"forward": None} if form == "file" else {}
 
-        scored = truths(detector, second, range(MOST_SCORED))
         sizes_bytes = {
             name: sum(map(len, itertools.islice(rivals.SENDERS[name](second, quality), 1, len(scored) + 1)))
             for name, quality in qualities.items()

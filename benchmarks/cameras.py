@@ -3,13 +3,16 @@
     sudo python benchmarks/cameras.py FOLDER VIDEO... --model yolov5n.py:build --labels coco.names [--live]
 
 The model is a YOLOv5 at 384x640. Each video runs as a file, and as raw frames with a sensor's noise. Its first half
-calibrates splitwire and chooses each script's quality. Up to 240 frames of its second half are timed and scored, from
-a new device's first frame to the end of its last audit. The folder keeps everything, and a rerun resumes.
+calibrates splitwire and chooses each script's quality, which is raised if it misses the budget on the second half. Up
+to 240 frames of that half are timed and scored, from a new device's first frame to the end of its last audit. The
+folder keeps everything, and a rerun resumes.
 """
 
 import argparse
 import json
 import math
+import statistics
+from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack
 from functools import cache, partial
@@ -31,7 +34,7 @@ RATES_MBPS = (0.1, 0.3, 1, 10)
 DOWN_MBPS, TRIP_MS = 10, 10
 HOPELESS = 1.15  # a script whose bytes alone take this many times the best one's time is not run
 ROOMY_RATE = 100  # frames a second that a link carries, which is several times what the server can run
-GRAPH_FRAMES = 24  # its time does not depend on the frame or the link
+GRAPH_FRAMES = 12  # its time does not depend on the frame
 LIVE_FRAMES = 120
 
 
@@ -58,26 +61,26 @@ class Bench:
         for end in (self._ours, self._script):
             end.quota.allow(1 / self._parts)
         self._ours.ask("run", path=clip["path"], count=2, size=clip["size"])
-        clip["graph"] = self._scored(clip, self._script.ask("run", name="graph", path=clip["path"], count=GRAPH_FRAMES))
 
     def cell(self, clip, mbps):
         """splitwire, and each script that could be the best."""
         self.use(clip)
         self._network.shape(mbps, DOWN_MBPS, TRIP_MS)
         count = len(clip["truths"])
-        runs = {}
+        runs = {
+            "graph": self._scored(clip, self._script.ask("run", name="graph", path=clip["path"], count=GRAPH_FRAMES))
+        }
         for name in sorted(clip["qualities"], key=lambda name: clip["bytes"][name]):
             link_rate = count * mbps * 1e6 / 8 / clip["bytes"][name]
             if name == "x264" and count * mbps * 1e6 / 8 / clip["bytes"].get("forward", math.inf) > ROOMY_RATE:
                 continue
-            if HOPELESS * link_rate > max([clip["graph"]["rate"], *(run["rate"] for run in runs.values())]):
+            if HOPELESS * link_rate > max(run["rate"] for run in runs.values()):
                 quality = clip["qualities"][name]
                 runs[name] = self._scored(
                     clip, self._script.ask("run", name=name, path=clip["path"], count=count, quality=quality)
                 )
                 if link_rate > ROOMY_RATE:  # the server set its pace, and would set the others' too
                     break
-        runs["graph"] = clip["graph"]
         runs["splitwire"] = self._scored(clip, self._ours.ask("run", path=clip["path"], count=count, size=clip["size"]))
         return runs
 
@@ -91,7 +94,7 @@ class Bench:
             "forward": self._script.ask("run", name="forward", path=clip["path"], count=LIVE_FRAMES, period_s=period_s),
             "splitwire": self._ours.ask("run", path=clip["path"], count=LIVE_FRAMES, size=clip["size"], live=True),
         }
-        return {name: run | {"answers": len(run["answers"])} for name, run in runs.items()}
+        return {name: run | {"count": len(run["answers"]), "answers": None} for name, run in runs.items()}
 
     def _scored(self, clip, run):
         answers = run.pop("answers")
@@ -106,29 +109,49 @@ def ways_text(run):
     return ", ".join(f"{way} {times / count:.0%}" for way, times in ways if times >= 0.03 * count)
 
 
-def row(key, clip, runs):
+def joined(passes):
+    """Each side's runs of a cell as one. A script that some pass found hopeless is left out."""
+    names = [name for name in passes[0] if all(name in runs for runs in passes)]
+    return {name: _joined([runs[name] for runs in passes]) for name in names}
+
+
+def _joined(runs):
+    sums = ("count", "wall_s", "bytes", "edge_runs", "audits")
+    run = {key: sum(one.get(key, 0) for one in runs) for key in sums}
+    run["rate"] = run["count"] / run["wall_s"]
+    run["age_s"] = statistics.fmean(one["age_s"] for one in runs)
+    run["agreement"] = min(one.get("agreement") or 1 for one in runs)
+    run["ways"] = sum((Counter(one.get("ways")) for one in runs), Counter())
+    return run
+
+
+def row(key, clip, passes):
     """A cell's line of the table."""
+    runs = joined(passes)
     ours = runs["splitwire"]
     best = max(runs.keys() - {"splitwire"}, key=lambda name: runs[name]["rate"])
     theirs = runs[best]
+    ratios = [one["splitwire"]["rate"] / one[best]["rate"] for one in passes]
     count = ours["count"]
+    frame_count = len(clip["truths"])
     return [
         *key,
         f"{ours['rate']:.1f}",
         f"{best} {theirs['rate']:.1f}",
-        f"{ours['rate'] / theirs['rate']:.2f}",
+        f"{ours['rate'] / theirs['rate']:.2f} ({min(ratios):.2f} to {max(ratios):.2f})",
         ways_text(ours),
-        f"{ours['agreement']:.1%}, {theirs['agreement'] or 1:.1%}",
+        f"{ours['agreement']:.1%}, {theirs['agreement']:.1%}",
         f"{ours['bytes'] / count:,.0f}",
-        *(f"{clip['bytes'][name] / count:,.0f} ({clip['qualities'][name]})" for name in ("JPEG", "x264")),
+        *(f"{clip['bytes'][name] / frame_count:,.0f} ({clip['qualities'][name]})" for name in ("JPEG", "x264")),
         f"{ours['edge_runs'] / count:.2f}",
         ours["audits"],
     ]
 
 
-def live_row(key, _, runs):
+def live_row(key, _, passes):
+    runs = joined(passes)
     ours, theirs = runs["splitwire"], runs["forward"]
-    ages = (f"{1e3 * run['age_s']:.0f} ({run['answers']})" for run in (ours, theirs))
+    ages = (f"{1e3 * run['age_s']:.0f} ({run['count']})" for run in (ours, theirs))
     return [*key, *ages, f"{ours['age_s'] / theirs['age_s']:.2f}", ways_text(ours)]
 
 
@@ -142,6 +165,7 @@ def main():
     parser.add_argument("--parts", type=float, default=4, help="the device gets one of so many parts of a CPU")
     parser.add_argument("--forms", nargs="+", default=["file", "raw"])
     parser.add_argument("--rates", nargs="*", type=float, default=RATES_MBPS, help="of the uplink, in Mbit/s")
+    parser.add_argument("--passes", type=int, default=3, help="how often each cell is run")
     parser.add_argument("--live", action="store_true", help="compare the age of answers with that of forwarding")
     given = parser.parse_args()
 
@@ -161,10 +185,11 @@ def main():
         def rows():
             for ((video, form), clip), mbps in product(zip(names, clips, strict=True), given.rates):
                 key = (video.stem, form, f"{mbps:g}")
-                if (name := " ".join(key)) not in results:
-                    results[name] = (bench().live_cell if given.live else bench().cell)(clip, mbps)
+                passes = results.setdefault(" ".join(key), [])
+                while len(passes) < given.passes:
+                    passes.append((bench().live_cell if given.live else bench().cell)(clip, mbps))
                     path.write_text(json.dumps(results))
-                yield (live_row if given.live else row)(key, clip, results[name])
+                yield (live_row if given.live else row)(key, clip, passes)
 
         header = ["frames a second", "best script", "ratio", "ways", "agreement: ours, theirs", "bytes a frame"]
         header += ["JPEG's (quality)", "x264's (CRF)", "run on the edge", "audits"]
