@@ -192,7 +192,9 @@ class Sequences:
     FRAME_BYTES = 100  # the headers of a message, down to IP
     MEAN_FRAMES = 512  # over which sizes and the share of still frames are averaged: more than a car takes to pass
     TIMED_FRAMES = 9  # whose median is a piece of work's time. Catching up from a key frame is no part of that
-    SPARE_PLACES = 3  # times `in_flight`, for frames that will probably need no work
+    SPARE_PLACES = 3  # times `in_flight`, for frames that need no work, or keep the edge busy while the device runs one
+    SHARING_LEAD = 1.5  # times a frame's run on the device: it may be slow, and the next frame must be coded in time
+    LEAST_SHARED = 0.05  # of the time. For a smaller gain, running frames on the device is not worth its energy
     FAILURES = 3  # of a long call in a row, after which its way rests. A restart with new weights causes two
     REST_S = (10.0, 300.0)  # for so long, and twice as long each time
     LEAST_PATIENCE_S = 1.0  # before a device that can finish alone gives up a long call, which costs a key frame

@@ -323,7 +323,8 @@ class Device:
                 pictures. To check a URL's certificate, give `Video(url, source_ca=...)`.
             cut: Stop here, whatever the channel.
             in_flight: How many frames may have been read and not yet handed on. The default is the device's.
-                Where a calibration lets answers be reused, three times as many more may be.
+                Where a calibration on video lets answers be reused, or a file's frames be shared between the two ends,
+                three times as many more may be.
             live: The frames keep their own time, as a camera's do. They are read as they come, the newest is taken
                 whenever the device is ready, and the others are dropped and counted. A live `Video` implies it.
             on_error: Gets the number and the error of a frame that the model cannot take, and the stream goes on.

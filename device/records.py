@@ -67,14 +67,14 @@ class Result(Record):
         way: How the answer was got: "device" ran the whole model, "features" sent the tensors at a cut,
             "picture" the resized pixels, and "file" the picture's own file. In a stream, "packets" forwarded the
             source's own video, "video" coded the frame against earlier ones, and "reused" repeats the answer of an
-            earlier frame that looked the same. Older logs leave it empty.
+            earlier frame that looked the same. Logs of version 0.1.0 leave it empty.
         codec: That of the last round.
         rounds: How many uploads got a reply. The edge asks for more where its answer is close.
         payload_bytes: What was sent, over all rounds.
         abandoned_bytes: What was sent of uploads that a race gave up.
         latency_s: Wall time from input in hand to output in hand.
         forecast_s: The run's mean latency, as expected before its first inference. With a forced cut it is that cut's.
-            Logs of the first release have none.
+            Logs of format 1 have none.
         predicted_s: An estimate made afterwards, for the cut and channel that this inference met, from earlier ones.
         expected_s: The plan's mean latency by recent estimates, before the channel was seen.
         measured, forecast, predicted: The `Parts` of `latency_s`, of `forecast_s` and of `predicted_s`.
@@ -86,8 +86,8 @@ class Result(Record):
         thresholds: The linear SNR at which each cut sends; empty for rules that have none.
         top1: The best class, or one for each row of a batch. None if the model has no class scores, or they hold a NaN.
         label: The name of that class or of each, if the model has names.
-        score: That class's chance from 0 to 1, or each one's. Logits go through a softmax. With `reply`, an older edge
-            gives none.
+        score: That class's chance from 0 to 1, or each one's. Logits go through a softmax. With `reply`, an edge of
+            version 0.1.0 gives none.
         local: The edge could not be reached, so the device finished alone and the edge has no result.
         downloaded_bytes: Programs and weights fetched since the device started.
         frame: In a stream, its place from 0. A window of frames has that of its last. None for a lone input.

@@ -66,7 +66,7 @@ class Service:
             self._devices.note_update()
         self.versions.switch(version)
         if calibration is None and current.revision != current.name:
-            _log.warning("The new weights have no calibration, so devices send raw tensors. Calibrate them.")
+            _log.warning("The new weights have no calibration, so devices send only exact data. Calibrate them.")
         _log.info("Serving a new version", extra={"version": version.name})
 
     def describe(self, request: pb.DescribeRequest) -> pb.Description:

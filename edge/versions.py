@@ -71,6 +71,8 @@ class Version:
         self.file_limits = _file_limits(model.manifest, settings.limits)
         self._limits = settings.limits
         self.name = self.revision = model.manifest.version
+        if calibration and calibration.sequences and settings.limits.streams and not stream_limits(settings.limits):
+            _log.warning("The calibration is for video, which this edge cannot decode. Install the extra `video`.")
         self.kind = kind_of(model.manifest)
         self.kind_replying = lru_cache(_REPLY_FORMS)(partial(kind_replying, model.manifest))
         # A device may follow another replica's calibration, and only classes had rounds in earlier releases.

@@ -1,5 +1,6 @@
 """A scene, two models that look at it, and calibrations that allow a stream known settings."""
 
+import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -7,7 +8,7 @@ import torch
 from PIL import Image
 from torch import nn
 
-from splitwire.device.streaming import chooser
+from splitwire.device.streaming import chooser, costs
 from splitwire.models import Preprocessing, split
 from splitwire.payloads.calibration import CALIBRATION, METHOD, Calibration
 from splitwire.payloads.sequences.terms import SequenceSetting
@@ -106,6 +107,13 @@ def allowing(path, model, *settings):
 
 def prefer(patch, way):
     """Have streams take `way()` wherever they can. On loopback, with a tiny model, no way would have a clear lead."""
-    patch.setattr(chooser.Chooser, "_cost", lambda _, priced: {way(): 1, "alone": 1e2}.get(priced.choice.way, 1e4))
+    patch.setattr(chooser.Chooser, "_cost", lambda _, quote: {way(): 1, "alone": 1e2}.get(quote.choice.way, 1e4))
     patch.setattr(chooser.Chooser, "_move_s", lambda *_, **__: 0.0)
     patch.setattr(chooser.Sequences, "REVIEW_S", 0.0)
+
+
+def share_some(patch):
+    """Have a device that holds every stage run each third frame of a coded file itself, however quick the link."""
+    turns = itertools.cycle([False, False, True])
+    patch.setattr(costs.Sequences, "LEAST_SHARED", -1e9)
+    patch.setattr(costs.Sharing, "has_time", lambda *_: next(turns))

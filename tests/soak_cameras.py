@@ -22,7 +22,7 @@ import numpy as np
 import psutil
 import pytest
 import torch
-from camera_cases import EXAMPLE, REUSE, STILL_VIDEO, Blocks, allowing, answer_of, passing, prefer
+from camera_cases import EXAMPLE, REUSE, STILL_VIDEO, Blocks, allowing, answer_of, passing, prefer, share_some
 from PIL import Image
 from runtime_cases import Proxy, free_address, until
 from video_cases import PASSWORD, rtsp_server, write_video
@@ -131,6 +131,7 @@ def soak(folder, fault_count, frames_between):
 
         patch = stack.enter_context(pytest.MonkeyPatch.context())
         prefer(patch, lambda: WAYS[int(time.monotonic() * 3) % len(WAYS)])
+        share_some(patch)
         edge = start_edge()
         server = stack.enter_context(rtsp_server(camera_address))
         proxy = stack.enter_context(Proxy(address))

@@ -10,7 +10,7 @@ from ..answering.resources import Resources
 from ..planning.deployment import Deployment
 from ..planning.routes import Pricing
 from .choices import caution_steps, choices_for
-from .costs import Costs, Priced
+from .costs import Costs, Quote
 
 
 class Chooser:
@@ -27,13 +27,13 @@ class Chooser:
         self._resources = resources
         self._costs = costs
         self._live = live
-        self._current: Priced | None = None
+        self._current: Quote | None = None
         self._terms: tuple[object, ...] = ()
         self._review_at = -math.inf
         self._rests: dict[str, tuple[float, float]] = {}  # for a way, until when, and how long that was
         self._waits_for_key = False
 
-    def choose(self, frame: Input, deployment: Deployment, number: int, can_follow_on: bool) -> Priced:
+    def choose(self, frame: Input, deployment: Deployment, number: int, can_follow_on: bool) -> Quote:
         """The choice for a frame. `can_follow_on` says that the edge has its source's packets so far."""
         resources = self._resources
         coded = frame.coded
@@ -69,7 +69,7 @@ class Chooser:
         queue_s = resources.client.conditions.queue_delay_s
         self.pricing = Pricing.of(deployment.estimator.model, resources.settings.objective, gauge, rate_bps, queue_s)
 
-    def _reviewed(self, frame: Input, deployment: Deployment, can_forward: bool) -> Priced:
+    def _reviewed(self, frame: Input, deployment: Deployment, can_forward: bool) -> Quote:
         now = time.perf_counter()
         barred = {way for way, (until, _) in self._rests.items() if now < until}
         if not can_forward:
@@ -78,20 +78,20 @@ class Chooser:
             barred |= {"packets", "video"}
 
         choices = [one for one in choices_for(frame, self._resources.settings, deployment) if one.way not in barred]
-        priced = [self._costs.priced(choice, frame, deployment, self.pricing) for choice in choices]
-        priced.sort(key=self._cost)
+        quotes = [self._costs.quote(choice, frame, deployment, self.pricing) for choice in choices]
+        quotes.sort(key=self._cost)
         way = self._current.choice.way if self._current else None
-        kept = next((one for one in priced if one.choice.way == way), None)
+        kept = next((one for one in quotes if one.choice.way == way), None)
 
         self._waits_for_key = False
         if kept is None:  # a source's packets since its key frame may be many
-            return min(priced, key=lambda one: self._cost(one) * (1 + self._move_s(one, frame) / Sequences.PAYBACK_S))
-        for better in priced[: priced.index(kept)]:
+            return min(quotes, key=lambda one: self._cost(one) * (1 + self._move_s(one, frame) / Sequences.PAYBACK_S))
+        for better in quotes[: quotes.index(kept)]:
             if self._pays(kept, better, frame):
                 return better
         return kept
 
-    def _pays(self, kept: Priced, better: Priced, frame: Input) -> bool:
+    def _pays(self, kept: Quote, better: Quote, frame: Input) -> bool:
         if math.isinf(kept.period_s):
             return True
         gain = 1 - self._cost(better) / self._cost(kept)
@@ -105,7 +105,7 @@ class Chooser:
         self._waits_for_key |= not is_affordable
         return is_affordable
 
-    def _move_s(self, to: Priced, frame: Input, is_decoded: bool = True) -> float:
+    def _move_s(self, to: Quote, frame: Input, is_decoded: bool = True) -> float:
         """Whichever end begins to decode must catch up from the source's last key frame."""
         if frame.coded is None:
             return 0.0
@@ -114,8 +114,8 @@ class Chooser:
             return 8 * sum(map(len, behind)) / self.pricing.rate_bps + len(behind) * to.parts.decode_s
         return 0.0 if is_decoded else len(behind) * self._costs.time_s("decode")
 
-    def _cost(self, priced: Priced) -> float:
-        cost = priced.period_s + Sequences.TIE_SHARE * priced.parts.total_s
+    def _cost(self, quote: Quote) -> float:
+        cost = quote.period_s + Sequences.TIE_SHARE * quote.parts.total_s
         if self._live:
-            cost = priced.parts.total_s + Sequences.LATENESS * max(priced.period_s - self._costs.interval_s, 0.0)
-        return cost if priced.choice.way == "packets" else cost * (1 + Choosing.NOISE)  # in a tie, it is surely exact
+            cost = quote.parts.total_s + Sequences.LATENESS * max(quote.period_s - self._costs.interval_s, 0.0)
+        return cost if quote.choice.way == "packets" else cost * (1 + Choosing.NOISE)  # in a tie, it is surely exact

@@ -3,6 +3,7 @@
 import math
 import statistics
 from collections import defaultdict, deque
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Literal, NamedTuple
 
@@ -21,12 +22,27 @@ _CRF_PER_HALVING = 6  # x264's own scale
 _STAMP_COUNT = 32
 
 
-class Priced(NamedTuple):
+class Sharing(NamedTuple):
+    """How a device that runs some of a file's frames itself knows when. Each time is for one frame that is run."""
+
+    here_s: float
+    edge_s: float
+    rate_bps: float
+
+    def has_time(self, unanswered_bytes: Sequence[int], running_count: int) -> bool:
+        """Whether the frames that were sent keep the link or the edge busy until one more has run here."""
+        waiting = unanswered_bytes[1:]  # the first may be all but done
+        upload_s = 8 * (sum(waiting) + len(waiting) * Sequences.FRAME_BYTES) / self.rate_bps
+        return max(upload_s, len(waiting) * self.edge_s) >= (running_count + Sequences.SHARING_LEAD) * self.here_s
+
+
+class Quote(NamedTuple):
     """A choice's mean `parts` for a frame, and the time between two answers if frames are always at hand."""
 
     choice: Choice
     parts: Parts
     period_s: float
+    sharing: Sharing | None = None
 
 
 def _level() -> RunningMean:
@@ -75,7 +91,7 @@ class Costs:
         times_s = tuple(self._times_s[task])
         return statistics.median(times_s) if times_s else untimed_s
 
-    def priced(self, choice: Choice, frame: Input, deployment: Deployment, pricing: Pricing) -> Priced:
+    def quote(self, choice: Choice, frame: Input, deployment: Deployment, pricing: Pricing) -> Quote:
         """For frames like this one."""
         share = min(_calibrated_share(choice) * self._share.value, 1.0) if choice.threshold else 1.0
         if choice.way == "packets":
@@ -90,29 +106,36 @@ class Costs:
 
         run = self._sent(pricing, _calibrated_bytes(choice) * self._size.value) + self._run_on_edge(pricing)
         run += Parts(encode_s=self.time_s("encode", choice.setting.encode_s / self._cpus))
-        return self._of(choice, looking + run * share, pricing, share)
+        quote = self._of(choice, looking + run * share, pricing, share)
+        if self._live or self._in_flight == 1 or not deployment.holds_all:
+            return quote
+        here = _lone_parts(pricing, deployment.placed)
+        period_s = _shared_period_s(quote, here * share)
+        if period_s > (1 - Sequences.LEAST_SHARED) * quote.period_s:
+            return quote
+        return quote._replace(period_s=period_s, sharing=Sharing(here.total_s, run.edge_s, pricing.rate_bps))
 
-    def _forwarded(self, choice: Choice, frame: Input, pricing: Pricing, share: float) -> Priced:
+    def _forwarded(self, choice: Choice, frame: Input, pricing: Pricing, share: float) -> Quote:
         assert frame.coded is not None
         parts = self._sent(pricing, frame.coded.mean_bytes) + self._run_on_edge(pricing) * share
-        priced = self._of(choice, parts, pricing, share)
+        quote = self._of(choice, parts, pricing, share)
 
         # The packets of a frame that is dropped must go even so, unless each is a picture of its own.
         can_drop = not self._live or frame.coded.track.coding.codec == "mjpeg"
         if can_drop or parts.upload_s < Sequences.FULL_LINK * self.interval_s:
-            return priced
-        return priced._replace(period_s=math.inf)
+            return quote
+        return quote._replace(period_s=math.inf)
 
-    def _alone(self, choice: Choice, deployment: Deployment, pricing: Pricing, decode_s: float) -> Priced:
+    def _alone(self, choice: Choice, deployment: Deployment, pricing: Pricing, decode_s: float) -> Quote:
         issued = deployment.issued
         cut = pricing.best(issued.free_stops or (0, *deployment.next_stops.values())).cut
         parts = Parts(preprocess_s=decode_s) + _lone_parts(pricing, cut)
         if whole_s := pricing.model.finish_s[0]:  # it is one edge, however long ago each way last saw it
             parts = replace(parts, edge_s=parts.edge_s * self.time_s("edge", whole_s) / whole_s)
-        priced = self._of(choice, parts, pricing, 1.0 if pricing.model.leaves_work(cut) else 0.0)
+        quote = self._of(choice, parts, pricing, 1.0 if pricing.model.leaves_work(cut) else 0.0)
         if isinstance(issued.plan.rule, MixRule):
-            return priced._replace(period_s=issued.plan.rule.mix_at(pricing.rate_bps).period_s + decode_s)
-        return priced
+            return quote._replace(period_s=issued.plan.rule.mix_at(pricing.rate_bps).period_s + decode_s)
+        return quote
 
     def _sent(self, pricing: Pricing, size_bytes: float) -> Parts:
         return Parts(
@@ -126,12 +149,23 @@ class Costs:
         edge_s = self.time_s("edge", pricing.model.finish_s[0])
         return Parts(queue_s=pricing.queue_s, edge_s=edge_s, reply_s=pricing.download_s)
 
-    def _of(self, choice: Choice, parts: Parts, pricing: Pricing, replied_share: float) -> Priced:
+    def _of(self, choice: Choice, parts: Parts, pricing: Pricing, replied_share: float) -> Quote:
         """The device, both directions of the link, and the edge's decoder and model work side by side."""
-        device_s = parts.preprocess_s + parts.device_s + parts.encode_s + parts.other_s
         edge_s = max(parts.decode_s, parts.queue_s + parts.edge_s)
-        busiest_s = max(device_s, parts.upload_s, edge_s, replied_share * pricing.download_s)
-        return Priced(choice, parts, max(busiest_s, parts.total_s / self._in_flight))
+        busiest_s = max(_device_s(parts), parts.upload_s, edge_s, replied_share * pricing.download_s)
+        return Quote(choice, parts, max(busiest_s, parts.total_s / self._in_flight))
+
+
+def _device_s(parts: Parts) -> float:
+    return parts.preprocess_s + parts.device_s + parts.encode_s + parts.other_s
+
+
+def _shared_period_s(quote: Quote, here: Parts) -> float:
+    """Where the device runs frames in the time that it would spend waiting. Their answers may need the link too."""
+    idle_s = quote.period_s - _device_s(quote.parts)
+    added_s = max(here.total_s - quote.parts.encode_s, 0.0)
+    here_share = idle_s / (quote.period_s + added_s)
+    return (1 - here_share) * quote.period_s + here_share * here.upload_s
 
 
 def _lone_parts(pricing: Pricing, cut: int) -> Parts:

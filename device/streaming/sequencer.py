@@ -8,7 +8,7 @@ from collections.abc import Callable
 from google.protobuf.message import DecodeError
 
 from ...base.errors import InputError
-from ...base.tuning import Calls, Sequences
+from ...base.tuning import Calls, Rates, Sequences
 from ...models.inputs.damage import DamagedFrame
 from ...policy.latency import Parts
 from ...protos import edge_pb2 as pb
@@ -66,7 +66,7 @@ class Sequencer:
         """Choose a frame's course, and send it if that is by a long call."""
         with self._starting:
             self._costs.saw(job.input)
-            ticket = Ticket(job, self._starter.start(job, self._updater.deployment))
+            ticket = Ticket(job, self._start(job))
             self._open.append(ticket)
         if self._is_closed:
             self.close()
@@ -105,10 +105,14 @@ class Sequencer:
         if (sender := self._starter.sender) is not None:
             sender.call.close()
 
+    def _start(self, job: Job) -> Course:
+        running_count = sum(one.course.needs_device for one in list(self._open)) + self._answerer.auditor.is_busy
+        return self._starter.start(job, self._updater.deployment, running_count)
+
     def _inferred(self, ticket: Ticket) -> Answered:
         job = ticket.job
         course = ticket.course
-        if course.choice.way != "device" or self._updater.deployment.placed != course.deployment.placed:
+        if not course.runs_here or self._updater.deployment.placed != course.deployment.placed:
             return self._answerer.answer(job)
 
         # Reuse was certified on top of exact answers alone.
@@ -236,7 +240,8 @@ class Sequencer:
         slack_s = min(Calls.FIRST_DEADLINE_S, timeout_s / 3)
         if course.deployment.holds_all:
             slack_s = min(Sequences.LEAST_PATIENCE_S, slack_s)
-        return slack_s + min(Calls.DEADLINE_FACTOR * (expected_s + pricing.trip_s), 10 * timeout_s)
+        probe_s = 8 * Rates.LEAST_PROBE_BYTES / pricing.rate_bps  # one may be ahead of it
+        return slack_s + min(probe_s + Calls.DEADLINE_FACTOR * (expected_s + pricing.trip_s), 10 * timeout_s)
 
     def _begin_again(self, failed: Ticket, error: EdgeError) -> None:
         """Give every frame that relied on the call a new course, in order."""
@@ -258,7 +263,7 @@ class Sequencer:
 
             for ticket in list(self._open):
                 if not ticket.course.is_inference:
-                    ticket.course = self._starter.start(ticket.job, self._updater.deployment)
+                    ticket.course = self._start(ticket.job)
 
     def _await_edge(self) -> None:
         try:

@@ -40,13 +40,16 @@ class Starter:
         self._last_choice = ALONE
         self._fetched_as: tuple[Kind, Kind] | None = None
 
-    def start(self, job: Job, deployment: Deployment) -> Course:
-        """A frame that fails here goes by the plan, where it fails again and is reported in its turn."""
+    def start(self, job: Job, deployment: Deployment, running_count: int) -> Course:
+        """The device has `running_count` earlier frames to run still.
+
+        A frame that fails here goes by the plan, where it fails again and is reported in its turn.
+        """
         timeline = Timeline(job.number, job.in_hand_at, time.perf_counter() - job.in_hand_at)
         timeline.start_s = time.perf_counter() - self._resources.epoch
         timeline.is_timed = self._resources.processor.times(job.number)
         with suppress(InputError, DamagedFrame, Cancelled):
-            return self._start(job, Course(deployment, timeline))
+            return self._start(job, Course(deployment, timeline), running_count)
         return Course(deployment, timeline)
 
     def end_call(self) -> None:
@@ -66,13 +69,19 @@ class Starter:
             known = self._fetched_as = (deployment.kind, kind_to_audit(deployment))
         return known[1]
 
-    def _start(self, job: Job, course: Course) -> Course:
+    def _start(self, job: Job, course: Course, running_count: int) -> Course:
         frame = job.input
         deployment = course.deployment
         offer = deployment.offer
         if (frame.coded or offer.sequences) and may_choose(self._resources.settings, deployment, job.cut):
             can_follow_on = self.sender is not None and self.sender.can_follow_on(frame, offer)
-            course.choice, course.predicted, _ = self._chooser.choose(frame, deployment, job.number, can_follow_on)
+            quote = self._chooser.choose(frame, deployment, job.number, can_follow_on)
+            course.choice = quote.choice
+            course.predicted = quote.parts
+            course.runs_here = quote.choice.way == "device"
+            if quote.sharing and self.sender:
+                course.is_shared = True
+                course.runs_here = quote.sharing.has_time(self.sender.unanswered_bytes, running_count)
             course.reading = self._chooser.reading
             course.audit = self._audits.due(course.choice, deployment, self._chooser.pricing)
 
@@ -121,7 +130,7 @@ class Starter:
         if course.reuses is not None:
             return course
         self._last_run = None
-        if choice.way == "video":
+        if not course.runs_here:
             sender = self._sender()
             kind = self.kind_fetched(course.deployment)
             request = self._do(course, "encode", lambda: sender.coding(small, size, choice.crf, offer, kind))

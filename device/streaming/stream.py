@@ -58,7 +58,7 @@ class Stream:
 
         self._places = threading.Semaphore(in_flight)
         self._spare_places = threading.Semaphore(Sequences.SPARE_PLACES * in_flight)
-        self._workers = ThreadPoolExecutor(in_flight, "splitwire-frame")
+        self._workers = ThreadPoolExecutor((1 + Sequences.SPARE_PLACES) * in_flight, "splitwire-frame")
         self._pending: queue.SimpleQueue[_Pending | BaseException | None] = queue.SimpleQueue()
         self._stopped = threading.Event()
 
@@ -141,10 +141,10 @@ class Stream:
         return last.job.has_link.wait(_POLL_S) and self._sequencer.has_room(last, _POLL_S)
 
     def _place_for(self, ticket: Ticket) -> threading.Semaphore:
-        """Frames that need no work would fill the places, and leave the edge idle."""
+        """Frames that need no work would fill the places, and leave the edge idle. So would one that runs here."""
         course = ticket.course
         may_be_still = course.choice.way == "packets" and course.choice.threshold and not self._live
-        if (course.reuses or may_be_still) and self._spare_places.acquire(blocking=False):
+        if (course.reuses or may_be_still or course.is_shared) and self._spare_places.acquire(blocking=False):
             self._places.release()
             return self._spare_places
         return self._places

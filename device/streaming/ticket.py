@@ -33,6 +33,8 @@ class Course:
         predicted, reading: What was expected of its choice, and on what link.
         timeline: The device's own work on it.
         sender: The call that it left by, with so many `payload_bytes` in its `packet_count` packets.
+        is_shared: Its choice has the device run some frames, and send the others.
+        runs_here: The device runs the whole model on it.
         reuses: The frame whose answer it takes, if the device saw that nothing has changed.
         kept: Its answer, once that is here, if later frames may reuse it.
     """
@@ -45,6 +47,8 @@ class Course:
     sender: Sender | None = None
     payload_bytes: int = 0
     packet_count: int = 0
+    is_shared: bool = False
+    runs_here: bool = False
     reuses: "Course | None" = None
     kept: Fetched | None = None
     audit: DueAudit | None = None
@@ -53,6 +57,11 @@ class Course:
     def is_inference(self) -> bool:
         """Whether it is run as a lone input is."""
         return self.sender is None and self.reuses is None
+
+    @property
+    def needs_device(self) -> bool:
+        """Whether the device has to run the model on it, for its answer or its audit."""
+        return (self.runs_here and self.is_inference) or (self.audit is not None and self.audit.place == "device")
 
 
 @dataclass(eq=False)

@@ -1,6 +1,8 @@
 """The ways that need a frame's neighbours: packets, video and reused."""
 
 import itertools
+import math
+import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
@@ -21,6 +23,7 @@ from camera_cases import (
     passing,
     prefer,
     scene,
+    share_some,
 )
 from PIL import Image
 from runtime_cases import FAST, Audits, Proxy, free_address, status, stub, until
@@ -28,10 +31,12 @@ from video_cases import with_odd_metadata, write_damaged_video, write_video
 
 from splitwire.base.tuning import Sequences
 from splitwire.device import Device, EdgeUnavailable, Video
+from splitwire.device.streaming.costs import Sharing
+from splitwire.device.transport.gauge import Prober
 from splitwire.edge import EdgeServer, Limits
 from splitwire.lab.report.page import write_report
 from splitwire.lab.report.reading import read_run
-from splitwire.link import Link, parse_link
+from splitwire.link import Link, RealLink, parse_link
 from splitwire.models.inputs.videos.video import read_of
 from splitwire.protos import edge_pb2 as pb
 
@@ -153,7 +158,7 @@ def test_a_source_whose_key_frame_is_long_past_loses_no_frame(plain, tmp_path, m
 def test_a_scene_that_stands_still_is_not_run_again(calibrated, clip, monkeypatch, way):
     prefer(monkeypatch, lambda: way)
     before = sum(status(calibrated.address).cut_counts)
-    with device_on(calibrated.address, placed="all") as device:
+    with device_on(calibrated.address, placed=0 if way == "video" else "all") as device:
         results = list(device.stream(clip))
     assert_right(results, pictures_of(clip))
     assert [one.way for one in results] == 3 * ([way] * 10 + ["reused"] * 10)
@@ -245,9 +250,70 @@ def test_the_planner_leaves_packets_when_the_link_falls(tmp_path, monkeypatch):
     assert_right(results, pictures_of(path))
 
 
-@pytest.mark.parametrize("way", ["packets", "video"])
-def test_a_stream_resumes_at_a_key_frame_after_a_cut_an_update_and_a_restart(calibration, tmp_path, monkeypatch, way):
+@pytest.mark.parametrize(
+    ("result_at", "options", "is_shared"),
+    [
+        ("device", {}, True),
+        ("device", {"live": True}, False),
+        ("device", {"in_flight": 1}, False),
+        ("edge", {}, False),  # this model's answer is larger than its frame
+    ],
+)
+def test_the_device_runs_some_of_a_files_frames_while_a_slow_link_carries_the_others(
+    calibrated, monkeypatch, result_at, options, is_shared
+):
+    prefer(monkeypatch, lambda: "video")
+    frames = passing(40)
+    link = Dial()
+    with device_on(calibrated.address, link=link, placed="all", wait=True, result_at=result_at) as device:
+        link.mbps = 0.05
+        results = list(device.stream(frames, **options))
+    assert ways_of(results) - {"reused"} == ({"video", "device"} if is_shared else {"video"})
+    if "live" not in options:
+        assert_right(results, list(map(Image.fromarray, frames)))
+
+
+def test_the_device_takes_a_frame_only_if_the_link_or_the_edge_stays_busy_meanwhile():
+    sharing = Sharing(here_s=0.2, edge_s=0.04, rate_bps=1e5)
+    assert not sharing.has_time([50_000], 0)  # that one may be all but done
+    assert sharing.has_time([300, 4000], 0) and not sharing.has_time([300, 4000], 1)
+    assert sharing.has_time([300] * 9, 0) and not sharing.has_time([300] * 8, 0)
+
+
+def test_a_camera_that_pauses_on_a_slow_link_is_not_held_up_by_probes(calibrated, monkeypatch):
+    def frames():
+        for number, pixels in enumerate(passing(30)):
+            time.sleep(0.6 if number % 10 == 9 else 0)
+            yield pixels
+
+    prefer(monkeypatch, lambda: "video")
+    with device_on(calibrated.address, link="real") as device:
+        uplink = device._runtime._resources.transport.uplink
+        quiet_s = []
+        for result in device.stream(frames()):
+            if result.frame % 10 == 8:
+                time.sleep(0.4)
+                quiet_s.append(uplink.quiet_s())
+    assert len(quiet_s) == 3 and max(quiet_s) < math.inf
+
+
+def test_frames_of_less_than_a_packet_show_that_the_link_has_fallen(calibrated, monkeypatch):
+    prefer(monkeypatch, lambda: "video")
+    monkeypatch.setattr(Prober, "wants_probe", lambda _: False)
+    link = RealLink()
+    with Proxy(calibrated.address) as proxy, device_on(proxy.address, link=link, in_flight=8) as device:
+        assert link.measured_rate_bps > 1e6
+        proxy.rate_bps = 4e4
+        results = list(device.stream(scene(8 * (number % 10)) for number in range(160)))
+    assert max(one.payload_bytes for one in results[1:]) < 400 and link.measured_rate_bps < 1e6
+
+
+@pytest.mark.parametrize(("way", "placed"), [("packets", 0), ("video", 0), ("video", "all")])
+def test_a_stream_resumes_at_a_key_frame_after_a_cut_an_update_and_a_restart(
+    calibration, tmp_path, monkeypatch, way, placed
+):
     prefer(monkeypatch, lambda: way)
+    share_some(monkeypatch)
     path = write_video(tmp_path / "long.mp4", passing(160), g="50")
     newer = Blocks(0.5)
     recalibration = allowing(tmp_path / "newer.json", newer, REUSE, STILL_VIDEO)
@@ -258,7 +324,7 @@ def test_a_stream_resumes_at_a_key_frame_after_a_cut_an_update_and_a_restart(cal
         edge = stack.enter_context(EdgeServer(MODEL, EXAMPLE, listen=address, calibration=calibration, limits=limits))
         models = {edge.version: MODEL}
         proxy = stack.enter_context(Proxy(address))
-        device = stack.enter_context(device_on(proxy.address, link="real", timeout_s=6))
+        device = stack.enter_context(device_on(proxy.address, link="real", timeout_s=6, placed=placed))
         for result in device.stream(path):
             results.append(result)
             if result.frame == 13:
@@ -270,7 +336,8 @@ def test_a_stream_resumes_at_a_key_frame_after_a_cut_an_update_and_a_restart(cal
             elif result.frame == 113:
                 edge.close()
                 stack.enter_context(EdgeServer(newer, EXAMPLE, listen=address, calibration=recalibration))
-    assert ways_of(results) == {way, "reused"} and results[0].version != results[-1].version
+    assert ways_of(results) >= {way, "reused", "device"} if placed else ways_of(results) == {way, "reused"}
+    assert results[0].version != results[-1].version
     assert_right(results, pictures_of(path), models)
 
 
@@ -304,11 +371,12 @@ def test_no_video_is_sent_where_it_is_not_allowed(calibration, clip, monkeypatch
     assert_right(results, pictures_of(clip))
 
 
-def test_an_edge_without_pyav_offers_none(clip, monkeypatch):
+def test_an_edge_without_pyav_offers_none_and_says_so(calibration, clip, monkeypatch, caplog):
     prefer(monkeypatch, lambda: "packets")
     monkeypatch.setattr("splitwire.edge.long_calls.has_pyav", lambda: False)
-    with EdgeServer(MODEL, EXAMPLE) as edge, device_on(edge.address) as device:
+    with EdgeServer(MODEL, EXAMPLE, calibration=calibration) as edge, device_on(edge.address) as device:
         assert ways_of(device.stream(clip)) == {"picture"}
+    assert "Install the extra `video`" in caplog.text
 
 
 def test_cameras_beyond_the_limit_send_pictures(clip, monkeypatch, caplog):

@@ -50,7 +50,7 @@ class CertificateCheck:
         if not _ffmpeg_checks():
             raise InputError(
                 "This build of PyAV cannot be relied on to check a certificate. "
-                "Install one with FFmpeg 8.1.2 or later and GnuTLS, as on Linux with: pip install 'av>=18'"
+                "Install one with FFmpeg 8.1.2 or later and GnuTLS, as on Linux with: pip install 'av>=18.1'"
             )
         return {
             "tls_verify": "1",
