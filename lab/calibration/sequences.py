@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import cache
+from itertools import pairwise
 
 from ...payloads.sequences.coder import can_code
 from ...payloads.sequences.terms import SequenceSetting
@@ -38,7 +40,7 @@ class SequenceSearch:
 
         self.test = Test(budget, len(held_out), binary=False, weight=float(weights.mean()) or 1.0)
         self._tested = held_out if self.test.certifies else set(every)
-        self._weighty_count = len(weighty)
+        self._has_weight = bool(weighty)
 
     @property
     def needed_s(self) -> float:
@@ -47,7 +49,7 @@ class SequenceSearch:
 
     def settings(self) -> list[SequenceSetting]:
         """The boldest that reuses exact answers, and the boldest that codes frames."""
-        if not self._weighty_count:
+        if not self._has_weight:
             return []
         found = [self._boldest(self._stretches.reusing(one, self._tested) for one in _THRESHOLDS)]
         if found[0] is not None and found[0].run_share > _MOST_RUN_SHARE:
@@ -77,11 +79,17 @@ class SequenceSearch:
             count = self._hopeful_count(threshold)
             return self._boldest(map(trial, _CRFS[max(count - 1 - _FALL_BACKS, 0) : count]))
 
-        # On little video a coarse coding can pass by luck, so each finer one must pass too, from a usual one on.
+        @cache
+        def passed(crf: int) -> SequenceSetting | None:
+            return self._boldest([trial(crf)])
+
+        # On little video a coarse coding can pass by luck. So beyond the usual CRF, the next coarser must pass too.
         usual = _CRFS.index(_USUAL_CRF)
-        finer = (self._boldest([trial(crf)]) for crf in reversed(_CRFS[:usual]))
-        coarser = _CRFS[usual : usual + 1 + self._weighty_count // _STRETCHES_PER_STEP]
-        return self._boldest(map(trial, coarser)) or next(filter(None, finer), None)
+        steps = self._stretches.telling_count(threshold) // _STRETCHES_PER_STEP
+        for crf, coarser in reversed(list(pairwise(_CRFS[usual + 1 : usual + steps + 2]))):
+            if passed(crf) and passed(coarser):
+                return passed(crf)
+        return next(filter(None, map(passed, reversed(_CRFS[: usual + 1]))), None)
 
     def _hopeful_count(self, threshold: int) -> int:
         """How many of the CRFs meet the aim on the choosing stretches."""

@@ -86,7 +86,7 @@ class Stretches:
         path = _Path(crf)
         for place, frame in self._frames(f"Trying video at CRF {crf}", coded):
             shown = self._shown(frame)
-            packet, encode_s, restored = path.carry(shown.small(self._recipe), shown.size)
+            packet, encode_s, restored = path.carry(shown.small(self._recipe), shown.size, self._stretch_of[place])
             if not path.has_just_begun:
                 sizes_bytes.append(len(packet))
                 times_s.append(encode_s)
@@ -95,6 +95,16 @@ class Stretches:
 
         costs = {"size_bytes": statistics.fmean(sizes_bytes or [1]), "encode_s": statistics.median(times_s or [0])}
         return self._setting(crf, threshold, sources, **costs), self._losses(answers, sources, stretches)
+
+    def telling_count(self, threshold: int) -> int:
+        """How many hold objects and show something new. One in which nothing moves only repeats the one before."""
+        telling = set()
+        seen = None
+        for place, glimpse in self._glimpses.items():
+            if seen is None or not glimpse.looks_like(seen, threshold):
+                seen = glimpse
+                telling.add(self._stretch_of[place])
+        return sum(bool(self.weights[stretch]) for stretch in telling)
 
     def _survey(self, sample: set[int]) -> float:
         """Note each frame's glimpse and stretch, and the true answers to a sample. Give the time for a glimpse."""
@@ -168,11 +178,16 @@ class _Path:
         self._form: tuple[object, ...] = ()
         self._decoder = PacketDecoder(CODING, MAX_IMAGE_PIXELS)
 
-    def carry(self, small: Any, size: tuple[int, int]) -> tuple[bytes, float, ShownFrame]:
-        """A frame's packet, the time to code it, and the frame as the edge then has it."""
-        self.has_just_begun = (size, form_of(small)) != self._form
+    def carry(self, small: Any, size: tuple[int, int], stretch: int) -> tuple[bytes, float, ShownFrame]:
+        """A frame's packet, the time to code it, and the frame as the edge then has it.
+
+        Each stretch has a key frame of its own. What stands still is coded once, so otherwise a parked car would be
+        found in every stretch or in none, and they would be no independent trials.
+        """
+        form = (stretch, size, form_of(small))
+        self.has_just_begun = form != self._form
         if self.has_just_begun:
-            self._form = (size, form_of(small))
+            self._form = form
             self._coder = VideoCoder(small, self._crf)
 
         number = self._coder.count

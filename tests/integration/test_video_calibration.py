@@ -66,3 +66,14 @@ def test_many_frames_certify_nothing_unless_they_span_many_stretches(model, tmp_
     brief, long = (calibrated(model, write_video(tmp_path / f"{rate}.mp4", frames, rate), 0.8) for rate in (100, 4))
     assert (brief.certified, long.certified) == (False, True)
     assert len(long.sequences) == 2 and verdict(long).startswith("Certified")
+
+
+def test_a_scene_that_stands_still_is_no_evidence_for_a_coarse_coding(model, tmp_path, monkeypatch):
+    for module in (footage, sequences, stretches):
+        monkeypatch.setattr(module, "STRETCH_S", 0.4)
+    scenes = {"still": [scene(16)] * 100, "moving": [scene(16 * (number // 5 % 5)) for number in range(100)]}
+    crfs = {
+        name: calibrated(model, write_video(tmp_path / f"{name}.mp4", noisy(frames), crf="12")).sequences[-1].crf
+        for name, frames in scenes.items()
+    }
+    assert crfs["still"] == 22 < crfs["moving"]
