@@ -84,12 +84,17 @@ class Chooser:
         kept = next((one for one in quotes if one.choice.way == way), None)
 
         self._waits_for_key = False
-        if kept is None:  # a source's packets since its key frame may be many
-            return min(quotes, key=lambda one: self._cost(one) * (1 + self._move_s(one, frame) / Sequences.PAYBACK_S))
+        if kept is None:
+            return min(quotes, key=lambda one: self._first_cost(one, frame))
         for better in quotes[: quotes.index(kept)]:
             if self._pays(kept, better, frame):
                 return better
         return kept
+
+    def _first_cost(self, quote: Quote, frame: Input) -> float:
+        """A source's packets since its key frame may be many. Decoding them here has perhaps never been timed."""
+        cost = self._cost(quote) * (1 + self._move_s(quote, frame) / Sequences.PAYBACK_S)
+        return cost if quote.choice.way == "packets" else cost * (1 + Sequences.LEAST_GAIN)
 
     def _pays(self, kept: Quote, better: Quote, frame: Input) -> bool:
         if math.isinf(kept.period_s):
