@@ -10,6 +10,7 @@ from typing import Any
 import click
 
 from ..base.errors import InputError
+from ..base.progress import slow_step
 from ..protos.security import Security
 from .device_options import engine_options
 from .help import Command
@@ -118,7 +119,8 @@ def command(
         threading.Thread(target=_terminate_at_end_of_stdin, daemon=True).start()
 
     def load() -> LoadedModel:
-        loaded = load_model(model, weights, input_shape, seed, **loading)
+        with slow_step("loading torch and the model"):
+            loaded = load_model(model, weights, input_shape, seed, **loading)
         if loaded.untrained:
             _log.warning("%s has seeded random weights: it is untrained, and its answers mean nothing.", loaded.name)
         return loaded

@@ -45,7 +45,7 @@ class OwnEdge:
         arguments += as_flags(self.input_shape, self.loading)
         if self.calibration:
             arguments += ["--calibration", self.calibration]
-        process = stack.enter_context(EdgeProcess(*arguments))
+        process = stack.enter_context(EdgeProcess(*arguments, note=notes.print))
         if self.engine == "torch":
             importlib.import_module("torch")  # takes seconds, which the edge's own start hides
         return process.address

@@ -13,6 +13,7 @@ import grpc
 
 from ..base.drift import Drift
 from ..base.errors import InputError
+from ..base.progress import slow_step
 from ..models.answers import kind_judging, kind_of, kind_replying
 from ..models.timing import architecture_of, shapes_of, time_in_turn, time_stages
 from ..payloads.calibration import Calibration
@@ -92,13 +93,15 @@ class Version:
                 )
         self._model = model
         self._calibration = calibration
-        self._runner = engine.serve(model)
-        self.profiled_s = known.stage_s or tuple(
-            one.mean_s for one in time_stages(self.manifest, self._runner.between, engine.joins)
-        )
-        self.batching = known.batching or (measure_batching(self.manifest, self._runner, batch) if batch > 1 else None)
+        with slow_step(f"preparing the stages for the {engine.name} engine"):
+            self._runner = runner = engine.serve(model)
+        with slow_step("timing the stages"):
+            self.profiled_s = known.stage_s or tuple(
+                one.mean_s for one in time_stages(self.manifest, runner.between, engine.joins)
+            )
+            self.batching = known.batching or (measure_batching(self.manifest, runner, batch) if batch > 1 else None)
+            self._profiled_tail_s = _time_tail(model, runner)
         self._batched_cuts = frozenset(self.batching.cuts if self.batching else ())
-        self._profiled_tail_s = _time_tail(model, self._runner)
         self._stages_s = Drift(dict(enumerate(times_to_finish(self.profiled_s)[:-1])))
         self._offers: dict[tuple[str, bool], tuple[bytes, dict[str, Bytes]] | str] = {}  # or why there is none
         self.usual_tensors = lru_cache(_USUAL_CUTS)(partial(_usual_tensors, self.manifest, self._runner))

@@ -3,20 +3,26 @@
 import subprocess
 import sys
 import tempfile
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Self
 
 from ..base.errors import SplitwireError
+from ..base.progress import STILL
 
 _STOP_S = 10.0
+_POLL_S = 0.5
 
 
 class EdgeProcess:
     """Runs `splitwire edge` with these arguments on a free loopback port. It ends with its parent, however that ends.
 
-    Starting does not wait, so the caller can do its own imports meanwhile. `address` waits.
+    Starting does not wait, so the caller can do its own imports meanwhile. `address` waits, and tells `note`
+    what a slow start is doing.
     """
 
-    def __init__(self, *arguments: object) -> None:
+    def __init__(self, *arguments: object, note: Callable[[str], object] = lambda _: None) -> None:
+        self._note = note
         command = ["edge", "--listen", "127.0.0.1:0", "--stop-with-stdin", *map(str, arguments)]
         self._errors = tempfile.TemporaryFile("a+", errors="replace")  # noqa: SIM115 (closed in __exit__)
         self._address: str | None = None
@@ -34,7 +40,7 @@ class EdgeProcess:
     def address(self) -> str:
         """HOST:PORT, once the edge serves. If it stops instead, its own error is raised."""
         if self._address is None:
-            line = next((line for line in self.process.stdout or () if "listening on " in line), None)
+            line = self._await_listening()
             if line is None:
                 status = self.process.wait()
                 reason = self.errors().rpartition("Error: ")[2].strip()
@@ -46,6 +52,19 @@ class EdgeProcess:
         """What the edge has written to stderr."""
         self._errors.seek(0)
         return self._errors.read()
+
+    def _await_listening(self) -> str | None:
+        reader = ThreadPoolExecutor(1)
+        found = reader.submit(next, (line for line in self.process.stdout or () if "listening on " in line), None)
+        reader.shutdown(wait=False)
+
+        noted = 0
+        while not wait([found], _POLL_S).done:
+            steps = [line.partition(f"info: {STILL}")[2] for line in self.errors().splitlines()]
+            for step in list(filter(None, steps))[noted:]:
+                self._note(f"The edge is still {step}")
+                noted += 1
+        return found.result()
 
     def __enter__(self) -> Self:
         return self

@@ -9,6 +9,7 @@ import torch
 from torch import nn
 
 from ..base.errors import InputError
+from ..base.progress import slow_step
 from .engines.torch.engine import TorchEngine
 from .export.capture import capture, example_tensors
 from .export.checking import Differs, check, run_module
@@ -40,18 +41,20 @@ def cut_module(
     def checked(manifest: Manifest, blobs: dict[str, bytes | memoryview], tail: Tail | None = None) -> SplitModel:
         model = SplitModel(replace(manifest, answer=kind_of_answer(manifest)).versioned(), blobs, tail)
         if inputs_for is not None:
-            check(module, model, example, inputs_for(model.manifest))
+            with slow_step("checking the stages against the model"):
+                check(module, model, example, inputs_for(model.manifest))
         return model
 
     try:
-        manifest, blobs = _staged(capture(module, structure, tensors), facts)
+        with slow_step("cutting the model into stages"):
+            manifest, blobs = _staged(capture(module, structure, tensors), facts)
         return checked(manifest, blobs)
     except NotExportable as error:
         whole = error
     _run_plainly(module, structure, tensors)
     failure: InputError = whole
     name = digest(module)
-    with preserved(module):
+    with preserved(module), slow_step("looking for a part of the model that can be exported"):
         for graph, tail, after in islice(tails(module, structure, tensors), _MOST_TAILS):
             manifest, blobs = _staged(graph, facts)
             tail.reason = whole.reason
