@@ -1,6 +1,7 @@
 # make compose, or: docker compose up --build --exit-code-from device
 #
 # An edge, and a device under a real CPU limit. The report lands in compose-report/. See docs/deployment.md.
+# A second edge holds the trained model with which the demo ends.
 # Debian's docker-compose 1.29 must read this file too. It has defaults for variables, but no `:+`.
 
 x-image: &image
@@ -23,11 +24,16 @@ services:
       - --threads=1
       - --listen=0.0.0.0:50051
       - --insecure
-    healthcheck:
+    healthcheck: &serving
       test: [CMD, splitwire, status, --edge=127.0.0.1:50051]
       interval: 10s
       timeout: 15s
       retries: 30
+
+  trained-edge:
+    <<: *image
+    command: [edge, --model=efficientnet-lite0, --threads=1, "--listen=0.0.0.0:50051", --insecure]
+    healthcheck: *serving
 
   device:
     <<: *image
@@ -37,6 +43,7 @@ services:
       - --link=${LINK:-rayleigh:snr_db=0,bandwidth_mhz=5}
       - --count=${COUNT:-30}
       - --slowdown=1
+      - --trained-edge=trained-edge:50051
       - --cache=/cache
       - --out=/out
     # A quarter of a CPU in short turns, which acts like a slow one. `make compose CPUS=0.5` overrides these two.
@@ -62,6 +69,8 @@ services:
         read_only: true
     depends_on:
       edge:
+        condition: service_healthy
+      trained-edge:
         condition: service_healthy
 
 volumes:

@@ -39,11 +39,6 @@ def command(source: str, out: Path | None, as_json: bool) -> None:
     if report.forecast_s is not None:
         line += f", forecast {report.forecast_s * 1e3:.1f} ms ({report.forecast_s / ours.measured_mean_s - 1:+.1%})"
     console.print(line)
-    if found := report.hindsight:
-        console.print(
-            f"Estimates made afterwards (predicted_s) were off by {found.error:.1%} of the time that was not emulated; "
-            f'"the same as last time" by {found.naive_error:.1%}.'
-        )
     if report.stream:
         console.print(str(report.stream))
     if audited := report.audited:

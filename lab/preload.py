@@ -7,14 +7,16 @@ from ..link import Link, Passage
 from ..policy import Channel
 
 
-class Preloading(Link):
-    """A link whose downlink takes no time while `preloading`."""
+class WrappedLink(Link):
+    """Does whatever another emulated link does."""
 
     def __init__(self, link: Link) -> None:
         self._link = link
-        self.preloading = True
-        self.spec, self.round_trip_s, self.transmit_power_w = link.spec, link.round_trip_s, link.transmit_power_w
-        self.reports_snr, self.has_memory = link.reports_snr, link.has_memory
+        self.spec = link.spec
+        self.round_trip_s = link.round_trip_s
+        self.transmit_power_w = link.transmit_power_w
+        self.reports_snr = link.reports_snr
+        self.has_memory = link.has_memory
 
     def channel(self) -> Channel:
         return self._link.channel()
@@ -23,7 +25,16 @@ class Preloading(Link):
         return self._link.begin(index, start_s)
 
     def download_s(self, size_bytes: float, start_s: float) -> float:
-        return 0.0 if self.preloading else self._link.download_s(size_bytes, start_s)
+        return self._link.download_s(size_bytes, start_s)
+
+
+class Preloading(WrappedLink):
+    """A link whose downlink takes no time while `preloading`."""
+
+    preloading = True
+
+    def download_s(self, size_bytes: float, start_s: float) -> float:
+        return 0.0 if self.preloading else super().download_s(size_bytes, start_s)
 
 
 def preloaded_device(edge: str, link: Link, **options: Any) -> Device:

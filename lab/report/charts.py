@@ -27,7 +27,10 @@ class Chart:
 
 
 def draw_charts(run: Run, cycle_model_s: Floats, expected: str) -> list[Chart]:
-    """Every chart, in the page's order. `expected` is "forecast", or for a log without one "predicted"."""
+    """Every chart, in the page's order. The last is of the estimates made afterwards.
+
+    `expected` is "forecast", or for a log without one "predicted".
+    """
 
     def chart(title: str, caption: str, draw: Callable[[Axes], None]) -> Chart:
         with figure(5.4, 3.5) as drawing:
@@ -50,7 +53,6 @@ def draw_charts(run: Run, cycle_model_s: Floats, expected: str) -> list[Chart]:
 
     def in_order(axes: Axes) -> None:
         axes.plot(shown + 1, measured_ms[shown], "o-", ms=3, lw=1, color=MEASURED, label="measured")
-        axes.plot(shown + 1, predicted_ms[shown], "_", ms=7, mew=1.5, color=MUTED, label="estimated afterwards")
         name, label = ("forecast_s", "forecast") if expected == "forecast" else ("expected_s", "plan's expectation")
         expected_ms = [1e3 * getattr(records[index], name) for index in shown]
         axes.plot(shown + 1, expected_ms, "--", drawstyle="steps-post", color=PREDICTED, label=label)
@@ -64,12 +66,9 @@ def draw_charts(run: Run, cycle_model_s: Floats, expected: str) -> list[Chart]:
         axes.set(xlabel="mean time (ms)", yticks=rows, yticklabels=list(PARTS.values()), ylim=(len(PARTS) - 0.5, -0.5))
 
     def distribution(axes: Axes) -> None:
-        for values, colour, label in (
-            (measured_ms, MEASURED, "measured"),
-            (predicted_ms, MUTED, "estimated afterwards"),
-        ):
-            ordered, shares = np.sort(values)[shown], 100 * (shown + 1) / len(values)
-            axes.step([ordered[0], *ordered], [0, *shares], where="post", color=colour, label=label)
+        ordered = np.sort(measured_ms)[shown]
+        shares = 100 * (shown + 1) / len(measured_ms)
+        axes.step([ordered[0], *ordered], [0, *shares], where="post", color=MEASURED, label="measured")
         axes.set(xlabel="latency (ms)", ylabel="inferences at least this fast (%)")
 
     def cuts(axes: Axes) -> None:
@@ -130,9 +129,6 @@ def draw_charts(run: Run, cycle_model_s: Floats, expected: str) -> list[Chart]:
         chart("Where the time went", "A miss shows here as the part whose bars differ.", parts),
         *streamed,
         chart("Inference by inference", "The dashed line is a mean, said before the channel was seen.", in_order),
-        chart(
-            "Estimates made afterwards", "They know each inference's cut and channel, and forecast nothing.", scatter
-        ),
         chart("Latency distribution", "A long flat top is a tail of deep fades or stalls.", distribution),
         chart("Planned and observed cuts", "A cut is the number of stages that the device ran before it sent.", cuts),
         chart(
@@ -143,6 +139,7 @@ def draw_charts(run: Run, cycle_model_s: Floats, expected: str) -> list[Chart]:
         chart(
             "Cost by placement", f"The last plan: {cost}, with the download over {objective.uses:g} uses.", placement
         ),
+        chart("Against the measurements", "They know each inference's cut and channel, and forecast nothing.", scatter),
     ]
 
 

@@ -109,6 +109,7 @@ def _page(run: Run, report: Report, cycles_s: Floats) -> bytes:
             break
     sides = ("measured", "predicted" if report.forecast_s is None else "forecast")
     parts = list(zip(PARTS.values(), *(mean_parts_s(run, side) for side in sides), strict=True))
+    *charts, hindsight_chart = draw_charts(run, cycles_s, sides[1])
     return render_page(
         __package__,
         forecast_s=report.forecast_s,
@@ -121,7 +122,8 @@ def _page(run: Run, report: Report, cycles_s: Floats) -> bytes:
         audited=report.audited,
         audits_missed=report.audits_missed,
         rounds=np.mean([record.rounds for record in run.records if record.rounds] or [0]),
-        charts=draw_charts(run, cycles_s, sides[1]),
+        charts=charts,
+        hindsight_chart=hindsight_chart,
         parts=parts,
         worst=max(parts, key=lambda row: abs(row[2] - row[1])),
         misses=misses,

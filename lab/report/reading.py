@@ -7,6 +7,7 @@ from ...base.errors import InputError
 from ...base.stored import PathLike
 from ...base.text import read_unicode
 from ...device.records import AUDIT_LINE, INFERENCE_LINE, PLAN_LINE, Audit, PlanRecord, Record
+from .comparison import COMPARISON, COMPARISON_NAME, Comparison
 
 LOG_NAME = "run.jsonl"
 PARTS = {
@@ -33,6 +34,7 @@ class Run:
     plans: dict[str, PlanRecord]
     skipped: list[str]
     audits: list[Audit] = field(default_factory=list)
+    comparison: Comparison | None = None
 
     @property
     def plan(self) -> PlanRecord:
@@ -74,7 +76,19 @@ def read_run(source: PathLike) -> Run:
     if others := len(distinct) - len(alike):
         skipped.append(f"{others} inferences are of another model, link, policy or device than the last.")
     ids = {record.id for record in alike}
-    return Run(path, alike, plans, skipped, [audit for audit in dict.fromkeys(audits) if audit.id in ids])
+    own_audits = [audit for audit in dict.fromkeys(audits) if audit.id in ids]
+    return Run(path, alike, plans, skipped, own_audits, _comparison_beside(path, alike[-1].id, skipped))
+
+
+def _comparison_beside(log: Path, last_id: str, skipped: list[str]) -> Comparison | None:
+    """A demo's folder may hold the logs of earlier runs too."""
+    path = log.with_name(COMPARISON_NAME)
+    try:
+        comparison = COMPARISON.loads(read_unicode(path), path.name) if path.exists() else None
+    except InputError as error:
+        skipped.append(str(error))
+        return None
+    return comparison if comparison and comparison.last_id == last_id else None
 
 
 def _checked_audit(audit: Audit, number: int) -> Audit:

@@ -2,12 +2,21 @@
 
 import json
 import signal
+import statistics
 import subprocess
 import sys
 
 import psutil
 import pytest
 from runtime_cases import until
+
+from splitwire.base import progress
+from splitwire.lab.demo.draws import EvenDraws
+from splitwire.lab.edge_process import EdgeProcess
+from splitwire.lab.simulation import Simulator
+from splitwire.link import parse_link
+from splitwire.policy import Objective, Problem, Profile
+from splitwire.policy.strategies import policy_named
 
 
 def test_the_demo_runs_and_summarises(splitwire, tmp_path, plain_processes):
@@ -25,6 +34,57 @@ def test_the_demo_runs_and_summarises(splitwire, tmp_path, plain_processes):
     )
     for words in ("Place ", "random weights", "SNR in dB", "fixed cut", "edge-only", "device-only", "in all"):
         assert words in done.stdout
+
+    page = (tmp_path / "out" / "report.html").read_text()
+    lead, _, rest = page.partition("Forecast, before the run")
+    assert "The quickest was" in lead and "drawn evenly" in lead
+    assert f"{1e3 * summary['edge_only']['measured_mean_s']:.1f}" in lead
+    assert "afterwards" not in lead + rest.partition("<details>")[0]
+
+    (tmp_path / "out" / "comparison.json").write_text("{")
+    assert "comparison.json is not JSON" in splitwire("report", "out").stderr
+
+
+@pytest.mark.parametrize("policy", ["optimal", "edge-only"])
+def test_thirty_even_draws_give_a_plans_mean_whatever_the_seed(policy):
+    spec = "rayleigh:snr_db=0,bandwidth_mhz=5"
+    profile = Profile((0.02,) * 4, (0.004,) * 4, (0.0,) * 4, (0.0,) * 4, (15e4, 19e4, 13e4, 17e4, 4e4))
+    problem = Problem(profile, parse_link(spec).channel(), Objective(1, 0))
+    plan = policy_named(policy).plan(problem)
+
+    def error(link):
+        latencies_s = [Simulator(problem).run(plan, link.begin(index, 0.0)).latency_s for index in range(30)]
+        return abs(statistics.fmean(latencies_s) / plan.latency_s - 1)
+
+    even = [EvenDraws(parse_link(spec), seed) for seed in range(8)]
+    for link in even:
+        link.expect(30, plan.cut_probabilities)
+    assert max(map(error, even)) < 0.06 < statistics.median(error(parse_link(spec, seed)) for seed in range(8))
+
+
+def test_a_slow_step_says_what_it_is_doing_and_a_quick_one_nothing(monkeypatch, caplog):
+    caplog.set_level("INFO", "splitwire")
+    monkeypatch.setattr(progress, "_FIRST_S", 1e6)
+    with progress.slow_step("idling"):
+        pass
+    monkeypatch.setattr(progress, "_FIRST_S", 0.0)
+    with progress.slow_step("timing the stages"):
+        until(lambda: caplog.messages)
+    assert [message.partition(" (")[0] for message in caplog.messages] == ["Still timing the stages"]
+
+
+def test_an_edge_of_ones_own_passes_on_its_progress(tmp_path):
+    gate = tmp_path / "gate"
+    (tmp_path / "slow.py").write_text(
+        "import os, time, torch\n"
+        "def build():\n"
+        f"    while not os.path.exists({str(gate)!r}):\n"
+        "        time.sleep(0.05)\n"
+        "    return torch.nn.Sequential(torch.nn.Linear(4, 4), torch.nn.Linear(4, 2))\n"
+    )
+    with EdgeProcess("--model", f"{tmp_path}/slow.py:build", "--input-shape", "1x4", note=gate.write_text) as edge:
+        assert edge.address.startswith("127.0.0.1:")
+    assert gate.read_text().startswith("The edge is still ")
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
