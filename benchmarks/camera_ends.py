@@ -6,6 +6,8 @@ import socket
 import sys
 import time
 from collections import Counter
+from contextlib import redirect_stdout
+from io import StringIO
 
 import camera_rivals as rivals
 import numpy as np
@@ -41,6 +43,14 @@ class Splitwire(Observer):
 
     def audited(self, audit):
         self._audits.append(audit)
+
+    def forecast(self, path):
+        from splitwire.cli.main import main
+
+        flags = ["--edge", EDGE, "--engine", "onnx", "--threads", "1", "--result-at", "device", "--reply", "boxes:0.3"]
+        with redirect_stdout(printed := StringIO()):
+            main(["forecast", path, *flags, "--json"], standalone_mode=False)
+        return json.loads(printed.getvalue())["video"]["flows"]
 
     def run(self, path, count, size, live=False):
         self._audits = []

@@ -1,6 +1,6 @@
 """splitwire on video against the scripts that a user would run instead, under a real CPU quota and on a shaped link.
 
-    sudo python benchmarks/cameras.py FOLDER VIDEO... --model yolov5n.py:build --labels coco.names [--live]
+    sudo python benchmarks/cameras.py FOLDER VIDEO... --model yolov5n.py:build --labels coco.names [--live|--forecast]
 
 The model is a YOLOv5 at 384x640. Each video runs as a file, and as raw frames with a sensor's noise. Its first half
 calibrates splitwire and chooses each script's quality, which is raised if it misses the budget on the second half. Up
@@ -36,6 +36,7 @@ HOPELESS = 1.15  # a script whose bytes alone take this many times the best one'
 ROOMY_RATE = 100  # frames a second that a link carries, which is several times what the server can run
 GRAPH_FRAMES = 12  # its time does not depend on the frame
 LIVE_FRAMES = 120
+FLOWS = {"splitwire": "splitwire", "graph": "graph script", "forward": "forwarding script", "x264": "x264 script"}
 
 
 class Bench:
@@ -96,6 +97,13 @@ class Bench:
         }
         return {name: run | {"count": len(run["answers"]), "answers": None} for name, run in runs.items()}
 
+    def forecast_cell(self, clip, mbps):
+        """What `splitwire forecast` says of the file, and then the cell itself."""
+        self.use(clip)
+        self._network.shape(mbps, DOWN_MBPS, TRIP_MS)
+        flows = self._ours.ask("forecast", path=clip["path"])
+        return {name: run | {"forecast": flows.get(FLOWS.get(name))} for name, run in self.cell(clip, mbps).items()}
+
     def _scored(self, clip, run):
         answers = run.pop("answers")
         truths = clip["truths"][: len(answers)]
@@ -155,6 +163,24 @@ def live_row(key, _, passes):
     return [*key, *ages, f"{ours['age_s'] / theirs['age_s']:.2f}", ways_text(ours)]
 
 
+def forecast_row(key, _, passes):
+    def text(name):
+        runs = [runs[name] for runs in passes if runs.get(name, {}).get("forecast")]
+        return ", ".join(f"{run['forecast']['frame_rate']:.1f} / {run['rate']:.1f}" for run in runs)
+
+    return [*key, *map(text, FLOWS)]
+
+
+HEADER = ["frames a second", "best script", "ratio", "ways", "agreement: ours, theirs", "bytes a frame"]
+HEADER += ["JPEG's (quality)", "x264's (CRF)", "run on the edge", "audits"]
+# What each mode measures, how it makes a row of that, and the rows' header.
+MODES = {
+    "cells": (Bench.cell, row, HEADER),
+    "live": (Bench.live_cell, live_row, ["age, ms (answers)", "forwarding's", "ratio", "ways"]),
+    "forecast": (Bench.forecast_cell, forecast_row, [f"{name}: forecast / measured" for name in FLOWS]),
+}
+
+
 def main():
     """Measure the cells that are missing, and print the table."""
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
@@ -166,18 +192,21 @@ def main():
     parser.add_argument("--forms", nargs="+", default=["file", "raw"])
     parser.add_argument("--rates", nargs="*", type=float, default=RATES_MBPS, help="of the uplink, in Mbit/s")
     parser.add_argument("--passes", type=int, default=3, help="how often each cell is run")
-    parser.add_argument("--live", action="store_true", help="compare the age of answers with that of forwarding")
+    for mode, text in (("live", "the age of answers with forwarding's"), ("forecast", "frame rates with forecasts")):
+        parser.add_argument(f"--{mode}", dest="mode", action="store_const", const=mode, help=f"compare {text}")
+    parser.set_defaults(mode="cells")
     given = parser.parse_args()
+    measure, make_row, header = MODES[given.mode]
 
     given.folder.mkdir(exist_ok=True)
     if not (graph := given.folder / "whole.onnx").exists():
         rivals.export(load_model(given.model, input_shape=(1, 3, camera_rivals.HEIGHT, camera_rivals.WIDTH)), graph)
-    names = list(product(given.videos, ["file"] if given.live else given.forms))
+    names = list(product(given.videos, given.forms if given.mode == "cells" else ["file"]))
     with ProcessPoolExecutor(2, get_context("spawn")) as pool:
         prepare = partial(prepared, folder=given.folder, model=given.model, labels=given.labels)
         clips = list(pool.map(prepare, *zip(*names, strict=True)))
 
-    path = given.folder / f"{'live' if given.live else 'cells'}-{given.parts:g}.json"
+    path = given.folder / f"{given.mode}-{given.parts:g}.json"
     results = json.loads(path.read_text()) if path.exists() else {}
     with ExitStack() as stack:
         bench = cache(partial(Bench, given, stack))
@@ -187,14 +216,10 @@ def main():
                 key = (video.stem, form, f"{mbps:g}")
                 passes = results.setdefault(" ".join(key), [])
                 while len(passes) < given.passes:
-                    passes.append((bench().live_cell if given.live else bench().cell)(clip, mbps))
+                    passes.append(measure(bench(), clip, mbps))
                     path.write_text(json.dumps(results))
-                yield (live_row if given.live else row)(key, clip, passes)
+                yield make_row(key, clip, passes)
 
-        header = ["frames a second", "best script", "ratio", "ways", "agreement: ours, theirs", "bytes a frame"]
-        header += ["JPEG's (quality)", "x264's (CRF)", "run on the edge", "audits"]
-        if given.live:
-            header = ["age, ms (answers)", "forwarding's", "ratio", "ways"]
         print_table(["video", "as", "Mbit/s", *header], rows())
 
 

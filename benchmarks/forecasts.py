@@ -9,6 +9,7 @@ photographs. Results are appended as they come, and a rerun resumes.
 import argparse
 import json
 import os
+import random
 import statistics
 import subprocess
 import sys
@@ -32,14 +33,16 @@ TUNING = {
     "mobilenet_v2": (5, 20, 10, 0.125),
     "resnet18": (20, 50, 40, 0.25),
     "timm:deit_tiny_patch16_224": (10, 10, 10, 0.5),
-}
-HELD_OUT = {
     "squeezenet1_1": (50, 50, 10, 0.25),
     "efficientnet-lite0": (5, 20, 5, 0.125),
+}
+HELD_OUT = {
+    "shufflenet_v2_x1_0": (2, 20, 20, 0.125),
+    "regnet_x_400mf": (50, 50, 10, 0.25),
     "timm:levit_128s": (20, 20, 10, 0.25),
     "ssdlite320_mobilenet_v3_large": (20, 50, 20, 0.5),
 }
-RUN_S, LEAST_RUNS = 4.0, 15
+RUN_S, LEAST_RUNS = 6.0, 30
 
 
 def device_main(engine, procs, cache, folder):
@@ -53,17 +56,19 @@ def device_main(engine, procs, cache, folder):
 
     engine_named(engine, threads=1)
     photos = find_inputs([folder])
+    random.Random(0).shuffle(photos)
+    examples, others = photos[::2], photos[1::2]
     Path(procs).write_text(str(os.getpid()))
     flags = ["--edge", EDGE, "--engine", engine, "--threads", "1", "--result-at", "device", "--json"]
     with redirect_stdout(printed := StringIO()):
-        took_s = timed(lambda: main(["forecast", *map(str, photos[:40]), *flags], standalone_mode=False))
+        took_s = timed(lambda: main(["forecast", *map(str, examples), *flags], standalone_mode=False))
     found = {"forecast": json.loads(printed.getvalue()), "forecast_took_s": took_s, "runs": {}}
     options = {"engine": engine, "threads": 1, "result_at": "device", "cache": cache, "wait": True}
     for name in CHOICES:
         with Device(
-            EDGE, policy=None if name == "split" else name, example=list(map(Input.of, photos[:40])), **options
+            EDGE, policy=None if name == "split" else name, example=list(map(Input.of, examples)), **options
         ) as device:
-            results, sources, end_at = [], cycle(photos[40:]), time.perf_counter() + RUN_S
+            results, sources, end_at = [], cycle(others), time.perf_counter() + RUN_S
             while len(results) < LEAST_RUNS or time.perf_counter() < end_at:
                 results.append(device.infer(next(sources)))
             work = np.cumsum([0, *(stage.multiply_adds for stage in deployment_of(device).offer.manifest.stages)])

@@ -31,6 +31,7 @@ from scipy.special import stdtrit
 from scipy.stats import binom
 
 from splitwire.lab.show.plots import figure, render
+from splitwire.lab.show.ratio_map import Cell, draw_ratios
 from splitwire.models import load_model
 
 ENDS = "real_ends.py"
@@ -232,22 +233,18 @@ def row(result):
     ]
 
 
+def map_cell(result):
+    ratio, _, script = ratio_of(result["blocks"])
+    return Cell(ratio, max(result["ways"], key=result["ways"].get), script)
+
+
 def draw_map(results, title, path):
     """A panel for each round trip: the ratio at each rate and quota, and what splitwire did there."""
     with figure(10, 3.0) as drawing:
         for axes, trip_ms in zip(drawing.subplots(1, 2, sharey=True), TRIPS_MS, strict=True):
-            cells = [[results[f"{parts},{mbps},{trip_ms}"] for mbps in RATES_MBPS] for parts in PARTS]
-            ratios = [[ratio_of(cell["blocks"])[0] for cell in line] for line in cells]
-            axes.imshow(np.log(ratios), cmap="RdBu_r", vmin=-1, vmax=1, origin="lower", aspect="auto")
-            for down, across in np.ndindex(np.shape(ratios)):
-                cell = cells[down][across]
-                words = f"{max(cell['ways'], key=cell['ways'].get)}\nagainst {ratio_of(cell['blocks'])[2]}"
-                axes.text(across, down, f"{ratios[down][across]:.2f}", ha="center", va="bottom", size=13, weight="bold")
-                axes.text(across, down - 0.05, words, ha="center", va="top", size=8)
-            axes.set_xticks(range(len(RATES_MBPS)), RATES_MBPS)
-            axes.set_yticks(range(len(PARTS)), [f"1/{parts}" for parts in PARTS])
-            axes.set(xlabel="link (Mbit/s)", title=f"round trip {trip_ms} ms")
-            axes.grid(False)
+            cells = [[map_cell(results[f"{parts},{mbps},{trip_ms}"]) for mbps in RATES_MBPS] for parts in PARTS]
+            draw_ratios(axes, cells, RATES_MBPS, [f"1/{parts}" for parts in PARTS])
+            axes.set_title(f"round trip {trip_ms} ms")
         drawing.supylabel("share of a CPU", size=10)
         drawing.suptitle(f"{title}: splitwire's time over the best plain script's. Blue is a gain.", size=11)
         path.write_bytes(render(drawing, "png"))

@@ -1,6 +1,5 @@
 """`splitwire forecast`: should I split, and what will it cost?"""
 
-import dataclasses
 from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -10,6 +9,7 @@ import click
 from ..base.errors import InputError
 from ..base.machine import describe_machine
 from ..base.stored import writable_folder
+from ..base.text import printable
 from .device_options import device_power_option, reply_option, result_at_option, speed_options, speed_text
 from .help import Command
 from .network_options import security_options
@@ -19,6 +19,7 @@ from .scenario_options import given_flags
 
 if TYPE_CHECKING:
     from ..lab.forecast.rehearsal import Rehearsed
+    from ..lab.forecast.view import Forecast
     from ..link import Link
     from ..models.inputs import Input
 
@@ -50,21 +51,22 @@ def command(
     as_json: bool,
     **options: Any,
 ) -> None:
-    """Say what device-only, edge-only and the split would cost, before any weights are downloaded.
+    """Say what the split, either end alone and plain scripts would cost, before any weights are downloaded.
 
-    Run it on the device. INPUT is pictures, videos, folders or .npy files like the real ones.
+    Run it on the device. INPUT is pictures, videos, folders or .npy files like the real ones. The first video is also
+    streamed, for frames a second, the age of answers and bytes.
 
     \b
     splitwire forecast photos/ --edge edge.local:50051
     splitwire forecast --model resnet18 --link fixed:mbps=5 --slowdown 10 --out forecast/
     splitwire forecast --device-profile board.json --edge-profile server.json --link trace:uplink.txt
     """
-    from ..base.text import printable
-    from ..lab.forecast.choices import SPLIT, choices_of, verdict
+    from ..lab.forecast.choices import SPLIT
     from ..lab.forecast.rehearsal import rehearse
     from ..lab.forecast.view import Forecast
     from ..link import parse_link
     from ..models.inputs import existing_inputs
+    from ..models.inputs.signatures import is_video_file
 
     if sum(map(bool, (edge.address, edge.model, device_profile or edge_profile))) != 1:
         raise InputError("Say what to forecast: give one of --edge, --model, or --device-profile with --edge-profile.")
@@ -78,52 +80,43 @@ def command(
         if not (edge.address or parsed.emulated):
             notes.print("Without --link, the link is this machine's loopback. Describe yours, as in fixed:mbps=5.")
         with ExitStack() as stack:
-            options |= {"engine": edge.engine, "threads": edge.threads, "example": _examples(paths)}
+            videos = list(filter(is_video_file, paths))
+            options |= {"engine": edge.engine, "threads": edge.threads, "example": _examples(paths, videos)}
             address = edge.start(stack)
             notes.print("Timing the stages, and rehearsing each choice with made-up weights...")
-            rehearsed = rehearse(address, parsed, seconds, options, notes.print)
+            rehearsed = rehearse(address, parsed, seconds, options, notes.print, next(iter(videos), None))
 
-    choices = choices_of(rehearsed.rehearsals)
-    split = rehearsed.rehearsals[SPLIT]
-    channel = split.problem.channel
-    uses = split.problem.objective.uses
-    best, sentence = verdict(choices, split.plan, uses)
+    channel = rehearsed.rehearsals[SPLIT].problem.channel
     rates = f"{channel.median_rate_bps() / 1e6:,.3g} Mbit/s up and {channel.downlink_bps / 1e6:,.3g} down"
     machine = rehearsed.estimator.first.machine
     setting = (
         f"Device: {machine.machine if device_profile else describe_machine()}, {machine.engine} engine{speed}. "
         f"Link: {link if parsed.emulated else 'measured'}, {rates}."
     )
-    forecast = Forecast(
-        model=rehearsed.model,
-        setting=setting,
-        choices=choices,
-        best=best,
-        sentence=sentence,
-        problem=split.problem,
-        estimator=rehearsed.estimator,
-        round_trip_s=parsed.round_trip_s,
-    )
+    forecast = Forecast(rehearsed, setting, parsed.round_trip_s)
     if page:
         forecast.write_page(page)
         notes.print(f"Wrote {page}")
     if as_json:
-        print_json(
-            {"model": forecast.model, "best": best, "verdict": sentence, "uses": uses}
-            | {"uplink_bps": channel.median_rate_bps(), "downlink_bps": channel.downlink_bps}
-            | {"choices": {name: dataclasses.asdict(one) for name, one in choices.items()}}
-        )
+        print_json(forecast.document())
     else:
-        console.print(printable(f"{forecast.model}. {setting}"), forecast.table())
-        console.print(sentence, style="bold", soft_wrap=True)
+        _print(forecast)
 
 
-def _examples(paths: list[Path]) -> list["Input"]:
+def _print(forecast: "Forecast") -> None:
+    console.print(printable(f"{forecast.model}. {forecast.setting}"), *(sheet.table() for sheet in forecast.sheets()))
+    if not forecast.splits:
+        console.print("No cut inside the model beats both ends, so no split is shown.")
+    console.print(forecast.verdict.sentence, style=None if forecast.video_verdict else "bold", soft_wrap=True)
+    if forecast.video_verdict:
+        console.print(forecast.video_sheet().table())
+        console.print(forecast.video_verdict, style="bold", soft_wrap=True)
+
+
+def _examples(paths: list[Path], videos: list[Path]) -> list["Input"]:
     from ..models.inputs import Input
-    from ..models.inputs.signatures import is_video_file
     from ..models.inputs.videos.spreading import Recordings
 
-    videos = list(filter(is_video_file, paths))
     frames = Recordings(videos).spread(_FRAME_COUNT) if videos else ()
     return [*(Input.of(path) for path in paths if path not in videos), *frames]
 
@@ -131,8 +124,9 @@ def _examples(paths: list[Path]) -> list["Input"]:
 def _from_profiles(
     device_profile: str | None, edge_profile: str | None, link: "Link", uses: float, options: dict[str, Any]
 ) -> "Rehearsed":
-    from ..lab.forecast.choices import CHOICES, SPLIT, Rehearsal
+    from ..lab.forecast.choices import CHOICES, DEVICE_ONLY, EDGE_ONLY, SPLIT, Rehearsal, way_names
     from ..lab.forecast.rehearsal import Rehearsed
+    from ..lab.forecast.scripts import file_script, graph_script
     from ..lab.profiles import profile_on, stored_estimator
     from ..policy import Objective, Problem
     from ..policy.strategies import policy_named
@@ -147,6 +141,8 @@ def _from_profiles(
     profile = profile_on(estimator, channel, link.round_trip_s)
     problem = Problem(profile, channel, Objective(1, 0, uses, link.transmit_power_w))
     plans = {name: policy_named(link.default_policy if name == SPLIT else name).plan(problem) for name in CHOICES}
-    return Rehearsed(
-        estimator.first.machine.model, {name: Rehearsal(problem, plan) for name, plan in plans.items()}, estimator
-    )
+    ways = way_names(estimator.model, channel.median_rate_bps())
+    rehearsals = {name: Rehearsal(problem, plan, ways) for name, plan in plans.items()}
+    rehearsals |= file_script(estimator.model, rehearsals[EDGE_ONLY], link.round_trip_s)
+    rehearsals |= graph_script(estimator.model, rehearsals[DEVICE_ONLY], link.round_trip_s)
+    return Rehearsed(estimator.first.machine.model, rehearsals, estimator)

@@ -380,6 +380,11 @@ def deployment_of(device: Device) -> Deployment:
     return device._runtime.updater.deployment
 
 
+def slowdown_of(device: Device) -> float:
+    """How many times slower its processor is emulated to be."""
+    return float(device._options.rig.logged_setting().get("slowdown", 1.0))
+
+
 def read_for(device: Device, video: Video, cut: int | None) -> Reader:
     """A read of a video as `stream` would make it, for a command that passes its frames on."""
     return read_of(video, keeps_packets=device._runtime.may_forward(cut))

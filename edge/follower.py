@@ -47,7 +47,7 @@ class Follower:
             return pb.FrameReply(is_still=True, decode_s=time.perf_counter() - began_at), None
 
         self._last_run = glimpse
-        received = self._as_request(shown, request.inference)
+        received = self._as_request(shown, request.inference, request.rehearsal)
         reply = pb.FrameReply(is_still=is_still, decode_s=time.perf_counter() - began_at)
         reply.source_width, reply.source_height = shown.size
         return reply, received
@@ -70,7 +70,7 @@ class Follower:
         shown.size = self._resized_from or shown.size
         return shown
 
-    def _as_request(self, shown: ShownFrame, number: int) -> Received[pb.InferRequest]:
+    def _as_request(self, shown: ShownFrame, number: int, is_rehearsal: bool) -> Received[pb.InferRequest]:
         recipe = self._recipe
         opening = self._opening
         pixels = fitted_pixels(recipe, shown.scaled(recipe) if self._resized_from else shown.picture())
@@ -85,6 +85,7 @@ class Follower:
             source_height=shown.size[1],
             brief=opening.brief,
             carried_bytes=self._carried_bytes,
+            rehearsal=is_rehearsal,
         )
         self._carried_bytes = 0
         return Received(request, pixels.tobytes())

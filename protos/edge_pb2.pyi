@@ -571,6 +571,7 @@ class FrameRequest(_message.Message):
     FRAME_FIELD_NUMBER: _builtins.int
     TIME_S_FIELD_NUMBER: _builtins.int
     MUST_RUN_FIELD_NUMBER: _builtins.int
+    REHEARSAL_FIELD_NUMBER: _builtins.int
     inference: _builtins.int
     """The inference's number on its device."""
     first_packet: _builtins.int
@@ -586,6 +587,8 @@ class FrameRequest(_message.Message):
     time_s: _builtins.float
     must_run: _builtins.bool
     """Run it even so, as for an audit, and say whether it was still."""
+    rehearsal: _builtins.bool
+    """It is a forecast's, so the edge keeps no record of it."""
     @_builtins.property
     def opening(self) -> Global___FrameOpening: ...
     @_builtins.property
@@ -604,10 +607,11 @@ class FrameRequest(_message.Message):
         frame: _builtins.int = ...,
         time_s: _builtins.float = ...,
         must_run: _builtins.bool = ...,
+        rehearsal: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["opening", b"opening"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["first_packet", b"first_packet", "frame", b"frame", "from_key", b"from_key", "inference", b"inference", "is_last", b"is_last", "must_run", b"must_run", "opening", b"opening", "packets", b"packets", "threshold", b"threshold", "time_s", b"time_s", "wanted", b"wanted"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["first_packet", b"first_packet", "frame", b"frame", "from_key", b"from_key", "inference", b"inference", "is_last", b"is_last", "must_run", b"must_run", "opening", b"opening", "packets", b"packets", "rehearsal", b"rehearsal", "threshold", b"threshold", "time_s", b"time_s", "wanted", b"wanted"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

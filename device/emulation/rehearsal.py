@@ -9,13 +9,14 @@ from dataclasses import dataclass, replace
 from ...payloads.delivery import Segment
 from ...payloads.payload import Payload
 from ...payloads.ways import Features, Held, Way, chained
+from ...protos import edge_pb2 as pb
 from ...protos.offer import Offer
 from ..planning.cache import StageCache
 from ..planning.estimator import Estimator, FirstEstimates
 from ..planning.store import StageStore
 from ..transport.client import EdgeClient
 from ..transport.gauge import Gauge
-from ..transport.interface import Call, Request, Transport
+from ..transport.interface import Call, FrameHeard, LongCall, Request, Transport
 from .rig import EmulatedRig
 from .wrappers import WrappedTransport
 
@@ -61,6 +62,25 @@ class _Rehearsing(WrappedTransport):
         if isinstance(request.way, _Filler) and request.way.more:  # filler has no margin, so a coin decides
             header.min_margin = math.inf if random.random() < request.way.more_share else 0.0
         return self._inner.call(request._replace(header=header))
+
+    def long_call(self) -> LongCall:
+        return _RehearsedCall(self._inner.long_call())
+
+
+class _RehearsedCall(LongCall):
+    _MARK = pb.FrameRequest(rehearsal=True).SerializeToString()  # two messages end to end are read as one
+
+    def __init__(self, inner: LongCall) -> None:
+        self._inner = inner
+
+    def send(self, request: bytes, rank: int) -> None:
+        self._inner.send(request + self._MARK, rank)
+
+    def receive(self, timeout_s: float) -> FrameHeard:
+        return self._inner.receive(timeout_s)
+
+    def close(self) -> None:
+        self._inner.close()
 
 
 class _StandInStore(StageStore):

@@ -42,6 +42,10 @@ def work(header: Header, preprocessing: Preprocessing) -> int:
     return header.size_bytes + header.width * header.height + preprocessing.height * preprocessing.width
 
 
+def _mean_of(values: Sequence[float]) -> RunningMean:
+    return RunningMean(sum(values) / max(len(values), 1), len(values))
+
+
 class FileCosts:
     """Follows the files that a device is given. Only the estimator changes it."""
 
@@ -50,12 +54,11 @@ class FileCosts:
         self._limits = first.limits
         self._decoding_s = Drift({0: first.decoding_s})
         self._edge_decoding_s = Drift({0: first.edge_decoding_s})
-        self._file_share = RunningMean(0.0)
-        self._sendable_share = RunningMean(0.0)
-        self._size_bytes = RunningMean(0.0)
-        self._work = RunningMean(0.0)
-        for header in first.examples:
-            self.saw(header)
+        headers = [header for header in first.examples if header is not None]
+        self._file_share = _mean_of([header is not None for header in first.examples])
+        self._sendable_share = _mean_of([header is not None and self._allows(header) for header in first.examples])
+        self._size_bytes = _mean_of([header.size_bytes for header in headers])
+        self._work = _mean_of([work(header, first.preprocessing) for header in headers])
 
     @property
     def may_send(self) -> bool:

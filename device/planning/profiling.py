@@ -85,9 +85,8 @@ class Profiler:
 
     def _readable(self, manifest: Manifest) -> list[Input]:
         """A few of the examples. One that is bad will be reported when it is run."""
-        step = max(-(-len(self._examples) // Profiling.EXAMPLES), 1)
         found = []
-        for example in self._examples[::step]:
+        for example in _spread(self._examples, Profiling.EXAMPLES):
             with suppress(InputError):
                 example.decoded(manifest)
                 found.append(example)
@@ -170,13 +169,16 @@ class Profiler:
             units = statistics.fmean(work(header, preprocessing) for header in map(_header, files) if header)
             return self._decoding_s(manifest, files, decoding) / units
 
-        headers = list(map(_header, examples))
-        files = [one for one, header in zip(examples, headers, strict=True) if header]
+        files = list(filter(_header, examples))
         decoding_s = exact_s = unit_s(files or [Input.of(made_up_file(preprocessing))], decoding)
         if decoding in SHRINKING_MARGINS:  # the edge never does that
             exact_s = unit_s([Input.of(made_up_file(preprocessing))], "exact")
 
         limits = self._file_limits(offer, first, preprocessing)
+        headers = []
+        for example in _spread(self._examples, Profiling.SIZED_EXAMPLES):
+            with suppress(InputError):
+                headers.append(_header(example))
         return FirstFileCosts(preprocessing, limits, decoding_s, _edge_share(first) * exact_s, headers)
 
     def _file_limits(self, offer: Offer, first: FirstEstimates, preprocessing: Preprocessing) -> FileLimits | None:
@@ -237,6 +239,10 @@ def _packed_table(way: Way, manifest: Manifest) -> Way:
     if manifest.leaves_work(way.cut):
         return way
     return replace(way, codec="lossless", cost=way.cost._replace(size_bytes=Profiling.TABLE_BYTES))
+
+
+def _spread(examples: Sequence[Input], most: int) -> Sequence[Input]:
+    return examples[:: max(-(-len(examples) // most), 1)]
 
 
 def _header(example: Input) -> Header | None:

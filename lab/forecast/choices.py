@@ -1,31 +1,29 @@
-"""Turns plans, and what rehearsing them showed, into figures and a verdict."""
+"""Turns plans, and what rehearsing them showed, into figures."""
 
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import stdtrit
 
 from ...link import Link, Passage
 from ...link.fading import FadingLink
 from ...link.varying import VaryingPassage
+from ...payloads.ways import Way
 from ...policy import Channel, Plan, Problem
+from ...policy.latency import LatencyModel
 from ...policy.strategies import Throughput
 from ...policy.strategies.curve import RateCurve
-from ..show.plan_view import size_text, time_text
 from ..simulation import Simulator
+from . import doubt
 
 SPLIT, EDGE_ONLY, DEVICE_ONLY = CHOICES = ("split", "edge-only", "device-only")
+FILE_SCRIPT, GRAPH_SCRIPT = SCRIPTS = ("file script", "graph script")
 
 _RUN_LENGTH = 100  # the interval is for the mean of a run of this many inferences
-_RUNS = 20
+_RUNS = 40
+_REDEALT_RUNS = 1000
 _STREAMED_FRAMES = 200
-# How far a run's own times may stray from those that were seen, at 95%. They are judgements, which
-# benchmarks/forecasts.py checks.
-_REHEARSED_DOUBT = 0.06
-_PROFILED_DOUBT = 0.25
-_LEAST_GAIN = 0.03  # for which splitting is worth its download and its moving parts
 _PLAIN_SHARE = 0.995  # a plan that so often takes the first or the last cut is no split
 
 
@@ -37,7 +35,8 @@ class Choice:
         low_s, high_s: A 95% interval for the mean of a run of 100 inferences.
         frame_rate: Frames a second of a stream, with four in flight.
         energy_j: The device's for one inference, from assumed powers.
-        cut: The most likely one.
+        cut, way: The most likely ones.
+        size_bytes: What an inference sends, on average.
         payback_uses: After how many inferences it has won back its download against edge-only. None if never.
         rehearsals: How many inferences with made-up weights it rests on. With none, it rests on profiles alone.
     """
@@ -50,6 +49,8 @@ class Choice:
     energy_j: float
     placed: int
     cut: int
+    way: str
+    size_bytes: float
     download_bytes: float
     download_s: float
     payback_uses: int | None
@@ -58,42 +59,35 @@ class Choice:
 
 @dataclass(frozen=True)
 class Rehearsal:
-    """A plan, and for each spell of its rehearsal how much longer each inference took than the plan has it."""
+    """A plan, and for each spell of its rehearsal how much longer each inference took than the plan has it.
+
+    `ways` names the way of each cut.
+    """
 
     problem: Problem
     plan: Plan
+    ways: Sequence[str]
     misses_s: Sequence[Sequence[float]] = ()
 
 
 def choices_of(rehearsals: Mapping[str, Rehearsal]) -> dict[str, Choice]:
-    """The figures of each choice."""
+    """The figures of each choice and script."""
     edge_only = _choice(rehearsals[EDGE_ONLY], 0.0, streams=False)
-    return {name: _choice(rehearsals[name], edge_only.mean_s, name == SPLIT) for name in CHOICES}
+    return {name: _choice(one, edge_only.mean_s, name == SPLIT) for name, one in rehearsals.items()}
 
 
-def verdict(choices: Mapping[str, Choice], split: Plan, uses: float) -> tuple[str, str]:
-    """The best choice when the download is spread over `uses` inferences, and a sentence that says so."""
-    costs_s = {name: one.mean_s + one.download_s / uses for name, one in choices.items()}
-    plain = min((EDGE_ONLY, DEVICE_ONLY), key=costs_s.__getitem__)
-    chances, whole = split.cut_probabilities, split.placed == choices[DEVICE_ONLY].placed
-    is_plain = max(chances[0], chances[-1] * whole) > _PLAIN_SHARE
-    best = plain if is_plain or costs_s[SPLIT] > (1 - _LEAST_GAIN) * costs_s[plain] else SPLIT
-    own = choices[best]
-    paid = (
-        f", and its download of {size_text(own.download_bytes)} pays after {own.payback_uses:,} uses"
-        if own.payback_uses
-        else ""
-    )
-    if best == SPLIT:
-        return (
-            best,
-            f"Split: it takes {time_text(own.mean_s)} where {plain} takes {time_text(choices[plain].mean_s)}{paid}.",
-        )
-    what = "send the input to the edge" if best == EDGE_ONLY else "run the whole model on the device"
-    quicker = min(choices, key=lambda name: choices[name].mean_s)
-    unpaid = choices[quicker].mean_s < (1 - 3 * _LEAST_GAIN) * own.mean_s
-    but = f"; {quicker} is quicker, but its download would not pay in {uses:,g} uses" if unpaid else ""
-    return best, f"Do not split: {what}, which takes {time_text(own.mean_s)}{paid}{but}."
+def really_splits(rehearsal: Rehearsal) -> bool:
+    """Whether a plan is more than sending the input, or running the whole model on the device."""
+    ways = rehearsal.ways
+    chances = rehearsal.plan.cut_probabilities
+    on_device = sum(chance for way, chance in zip(ways, chances, strict=False) if way == "device")
+    return max(chances[0], on_device) <= _PLAIN_SHARE
+
+
+def way_names(model: LatencyModel[Way], rate_bps: float) -> list[str]:
+    """As `Result.way` would have it at each cut."""
+    ways = [model.best_way(cut, rate_bps) if model.leaves_work(cut) else None for cut in range(len(model.ways))]
+    return ["device" if way is None else way.name for way in ways]
 
 
 class _Past(Link):
@@ -131,21 +125,27 @@ def _choice(rehearsal: Rehearsal, edge_only_s: float, streams: bool) -> Choice:
             clock_s += runs_s[run, place]
 
     mean_s = max(plan.latency_s + float(misses_s.mean()), 1e-6)
-    doubt_s = (_REHEARSED_DOUBT if spells else _PROFILED_DOUBT) * mean_s
-    if len(spells) > 1:  # the machine's speed wanders, and a later run is one more draw of that
-        spread_s = np.std([np.mean(spell) for spell in spells], ddof=1) * math.sqrt(2 / len(spells))
-        doubt_s = math.hypot(doubt_s, stdtrit(len(spells) - 1, 0.975) * spread_s)
-    lower_s, upper_s = np.percentile(runs_s.mean(1), [2.5, 97.5]) - plan.latency_s
+    least_s = (doubt.REHEARSED if spells else doubt.PROFILED) * mean_s
+    doubt_s = math.hypot(least_s, doubt.wandering([float(np.mean(spell)) for spell in spells]))
+    dealt_s = runs_s
+    if not past.curve:  # so few runs say little of the rarest, and without a memory their inferences make any number
+        dealt_s = np.random.default_rng(0).choice(runs_s.ravel(), (_REDEALT_RUNS, _RUN_LENGTH))
+    lower_s, upper_s = np.percentile(dealt_s.mean(1), [2.5, 97.5], method="weibull") - plan.latency_s
+    low_s, high_s = doubt.interval(mean_s, doubt_s, min(lower_s, 0), max(upper_s, 0))
+    chances = plan.cut_probabilities
+    cut = int(np.argmax(chances))
     saved_s = edge_only_s - mean_s
     return Choice(
         mean_s=mean_s,
-        low_s=max(mean_s - math.hypot(doubt_s, min(lower_s, 0)), 0.0),
-        high_s=mean_s + math.hypot(doubt_s, max(upper_s, 0)),
+        low_s=low_s,
+        high_s=high_s,
         p95_s=float(np.percentile(runs_s.ravel() + np.resize(misses_s, runs_s.size), 95)),
         frame_rate=simulator.stream(Throughput().plan(problem) if streams else plan, past, _STREAMED_FRAMES).frame_rate,
         energy_j=plan.energy_j,
         placed=plan.placed,
-        cut=int(np.argmax(plan.cut_probabilities)),
+        cut=cut,
+        way=rehearsal.ways[cut],
+        size_bytes=float(np.dot(chances, problem.profile.payload_bytes[: len(chances)])),
         download_bytes=sum(problem.profile.weights_bytes[: plan.placed]),
         download_s=plan.download_s,
         payback_uses=max(math.ceil(plan.download_s / saved_s), 1) if plan.placed and saved_s > 0 else None,

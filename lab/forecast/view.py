@@ -1,125 +1,132 @@
-"""A forecast in the terminal, and as a page with the map of where each choice wins."""
+"""A forecast in the terminal, as JSON, and as a page."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import asdict
 from pathlib import Path
+from typing import Any, NamedTuple
 
-import numpy as np
 from rich import box
 from rich.table import Table
 
 from ...base.stored import write_atomic
-from ...device.planning.estimator import Estimator
-from ...policy import Problem
-from ...policy.checks import Floats
-from ...policy.strategies.throughput import Loads
 from ..show.plan_view import size_text
-from .choices import CHOICES, Choice
+from .choices import CHOICES, DEVICE_ONLY, GRAPH_SCRIPT, SPLIT, Choice, choices_of, really_splits
+from .rehearsal import Rehearsed
+from .verdict import verdict
+from .video import Flow, video_verdict
 
-_RATES_BPS = np.geomspace(1e5, 1e9, 81)
-_SPEEDS = np.geomspace(1 / 30, 30, 61)
-_LEAST_GAIN = 1.01  # or a cut that only equals an end would colour the map
 
+class Sheet(NamedTuple):
+    """A table of texts. Each row begins with its name."""
 
-@dataclass(frozen=True)
-class Forecast:
-    """All that is said. `setting` names the device and the link, and `problem` and `estimator` are the split's."""
+    title: str
+    rows: dict[str, dict[str, str]]
 
-    model: str
-    setting: str
-    choices: Mapping[str, Choice]
-    best: str
-    sentence: str
-    problem: Problem
-    estimator: Estimator
-    round_trip_s: float
-
-    def rows(self) -> list[list[str]]:
-        """A row of texts for each figure, with a column for each choice."""
-
-        def ms(time_s: float) -> str:
-            return f"{time_s * 1e3:,.{2 if time_s < 0.01 else 1 if time_s < 0.1 else 0}f}"
-
-        cells = [
-            {
-                "mean latency, ms": ms(one.mean_s),
-                "95% interval of the mean": f"{ms(one.low_s)} to {ms(one.high_s)}",
-                "95th percentile, ms": ms(one.p95_s),
-                "frames a second": f"{one.frame_rate:,.1f}",
-                "modelled energy, mJ": ms(one.energy_j),
-                "stages placed, usual cut": f"{one.placed}, {one.cut}",
-                "download": f"{size_text(one.download_bytes)}, {one.download_s:,.1f} s" if one.placed else "none",
-                "it pays after": f"{one.payback_uses:,} uses" if one.payback_uses else "never" if one.placed else "",
-            }
-            for one in self.choices.values()
-        ]
-        return [[name, *(column[name] for column in cells)] for name in cells[0]]
+    @property
+    def headings(self) -> list[str]:
+        """Those after the names."""
+        return list(next(iter(self.rows.values())))
 
     def table(self) -> Table:
         """For the terminal."""
-        table = Table("", box=box.SIMPLE_HEAD, padding=(0, 1, 0, 0))
-        for name in self.choices:
-            table.add_column(name, justify="right", style="bold" if name == self.best else None)
-        for row in self.rows():
-            table.add_row(*row)
+        table = Table(self.title, box=box.SIMPLE_HEAD, padding=(0, 1, 0, 0), pad_edge=False)
+        for heading in self.headings:
+            table.add_column(heading, justify="right")
+        for name, cells in self.rows.items():
+            table.add_row(name, *cells.values())
         return table
+
+
+class Forecast:
+    """All that is said. `setting` names the device and the link.
+
+    Attributes:
+        shown: The choices and scripts, less a split that is none.
+    """
+
+    def __init__(self, rehearsed: Rehearsed, setting: str, round_trip_s: float) -> None:
+        self.model = rehearsed.model
+        self.setting = setting
+        self._rehearsed = rehearsed
+        self._round_trip_s = round_trip_s
+        self._problem = rehearsed.rehearsals[SPLIT].problem
+        self._choices = choices_of(rehearsed.rehearsals)
+
+        self.splits = really_splits(rehearsed.rehearsals[SPLIT])
+        self.shown = {name: one for name, one in self._choices.items() if self.splits or name != SPLIT}
+        self.verdict = verdict(self.shown, self._problem.objective.uses)
+        self.video_verdict = video_verdict(rehearsed.flows) if rehearsed.flows else None
+
+    def sheets(self) -> list[Sheet]:
+        """The figures for one input at a time."""
+        return [
+            Sheet("one input", {name: _times(one) for name, one in self.shown.items()}),
+            Sheet("its price", {name: _price(one) for name, one in self.shown.items() if name in CHOICES}),
+        ]
+
+    def video_sheet(self) -> Sheet:
+        """Those for a stream, if there is a `video_verdict`."""
+        return Sheet("the video", {name: _flow(one) for name, one in self._rehearsed.flows.items()})
+
+    def document(self) -> dict[str, Any]:
+        """For --json."""
+        channel = self._problem.channel
+        video = {name: asdict(one) for name, one in self._rehearsed.flows.items()}
+        return {
+            "model": self.model,
+            "best": self.verdict.best,
+            "is_clear": self.verdict.is_clear,
+            "verdict": self.verdict.sentence,
+            "splits": self.splits,
+            "uses": self._problem.objective.uses,
+            "uplink_bps": channel.median_rate_bps(),
+            "downlink_bps": channel.downlink_bps,
+            "choices": {name: asdict(one) for name, one in self._choices.items() if name in CHOICES},
+            "scripts": {name: asdict(one) for name, one in self._choices.items() if name not in CHOICES},
+            "video": {"verdict": self.video_verdict, "flows": video} if video else None,
+        }
 
     def write_page(self, path: Path) -> None:
         """One self-contained page."""
         from ..show.pages import render_page
+        from .charts import Charts
 
-        page = render_page(__package__, forecast=self, charts=self._charts())
-        write_atomic(path, page)
+        device_only = self._choices[DEVICE_ONLY]
+        graph_share = self._choices.get(GRAPH_SCRIPT, device_only).mean_s / device_only.mean_s
+        charts = Charts(self._rehearsed.estimator.model, self._problem.channel, self._round_trip_s, graph_share)
+        write_atomic(path, render_page(__package__, forecast=self, charts=charts))
 
-    def _latencies_s(self, rate_bps: float, speeds: Floats) -> Floats:
-        """A row for each choice, on a steady link. Here the split is the best cut strictly inside the model."""
-        problem, ratio = self.problem, self.problem.channel.downlink_bps / self.problem.channel.median_rate_bps()
 
-        def with_codecs_for(other_bps: float) -> Floats:
-            profile = self.estimator.profile(
-                problem.profile.weights_bytes, other_bps, lambda size: self.round_trip_s + 8 * size / (ratio * rate_bps)
-            )
-            loads = Loads(Problem(profile, problem.channel, problem.objective))
-            return np.asarray(loads.latency_s(rate_bps)[:, None] + loads.device_s[:, None] * (1 / speeds - 1))
+def _times(one: Choice) -> dict[str, str]:
+    return {
+        "usual way": f"cut {one.cut}" if one.cut and one.way != "device" else one.way,
+        "mean, ms": _thousandths(one.mean_s),
+        "95% interval": f"{_thousandths(one.low_s)} to {_thousandths(one.high_s)}",
+        "p95, ms": _thousandths(one.p95_s),
+        "a second": f"{one.frame_rate:,.1f}",
+    }
 
-        # A quicker device takes the codecs that this one would on a slower link.
-        by_cut = np.min([with_codecs_for(rate_bps / speed) for speed in speeds[:: len(speeds) // 4]], axis=0)
-        return np.array([by_cut[1:-1].min(0, initial=np.inf), by_cut[0], by_cut[-1]])
 
-    def _charts(self) -> list[bytes]:
-        from matplotlib.colors import ListedColormap
-        from matplotlib.patches import Patch
+def _price(one: Choice) -> dict[str, str]:
+    pays_after = f"{one.payback_uses:,} uses" if one.payback_uses else "never"
+    return {
+        "sends": size_text(one.size_bytes),
+        "mJ, modelled": _thousandths(one.energy_j),
+        "stages": str(one.placed),
+        "download": f"{size_text(one.download_bytes)}, {one.download_s:,.1f} s" if one.placed else "none",
+        "pays after": pays_after if one.placed else "",
+    }
 
-        from ..show.plots import COLOURS, figure, log_scale, render
 
-        here_bps, charts = self.problem.channel.median_rate_bps(), []
-        grid_s = np.array([self._latencies_s(rate_bps, _SPEEDS) for rate_bps in _RATES_BPS])
-        link, device = "uplink (Mbit/s)", "the device's speed, against this one's"
-        with figure(5.4, 3.9) as drawing:
-            axes, winners = drawing.subplots(), (grid_s * np.array([_LEAST_GAIN, 1, 1])[:, None]).argmin(1).T
-            axes.pcolormesh(
-                _RATES_BPS / 1e6, _SPEEDS, winners, cmap=ListedColormap(COLOURS[:3]), vmin=0, vmax=2, rasterized=True
-            )
-            here = axes.plot(here_bps / 1e6, 1, "*", ms=15, color="white", mec="black", label="your setting")
-            axes.set(xlabel=link, ylabel=device, xlim=_RATES_BPS[[0, -1]] / 1e6, ylim=_SPEEDS[[0, -1]])
-            log_scale(axes.xaxis)
-            log_scale(axes.yaxis)
-            patches = [Patch(color=colour, label=name) for name, colour in zip(CHOICES, COLOURS, strict=False)]
-            drawing.legend(handles=[*patches, *here], loc="outside upper left", ncols=4, columnspacing=1.0)
-            charts.append(render(drawing, "svg"))
-        for values, lines_s, label, here_value in (
-            (_RATES_BPS / 1e6, grid_s[..., len(_SPEEDS) // 2].T, link, here_bps / 1e6),
-            (_SPEEDS, self._latencies_s(here_bps, _SPEEDS), device, 1),
-        ):
-            with figure(5.4, 3.9) as drawing:
-                axes = drawing.subplots()
-                for name, line_s in zip(CHOICES, lines_s, strict=True):
-                    axes.plot(values, 1e3 * line_s, label=name)
-                axes.axvline(here_value, color=COLOURS[6], lw=1, ls=":", label="your setting")
-                axes.set(xlabel=label, ylabel="latency (ms)", xlim=values[[0, -1]])
-                axes.set_ylim(700 * lines_s.min(), 1400 * lines_s[np.isfinite(lines_s)].max())
-                log_scale(axes.xaxis)
-                log_scale(axes.yaxis)
-                drawing.legend(loc="outside upper left", ncols=4, columnspacing=1.0)
-                charts.append(render(drawing, "svg"))
-        return charts
+def _flow(one: Flow) -> dict[str, str]:
+    ways = [way if share == 1 else f"{way} {share:.0%}" for way, share in one.ways.items() if share >= 0.05]
+    return {
+        "ways": ", ".join(ways),
+        "a second": f"{one.frame_rate:,.1f}",
+        "95% interval": f"{one.low_rate:,.1f} to {one.high_rate:,.1f}",
+        "age, ms": "grows" if one.age_s is None else _thousandths(one.age_s),
+        "sends": size_text(one.size_bytes),
+    }
+
+
+def _thousandths(value: float) -> str:
+    return f"{value * 1e3:,.{2 if value < 0.01 else 1 if value < 0.1 else 0}f}"

@@ -1,17 +1,22 @@
 import json
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
 import pytest
+from camera_cases import EXAMPLE, STILL_VIDEO, Blocks, allowing, passing
 from runtime_cases import Proxy, small_input, small_model, status
 from torch import nn
+from video_cases import write_video
 
 from splitwire.base import InputError, machine
 from splitwire.device import Device
 from splitwire.edge import EdgeServer
 from splitwire.edge.versions import Version
-from splitwire.lab.forecast.choices import CHOICES, Rehearsal, choices_of, verdict
+from splitwire.lab.forecast.choices import CHOICES, Rehearsal, choices_of
 from splitwire.lab.forecast.rehearsal import rehearse
+from splitwire.lab.forecast.verdict import verdict
+from splitwire.lab.forecast.view import Forecast
 from splitwire.lab.report.accuracy import hindsight
 from splitwire.lab.report.reading import read_run
 from splitwire.link import RealLink, parse_link
@@ -94,7 +99,7 @@ def test_a_rehearsal_measures_the_link_both_ways_fetches_no_weights_and_leaves_n
     # A busy machine slows the transfers themselves, so the least rates are those that were seen.
     assert min(uploads_bps) / 2 < channel.median_rate_bps() < 12e6
     assert min(downloads_bps) / 2 < channel.downlink_bps < 12e6
-    assert [one.rehearsals for one in choices.values()] == [20] * 3
+    assert [one.rehearsals for one in choices.values()] == [20] * 5
     assert (len(recorded), after.cut_counts) == (results, before.cut_counts)
     assert after.pushed_bytes - before.pushed_bytes < 20_000 < 2e6 < choices["device-only"].download_bytes
 
@@ -109,9 +114,9 @@ def test_a_rehearsal_measures_the_link_both_ways_fetches_no_weights_and_leaves_n
 )
 def test_the_verdict(clocked_edge, link, slowdown, uses, best, words):
     options = {"slowdown": slowdown, "result_at": "device"}
-    rehearsals = rehearse(clocked_edge.address, parse_link(link), 0.3, options, print).rehearsals
-    found, sentence = verdict(choices := choices_of(rehearsals), rehearsals["split"].plan, uses)
-    assert found == best and words in sentence
+    choices = Forecast(rehearse(clocked_edge.address, parse_link(link), 0.3, options, print), "", 0.0).shown
+    found = verdict(choices, uses)
+    assert found.best == best and found.is_clear and words in found.sentence
     if paid := choices["device-only"].payback_uses:
         saved_s = choices["edge-only"].mean_s - choices["device-only"].mean_s
         assert (paid - 1) * saved_s < choices["device-only"].download_s <= paid * saved_s
@@ -138,7 +143,7 @@ def test_the_verdict_is_to_split_where_that_clearly_wins():
             edge.address, parse_link("fixed:mbps=0.001,down_mbps=999"), 0, {"slowdown": 1000}, print
         ).rehearsals
     choices = choices_of(rehearsals)
-    best, sentence = verdict(choices, rehearsals["split"].plan, 1000)
+    best, _, sentence = verdict(choices, 1000)
     assert (best, choices["split"].cut) == ("split", 1)
     assert sentence.startswith("Split: ")
 
@@ -147,7 +152,7 @@ def by_hand(link, misses_s=()):
     """The figures for sending 100 kB, on which the edge then works for 20 ms."""
     profile = Profile((1.0,), (0.02,), (0.0,), (1e3,), (1e5, 10.0))
     problem = Problem(profile, parse_link(link).channel(), Objective(1, 0))
-    rehearsal = Rehearsal(problem, policy_named("edge-only").plan(problem), misses_s)
+    rehearsal = Rehearsal(problem, policy_named("edge-only").plan(problem), ["picture", "device"], misses_s)
     return choices_of(dict.fromkeys(CHOICES, rehearsal))["edge-only"]
 
 
@@ -176,7 +181,59 @@ def test_the_interval_widens_with_the_machines_wandering():
     true_s = STEADY_S + 0.1
     # Student's t for four spells, and the error of their mean along with that of a later run's.
     half_s = 3.182 * np.std(spells_s, ddof=1) * np.sqrt(2 / 4)
-    assert (true_s - found.low_s, found.high_s - true_s) == pytest.approx((half_s, half_s), rel=0.05)
+    assert found.high_s - true_s == pytest.approx(half_s, rel=0.05)
+    assert found.low_s == pytest.approx(true_s * np.exp(-half_s / true_s), rel=0.02)
+
+
+def test_an_interval_never_starts_at_0():
+    found = by_hand(STEADY, [[0.0], [0.0], [0.0], [5.0]])
+    assert 0 < found.low_s < found.mean_s / 10
+
+
+def taking(low_s, high_s):
+    return replace(by_hand(STEADY), mean_s=(low_s + high_s) / 2, low_s=low_s, high_s=high_s)
+
+
+@pytest.mark.parametrize(
+    ("spans_s", "best", "start"),
+    [
+        ({"split": (1, 2), "edge-only": (3, 4), "device-only": (5, 6)}, "split", "Split: "),
+        ({"split": (1, 3.1), "edge-only": (3, 4), "device-only": (5, 6)}, "edge-only", "Too close to call: "),
+        ({"split": (1, 2), "edge-only": (3, 4), "device-only": (5, 6), "graph script": (1.9, 3)}, "device-only", "Too"),
+        ({"edge-only": (3, 4), "file script": (2.9, 3.9), "device-only": (5, 6)}, "edge-only", "Do not split: send"),
+        ({"edge-only": (3, 5.1), "device-only": (5, 6)}, "edge-only", "Too close to call: "),
+    ],
+)
+def test_the_verdict_names_no_winner_whose_interval_meets_that_of_the_next_side(spans_s, best, start):
+    found = verdict({name: taking(*span_s) for name, span_s in spans_s.items()}, 1000)
+    assert (found.best, found.is_clear) == (best, not start.startswith("Too")) and found.sentence.startswith(start)
+
+
+def test_a_split_that_is_the_whole_model_on_the_device_is_not_shown(clocked_edge):
+    link = parse_link("fixed:mbps=0.002,down_mbps=9999")
+    forecast = Forecast(rehearse(clocked_edge.address, link, 0.3, {"result_at": "device"}, print), "", 0.0)
+    document = forecast.document()
+    assert document["choices"]["split"]["way"] == "device" and not document["splits"]
+    assert list(forecast.sheets()[0].rows) == ["edge-only", "device-only", "file script", "graph script"]
+
+
+def test_a_video_is_streamed_against_the_scripts_and_leaves_no_result(splitwire, tmp_path):
+    """The square stands still half of the time, and the link cannot carry the file's own packets."""
+    video = write_video(tmp_path / "door.avi", passing(80), codec="mjpeg", qmin="1", qmax="1")
+    calibration = allowing(tmp_path / "door.json", Blocks(), STILL_VIDEO)
+    recorded = []
+    with EdgeServer(Blocks(), EXAMPLE, calibration=calibration, on_result=recorded.append) as edge:
+        options = ("--edge", edge.address, "--link", "fixed:mbps=0.05,down_mbps=99", "--seconds", 3, "--out", "page")
+        found = json.loads(splitwire("forecast", video, *options, "--json").stdout)["video"]
+    flows = found["flows"]
+    assert list(flows) == ["splitwire", "graph script", "forwarding script", "x264 script"] and not recorded
+    assert flows["splitwire"]["ways"].keys() >= {"video", "reused"} and flows["splitwire"]["age_s"] > 0
+
+    forwarding = flows["forwarding script"]
+    assert forwarding["size_bytes"] == pytest.approx(video.stat().st_size / 80, rel=0.15)
+    assert forwarding["frame_rate"] == pytest.approx(5e4 / 8 / (forwarding["size_bytes"] + 100))
+    assert forwarding["age_s"] is None and flows["splitwire"]["size_bytes"] < forwarding["size_bytes"] / 4
+    assert found["verdict"] in (tmp_path / "page" / "forecast.html").read_text()
 
 
 def test_the_interval_holds_the_means_of_runs_on_a_fading_link_and_is_no_wider():
@@ -208,7 +265,7 @@ def write_profile(path, measured, stages_s):
 def test_the_command_with_an_edge_and_with_profiles(served, splitwire, tmp_path):
     at, link = ("--edge", served[0].address, "--engine", "onnx"), ("--link", "fixed:mbps=1,down_mbps=99")
     done = splitwire("forecast", *at, *link, "--seconds", 1, "--out", "page")
-    assert done.stdout.splitlines()[-1].startswith(("Split: ", "Do not split: "))
+    assert done.stdout.splitlines()[-1].startswith(("Split: ", "Do not split: ", "Too close to call: "))
     assert (tmp_path / "page" / "forecast.html").read_text().count("data:image/svg") == 3
     splitwire("profile", *at, "--repeats", 2, "--out", "profile.json")
     profile = json.loads((tmp_path / "profile.json").read_text())

@@ -1,0 +1,103 @@
+"""How a forecast would change on another link or device. All of it is modelled, on a steady link."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from matplotlib.patches import Rectangle
+
+from ...payloads.ways import Way, chained
+from ...policy import Channel
+from ...policy.checks import Floats
+from ...policy.latency import LatencyModel
+from ..show.plots import COLOURS, figure, log_scale, render
+from ..show.ratio_map import Cell, draw_ratios
+from .choices import CHOICES, way_names
+from .scripts import plain_model
+
+_MAP_MBPS = (0.2, 2.0, 10.0, 50.0)  # as in the benchmark
+_MAP_SPEEDS = {"3 times\nas quick": 3.0, "this\ndevice": 1.0, "3 times\nas slow": 1 / 3}
+_RATES_BPS = np.geomspace(1e5, 1e9, 41)
+_SPEEDS = np.geomspace(1 / 30, 30, 31)
+
+
+@dataclass(frozen=True)
+class Charts:
+    """`graph_share` is the graph script's time over that of device-only, as they were rehearsed."""
+
+    model: LatencyModel[Way]
+    channel: Channel
+    round_trip_s: float
+    graph_share: float
+
+    def ratio_map(self) -> bytes:
+        """The benchmark's map, with this setting framed."""
+        here_mbps = self.channel.median_rate_bps() / 1e6
+        nearest = min(_MAP_MBPS, key=lambda mbps: abs(np.log(mbps / here_mbps)))
+        rates_mbps = [here_mbps if mbps == nearest else mbps for mbps in _MAP_MBPS]
+        cells = [[self._cell(speed, 1e6 * mbps) for mbps in rates_mbps] for speed in _MAP_SPEEDS.values()]
+        with figure(5.4, 3.9) as drawing:
+            axes = drawing.subplots()
+            draw_ratios(axes, cells, rates_mbps, list(_MAP_SPEEDS))
+            axes.add_patch(Rectangle((rates_mbps.index(here_mbps) - 0.5, 0.5), 1, 1, fill=False, lw=2, clip_on=False))
+            return render(drawing, "svg")
+
+    def against_rate(self) -> bytes:
+        """Each choice's latency."""
+        by_cut = [self._latencies_s(self.model, rate_bps) for rate_bps in _RATES_BPS]
+        return _lines(_RATES_BPS / 1e6, by_cut, "uplink (Mbit/s)", self.channel.median_rate_bps() / 1e6)
+
+    def against_speed(self) -> bytes:
+        """The same for other devices."""
+        by_cut = [self._latencies_s(_at_speed(self.model, speed), self.channel.median_rate_bps()) for speed in _SPEEDS]
+        return _lines(_SPEEDS, by_cut, "the device's speed, against this one's", 1.0)
+
+    def _cell(self, speed: float, rate_bps: float) -> Cell:
+        model = _at_speed(self.model, speed)
+        ours_s = self._latencies_s(model, rate_bps)
+        scripts_s = {"file": self._latencies_s(plain_model(model), rate_bps)[0]}
+        if not model.has_tail:
+            scripts_s["graph"] = self.graph_share * ours_s[-1]
+
+        cut = int(np.argmin(ours_s))
+        way = way_names(model, rate_bps)[cut]
+        script = min(scripts_s, key=scripts_s.__getitem__)
+        return Cell(ours_s[cut] / scripts_s[script], f"cut {cut}" if cut and way != "device" else way, script)
+
+    def _latencies_s(self, model: LatencyModel[Way], rate_bps: float) -> list[float]:
+        """At each cut. The downlink keeps its ratio to the uplink."""
+        downlink_bps = self.channel.downlink_bps * rate_bps / self.channel.median_rate_bps()
+        latencies_s = []
+        for cut in range(len(model.ways)):
+            trip_s = self.round_trip_s + (8 * model.reply_bytes / downlink_bps if model.leaves_work(cut) else 0.0)
+            latencies_s.append(model.expected(cut, model.best_way(cut, rate_bps, trip_s), rate_bps, trip_s)[0])
+        return latencies_s
+
+
+def _at_speed(model: LatencyModel[Way], speed: float) -> LatencyModel[Way]:
+    def own(one: Way) -> Way:
+        return replace(one, cost=one.cost._replace(read_s=one.cost.read_s / speed, encode_s=one.cost.encode_s / speed))
+
+    return replace(
+        model,
+        stage_s=tuple(time_s / speed for time_s in model.stage_s),
+        other_s=tuple(time_s / speed for time_s in model.other_s),
+        read_s=model.read_s / speed,
+        ways=tuple(tuple(chained(list(map(own, way.rounds()))) for way in ways) for ways in model.ways),
+    )
+
+
+def _lines(values: Floats, by_cut: list[list[float]], label: str, here: float) -> bytes:
+    """Here the split is the best cut strictly inside the model."""
+    times_s = np.array(by_cut).T
+    lines_s = np.array([times_s[1:-1].min(0, initial=np.inf), times_s[0], times_s[-1]])
+    with figure(5.4, 3.9) as drawing:
+        axes = drawing.subplots()
+        for name, line_s in zip(CHOICES, lines_s, strict=True):
+            axes.plot(values, 1e3 * line_s, label=name)
+        axes.axvline(here, color=COLOURS[6], lw=1, ls=":", label="your setting")
+        axes.set(xlabel=label, ylabel="latency (ms)", xlim=values[[0, -1]])
+        axes.set_ylim(700 * lines_s.min(), 1400 * lines_s[np.isfinite(lines_s)].max())
+        log_scale(axes.xaxis)
+        log_scale(axes.yaxis)
+        drawing.legend(loc="outside upper left", ncols=4, columnspacing=1.0)
+        return render(drawing, "svg")

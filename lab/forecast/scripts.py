@@ -1,0 +1,57 @@
+"""The plain scripts that a user would run instead: one graph on the device, or posting each input as it is."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+from ...device.planning.deployment import Deployment
+from ...models.inputs import Input
+from ...payloads.ways import File, Way
+from ...policy import Problem
+from ...policy.latency import LatencyModel
+from ...policy.strategies import policy_named
+from ...policy.strategies.throughput import Loads
+from .choices import DEVICE_ONLY, EDGE_ONLY, FILE_SCRIPT, GRAPH_SCRIPT, Rehearsal, way_names
+
+Spells = Sequence[Sequence[float]]
+
+
+def plain_model(model: LatencyModel[Way]) -> LatencyModel[Way]:
+    """What a script meets: no bookkeeping, and an input that goes as its file, or else as exact values."""
+    files: list[Way] = [way for way in model.ways[0] if isinstance(way, File)]
+    exact = [way for way in model.ways[0] if way.is_exact] or model.ways[0]
+    sent = files or [max(exact, key=lambda way: way.cost.size_bytes)]
+    return replace(model, ways=(tuple(sent), *tuple(model.ways)[1:]), other_s=(0.0,) * len(model.other_s))
+
+
+def file_script(model: LatencyModel[Way], edge_only: Rehearsal, round_trip_s: float) -> dict[str, Rehearsal]:
+    """It is modelled from the parts that edge-only has met. It can be the quicker only where the two do the same."""
+    return {FILE_SCRIPT: replace(_planned(model, edge_only, EDGE_ONLY, round_trip_s), misses_s=edge_only.misses_s)}
+
+
+def graph_script(
+    model: LatencyModel[Way], device_only: Rehearsal, round_trip_s: float, times_s: Spells = ()
+) -> dict[str, Rehearsal]:
+    """`times_s` are those of `run_graph`. A model with a tail has no such script."""
+    if model.has_tail:
+        return {}
+    planned = _planned(model, device_only, DEVICE_ONLY, round_trip_s)
+    planned_s = Loads(planned.problem).device_s[-1]
+    return {GRAPH_SCRIPT: replace(planned, misses_s=[[time_s - planned_s for time_s in spell] for spell in times_s])}
+
+
+def run_graph(deployment: Deployment, given: Input) -> None:
+    """Read an input as quickly as a careful script would, and run every stage with nothing around it."""
+    manifest = deployment.offer.manifest
+    tensors = given.decoded(manifest, "shrunk" if given.frame is None else "scaled").model_input(manifest)
+    for cut in sorted(deployment.segments):
+        tensors = deployment.segments[cut].run(tensors)
+
+
+def _planned(model: LatencyModel[Way], like: Rehearsal, policy: str, round_trip_s: float) -> Rehearsal:
+    plain = plain_model(model)
+    channel = like.problem.channel
+    rate_bps = channel.median_rate_bps()
+    profile = plain.profile(like.problem.profile.weights_bytes, rate_bps, partial(channel.return_s, round_trip_s))
+    problem = Problem(profile, channel, like.problem.objective)
+    return Rehearsal(problem, policy_named(policy).plan(problem), way_names(plain, rate_bps))
