@@ -40,7 +40,7 @@ class SequenceSearch:
 
         self.test = Test(budget, len(held_out), binary=False, weight=float(weights.mean()) or 1.0)
         self._tested = held_out if self.test.certifies else set(every)
-        self._has_weight = bool(weighty)
+        self._weighty_count = len(weighty)
 
     @property
     def needed_s(self) -> float:
@@ -49,7 +49,7 @@ class SequenceSearch:
 
     def settings(self) -> list[SequenceSetting]:
         """The boldest that reuses exact answers, and the boldest that codes frames."""
-        if not self._has_weight:
+        if not self._weighty_count:
             return []
         found = [self._boldest(self._stretches.reusing(one, self._tested) for one in _THRESHOLDS)]
         if found[0] is not None and found[0].run_share > _MOST_RUN_SHARE:
@@ -85,7 +85,8 @@ class SequenceSearch:
 
         # On little video a coarse coding can pass by luck. So beyond the usual CRF, the next coarser must pass too.
         usual = _CRFS.index(_USUAL_CRF)
-        steps = self._stretches.telling_count(threshold) // _STRETCHES_PER_STEP
+        run_share = self._stretches.reusing(threshold, self._tested)[0].run_share  # a still frame shows nothing new
+        steps = int(self._weighty_count * run_share / _STRETCHES_PER_STEP)
         for crf, coarser in reversed(list(pairwise(_CRFS[usual + 1 : usual + steps + 2]))):
             if passed(crf) and passed(coarser):
                 return passed(crf)

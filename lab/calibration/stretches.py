@@ -96,16 +96,6 @@ class Stretches:
         costs = {"size_bytes": statistics.fmean(sizes_bytes or [1]), "encode_s": statistics.median(times_s or [0])}
         return self._setting(crf, threshold, sources, **costs), self._losses(answers, sources, stretches)
 
-    def telling_count(self, threshold: int) -> int:
-        """How many hold objects and show something new. One in which nothing moves only repeats the one before."""
-        telling = set()
-        seen = None
-        for place, glimpse in self._glimpses.items():
-            if seen is None or not glimpse.looks_like(seen, threshold):
-                seen = glimpse
-                telling.add(self._stretch_of[place])
-        return sum(bool(self.weights[stretch]) for stretch in telling)
-
     def _survey(self, sample: set[int]) -> float:
         """Note each frame's glimpse and stretch, and the true answers to a sample. Give the time for a glimpse."""
         times_s = []

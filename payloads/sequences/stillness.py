@@ -30,15 +30,9 @@ class Glimpse(NamedTuple):
 
     def may_reuse(self, last_run: "Glimpse | None", threshold: int) -> bool:
         """Whether the answer to an earlier frame will do. Slow change adds up, since that frame stays the same."""
-        if last_run is None or not threshold:
+        if last_run is None or not threshold or last_run.size != self.size:
             return False
         most_frames, most_s = Sequences.MOST_REUSED
         if not (0 < self.number - last_run.number < most_frames and 0 <= self.time_s - last_run.time_s < most_s):
             return False
-        return self.looks_like(last_run, threshold)
-
-    def looks_like(self, other: "Glimpse", threshold: int) -> bool:
-        """Whether no block differs by more."""
-        if other.size != self.size:
-            return False
-        return bool(np.abs(np.subtract(self.means, other.means, dtype=np.int16)).max() <= threshold)
+        return bool(np.abs(np.subtract(self.means, last_run.means, dtype=np.int16)).max() <= threshold)

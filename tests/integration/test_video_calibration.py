@@ -71,7 +71,7 @@ def test_many_frames_certify_nothing_unless_they_span_many_stretches(model, tmp_
 def test_a_scene_that_stands_still_is_no_evidence_for_a_coarse_coding(model, tmp_path, monkeypatch):
     for module in (footage, sequences, stretches):
         monkeypatch.setattr(module, "STRETCH_S", 0.4)
-    scenes = {"still": [scene(16)] * 100, "moving": [scene(16 * (number // 5 % 5)) for number in range(100)]}
+    scenes = {"still": [scene(16)] * 100, "moving": [scene(16 * (number % 5)) for number in range(100)]}
     crfs = {
         name: calibrated(model, write_video(tmp_path / f"{name}.mp4", noisy(frames), crf="12")).sequences[-1].crf
         for name, frames in scenes.items()
