@@ -58,6 +58,13 @@ def desk(tmp_path, monkeypatch):
     return tmp_path
 
 
+def test_the_readmes_program_works(desk):
+    ((*python, program),) = steps("README.md")
+    with EdgeProcess(*re.search(r"splitwire edge (.*)", program)[1].split()) as edge:
+        done = subprocess.run([*python, program.replace("127.0.0.1:50051", edge.address)], capture_output=True)
+    assert done.returncode == 0 and float(done.stdout.split()[-1]) > 0, done.stderr
+
+
 def test_every_guide_is_run():
     assert {str(path.relative_to(ROOT)) for path in ROOT.glob("docs/guides/*.md")} <= PAGES.keys()
 
