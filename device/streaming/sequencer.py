@@ -97,7 +97,11 @@ class Sequencer:
                     return answered
             return self._inferred(ticket)
         finally:
-            self._open.remove(ticket)
+            ticket.is_over = True
+
+    def forget(self, ticket: Ticket) -> None:
+        """A frame and all those before it have been answered."""
+        self._open.remove(ticket)
 
     def close(self) -> None:
         """End its call. Any thread may."""
@@ -106,7 +110,9 @@ class Sequencer:
             sender.call.close()
 
     def _start(self, job: Job) -> Course:
-        running_count = sum(one.course.needs_device for one in list(self._open)) + self._answerer.auditor.is_busy
+        running_count = (
+            sum(one.course.needs_device for one in list(self._open) if not one.is_over) + self._answerer.auditor.is_busy
+        )
         return self._starter.start(job, self._updater.deployment, running_count)
 
     def _inferred(self, ticket: Ticket) -> Answered:
@@ -262,7 +268,9 @@ class Sequencer:
                 self._failures = 0
 
             for ticket in list(self._open):
-                if not ticket.course.is_inference:
+                if ticket.course.is_inference:
+                    self._starter.pass_over()
+                else:
                     ticket.course = self._start(ticket.job)
 
     def _await_edge(self) -> None:

@@ -60,6 +60,10 @@ class Starter:
         self._last_run = None
         self._chooser.begin_anew()
 
+    def pass_over(self) -> None:
+        """A frame keeps the course that it had. It is then the last that was run, so no earlier answer is reused."""
+        self._last_choice = ALONE
+
     def kind_fetched(self, deployment: Deployment) -> Kind:
         """Any answer may come to be audited, as its own frame's or a later one's."""
         if not deployment.offer.sequences:

@@ -165,6 +165,7 @@ class Stream:
             if job.has_link is not None:  # it may have needed none
                 job.has_link.set()
             await_turn()
+            self._sequencer.forget(ticket)
 
         frame = job.input
         age_s = time.perf_counter() - frame.arrived_at

@@ -70,3 +70,4 @@ class Ticket:
 
     job: Job
     course: Course
+    is_over: bool = False

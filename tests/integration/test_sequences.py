@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
@@ -32,6 +33,7 @@ from video_cases import with_odd_metadata, write_damaged_video, write_video
 from splitwire.base.tuning import Sequences
 from splitwire.device import Device, EdgeUnavailable, Video
 from splitwire.device.streaming.costs import Sharing
+from splitwire.device.streaming.sequencer import Sequencer
 from splitwire.device.transport.gauge import Prober
 from splitwire.edge import EdgeServer, Limits
 from splitwire.lab.report.page import write_report
@@ -339,6 +341,27 @@ def test_a_stream_resumes_at_a_key_frame_after_a_cut_an_update_and_a_restart(
     assert ways_of(results) >= {way, "reused", "device"} if placed else ways_of(results) == {way, "reused"}
     assert results[0].version != results[-1].version
     assert_right(results, pictures_of(path), models)
+
+
+def test_after_a_failed_call_no_answer_is_reused_across_a_frame_that_went_another_way(calibrated, monkeypatch):
+    way = ["video"]
+    all_begun = threading.Event()
+    read = Sequencer._read
+
+    def frames():
+        for way[0] in ("video", "alone", "video"):
+            yield scene(16)
+        all_begun.set()
+
+    def fail_once(*_):
+        all_begun.wait()
+        monkeypatch.setattr(Sequencer, "_read", read)
+        raise EdgeUnavailable("Cut.")
+
+    prefer(monkeypatch, lambda: way[0])
+    monkeypatch.setattr(Sequencer, "_read", fail_once)
+    with device_on(calibrated.address) as device:
+        assert [result.way for result in device.stream(frames())] == ["video", "picture", "video"]
 
 
 @pytest.mark.parametrize("placed", [0, "all"])
