@@ -10,6 +10,8 @@ from enum import Enum, auto
 from functools import partial
 from itertools import accumulate, groupby
 
+import numpy as np
+
 from ..base.errors import InputError
 from ..base.machine import cpu_quota, describe_machine
 from ..base.stored import Format
@@ -262,8 +264,16 @@ def profile_machine(
 
 
 def stand_in_held(manifest: Manifest, cut: int, decoded: Input) -> Held:
-    """What a device would hold at a cut, with made-up tensors after cut 0."""
-    return Held(manifest, decoded, stand_in_tensors(manifest.cuts[cut]) if cut else ())
+    """What a device would hold at a cut, with made-up tensors after cut 0.
+
+    Their values never repeat, or a codec would shrink them far more than any real ones.
+    """
+    tensors = stand_in_tensors(manifest.cuts[cut]) if cut else []
+    rng = np.random.default_rng(0)
+    for tensor in tensors:
+        if tensor.dtype.kind == "f":
+            tensor[...] = rng.random(tensor.shape, np.float32)
+    return Held(manifest, decoded, tensors)
 
 
 def _timed(work: Callable[[], object]) -> float:

@@ -27,7 +27,7 @@ from ...policy.strategies.throughput import Loads
 from ...protos.security import Security
 from ..preload import Preloading
 from .choices import CHOICES, DEVICE_ONLY, EDGE_ONLY, GRAPH_SCRIPT, SPLIT, Rehearsal, really_splits, way_names
-from .scripts import file_script, graph_script, run_graph
+from .scripts import file_script, graph_script, run_graph, script_clock
 from .video import Flow, flows_of
 
 T = TypeVar("T")
@@ -109,7 +109,8 @@ def rehearse(
                 rehearsals[SPLIT] = rehearsals[name]
 
         estimators = {name: deployment_of(device).estimator for name, device in devices.items()}
-        rehearsals |= file_script(estimators[EDGE_ONLY].model, rehearsals[EDGE_ONLY], link.round_trip_s)
+        if video is None:  # a frame has no file, and nobody would post it raw
+            rehearsals |= file_script(estimators[EDGE_ONLY].model, rehearsals[EDGE_ONLY], link.round_trip_s)
         rehearsals |= graph_script(estimators[DEVICE_ONLY].model, rehearsals[DEVICE_ONLY], link.round_trip_s, graph_s)
         rehearsed = Rehearsed(actor.model_name, rehearsals, estimators[SPLIT])
 
@@ -131,15 +132,16 @@ def _spells(
     history = devices[SPLIT].problem.channel.history
     past_s = history.step_s * len(history.rates_bps) if history else 1.0  # the rest of a trace is the run's
     starts_s = count()
+    clock = script_clock(slowdown)
     sources = {name: cycle(_in_even_order(examples)) for name in (*CHOICES, GRAPH_SCRIPT)}
 
     def infer(name: str) -> Result:
         return devices[name].infer(next(sources[name]), start_s=next(starts_s) % past_s)
 
     def time_graph() -> float:
-        began_at = time.perf_counter()
+        began_s = clock()
         run_graph(deployment_of(devices[DEVICE_ONLY]), next(sources[GRAPH_SCRIPT]))
-        return slowdown * (time.perf_counter() - began_at)
+        return clock() - began_s
 
     spell_s = seconds / len(sources) / (_SPELLS + 1)
     give_up_at = time.perf_counter() + 1.5 * seconds

@@ -1,6 +1,7 @@
 """The plain scripts that a user would run instead: one graph on the device, or posting each input as it is."""
 
-from collections.abc import Sequence
+import time
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -38,6 +39,11 @@ def graph_script(
     planned = _planned(model, device_only, DEVICE_ONLY, round_trip_s)
     planned_s = Loads(planned.problem).device_s[-1]
     return {GRAPH_SCRIPT: replace(planned, misses_s=[[time_s - planned_s for time_s in spell] for spell in times_s])}
+
+
+def script_clock(slowdown: float) -> Callable[[], float]:
+    """An emulated processor multiplies only the time on it, and not the host's interruptions."""
+    return time.perf_counter if slowdown == 1 else lambda: slowdown * time.thread_time()
 
 
 def run_graph(deployment: Deployment, given: Input) -> None:

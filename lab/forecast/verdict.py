@@ -8,6 +8,7 @@ from .choices import DEVICE_ONLY, EDGE_ONLY, FILE_SCRIPT, GRAPH_SCRIPT, SPLIT, C
 
 # splitwire and a script that do the same thing are one side. Their near tie says nothing of where to run the model.
 _SIDES = {SPLIT: (SPLIT,), EDGE_ONLY: (EDGE_ONLY, FILE_SCRIPT), DEVICE_ONLY: (DEVICE_ONLY, GRAPH_SCRIPT)}
+_LEAST_GAIN = 0.03  # for which splitting is worth its moving parts
 _DOING = {
     SPLIT: "splitting",
     EDGE_ONLY: "sending the input to the edge",
@@ -17,7 +18,7 @@ _ADVICE = {EDGE_ONLY: "send the input to the edge", DEVICE_ONLY: "run the whole 
 
 
 class Verdict(NamedTuple):
-    """`best` is the side to take. Unless that `is_clear`, it is only the simpler or the likelier of two."""
+    """`best` is the side to take. Unless that `is_clear`, it is only the likelier of two."""
 
     best: str
     is_clear: bool
@@ -57,12 +58,12 @@ def verdict(choices: Mapping[str, Choice], uses: float) -> Verdict:
 
     if first.choice.high_s + first.spread_s >= second.choice.low_s + second.spread_s:
         spread = ", counting the download" if first.spread_s or second.spread_s else ""
-        advice = "Not splitting is simpler." if SPLIT in (first.name, second.name) else "Splitting gains nothing."
         sentence = (
             f"Too close to call: {_DOING[first.name]} takes {first.span}, and {_DOING[second.name]} "
-            f"{second.span}{spread}. {advice}"
+            f"{second.span}{spread}. A longer --seconds may settle it."
         )
-        return Verdict(second.name if first.name == SPLIT else first.name, False, sentence)
+        is_needless = first.name == SPLIT and first.cost_s > (1 - _LEAST_GAIN) * second.cost_s
+        return Verdict(second.name if is_needless else first.name, False, sentence)
 
     if first.name == SPLIT:
         sentence = f"Split: it takes {first.time}, where {_DOING[second.name]} takes {second.time}."

@@ -1,6 +1,5 @@
 """A video's forecast. splitwire really streams its start, and plain scripts are modelled from their timed parts."""
 
-import math
 import statistics
 import time
 from collections import Counter, deque
@@ -21,14 +20,16 @@ from ...models.inputs.videos.spreading import Recordings, is_sound
 from ...stages.preprocessing import Preprocessing
 from . import doubt
 from .choices import GRAPH_SCRIPT
-from .scripts import run_graph
+from .scripts import run_graph, script_clock
 
 OURS = "splitwire"
 
-_SPELLS = 4
+_SETTLING_PARTS = 4  # the first of so many parts of a live run holds its key frame
 _LEAST_FRAMES = 3
-_MODELLED_DOUBT = 0.15  # a judgement: a script's parts were timed, but never ran together
-_FILE_SHARE, _LIVE_SHARE, _SCRIPT_SHARE = 0.6, 0.3, 0.1  # of the time
+# Judgements, for the frames that were streamed. A script's parts were timed, but never ran together.
+_STREAMED_DOUBT = 0.1
+_MODELLED_DOUBT = 0.15
+_FILE_SHARE, _LIVE_SHARE, _GRAPH_SHARE = 0.6, 0.3, 0.1  # of the time
 
 
 @dataclass(frozen=True)
@@ -86,14 +87,15 @@ def flows_of(device: Device, video: Path, seconds: float, slowdown: float, round
         interval_s=recordings.duration_s / recordings.count,
     )
 
-    def mean_s(work: Callable[[Input], object]) -> float:
-        return slowdown * _mean_s(video, work, _SCRIPT_SHARE * seconds, flows[OURS].rehearsals)
+    def mean_s(work: Callable[[Input], object], share: float) -> float:
+        return _mean_s(video, work, script_clock(slowdown), share * seconds, flows[OURS].rehearsals)
 
     if not model.has_tail:
-        flows[GRAPH_SCRIPT] = path.flow("device", mean_s(lambda frame: run_graph(deployment, frame)))
+        flows[GRAPH_SCRIPT] = path.flow("device", mean_s(lambda frame: run_graph(deployment, frame), _GRAPH_SHARE))
     flows["forwarding script"] = path.flow("packets", 0.0, _packet_bytes(recordings, video))
     if coding := _Coding.calibrated(deployment):
-        flows["x264 script"] = path.flow("video", mean_s(coding.code), statistics.fmean(coding.sizes_bytes[1:] or [1]))
+        coding_s = mean_s(coding.code, _FILE_SHARE)  # on the same frames, since their sizes vary
+        flows["x264 script"] = path.flow("video", coding_s, statistics.fmean(coding.sizes_bytes[1:] or [1]))
     return flows
 
 
@@ -121,12 +123,11 @@ def _streamed(device: Device, video: Path, seconds: float) -> Flow:
     results = results[-len(gaps_s) :]
 
     period_s = float(gaps_s.mean())
-    spells_s = [float(spell.mean()) for spell in np.array_split(gaps_s, min(_SPELLS, len(gaps_s)))]
-    rates = _rates(period_s, math.hypot(doubt.REHEARSED * period_s, doubt.wandering(spells_s)))
+    rates = _rates(period_s, _STREAMED_DOUBT * period_s)
     ways = {way: count / len(results) for way, count in Counter(one.way for one in results).most_common()}
 
     live, _ = _results(device, Video(video, live=True), _LIVE_SHARE * seconds)
-    age_s = statistics.fmean(one.age_s or 0.0 for one in live[len(live) // _SPELLS :])
+    age_s = statistics.fmean(one.age_s or 0.0 for one in live[len(live) // _SETTLING_PARTS :])
     return Flow(*rates, age_s, statistics.fmean(one.payload_bytes for one in results), ways, len(results))
 
 
@@ -148,17 +149,20 @@ def _rates(period_s: float, doubt_s: float) -> tuple[float, float, float]:
     return 1 / period_s, 1 / high_s, 1 / low_s
 
 
-def _mean_s(video: Path, work: Callable[[Input], object], seconds: float, most: int) -> float:
+def _mean_s(
+    video: Path, work: Callable[[Input], object], clock: Callable[[], float], seconds: float, most: int
+) -> float:
     """The time to decode a frame and work on it."""
     count = 0
     with closing(iter(Video(video))) as frames:
-        began_at = time.perf_counter()
+        end_at = time.perf_counter() + seconds
+        began_s = clock()
         for frame in filter(is_sound, frames):
             work(frame)
             count += 1
-            if count >= _LEAST_FRAMES and (count >= most or time.perf_counter() - began_at > seconds):
+            if count >= _LEAST_FRAMES and (count >= most or time.perf_counter() > end_at):
                 break
-        return (time.perf_counter() - began_at) / count
+        return (clock() - began_s) / count
 
 
 def _packet_bytes(recordings: Recordings, video: Path) -> float:

@@ -4,6 +4,7 @@ from itertools import pairwise
 
 import numpy as np
 import pytest
+import torch
 from camera_cases import EXAMPLE, STILL_VIDEO, Blocks, allowing, passing
 from runtime_cases import Proxy, small_input, small_model, status
 from torch import nn
@@ -11,6 +12,7 @@ from video_cases import write_video
 
 from splitwire.base import InputError, machine
 from splitwire.device import Device
+from splitwire.device.device import deployment_of
 from splitwire.edge import EdgeServer
 from splitwire.edge.versions import Version
 from splitwire.lab.forecast.choices import CHOICES, Rehearsal, choices_of
@@ -198,8 +200,9 @@ def taking(low_s, high_s):
     ("spans_s", "best", "start"),
     [
         ({"split": (1, 2), "edge-only": (3, 4), "device-only": (5, 6)}, "split", "Split: "),
-        ({"split": (1, 3.1), "edge-only": (3, 4), "device-only": (5, 6)}, "edge-only", "Too close to call: "),
-        ({"split": (1, 2), "edge-only": (3, 4), "device-only": (5, 6), "graph script": (1.9, 3)}, "device-only", "Too"),
+        ({"split": (1, 3.1), "edge-only": (3, 4), "device-only": (5, 6)}, "split", "Too close to call: "),
+        ({"split": (2.9, 4), "edge-only": (3, 4), "device-only": (5, 6)}, "edge-only", "Too close to call: "),
+        ({"split": (1, 2), "edge-only": (3, 4), "device-only": (5, 6), "graph script": (1.9, 3)}, "split", "Too"),
         ({"edge-only": (3, 4), "file script": (2.9, 3.9), "device-only": (5, 6)}, "edge-only", "Do not split: send"),
         ({"edge-only": (3, 5.1), "device-only": (5, 6)}, "edge-only", "Too close to call: "),
     ],
@@ -215,6 +218,13 @@ def test_a_split_that_is_the_whole_model_on_the_device_is_not_shown(clocked_edge
     document = forecast.document()
     assert document["choices"]["split"]["way"] == "device" and not document["splits"]
     assert list(forecast.sheets()[0].rows) == ["edge-only", "device-only", "file script", "graph script"]
+
+
+def test_made_up_tensors_do_not_shrink_more_than_real_ones():
+    model = nn.Sequential(nn.Linear(8, 40_000), nn.Linear(40_000, 2)).eval()
+    with EdgeServer(model, torch.zeros(1, 8)) as edge, Device(edge.address, placed=0) as device:
+        sizes_bytes = {way.codec: way.cost.size_bytes for way in deployment_of(device).estimator.model.ways[1]}
+    assert 0.7 * sizes_bytes["raw"] < sizes_bytes["lossless"] < sizes_bytes["raw"]
 
 
 def test_a_video_is_streamed_against_the_scripts_and_leaves_no_result(splitwire, tmp_path):
