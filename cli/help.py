@@ -32,8 +32,8 @@ _TOPICS = {
     "Planning": "--policy --placed --cut --uses --result-at --time-weight --energy-weight --device-power-w "
     "--follow-drift",
     "Profiles": "--profile --device-profile --edge-profile --repeats",
-    "Running": "--edge --engine --threads --quick-decode --wait --cache --cache-mb --timeout --seconds --workers "
-    "--batch --replicas --torch-device --seed",
+    "Running": "--edge --trained-edge --engine --threads --quick-decode --wait --cache --cache-mb --timeout "
+    "--seconds --workers --batch --replicas --torch-device --seed",
     "A slower device": "--slowdown --cpu-mhz",
     "Limits": "--max-queue --max-calls --max-devices --max-message-mb --max-upload-mb --max-file-pixels "
     "--max-streams --max-stream-pixels",
