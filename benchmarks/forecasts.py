@@ -26,7 +26,8 @@ from limits import HOSTS, network, quota
 from measuring import print_table, timed
 
 EDGE = f"{HOSTS['edge']}:50051"
-CHOICES = ("split", "edge-only", "device-only")
+# As the forecast means them: edge-only may send the input by any way.
+CHOICES = {"split": {}, "edge-only": {"placed": 0}, "device-only": {"policy": "device-only"}}
 # Uplink and downlink in Mbit/s, round trip in ms, and the device's CPUs.
 TUNING = {
     "alexnet": (10, 50, 5, 0.125),
@@ -65,9 +66,7 @@ def device_main(engine, procs, cache, folder):
     found = {"forecast": json.loads(printed.getvalue()), "forecast_took_s": took_s, "runs": {}}
     options = {"engine": engine, "threads": 1, "result_at": "device", "cache": cache, "wait": True}
     for name in CHOICES:
-        with Device(
-            EDGE, policy=None if name == "split" else name, example=list(map(Input.of, examples)), **options
-        ) as device:
+        with Device(EDGE, example=list(map(Input.of, examples)), **CHOICES[name], **options) as device:
             results, sources, end_at = [], cycle(others), time.perf_counter() + RUN_S
             while len(results) < LEAST_RUNS or time.perf_counter() < end_at:
                 results.append(device.infer(next(sources)))
