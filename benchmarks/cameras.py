@@ -128,7 +128,7 @@ def _joined(runs):
     run = {key: sum(one.get(key, 0) for one in runs) for key in sums}
     run["rate"] = run["count"] / run["wall_s"]
     run["age_s"] = statistics.fmean(one["age_s"] for one in runs)
-    run["agreement"] = min(one.get("agreement") or 1 for one in runs)
+    run["agreement"] = min((one["agreement"] for one in runs if one.get("agreement") is not None), default=1)
     run["ways"] = sum((Counter(one.get("ways")) for one in runs), Counter())
     return run
 
