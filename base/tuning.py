@@ -211,9 +211,7 @@ class Profiling:
     REPEATS = 5  # enough to drop one interruption; running estimates mend the rest
     HELD_BYTES = 32 << 20  # of made-up weights at a time: as much as a cache holds, and little for a board's memory
     EXAMPLES = 5  # of the user's inputs, on which preprocessing is timed at each start
-    SIZED_EXAMPLES = (
-        100  # whose headers give the mean file. Photographs differ by half, so five would miss by a quarter
-    )
+    SIZED_EXAMPLES = 100  # whose headers give the mean file. Five photographs would miss it by a quarter
     TYPICAL_CUT_BYTES = 128 << 10  # coding this much is quick, and yet mostly a cost for each byte
     TABLE_BYTES = 400  # a dozen boxes: a first guess, which the first inference replaces
     PROBE_BYTES = (16 << 10, 64 << 10, 256 << 10)  # grown until a byte's cost shows

@@ -18,7 +18,8 @@ from ..simulation import Simulator
 from . import doubt
 
 SPLIT, EDGE_ONLY, DEVICE_ONLY = CHOICES = ("split", "edge-only", "device-only")
-FILE_SCRIPT, GRAPH_SCRIPT = SCRIPTS = ("file script", "graph script")
+FILE_SCRIPT = "file script"
+GRAPH_SCRIPT = "graph script"
 
 _RUN_LENGTH = 100  # the interval is for the mean of a run of this many inferences
 _RUNS = 40
@@ -69,11 +70,19 @@ class Rehearsal:
     ways: Sequence[str]
     misses_s: Sequence[Sequence[float]] = ()
 
+    @property
+    def usual_cut(self) -> int:
+        """The plan's most likely one."""
+        return int(np.argmax(self.plan.cut_probabilities))
+
 
 def choices_of(rehearsals: Mapping[str, Rehearsal]) -> dict[str, Choice]:
     """The figures of each choice and script."""
     edge_only = _choice(rehearsals[EDGE_ONLY], 0.0, streams=False)
-    choices = {name: _choice(one, edge_only.mean_s, name == SPLIT) for name, one in rehearsals.items()}
+    choices = {
+        name: edge_only if name == EDGE_ONLY else _choice(one, edge_only.mean_s, name == SPLIT)
+        for name, one in rehearsals.items()
+    }
     if GRAPH_SCRIPT in choices and choices[GRAPH_SCRIPT].mean_s > choices[DEVICE_ONLY].mean_s:
         choices[GRAPH_SCRIPT] = choices[DEVICE_ONLY]  # it does the same with less around it, so that was chance
     return choices
@@ -136,7 +145,7 @@ def _choice(rehearsal: Rehearsal, edge_only_s: float, streams: bool) -> Choice:
     lower_s, upper_s = np.percentile(dealt_s.mean(1), [2.5, 97.5], method="weibull") - plan.latency_s
     low_s, high_s = doubt.interval(mean_s, doubt_s, min(lower_s, 0), max(upper_s, 0))
     chances = plan.cut_probabilities
-    cut = int(np.argmax(chances))
+    cut = rehearsal.usual_cut
     saved_s = edge_only_s - mean_s
     return Choice(
         mean_s=mean_s,

@@ -105,7 +105,7 @@ def rehearse(
             device.place(_ACTING[name].get("placed"))  # plans again, from what was just measured
         rehearsals = {name: _rehearsal(device, spells[name], link.emulated) for name, device in devices.items()}
         for name in (EDGE_ONLY, DEVICE_ONLY):  # they are one and the same then, and must not differ by chance
-            if not really_splits(rehearsals[SPLIT]) and _usual_cut(rehearsals[SPLIT]) == _usual_cut(rehearsals[name]):
+            if not really_splits(rehearsals[SPLIT]) and rehearsals[SPLIT].usual_cut == rehearsals[name].usual_cut:
                 rehearsals[SPLIT] = rehearsals[name]
 
         estimators = {name: deployment_of(device).estimator for name, device in devices.items()}
@@ -133,7 +133,8 @@ def _spells(
     past_s = history.step_s * len(history.rates_bps) if history else 1.0  # the rest of a trace is the run's
     starts_s = count()
     clock = script_clock(slowdown)
-    sources = {name: cycle(_in_even_order(examples)) for name in (*CHOICES, GRAPH_SCRIPT)}
+    ordered = _in_even_order(examples)
+    sources = {name: cycle(ordered) for name in (*CHOICES, GRAPH_SCRIPT)}
 
     def infer(name: str) -> Result:
         return devices[name].infer(next(sources[name]), start_s=next(starts_s) % past_s)
@@ -171,10 +172,6 @@ def _spell(run: Callable[[], T], least: int, spell_s: float) -> list[T]:
     while len(results) < least or (time.perf_counter() < end_at and len(results) < _MOST_IN_A_SPELL):
         results.append(run())
     return results
-
-
-def _usual_cut(rehearsal: Rehearsal) -> int:
-    return int(np.argmax(rehearsal.plan.cut_probabilities))
 
 
 def _waited_s(device: Device, link: Link) -> float:
