@@ -179,6 +179,8 @@ def soak(folder, fault_count, frames_between):
         for task in running:
             task.result()
 
+    # Coders come and go with the ways, by 20 MB together. So each end is the median of a quarter of the run.
+    _, halfway_mb, _, last_mb = map(np.median, np.array_split(np.repeat(memory_mb, 4), 4))
     return {
         "ways": sum((camera.ways for camera in cameras), Counter()),
         "wrong": [camera.wrong for camera in cameras],
@@ -186,7 +188,7 @@ def soak(folder, fault_count, frames_between):
         "damaged": [*(video.damaged for video in videos), 0, 0],
         "camera_kills": fault_count // len(FAULTS),
         "versions": len(models),
-        "memory_growth_mb": round(memory_mb[-1] - memory_mb[len(memory_mb) // 2], 1),
+        "memory_growth_mb": round(last_mb - halfway_mb, 1),
     }
 
 

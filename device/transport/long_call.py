@@ -43,7 +43,10 @@ class PlainLongCall(LongCall):
         except queue.Empty:
             raise self._client.timed_out() from None
         if isinstance(heard, EdgeError):
-            raise heard
+            try:
+                raise heard
+            finally:  # or it and its traceback would hold each other, and with them the callers' frames and decoders
+                del heard
 
         message, at = heard
         if not (0 <= message.decode_s < 1e9 and 0 <= message.held_s < 1e9):
@@ -67,13 +70,12 @@ class PlainLongCall(LongCall):
         return 0.0
 
     def _listen(self) -> None:
-        failure: EdgeError = EdgeUnavailable(f"The edge at {self._client.address} ended a camera's call. Try again.")
         try:
             for message in self._client.follow(iter(self._requests.get, None), self._attach):
                 self._replies.put((message, time.perf_counter()))
+            raise EdgeUnavailable(f"The edge at {self._client.address} ended a camera's call. Try again.")
         except EdgeError as error:
-            failure = error
-        self._replies.put(failure)
+            self._replies.put(error)
         self._requests.put(None)
 
     def _attach(self, cancel: Callable[[], object]) -> None:

@@ -1,9 +1,11 @@
 """The ways that need a frame's neighbours: packets, video and reused."""
 
+import gc
 import itertools
 import math
 import threading
 import time
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
@@ -341,6 +343,27 @@ def test_a_stream_resumes_at_a_key_frame_after_a_cut_an_update_and_a_restart(
     assert ways_of(results) >= {way, "reused", "device"} if placed else ways_of(results) == {way, "reused"}
     assert results[0].version != results[-1].version
     assert_right(results, pictures_of(path), models)
+
+
+def test_a_failed_call_leaves_no_decoder_to_the_garbage_collector(plain, clip, monkeypatch, request):
+    prefer(monkeypatch, lambda: "packets")
+    gc.disable()
+    request.addfinalizer(gc.enable)
+    tracks = []
+
+    def frames():
+        for count in range(4):
+            for frame in read_of(Video(clip), keeps_packets=True):
+                if frame.number == 30:
+                    tracks.append(weakref.ref(frame.coded.track))
+                    proxy.cut()
+                yield replace(frame, number=60 * count + frame.number)
+
+    with Proxy(plain.address) as proxy, device_on(proxy.address, link="real", timeout_s=6, placed=0) as device:
+        for result in device.stream(frames()):
+            if result.frame == 200:
+                kept = [track() is not None for track in tracks[:3]]
+    assert kept == [False] * 3
 
 
 def test_after_a_failed_call_no_answer_is_reused_across_a_frame_that_went_another_way(calibrated, monkeypatch):
