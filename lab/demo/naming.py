@@ -5,6 +5,7 @@ from typing import Any
 from PIL import Image
 from rich.console import Console
 
+from ...base.errors import InputError
 from ...base.text import printable
 from ...link import parse_link
 from ..preload import preloaded_device
@@ -26,6 +27,8 @@ def name_a_photograph(console: Console, edge: str, link: str, options: dict[str,
         picture.paste(portrait, ((side - portrait.width) // 2, (side - portrait.height) // 2))
 
     with preloaded_device(edge, parse_link(link), placed=_CUT, codec="raw", **options) as device:
+        if device.model_name != MODEL or device.untrained:
+            raise InputError(f"The edge at {edge} does not serve trained {MODEL}. Start it with --model {MODEL}.")
         result = device.infer(picture, cut=_CUT)
 
     console.print(

@@ -8,9 +8,12 @@ import sys
 
 import psutil
 import pytest
+from rich.console import Console
 from runtime_cases import until
 
 from splitwire.base import progress
+from splitwire.base.errors import InputError
+from splitwire.lab.demo import naming
 from splitwire.lab.demo.draws import EvenDraws
 from splitwire.lab.edge_process import EdgeProcess
 from splitwire.lab.simulation import Simulator
@@ -98,3 +101,9 @@ def test_no_process_is_left_behind(tmp_path, number, plain_processes):
         _, errors = demo.communicate(timeout=60)
     assert children and demo.returncode in (130, -signal.SIGKILL) and "Traceback" not in errors
     until(lambda: not any(child.is_running() and child.status() != psutil.STATUS_ZOMBIE for child in children))
+
+
+def test_the_second_part_refuses_an_edge_with_another_model():
+    refusal = pytest.raises(InputError, match="does not serve trained efficientnet-lite0")
+    with EdgeProcess("--model", naming.MODEL, "--weights", "random", "--no-check") as edge, refusal:
+        naming.name_a_photograph(Console(), edge.address, "fixed:mbps=50", {})
