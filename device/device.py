@@ -382,7 +382,7 @@ def deployment_of(device: Device) -> Deployment:
 
 def slowdown_of(device: Device) -> float:
     """How many times slower its processor is emulated to be."""
-    return float(device._options.rig.logged_setting().get("slowdown", 1.0))
+    return device._options.rig.slowdown
 
 
 def read_for(device: Device, video: Video, cut: int | None) -> Reader:

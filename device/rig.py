@@ -29,6 +29,8 @@ from .transport.uplink import Uplink
 class Rig:
     """This machine on a real link. Emulation subclasses it, to wrap each part."""
 
+    slowdown = 1.0
+
     def __init__(self, settings: Settings, link: Link) -> None:
         self.settings = settings
         self.link = link
@@ -78,7 +80,7 @@ class Rig:
             "emulated_link": self.link.emulated,
             "reports_snr": self.link.reports_snr,
             "engine": self.settings.engine,
-            "slowdown": 1.0,
+            "slowdown": self.slowdown,
             "scenario": "measured",
         }
 
@@ -94,4 +96,4 @@ class Rig:
         return f"(Settings({text}), {name!r}, {self.link.spec!r}, {channel!r}){settings.reply}{private}"
 
     def _key_fields(self) -> dict[str, object]:
-        return {"slowdown": 1.0, "scenario": None}
+        return {"slowdown": self.slowdown, "scenario": None}

@@ -60,10 +60,7 @@ class EmulatedRig(Rig):
         return Ration(1.0, 0.0) if self.link.emulated or self.slowdown > 1 else super().learning_ration()
 
     def logged_setting(self) -> dict[str, Any]:
-        return super().logged_setting() | {"slowdown": self.slowdown, "cpu_mhz": self._cpu_mhz}
-
-    def _key_fields(self) -> dict[str, object]:
-        return super()._key_fields() | {"slowdown": self.slowdown}
+        return super().logged_setting() | {"cpu_mhz": self._cpu_mhz}
 
 
 class PaperRig(EmulatedRig):

@@ -63,13 +63,14 @@ class Sender:
 
         request = pb.FrameRequest()
         if self._opens(request, offer, kind, (crf, size, form_of(small))) or self._coder is None:
-            self._coder = VideoCoder(small, crf)
+            self._coder = VideoCoder(crf)
             request.opening.codec = CODING.codec
             request.opening.source_width, request.opening.source_height = size
             request.from_key = True
 
-        request.first_packet = request.wanted = self._coder.count
-        request.packets.append(self._coder.code(small))
+        number, packet = self._coder.code(small)
+        request.first_packet = request.wanted = number
+        request.packets.append(packet)
         return request
 
     def _opens(self, request: pb.FrameRequest, offer: Offer, kind: Kind, frames: object) -> bool:

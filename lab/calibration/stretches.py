@@ -11,7 +11,7 @@ from ...models.answers import Kind
 from ...models.inputs import Input
 from ...models.inputs.videos.shown import ShownFrame
 from ...models.inputs.videos.spreading import Recordings, is_sound
-from ...payloads.sequences.coder import CODING, VideoCoder, form_of
+from ...payloads.sequences.coder import CODING, VideoCoder
 from ...payloads.sequences.packets import PacketDecoder
 from ...payloads.sequences.stillness import Glimpse
 from ...payloads.sequences.terms import SequenceSetting
@@ -164,8 +164,7 @@ class _Path:
 
     def __init__(self, crf: int) -> None:
         self.has_just_begun = False
-        self._crf = crf
-        self._form: tuple[object, ...] = ()
+        self._coder = VideoCoder(crf)
         self._decoder = PacketDecoder(CODING, MAX_IMAGE_PIXELS)
 
     def carry(self, small: Any, size: tuple[int, int], stretch: int) -> tuple[bytes, float, ShownFrame]:
@@ -174,17 +173,11 @@ class _Path:
         Each stretch has a key frame of its own. What stands still is coded once, so otherwise a parked car would be
         found in every stretch or in none, and they would be no independent trials.
         """
-        form = (stretch, size, form_of(small))
-        self.has_just_begun = form != self._form
-        if self.has_just_begun:
-            self._form = form
-            self._coder = VideoCoder(small, self._crf)
-
-        number = self._coder.count
         began_at = time.perf_counter()
-        packet = self._coder.code(small)
+        number, packet = self._coder.code(small, (stretch, size))
         encode_s = time.perf_counter() - began_at
 
+        self.has_just_begun = number == 0
         self._decoder.feed(number, [packet], self.has_just_begun)
         decoded = self._decoder.frame(number)
         assert decoded is not None

@@ -11,7 +11,7 @@ from ...policy.checks import Floats
 from ...policy.latency import LatencyModel
 from ..show.plots import COLOURS, figure, log_scale, render
 from ..show.ratio_map import Cell, draw_ratios
-from .choices import CHOICES, way_names
+from .choices import CHOICES, way_label, way_names
 from .scripts import plain_model
 
 _MAP_MBPS = (0.2, 2.0, 10.0, 50.0)  # as in the benchmark
@@ -61,7 +61,7 @@ class Charts:
         cut = int(np.argmin(ours_s))
         way = way_names(model, rate_bps)[cut]
         script = min(scripts_s, key=scripts_s.__getitem__)
-        return Cell(ours_s[cut] / scripts_s[script], f"cut {cut}" if cut and way != "device" else way, script)
+        return Cell(ours_s[cut] / scripts_s[script], way_label(cut, way), script)
 
     def _latencies_s(self, model: LatencyModel[Way], rate_bps: float) -> list[float]:
         """At each cut. The downlink keeps its ratio to the uplink."""

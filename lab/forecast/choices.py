@@ -102,6 +102,11 @@ def way_names(model: LatencyModel[Way], rate_bps: float) -> list[str]:
     return ["device" if way is None else way.name for way in ways]
 
 
+def way_label(cut: int, way: str) -> str:
+    """A cut inside the model goes by its number, and either end by its way."""
+    return f"cut {cut}" if cut and way != "device" else way
+
+
 class _Past(Link):
     """A link that only replays what a planner may know. The rest of a trace is the run itself, and must stay unseen."""
 

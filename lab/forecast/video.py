@@ -17,7 +17,7 @@ from ...device.device import deployment_of
 from ...device.planning.deployment import Deployment
 from ...models.inputs import Input
 from ...models.inputs.videos.spreading import Recordings, is_sound
-from ...stages.preprocessing import Preprocessing
+from ...models.inputs.videos.video import read_of
 from . import doubt
 from .choices import GRAPH_SCRIPT
 from .scripts import run_graph, script_clock
@@ -93,9 +93,10 @@ def flows_of(device: Device, video: Path, seconds: float, slowdown: float, round
     if not model.has_tail:
         flows[GRAPH_SCRIPT] = path.flow("device", mean_s(lambda frame: run_graph(deployment, frame), _GRAPH_SHARE))
     flows["forwarding script"] = path.flow("packets", 0.0, _packet_bytes(recordings, video))
-    if coding := _Coding.calibrated(deployment):
-        coding_s = mean_s(coding.code, _FILE_SHARE)  # on the same frames, since their sizes vary
-        flows["x264 script"] = path.flow("video", coding_s, statistics.fmean(coding.sizes_bytes[1:] or [1]))
+    sizes_bytes: list[int] = []
+    if code := _coding(deployment, sizes_bytes):
+        coding_s = mean_s(code, _FILE_SHARE)  # on the same frames, since their sizes vary
+        flows["x264 script"] = path.flow("video", coding_s, statistics.fmean(sizes_bytes[1:] or [1]))
     return flows
 
 
@@ -152,9 +153,9 @@ def _rates(period_s: float, doubt_s: float) -> tuple[float, float, float]:
 def _mean_s(
     video: Path, work: Callable[[Input], object], clock: Callable[[], float], seconds: float, most: int
 ) -> float:
-    """The time to decode a frame and work on it."""
+    """The time to decode a frame and work on it. Kept packets are decoded on this thread, where the clock sees it."""
     count = 0
-    with closing(iter(Video(video))) as frames:
+    with closing(read_of(Video(video), keeps_packets=True)) as frames:
         end_at = time.perf_counter() + seconds
         began_s = clock()
         for frame in filter(is_sound, frames):
@@ -171,29 +172,19 @@ def _packet_bytes(recordings: Recordings, video: Path) -> float:
     return coded.mean_bytes if coded else video.stat().st_size / recordings.count
 
 
-class _Coding:
-    """A script that codes every frame as coarsely as the calibration allows."""
+def _coding(deployment: Deployment, sizes_bytes: list[int]) -> Callable[[Input], None] | None:
+    """A script that codes every frame as coarsely as the calibration allows, which holds only for our coder."""
+    from ...payloads.sequences.coder import VideoCoder, can_code
 
-    def __init__(self, recipe: Preprocessing, crf: int) -> None:
-        self.sizes_bytes: list[int] = []
-        self._recipe = recipe
-        self._crf = crf
-        self._form: tuple[int, ...] = ()
+    crf = next((one.crf for one in deployment.offer.sequences if one.crf), None)
+    recipe = deployment.offer.manifest.preprocessing
+    if not (recipe and crf and can_code()):
+        return None
+    coder = VideoCoder(crf)
 
-    @classmethod
-    def calibrated(cls, deployment: Deployment) -> "_Coding | None":
-        from ...payloads.sequences.coder import can_code
-
-        crf = next((one.crf for one in deployment.offer.sequences if one.crf), None)
-        recipe = deployment.offer.manifest.preprocessing
-        return cls(recipe, crf) if recipe and crf and can_code() else None
-
-    def code(self, frame: Input) -> None:
-        from ...payloads.sequences.coder import VideoCoder, form_of
-
+    def code(frame: Input) -> None:
         assert frame.frame is not None
-        small = frame.frame().small(self._recipe)
-        if form_of(small) != self._form:
-            self._form = form_of(small)
-            self._coder = VideoCoder(small, self._crf)
-        self.sizes_bytes.append(len(self._coder.code(small)))
+        _, packet = coder.code(frame.frame().small(recipe))
+        sizes_bytes.append(len(packet))
+
+    return code

@@ -18,34 +18,45 @@ def can_code() -> bool:
 
 
 def form_of(frame: Any) -> tuple[int, ...]:
-    """What all the frames of one coder share."""
+    """What all the frames of one run share."""
     return frame.width, frame.height, frame.colorspace, frame.color_range
 
 
 class VideoCoder:
-    """For frames like the `first`, in yuv420p. That alone is a key frame, since a long call loses nothing."""
+    """For frames in yuv420p. Only a run's first is a key frame, since a long call loses nothing."""
 
-    def __init__(self, first: Any, crf: int) -> None:
-        self.count = 0
-        self._context: Any = av.CodecContext.create("libx264", "w")
-        context = self._context
-        context.width, context.height, context.colorspace, context.color_range = form_of(first)
-        context.pix_fmt = "yuv420p"
-        context.framerate = Fraction(_NOMINAL_RATE)
-        context.time_base = Fraction(1, _NOMINAL_RATE)
-        context.thread_count = 1
-        context.options = {
-            "preset": "veryfast",  # a quarter fewer bytes than the next quicker one. Slower ones gain little more
-            "tune": "zerolatency",
-            "crf": str(crf),
-            # The last two spend bits to please an eye. Without them a detector errs as little in far fewer bytes.
-            "x264-params": "keyint=infinite:scenecut=0:psy=0:aq-mode=0",
-        }
+    def __init__(self, crf: int) -> None:
+        self._crf = crf
+        self._run: tuple[object, ...] = ()
+        self._count = 0
+        self._context: Any = None
 
-    def code(self, frame: Any) -> bytes:
-        """The next packet."""
-        frame.pts = self.count
+    def code(self, frame: Any, scene: object = None) -> tuple[int, bytes]:
+        """The next packet, after its number. A frame of another form or `scene` begins a new run, from 0."""
+        if (run := (scene, form_of(frame))) != self._run:
+            self._run = run
+            self._count = 0
+            self._context = _x264_for(frame, self._crf)
+
+        frame.pts = number = self._count
         frame.time_base = self._context.time_base
         frame.pict_type = av.video.frame.PictureType.NONE  # or a source's key frames would be key frames here
-        self.count += 1
-        return b"".join(map(bytes, self._context.encode(frame)))
+        self._count += 1
+        return number, b"".join(map(bytes, self._context.encode(frame)))
+
+
+def _x264_for(frame: Any, crf: int) -> Any:
+    context: Any = av.CodecContext.create("libx264", "w")
+    context.width, context.height, context.colorspace, context.color_range = form_of(frame)
+    context.pix_fmt = "yuv420p"
+    context.framerate = Fraction(_NOMINAL_RATE)
+    context.time_base = Fraction(1, _NOMINAL_RATE)
+    context.thread_count = 1
+    context.options = {
+        "preset": "veryfast",  # a quarter fewer bytes than the next quicker one. Slower ones gain little more
+        "tune": "zerolatency",
+        "crf": str(crf),
+        # The last two spend bits to please an eye. Without them a detector errs as little in far fewer bytes.
+        "x264-params": "keyint=infinite:scenecut=0:psy=0:aq-mode=0",
+    }
+    return context
