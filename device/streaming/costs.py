@@ -95,7 +95,7 @@ class Costs:
         """For frames like this one."""
         share = min(_calibrated_share(choice) * self._share.value, 1.0) if choice.threshold else 1.0
         if choice.way == "packets":
-            return self._forwarded(choice, frame, pricing, share)
+            return self._forwarded(choice, frame, deployment, pricing, share)
 
         decode_s = self.time_s("decode") if frame.coded else 0.0
         if choice.setting is None:
@@ -104,7 +104,7 @@ class Costs:
         if choice.way == "device":
             return self._of(choice, looking + _lone_parts(pricing, deployment.placed) * share, pricing, 0.0)
 
-        run = self._sent(pricing, _calibrated_bytes(choice) * self._size.value) + self._run_on_edge(pricing)
+        run = self._sent(deployment, pricing, _calibrated_bytes(choice) * self._size.value) + self._run_on_edge(pricing)
         run += Parts(encode_s=self.time_s("encode", choice.setting.encode_s / self._cpus))
         quote = self._of(choice, looking + run * share, pricing, share)
         if self._live or self._in_flight == 1 or not deployment.holds_all:
@@ -115,9 +115,9 @@ class Costs:
             return quote
         return quote._replace(period_s=period_s, sharing=Sharing(here.total_s, run.edge_s, pricing.rate_bps))
 
-    def _forwarded(self, choice: Choice, frame: Input, pricing: Pricing, share: float) -> Quote:
+    def _forwarded(self, choice: Choice, frame: Input, deployment: Deployment, pricing: Pricing, share: float) -> Quote:
         assert frame.coded is not None
-        parts = self._sent(pricing, frame.coded.mean_bytes) + self._run_on_edge(pricing) * share
+        parts = self._sent(deployment, pricing, frame.coded.mean_bytes) + self._run_on_edge(pricing) * share
         quote = self._of(choice, parts, pricing, share)
 
         # The packets of a frame that is dropped must go even so, unless each is a picture of its own.
@@ -137,11 +137,11 @@ class Costs:
             return quote._replace(period_s=issued.plan.rule.mix_at(pricing.rate_bps).period_s + decode_s)
         return quote
 
-    def _sent(self, pricing: Pricing, size_bytes: float) -> Parts:
+    def _sent(self, deployment: Deployment, pricing: Pricing, size_bytes: float) -> Parts:
         return Parts(
             upload_s=8 * (size_bytes + Sequences.FRAME_BYTES) / pricing.rate_bps,
             decode_s=self.time_s("edge decode"),
-            reply_s=pricing.trip_s,
+            reply_s=round_trip_s(deployment, pricing),
             other_s=pricing.model.other_s[0],
         )
 
@@ -154,6 +154,11 @@ class Costs:
         edge_s = max(parts.decode_s, parts.queue_s + parts.edge_s)
         busiest_s = max(_device_s(parts), parts.upload_s, edge_s, replied_share * pricing.download_s)
         return Quote(choice, parts, max(busiest_s, parts.total_s / self._in_flight))
+
+
+def round_trip_s(deployment: Deployment, pricing: Pricing) -> float:
+    """An emulated link states its own. A real one's is part of what a call costs."""
+    return pricing.trip_s + deployment.estimator.first.call.fixed_s
 
 
 def _device_s(parts: Parts) -> float:

@@ -23,7 +23,7 @@ from ..planning.updater import Updater
 from ..transport.interface import FrameHeard
 from .audits import FrameAudits
 from .chooser import Chooser
-from .costs import Costs
+from .costs import Costs, round_trip_s
 from .results import frame_result
 from .starter import Starter
 from .ticket import Course, Ticket
@@ -243,11 +243,12 @@ class Sequencer:
         upload_s = 8 * course.sender.unanswered_bytes[0] / pricing.rate_bps
         catching_up_s = course.packet_count * self._costs.time_s("edge decode", Sequences.DECODE_S)
         expected_s = upload_s + catching_up_s + pricing.model.finish_s[0] + pricing.queue_s + pricing.download_s
+        expected_s += round_trip_s(course.deployment, pricing)
         slack_s = min(Calls.FIRST_DEADLINE_S, timeout_s / 3)
         if course.deployment.holds_all:
             slack_s = min(Sequences.LEAST_PATIENCE_S, slack_s)
         probe_s = 8 * Rates.LEAST_PROBE_BYTES / pricing.rate_bps  # one may be ahead of it
-        return slack_s + min(probe_s + Calls.DEADLINE_FACTOR * (expected_s + pricing.trip_s), 10 * timeout_s)
+        return slack_s + min(probe_s + Calls.DEADLINE_FACTOR * expected_s, 10 * timeout_s)
 
     def _begin_again(self, failed: Ticket, error: EdgeError) -> None:
         """Give every frame that relied on the call a new course, in order."""

@@ -284,6 +284,14 @@ def test_the_device_takes_a_frame_only_if_the_link_or_the_edge_stays_busy_meanwh
     assert sharing.has_time([300] * 9, 0) and not sharing.has_time([300] * 8, 0)
 
 
+def test_a_camera_way_is_priced_with_a_real_links_round_trip(plain, clip, monkeypatch):
+    prefer(monkeypatch, lambda: "packets")
+    monkeypatch.setattr(Prober, "round_trip_s", 0.3)
+    with device_on(plain.address, link="real", placed=0) as device:
+        first, *_ = device.stream(clip)
+    assert first.way == "packets" and first.predicted.reply_s == pytest.approx(0.3, abs=0.02)
+
+
 def test_a_camera_that_pauses_on_a_slow_link_is_not_held_up_by_probes(calibrated, monkeypatch):
     def frames():
         for number, pixels in enumerate(passing(30)):
