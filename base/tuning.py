@@ -73,6 +73,7 @@ class Learning:
     MEAN_STEP = 0.04  # of a size, which varies with the input and not with the machine
     CALIBRATED_WEIGHT = 8  # inputs, for which a calibration's mean size counts
     BOOKKEEPING_S = 1e-4  # a first guess, which the first inference replaces
+    THROTTLED_BOOKKEEPING_S = 1.5e-3  # of processor time, as measured on an x86 server: stalls leave its code cold
     SHARE_STEP = 0.01  # of how often the edge asks for more: each inference is one toss of a coin
     BATCH_S = 0.02  # quicker inferences are learnt from in batches, or learning would be a large share of them
 

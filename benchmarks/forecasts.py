@@ -10,6 +10,7 @@ import argparse
 import json
 import os
 import random
+import shutil
 import statistics
 import subprocess
 import sys
@@ -43,7 +44,7 @@ HELD_OUT = {
     "timm:levit_128s": (20, 20, 10, 0.25),
     "ssdlite320_mobilenet_v3_large": (20, 50, 20, 0.5),
 }
-RUN_S, LEAST_RUNS = 6.0, 30
+RUN_S, LEAST_RUNS = 10.0, 50
 
 
 def device_main(engine, procs, cache, folder):
@@ -52,6 +53,7 @@ def device_main(engine, procs, cache, folder):
     from splitwire.device import Device
     from splitwire.device.device import deployment_of
     from splitwire.lab.forecast import rehearsal  # noqa: F401
+    from splitwire.lab.forecast.sizes import in_even_order
     from splitwire.models.inputs import Input, find_inputs
     from splitwire.stages.engines import engine_named
 
@@ -59,13 +61,16 @@ def device_main(engine, procs, cache, folder):
     photos = find_inputs([folder])
     random.Random(0).shuffle(photos)
     examples, others = photos[::2], photos[1::2]
+    others = [one.path for one in in_even_order(list(map(Input.of, others)))]  # so that any run has the usual sizes
     Path(procs).write_text(str(os.getpid()))
     flags = ["--edge", EDGE, "--engine", engine, "--threads", "1", "--result-at", "device", "--json"]
     with redirect_stdout(printed := StringIO()):
         took_s = timed(lambda: main(["forecast", *map(str, examples), *flags], standalone_mode=False))
     found = {"forecast": json.loads(printed.getvalue()), "forecast_took_s": took_s, "runs": {}}
     options = {"engine": engine, "threads": 1, "result_at": "device", "cache": cache, "wait": True}
-    for name in CHOICES:
+    for name in reversed(CHOICES):
+        if name == "split":  # the forecast is for a new device. One that holds every stage already has more ways
+            shutil.rmtree(Path(cache, "v1", "files"))
         with Device(EDGE, example=list(map(Input.of, examples)), **CHOICES[name], **options) as device:
             results, sources, end_at = [], cycle(others), time.perf_counter() + RUN_S
             while len(results) < LEAST_RUNS or time.perf_counter() < end_at:

@@ -47,7 +47,7 @@ class Rig:
         if self.settings.throttle:
             self.link.expect_stalls(self.settings.throttle.stall_s)
         uplink = Uplink()
-        return MeasuredTransport(client, self.link, uplink), Prober(client, self.link, uplink)
+        return MeasuredTransport(client, self.link, uplink), Prober(client, self.link, uplink, self.probing_ration())
 
     def processor(self) -> Processor:
         """What does the device's work."""
@@ -68,6 +68,10 @@ class Rig:
     def learning_ration(self) -> Ration:
         """How often it learns."""
         return Ration(*Background.LEARNING)
+
+    def probing_ration(self) -> Ration:
+        """How often it probes a steady link."""
+        return Ration(*Background.PROBING)
 
     def forecast(self, goal: Deployment, gauge: Gauge, queue_s: float) -> RunForecast:
         """What the run is expected to take."""

@@ -72,8 +72,9 @@ class Service:
     def describe(self, request: pb.DescribeRequest) -> pb.Description:
         """The current version, in the form that the device asks for."""
         self._hear(request.caller)
-        offer, _ = self.versions.current.offer(request.variant.engine, request.variant.exact)
-        return pb.Description(conditions=self._conditions(), offer=offer)
+        version = self.versions.current
+        offer, _ = version.offer(request.variant.engine, request.variant.exact)
+        return pb.Description(conditions=self._conditions(), offer=offer, stage_s=version.stage_s())
 
     def plan(self, request: pb.PlanRequest) -> pb.PlanReply:
         """A plan for the profile and link that the device reports."""

@@ -162,8 +162,8 @@ def time_in_turn(works: Sequence[Callable[[], object]], repeats: int, start: Sta
             break
 
     totals_s = sorted(map(sum, rounds))
-    if not quota and len(totals_s) >= 5:
-        totals_s.pop()  # one interruption must not colour the mean
+    if not (quota or throttle) and len(totals_s) >= 5:
+        totals_s.pop()  # one interruption must not colour a mean by the wall clock
     mean_s = statistics.fmean(totals_s)
     std_s = statistics.pstdev(totals_s)
 

@@ -130,18 +130,24 @@ class Description(_message.Message):
 
     CONDITIONS_FIELD_NUMBER: _builtins.int
     OFFER_FIELD_NUMBER: _builtins.int
+    STAGE_S_FIELD_NUMBER: _builtins.int
     offer: _builtins.bytes
     @_builtins.property
     def conditions(self) -> Global___Conditions: ...
+    @_builtins.property
+    def stage_s(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """Each stage's time as the edge runs now. The offer holds those of its start, and earlier edges send only the offer."""
+
     def __init__(
         self,
         *,
         conditions: Global___Conditions | None = ...,
         offer: _builtins.bytes = ...,
+        stage_s: _abc.Iterable[_builtins.float] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["conditions", b"conditions"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["conditions", b"conditions", "offer", b"offer"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["conditions", b"conditions", "offer", b"offer", "stage_s", b"stage_s"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

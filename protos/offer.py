@@ -34,7 +34,7 @@ class Offer:
     """A model version, ready to fetch.
 
     Attributes:
-        edge_s: The edge's profiled time for each stage.
+        edge_s: The edge's time for each stage.
         choices, ladders, other_ways: Its `ways`, as stored.
         tail_s: The edge's profiled time for the tail.
         promise: What its calibration holds to. An edge that takes no audits gives none.

@@ -6,9 +6,11 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+from ...base.ration import Ration
 from ...payloads.delivery import Segment
 from ...payloads.payload import Payload
 from ...payloads.ways import Features, Held, Way, chained
+from ...policy.checks import TINY
 from ...protos import edge_pb2 as pb
 from ...protos.offer import Offer
 from ..planning.cache import StageCache
@@ -27,6 +29,10 @@ class RehearsalRig(EmulatedRig):
     def connect(self, client: EdgeClient, epoch: float) -> tuple[Transport, Gauge]:
         transport, gauge = super().connect(client, epoch)
         return _Rehearsing(transport), gauge
+
+    def probing_ration(self) -> Ration:
+        """Several devices rehearse in turn on one link, and those that wait must not probe it."""
+        return Ration(TINY, math.inf)
 
     def store(self, client: EdgeClient, transport: Transport, cache: StageCache) -> StageStore:
         return _StandInStore(self.settings, client, transport, cache)

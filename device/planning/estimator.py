@@ -172,8 +172,9 @@ class Estimator:
 
     def _first_other_s(self, cut: int) -> float:
         sends = cut < self._last or self._sends_last
-        cpus = self._settings.throttle.cpus if self._settings.throttle else 1.0
-        return Learning.BOOKKEEPING_S / cpus + (self.first.call_work_s if sends else 0.0)
+        throttle = self._settings.throttle
+        bookkeeping_s = Learning.THROTTLED_BOOKKEEPING_S / throttle.cpus if throttle else Learning.BOOKKEEPING_S
+        return bookkeeping_s + (self.first.call_work_s if sends else 0.0)
 
     def _observe(self, batch: Sequence[Observation]) -> None:
         """Waits for a turn, retries and abandoned uploads say nothing of what a cut costs, and are left out."""

@@ -85,10 +85,10 @@ class Prober(Gauge):
 
     link: RealLink
 
-    def __init__(self, client: EdgeClient, link: RealLink, uplink: Uplink) -> None:
+    def __init__(self, client: EdgeClient, link: RealLink, uplink: Uplink, ration: Ration) -> None:
         super().__init__(client, link)
         self._uplink = uplink
-        self._ration = Ration(*Background.PROBING)
+        self._ration = ration
 
     @property
     def rate_bps(self) -> float:

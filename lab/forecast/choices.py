@@ -1,8 +1,11 @@
 """Turns plans, and what rehearsing them showed, into figures."""
 
 import math
+import statistics
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,6 +29,7 @@ _RUNS = 40
 _REDEALT_RUNS = 1000
 _STREAMED_FRAMES = 200
 _PLAIN_SHARE = 0.995  # a plan that so often takes the first or the last cut is no split
+PLAIN_REHEARSED_SHARE = 0.85  # the same for a rehearsal, where a few odd inputs gain next to nothing
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,7 @@ class Choice:
         frame_rate: Frames a second of a stream, with four in flight.
         energy_j: The device's for one inference, from assumed powers.
         cut, way: The most likely ones.
+        ways: The share of the inputs that take each way, or each cut inside the model.
         size_bytes: What an inference sends, on average.
         payback_uses: After how many inferences it has won back its download against edge-only. None if never.
         rehearsals: How many inferences with made-up weights it rests on. With none, it rests on profiles alone.
@@ -51,6 +56,7 @@ class Choice:
     placed: int
     cut: int
     way: str
+    ways: dict[str, float]
     size_bytes: float
     download_bytes: float
     download_s: float
@@ -58,22 +64,50 @@ class Choice:
     rehearsals: int
 
 
+class Taken(NamedTuple):
+    """How one rehearsed inference went."""
+
+    cut: int
+    way: str
+    size_bytes: int
+
+
 @dataclass(frozen=True)
 class Rehearsal:
     """A plan, and for each spell of its rehearsal how much longer each inference took than the plan has it.
 
-    `ways` names the way of each cut.
+    `ways` names the way of each cut. The misses are for a file of the mean size, and `scatter_s` is what each
+    example's own size adds to that. On a real link each input chooses for itself, so what was `taken` counts
+    instead of the plan's chances.
     """
 
     problem: Problem
     plan: Plan
     ways: Sequence[str]
     misses_s: Sequence[Sequence[float]] = ()
+    scatter_s: Sequence[float] = (0.0,)
+    taken: Sequence[Taken] = ()
 
     @property
-    def usual_cut(self) -> int:
-        """The plan's most likely one."""
-        return int(np.argmax(self.plan.cut_probabilities))
+    def shares(self) -> dict[tuple[int, str], float]:
+        """The share of the inputs that take each cut and way."""
+        if self.taken:
+            counts = Counter((one.cut, one.way) for one in self.taken)
+            return {key: count / len(self.taken) for key, count in counts.items()}
+        return {(cut, self.ways[cut]): chance for cut, chance in enumerate(self.plan.cut_probabilities) if chance}
+
+    @property
+    def usual(self) -> tuple[int, str]:
+        """The most likely cut and way."""
+        return max(self.shares, key=self.shares.__getitem__)
+
+    @property
+    def size_bytes(self) -> float:
+        """What an inference sends, on average."""
+        if self.taken:
+            return statistics.fmean(one.size_bytes for one in self.taken)
+        chances = self.plan.cut_probabilities
+        return float(np.dot(chances, self.problem.profile.payload_bytes[: len(chances)]))
 
 
 def choices_of(rehearsals: Mapping[str, Rehearsal]) -> dict[str, Choice]:
@@ -90,10 +124,10 @@ def choices_of(rehearsals: Mapping[str, Rehearsal]) -> dict[str, Choice]:
 
 def really_splits(rehearsal: Rehearsal) -> bool:
     """Whether a plan is more than sending the input, or running the whole model on the device."""
-    ways = rehearsal.ways
-    chances = rehearsal.plan.cut_probabilities
-    on_device = sum(chance for way, chance in zip(ways, chances, strict=False) if way == "device")
-    return max(chances[0], on_device) <= _PLAIN_SHARE
+    shares = rehearsal.shares
+    on_edge = sum(share for (cut, _), share in shares.items() if cut == 0)
+    on_device = sum(share for (_, way), share in shares.items() if way == "device")
+    return max(on_edge, on_device) <= (PLAIN_REHEARSED_SHARE if rehearsal.taken else _PLAIN_SHARE)
 
 
 def way_names(model: LatencyModel[Way], rate_bps: float) -> list[str]:
@@ -140,6 +174,7 @@ def _choice(rehearsal: Rehearsal, edge_only_s: float, streams: bool) -> Choice:
         for place in range(_RUN_LENGTH):
             runs_s[run, place] = simulator.run(plan, past.begin(run * _RUN_LENGTH + place, clock_s)).latency_s
             clock_s += runs_s[run, place]
+    runs_s += np.random.default_rng(0).choice(rehearsal.scatter_s, runs_s.shape)
 
     mean_s = max(plan.latency_s + float(misses_s.mean()), 1e-6)
     least_s = (doubt.REHEARSED if spells else doubt.PROFILED) * mean_s
@@ -149,8 +184,10 @@ def _choice(rehearsal: Rehearsal, edge_only_s: float, streams: bool) -> Choice:
         dealt_s = np.random.default_rng(0).choice(runs_s.ravel(), (_REDEALT_RUNS, _RUN_LENGTH))
     lower_s, upper_s = np.percentile(dealt_s.mean(1), [2.5, 97.5], method="weibull") - plan.latency_s
     low_s, high_s = doubt.interval(mean_s, doubt_s, min(lower_s, 0), max(upper_s, 0))
-    chances = plan.cut_probabilities
-    cut = rehearsal.usual_cut
+    cut, way = rehearsal.usual
+    ways: dict[str, float] = {}
+    for key, share in sorted(rehearsal.shares.items(), key=lambda item: -item[1]):
+        ways[way_label(*key)] = ways.get(way_label(*key), 0.0) + share
     saved_s = edge_only_s - mean_s
     return Choice(
         mean_s=mean_s,
@@ -161,8 +198,9 @@ def _choice(rehearsal: Rehearsal, edge_only_s: float, streams: bool) -> Choice:
         energy_j=plan.energy_j,
         placed=plan.placed,
         cut=cut,
-        way=rehearsal.ways[cut],
-        size_bytes=float(np.dot(chances, problem.profile.payload_bytes[: len(chances)])),
+        way=way,
+        ways=ways,
+        size_bytes=rehearsal.size_bytes,
         download_bytes=sum(problem.profile.weights_bytes[: plan.placed]),
         download_s=plan.download_s,
         payback_uses=max(math.ceil(plan.download_s / saved_s), 1) if plan.placed and saved_s > 0 else None,

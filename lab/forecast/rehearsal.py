@@ -3,7 +3,7 @@
 A profile times the parts. Only this meets them together: cold caches, a CPU quota, TCP's slow start and the probes.
 """
 
-import os
+import statistics
 import tempfile
 import time
 from collections.abc import Callable
@@ -12,10 +12,9 @@ from dataclasses import dataclass, field
 from functools import partial
 from itertools import count, cycle
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
-import numpy as np
-
+from ...base.tuning import Background
 from ...device import Device, Result
 from ...device.device import deployment_of, slowdown_of
 from ...device.emulation.rehearsal import RehearsalRig
@@ -26,17 +25,18 @@ from ...models.inputs import Input
 from ...policy.strategies.throughput import Loads
 from ...protos.security import Security
 from ..preload import Preloading
-from .choices import CHOICES, DEVICE_ONLY, EDGE_ONLY, GRAPH_SCRIPT, SPLIT, Rehearsal, really_splits, way_names
+from .choices import CHOICES, DEVICE_ONLY, EDGE_ONLY, GRAPH_SCRIPT, SPLIT, Rehearsal, Taken, really_splits, way_names
 from .scripts import file_script, graph_script, run_graph, script_clock
+from .sizes import file_bytes, in_even_order, time_per_byte_s
 from .video import Flow, flows_of
 
 T = TypeVar("T")
 
-_SPELLS = 4
+_SPELLS = 5
 _LONGEST_UPLOAD_S = 0.05  # an emulated upload is known exactly, and need only last until the caches are cold
 _WARM_UPS = 2
+_WARMING_SPELLS = 3  # at most so long does a new device get to settle, until which it is slower
 _MOST_IN_A_SPELL = 100
-_GOLDEN_RATIO = (1 + 5**0.5) / 2  # its multiples fill the unit interval evenly
 # Edge-only names no policy, so that it too may take every way of sending the input.
 _ACTING: dict[str, dict[str, Any]] = {SPLIT: {}, EDGE_ONLY: {"placed": 0}, DEVICE_ONLY: {"policy": DEVICE_ONLY}}
 
@@ -49,6 +49,26 @@ class Rehearsed:
     rehearsals: dict[str, Rehearsal]
     estimator: Estimator
     flows: dict[str, Flow] = field(default_factory=dict)
+
+
+class _Run(NamedTuple):
+    result: Result
+    file_bytes: int
+
+
+class _Spell(NamedTuple):
+    """It lasts `duration_s`, but within these counts of inferences."""
+
+    least: int
+    most: int
+    duration_s: float
+
+    def of(self, run: Callable[[], T]) -> list[T]:
+        results: list[T] = []
+        end_at = time.perf_counter() + self.duration_s
+        while len(results) < self.least or (time.perf_counter() < end_at and len(results) < self.most):
+            results.append(run())
+        return results
 
 
 class _Actor(Device):
@@ -100,12 +120,13 @@ def rehearse(
             devices[name] = stack.enter_context(actor)
 
         slowdown = slowdown_of(actor)
-        spells, graph_s = _spells(devices, link, seconds, options.get("example") or [actor.synthetic_input()], slowdown)
-        for name, device in devices.items():
-            device.place(_ACTING[name].get("placed"))  # plans again, from what was just measured
-        rehearsals = {name: _rehearsal(device, spells[name], link.emulated) for name, device in devices.items()}
+        examples = options.get("example") or [actor.synthetic_input()]
+        spells, graph_s = _spells(devices, link, seconds, examples, slowdown)
+        _plan_again(devices)
+        sizes_bytes = list(map(file_bytes, examples))
+        rehearsals = {name: _rehearsal(one, spells[name], sizes_bytes, link.emulated) for name, one in devices.items()}
         for name in (EDGE_ONLY, DEVICE_ONLY):  # they are one and the same then, and must not differ by chance
-            if not really_splits(rehearsals[SPLIT]) and rehearsals[SPLIT].usual_cut == rehearsals[name].usual_cut:
+            if not really_splits(rehearsals[SPLIT]) and rehearsals[SPLIT].usual[0] == rehearsals[name].usual[0]:
                 rehearsals[SPLIT] = rehearsals[name]
 
         estimators = {name: deployment_of(device).estimator for name, device in devices.items()}
@@ -127,17 +148,18 @@ def rehearse(
 
 def _spells(
     devices: dict[str, Device], link: Link, seconds: float, examples: list[Input], slowdown: float
-) -> tuple[dict[str, list[list[Result]]], list[list[float]]]:
+) -> tuple[dict[str, list[list[_Run]]], list[list[float]]]:
     """Each choice's results and the graph script's times. They take turns, and each first spell only warms up."""
     history = devices[SPLIT].problem.channel.history
     past_s = history.step_s * len(history.rates_bps) if history else 1.0  # the rest of a trace is the run's
     starts_s = count()
     clock = script_clock(slowdown)
-    ordered = _in_even_order(examples)
+    ordered = in_even_order(examples)
     sources = {name: cycle(ordered) for name in (*CHOICES, GRAPH_SCRIPT)}
 
-    def infer(name: str) -> Result:
-        return devices[name].infer(next(sources[name]), start_s=next(starts_s) % past_s)
+    def infer(name: str) -> _Run:
+        given = next(sources[name])
+        return _Run(devices[name].infer(given, start_s=next(starts_s) % past_s), file_bytes(given))
 
     def time_graph() -> float:
         began_s = clock()
@@ -147,31 +169,27 @@ def _spells(
     spell_s = seconds / len(sources) / (_SPELLS + 1)
     give_up_at = time.perf_counter() + 1.5 * seconds
     waited_s = {name: _waited_s(one, link) for name, one in devices.items()}
-    spells: dict[str, list[list[Result]]] = {name: [] for name in CHOICES}
+    spells: dict[str, list[list[_Run]]] = {name: [] for name in CHOICES}
     graph_s = []
-    for number in range(_SPELLS + 1):
-        least = 1 if number else _WARM_UPS
+    warming = _Spell(_WARM_UPS, Background.SETTLING_INFERENCES + 1, _WARMING_SPELLS * spell_s)
+    usual = _Spell(1, _MOST_IN_A_SPELL, spell_s)
+    for spell in (warming, *[usual] * _SPELLS):
         for name in CHOICES:
             if waited_s[name] * (_WARM_UPS + 2) < seconds / 2 and time.perf_counter() + waited_s[name] < give_up_at:
-                spells[name].append(_spell(partial(infer, name), least, spell_s))
+                spells[name].append(spell.of(partial(infer, name)))
                 if name == DEVICE_ONLY:
-                    graph_s.append(_spell(time_graph, least, spell_s))
+                    graph_s.append(usual.of(time_graph))
+        if spell is warming:  # or one device would load the stages of a new plan during another's spell
+            began_at = time.perf_counter()
+            _plan_again(devices)
+            give_up_at += time.perf_counter() - began_at
     return {name: own[1:] for name, own in spells.items()}, graph_s[1:]
 
 
-def _in_even_order(examples: list[Input]) -> list[Input]:
-    """Any few in a row span the files' sizes, on which both decoding and sending depend."""
-    by_size = sorted(examples, key=lambda one: os.path.getsize(one.path) if one.path else 0)
-    ranks = np.argsort(np.argsort(np.arange(len(examples)) * _GOLDEN_RATIO % 1))
-    return [by_size[rank] for rank in ranks]
-
-
-def _spell(run: Callable[[], T], least: int, spell_s: float) -> list[T]:
-    results: list[T] = []
-    end_at = time.perf_counter() + spell_s
-    while len(results) < least or (time.perf_counter() < end_at and len(results) < _MOST_IN_A_SPELL):
-        results.append(run())
-    return results
+def _plan_again(devices: dict[str, Device]) -> None:
+    """From what they have just measured."""
+    for name, device in devices.items():
+        device.place(_ACTING[name].get("placed"))
 
 
 def _waited_s(device: Device, link: Link) -> float:
@@ -182,18 +200,23 @@ def _waited_s(device: Device, link: Link) -> float:
     return busy_s + link.round_trip_s if link.emulated else device.plan.latency_s
 
 
-def _rehearsal(device: Device, spells: list[list[Result]], emulated: bool) -> Rehearsal:
+def _rehearsal(device: Device, spells: list[list[_Run]], sizes_bytes: list[int], emulated: bool) -> Rehearsal:
     problem = device.problem
     plan = device.plan
     loads = Loads(problem)
-    results = [result for spell in spells for result in spell]
-    if emulated:
-        planned_s = loads.device_s + loads.edge_s
-        taken_s = {one.id: one.latency_s - one.measured.upload_s - one.measured.reply_s for one in results}
-    else:  # the plan's mean is over all the rates seen, and so is the rehearsal's
-        planned_s = loads.latency_s(problem.channel.median_rate_bps())
-        planned_s += plan.latency_s - planned_s[: plan.placed + 1] @ plan.cut_probabilities
-        taken_s = {one.id: one.latency_s for one in results}
-    misses_s = [[taken_s[one.id] - planned_s[one.cut] for one in spell] for spell in spells]
+    runs = [run for spell in spells for run in spell]
+    busy_s = loads.device_s + loads.edge_s
+
+    def miss_s(run: _Run) -> float:
+        one = run.result
+        if emulated:  # its uploads were hurried, and are known anyway
+            return float(one.latency_s - one.measured.upload_s - one.measured.reply_s - busy_s[one.cut])
+        return one.latency_s - plan.latency_s
+
+    per_byte_s = time_per_byte_s([run.file_bytes for run in runs], list(map(miss_s, runs)))
+    mean_bytes = statistics.fmean(sizes_bytes)
+    misses_s = [[miss_s(run) - per_byte_s * (run.file_bytes - mean_bytes) for run in spell] for spell in spells]
+    scatter_s = [per_byte_s * (size_bytes - mean_bytes) for size_bytes in sizes_bytes]
     ways = way_names(deployment_of(device).estimator.model, problem.channel.median_rate_bps())
-    return Rehearsal(problem, plan, ways, misses_s)
+    taken = [] if emulated else [Taken(one.cut, one.way, one.payload_bytes) for one, _ in runs]
+    return Rehearsal(problem, plan, ways, misses_s, scatter_s, taken)

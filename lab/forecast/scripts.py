@@ -12,7 +12,7 @@ from ...policy import Problem
 from ...policy.latency import LatencyModel
 from ...policy.strategies import policy_named
 from ...policy.strategies.throughput import Loads
-from .choices import DEVICE_ONLY, EDGE_ONLY, FILE_SCRIPT, GRAPH_SCRIPT, Rehearsal, way_names
+from .choices import DEVICE_ONLY, EDGE_ONLY, FILE_SCRIPT, GRAPH_SCRIPT, PLAIN_REHEARSED_SHARE, Rehearsal, way_names
 
 Spells = Sequence[Sequence[float]]
 
@@ -27,7 +27,10 @@ def plain_model(model: LatencyModel[Way]) -> LatencyModel[Way]:
 
 def file_script(model: LatencyModel[Way], edge_only: Rehearsal, round_trip_s: float) -> dict[str, Rehearsal]:
     """It is modelled from the parts that edge-only has met. It can be the quicker only where the two do the same."""
-    return {FILE_SCRIPT: replace(_planned(model, edge_only, EDGE_ONLY, round_trip_s), misses_s=edge_only.misses_s)}
+    planned = _planned(model, edge_only, EDGE_ONLY, round_trip_s)
+    if edge_only.taken and edge_only.shares.get(planned.usual, 0.0) <= PLAIN_REHEARSED_SHARE:
+        return {FILE_SCRIPT: planned}  # its misses include what it gained by other ways
+    return {FILE_SCRIPT: replace(planned, misses_s=edge_only.misses_s, scatter_s=edge_only.scatter_s)}
 
 
 def graph_script(

@@ -9,7 +9,7 @@ from rich.table import Table
 
 from ...base.stored import write_atomic
 from ..show.plan_view import size_text
-from .choices import CHOICES, DEVICE_ONLY, GRAPH_SCRIPT, SPLIT, Choice, choices_of, really_splits, way_label
+from .choices import CHOICES, DEVICE_ONLY, GRAPH_SCRIPT, SPLIT, Choice, choices_of, really_splits
 from .rehearsal import Rehearsed
 from .verdict import verdict
 from .video import Flow, video_verdict
@@ -98,7 +98,7 @@ class Forecast:
 
 def _times(one: Choice) -> dict[str, str]:
     return {
-        "usual way": way_label(one.cut, one.way),
+        "usual way": " or ".join([way for way, share in one.ways.items() if share >= 0.15][:2] or [*one.ways][:1]),
         "mean, ms": _thousandths(one.mean_s),
         "95% interval": f"{_thousandths(one.low_s)} to {_thousandths(one.high_s)}",
         "p95, ms": _thousandths(one.p95_s),

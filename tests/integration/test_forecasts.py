@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import torch
 from camera_cases import EXAMPLE, STILL_VIDEO, Blocks, allowing, passing
+from PIL import Image
 from runtime_cases import Proxy, small_input, small_model, status
 from torch import nn
 from video_cases import write_video
@@ -15,13 +16,14 @@ from splitwire.device import Device
 from splitwire.device.device import deployment_of
 from splitwire.edge import EdgeServer
 from splitwire.edge.versions import Version
-from splitwire.lab.forecast.choices import CHOICES, Rehearsal, choices_of
-from splitwire.lab.forecast.rehearsal import rehearse
+from splitwire.lab.forecast.choices import CHOICES, Rehearsal, Taken, choices_of, really_splits
+from splitwire.lab.forecast.rehearsal import _rehearsal, _Run, rehearse
 from splitwire.lab.forecast.verdict import verdict
 from splitwire.lab.forecast.view import Forecast
 from splitwire.lab.report.accuracy import hindsight
 from splitwire.lab.report.reading import read_run
 from splitwire.link import RealLink, parse_link
+from splitwire.models.inputs import Input
 from splitwire.policy import Objective, Problem, Profile
 from splitwire.policy.strategies import policy_named
 
@@ -101,7 +103,7 @@ def test_a_rehearsal_measures_the_link_both_ways_fetches_no_weights_and_leaves_n
     # A busy machine slows the transfers themselves, so the least rates are those that were seen.
     assert min(uploads_bps) / 2 < channel.median_rate_bps() < 12e6
     assert min(downloads_bps) / 2 < channel.downlink_bps < 12e6
-    assert [one.rehearsals for one in choices.values()] == [20] * 5
+    assert [one.rehearsals for one in choices.values()] == [25] * 5
     assert (len(recorded), after.cut_counts) == (results, before.cut_counts)
     assert after.pushed_bytes - before.pushed_bytes < 20_000 < 2e6 < choices["device-only"].download_bytes
 
@@ -185,6 +187,47 @@ def test_the_interval_widens_with_the_machines_wandering():
     half_s = 3.182 * np.std(spells_s, ddof=1) * np.sqrt(2 / 4)
     assert found.high_s - true_s == pytest.approx(half_s, rel=0.05)
     assert found.low_s == pytest.approx(true_s * np.exp(-half_s / true_s), rel=0.02)
+
+
+def test_a_rehearsal_that_met_only_small_files_still_forecasts_the_mean_one(served):
+    with Device(served[0].address, link=STEADY, placed=0) as device:
+        result = device.infer(X)
+
+        def mean_s(met_kb):
+            runs = [_Run(replace(result, id=str(kb), latency_s=1 + kb / 100), 1000 * kb) for kb in met_kb]
+            rehearsal = _rehearsal(device, [runs], list(range(10_000, 100_001, 10_000)), emulated=False)
+            return choices_of(dict.fromkeys(CHOICES, rehearsal))["edge-only"].mean_s
+
+        assert mean_s(range(10, 61, 10)) == pytest.approx(1.55) == mean_s(range(50, 101, 10))
+
+
+def test_a_new_device_expects_the_edges_present_speed(served, monkeypatch):
+    monkeypatch.setattr(Version, "stage_s", lambda version: (3.0,) * version.manifest.stage_count)
+    with Device(served[0].address, placed=0) as device:
+        assert device.infer(X).forecast.edge_s == pytest.approx(3.0 * device.stage_count)
+
+
+@pytest.mark.parametrize(("file_count", "is_shown"), [(20, False), (19, False), (8, True), (0, False)])
+def test_a_choice_between_the_ends_for_each_input_is_shown(file_count, is_shown):
+    problem = Problem(Profile((1.0,), (0.02,), (0.0,), (1e3,), (1e5, 10.0)), parse_link(STEADY).channel(), Objective())
+    taken = [Taken(0, "file", 1000)] * file_count + [Taken(1, "device", 0)] * (20 - file_count)
+    rehearsal = Rehearsal(problem, policy_named("edge-only").plan(problem), ["file", "device"], taken=taken)
+    split = choices_of(dict.fromkeys(CHOICES, rehearsal))["split"]
+    assert really_splits(rehearsal) == is_shown
+    assert (split.size_bytes, split.ways.get("file", 0)) == (50 * file_count, file_count / 20)
+
+
+def test_the_logged_forecast_lets_each_file_choose_its_way(tmp_path):
+    rng = np.random.default_rng(0)
+    for name, shape in (("small.png", (16, 24, 3)), ("large.png", (300, 450, 3))):
+        Image.fromarray(rng.integers(0, 256, shape, np.uint8)).save(tmp_path / name)
+    examples = [Input.of(tmp_path / name) for name in ("small.png", "large.png")]
+    options = {"link": "fixed:mbps=2,down_mbps=999", "policy": "quickest", "placed": 0, "example": examples}
+    with EdgeServer(Blocks(), EXAMPLE) as edge, Device(edge.address, **options) as device:
+        results = list(map(device.infer, examples))
+    assert [one.way for one in results] == ["file", "picture"]
+    mean_bytes = sum(one.payload_bytes for one in results) / 2
+    assert results[0].forecast.upload_s == pytest.approx(8 * mean_bytes / 2e6, rel=0.3)
 
 
 def test_an_interval_never_starts_at_0():
