@@ -97,7 +97,9 @@ def _in_order(given: Any) -> tuple[str, ...]:
     if not isinstance(given, Mapping):
         return tuple(map(_name, given))
 
-    if not all(map(_is_number, given)):
+    # Names may be digits too, as those of a dataset's folders are.
+    are_places = all(isinstance(key, str) and type(value) is int for key, value in given.items())
+    if (are_places and sorted(given.values()) == list(range(len(given)))) or not all(map(_is_number, given)):
         if not all(map(_is_number, given.values())):
             raise InputError(f"These class names have no numbers. {_CURE}")
         given = {number: name for name, number in given.items()}  # as a dataset's `class_to_idx`

@@ -55,3 +55,8 @@ def test_a_file_without_names_is_refused(tmp_path, name, text, cause):
     (path := tmp_path / name).write_text(text)
     with pytest.raises(InputError, match=f"{name}.*{cause}"):
         labels_from(path)
+
+
+def test_folders_that_are_named_by_numbers_keep_their_places():
+    folders = sorted(map(str, range(12)))
+    assert labels_from({name: place for place, name in enumerate(folders)}) == tuple(folders)
