@@ -241,6 +241,9 @@ def test_a_file_over_http_answers_every_frame_though_its_connection_drops(device
 def test_no_part_of_a_url_that_may_be_secret_is_shown():
     for url in ("rtsp://me:p@ss/w?rd@host/a", "rtsp://host/a?auth=x", "rtsp://me@host/a"):
         assert shown_name(url) == "rtsp://host/a"
+    for url in ("rtsp://host/a?pwd=P@ss", "rtsp://me:x@host/a?auth=P@ss", "rtsp://me:p/x=y@host/a"):
+        assert shown_name(url) == "rtsp://host/a"
+    assert shown_name("rtsp://host:554/password=p@ss&channel=1") == "rtsp://host:554/password=***&channel=1"
     assert shown_name("rtsp://host/user=me&password=x&channel=1") == "rtsp://host/user=me&password=***&channel=1"
 
 

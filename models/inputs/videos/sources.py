@@ -74,4 +74,7 @@ def shown_name(source: PathLike) -> str:
     """A source's name without what may be secret: a URL's user, password and query."""
     if not is_url(source):
         return os.fspath(source)
-    return _SECRET.sub(r"\1=***", re.sub(r"://.*@", "://", str(source), flags=re.DOTALL).partition("?")[0])
+    # A password may hold any character, but an @ within a later NAME=VALUE does not end one.
+    text = re.sub(r"://(?:(?![/?][^@]*\w=[^@=]).)*@", "://", str(source), count=1, flags=re.DOTALL)
+    text = re.sub(r"://[^/?\[]*:(?!\d+[/?]).*@", "://", text, count=1, flags=re.DOTALL)  # that was no host and port
+    return _SECRET.sub(r"\1=***", text.partition("?")[0])
