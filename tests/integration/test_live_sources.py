@@ -9,7 +9,7 @@ import av
 import pytest
 from video_cases import jpeg_frame, mjpeg_reply, shown, web_camera, write_video
 
-from splitwire.base import BadInput
+from splitwire.base import BadInput, InputError
 from splitwire.base.tuning import Streams
 from splitwire.device import Video
 
@@ -96,6 +96,13 @@ def test_a_snapshot_is_asked_for_again_and_again_without_a_word(caplog):
     seen = list(map(shown, frames))
     assert seen == sorted(set(seen)) and not any(frame.follows_break for frame in frames)
     assert (len(seen), video.live, video.reconnects, caplog.text) == (4, True, 0, "")
+
+
+def test_a_snapshot_that_stays_damaged_ends_with_an_error():
+    whole = jpeg_frame(0)
+    replies = itertools.chain([whole] * 2, itertools.repeat(whole[: whole.index(b"\xff\xda") + 16]))
+    with web_camera(lambda _: whole_file(next(replies))) as url, pytest.raises(InputError, match="cannot be decoded"):
+        first(Video(f"{url}/snapshot.jpg", timeout_s=1), 10)
 
 
 @pytest.mark.parametrize("has_outage", [False, True])

@@ -149,6 +149,8 @@ class Pass:
                 if item is not Missed.NOT_YET:
                     self._number += 1
                 self._check_useful(useful_at)
+        if first is None and connection.is_snapshot:
+            raise InputError("Its picture cannot be decoded. Check that a browser shows it.")
         return self._is_over(connection, first)
 
     def _was_seen(self, frame: Input, connection: "Connection") -> bool:
