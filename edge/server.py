@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing
+from copy import copy
 from typing import TYPE_CHECKING, Any, Self
 
 from ..base.stored import PathLike
@@ -159,7 +160,9 @@ class EdgeServer:
             InputError: The model is refused. The old version goes on serving.
         """
         with self._publishing:
-            self._service.switch(*self._cutter.cut(model, example_input, calibration, check_inputs))
+            cutter = copy(self._cutter)  # nothing of a refused model may carry over
+            self._service.switch(*cutter.cut(model, example_input, calibration, check_inputs))
+            self._cutter = cutter
             return self.version
 
     def close(self, grace_s: float = 5.0) -> None:

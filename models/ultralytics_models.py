@@ -19,22 +19,29 @@ class _Detector(nn.Module):
         self.network = network
         self.labels = network.names
         head = network.model[-1]
-        self._strides = head.stride.tolist()
+        # The head reads its strides' values, which from a tensor cannot be exported, and would give the model a tail.
+        self._settings: dict[str, Any] = {"stride": head.stride.tolist()}
         # As in the library's own `predict`, a head that can do without NMS does so only if it has no other branch.
-        if getattr(head, "end2end", False) and getattr(head, "cv2", None) is not None:
-            head.end2end = False
-        self.boxes = "rows" if getattr(head, "end2end", False) else "yolov8"
+        is_end2end = getattr(head, "end2end", False)
+        uses_nms = not is_end2end or getattr(head, "cv2", None) is not None
+        self.boxes = "yolov8" if uses_nms else "rows"
+        if is_end2end and uses_nms:
+            self._settings["end2end"] = False
 
     def forward(self, x: torch.Tensor) -> Any:
-        # The head reads its strides' values, which from a tensor cannot be exported, and would give the model a tail.
         head = self.network.model[-1]
-        own = head.stride
-        head.stride = self._strides
+        own = {name: getattr(head, name) for name in self._settings}  # the caller's model must stay as it was
         try:
+            _set(head, self._settings)
             outputs = self.network(x)
         finally:
-            head.stride = own
+            _set(head, own)
         return outputs[0] if isinstance(outputs, tuple | list) else outputs  # the others serve only training
+
+
+def _set(head: Any, settings: dict[str, Any]) -> None:
+    for name, value in settings.items():
+        setattr(head, name, value)
 
 
 def unwrapped(model: nn.Module) -> nn.Module:

@@ -146,6 +146,8 @@ def lose_the_shelf():
         replicas = pids("ServeReplica")
         kill(pids("Shelf"))
         third = edge.publish(small_model(2))
+        published = edge._published  # the same weights must not replace a release, which may have a calibration
+        assert (edge.publish(small_model(2)), edge._published) == (third, published)
         until(lambda: held() == {frozenset([second, third])})
         with Device(edge.address, link=FAST, placed=0) as device:
             assert torch.equal(device.infer(small_input()).output, small_model(2)(small_input()))

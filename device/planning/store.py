@@ -143,4 +143,7 @@ class StageStore:
 
 
 def _key(offer: Offer, span: range) -> Hashable:
-    return span, offer.files[span.start : span.stop], offer.manifest.cuts[span.start]  # files serve any batch size
+    """The same files serve any batch size, and any way to read a detector's output."""
+    manifest = offer.manifest
+    head = manifest.head if span.stop == manifest.stage_count else None
+    return span, offer.files[span.start : span.stop], manifest.cuts[span.start], head

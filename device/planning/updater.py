@@ -100,7 +100,11 @@ class Updater:
         with self._foreground(math.inf):
             goal = self._goal
             _check_placed(placed, goal.offer)
-            issued = self._plans.fresh(goal.offer, goal.estimator, _within(placed, goal.offer))
+            try:
+                issued = self._plans.fresh(goal.offer, goal.estimator, _within(placed, goal.offer))
+            except VersionGone:
+                self._pinned = placed  # for the version that is followed instead
+                raise
             _check_not_barred(issued.plan.placed, goal.offer, goal.estimator)
             self._pinned = placed
             self._adopt(issued)

@@ -288,3 +288,34 @@ def test_a_device_times_itself_without_the_boxes_that_made_up_weights_would_find
         monkeypatch.setattr("splitwire.stages.head._unsuppressed", lambda found, _: candidates.append(len(found)) or [])
         Device(edge.address, placed=0).close()
     assert set(candidates) == {0}
+
+
+def test_an_ultralytics_head_with_two_branches_is_left_as_it_was():
+    program = like_ultralytics()
+    head = program.model.model[-1]
+    head.end2end, head.cv2 = True, nn.Identity()
+    assert split(program, torch.rand(1, 3, SIDE, SIDE)).manifest.head.form == "yolov8" and head.end2end
+
+
+def test_a_device_follows_a_new_least_score_for_the_same_weights():
+    loaded = yolo()
+    with EdgeServer(loaded) as edge, Device(edge.address, placed="all", result_at="device") as device:
+        scores = [one.score for one in device.infer(scene(), cut=device.stage_count).detections]
+        version = edge.publish(replace(loaded, boxes=f"yolov5:{(scores[0] + scores[-1]) / 2}"))
+        until(lambda: device.infer(scene(), cut=0).version == version and device.placed == device.stage_count)
+        here, there = (device.infer(scene(), cut=cut).detections for cut in (device.stage_count, 0))
+    assert 0 < len(here) == len(there) < len(scores)
+
+
+def test_nothing_of_a_refused_model_carries_over(monkeypatch):
+    def refuse(*_):
+        raise InputError("Refused.")
+
+    loaded = yolo()
+    with EdgeServer(loaded) as edge:
+        with monkeypatch.context() as patch, pytest.raises(InputError, match="Refused"):
+            patch.setattr(edge._service, "switch", refuse)
+            edge.publish(replace(loaded, labels=tuple(reversed(NAMES))))
+        edge.publish(loaded.module)
+        with Device(edge.address) as device:
+            assert all(one.label == NAMES[one.index] for one in device.infer(scene()).detections)

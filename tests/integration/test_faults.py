@@ -144,3 +144,15 @@ def test_the_edge_forgets_dead_devices():
         Device(edge.address, link=FAST, placed=0).close()
         assert status(edge.address).devices == 1
         until(lambda: status(edge.address).devices == 0)
+
+
+def test_a_placement_survives_the_loss_of_the_version_that_it_was_asked_of(monkeypatch):
+    with (
+        EdgeServer(small_model(), X, limits=Limits(old_version_s=0.01)) as edge,
+        Device(edge.address, link=FAST, placed=0) as device,
+    ):
+        monkeypatch.setattr(device._runtime.updater, "_tend", lambda: None)
+        version = edge.publish(small_model(1))
+        until(lambda: list(status(edge.address).versions) == [version])
+        device.place(2)
+        assert (device.version, device.placed) == (version, 2)
