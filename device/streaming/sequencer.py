@@ -122,8 +122,12 @@ class Sequencer:
             return self._answerer.answer(job)
 
         # Reuse was certified on top of exact answers alone.
-        job = job._replace(cut=course.deployment.placed, is_kept=True)
-        answered = self._answerer.answer(job)
+        try:
+            answered = self._answerer.answer(job._replace(cut=course.deployment.placed, is_kept=True))
+        except InputError:
+            if self._updater.deployment.offer is course.deployment.offer:
+                raise
+            return self._answerer.answer(job)  # the new version's plan may hold fewer stages
         if answered.deployment.offer is course.deployment.offer:
             course.kept = answered.fetched.copied()
         return answered._replace(audit=self._audits.of(ticket, answered.result.id, None, None))

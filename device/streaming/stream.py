@@ -129,8 +129,12 @@ class Stream:
 
                 frame.when_taken()
                 job = self._answerer.admit(frame, time.perf_counter(), self._cut, has_link=threading.Event())
-                ticket = self._sequencer.begin(job)
-                before = self._workers.submit(self._answer, ticket, self._dropped + frame.skipped, before)
+                try:
+                    ticket = self._sequencer.begin(job)
+                    before = self._workers.submit(self._answer, ticket, self._dropped + frame.skipped, before)
+                except BaseException:  # as when the caller has just left the stream
+                    self._answerer.release(job)
+                    raise
                 self._pending.put(_Pending(frame, before, self._place_for(ticket)))
         except BaseException as error:  # raised in the caller's thread, after the frames before it
             self._pending.put(error)

@@ -142,6 +142,7 @@ class EdgeClient:
         """The acknowledgements of a streamed upload, and last its reply. `started` gets a way to cancel it."""
         try:
             call = self._stub.Upload(pieces, timeout=timeout_s, metadata=self._metadata)
+            del pieces  # or an error's traceback would keep them unfinished
             started(call.cancel)
             yield from call
         except (grpc.RpcError, ValueError) as error:

@@ -255,7 +255,7 @@ class _MeasuredCall(PlainCall):
                     return self._timed(Received(progress.reply, progress.reply.data), began_at)
             raise self._no_reply()
         finally:
-            arrived.release(total_bytes)
+            arrived.release()  # gRPC asks for no piece after the call has ended
 
     def _no_reply(self) -> EdgeError:
         return EdgeError(f"The edge at {self._client.address} ended an upload without a reply.")

@@ -45,7 +45,7 @@ def write_report(run: Run, page: Path | None = None) -> Report:
     if page == table or run.path.resolve() in (page.resolve(), table.resolve()):
         raise InputError(f"A report at {page} would replace the log or its own CSV. Give --out a new .html name.")
     tally = StreamTally()
-    for record in run.records:
+    for record in sorted(run.records, key=lambda one: one.id.rpartition("-")[0]):  # devices may share a log
         tally.add_record(record)
     cycles_s = cycle_model_s(run.records, run.plan.multiply_adds)
     report = Report(

@@ -148,6 +148,60 @@ def test_a_damaged_packet_is_reported_and_skipped_as_on_the_device(plain, tmp_pa
     assert video.damaged == 1 and "Frame 4 of" in caplog.text
 
 
+def test_two_devices_that_share_a_log_have_their_dropped_frames_counted_once(plain, tmp_path):
+    with device_on(plain.address, log=tmp_path / "log") as device:
+        list(device.stream(passing(5)))
+    run = read_run(tmp_path / "log")
+    records = [replace(one, id=f"{name}-{one.frame}", dropped=3) for one in run.records for name in "ab"]
+    assert write_report(replace(run, records=records)).stream.dropped == 6
+
+
+def test_decoding_an_old_frame_spoils_no_later_one(tmp_path, monkeypatch):
+    monkeypatch.setattr(Sequences, "MOST_CHAINED", (70, 1 << 20))
+    path = write_video(tmp_path / "one-key.mp4", passing(200), g="999", sc_threshold="0")
+    frames = read_of(Video(path), keeps_packets=True)
+    early = list(itertools.islice(frames, 180))
+    pictures = [early[3].read(), *(frame.read() for frame in frames)]
+    truths = pictures_of(path)
+    assert [one.tobytes() for one in pictures] == [one.tobytes() for one in (truths[3], *truths[180:])]
+
+
+def test_a_stream_that_is_left_while_a_frame_begins_leaves_no_job(plain, monkeypatch):
+    begin = Sequencer.begin
+    has_begun, is_left = threading.Event(), threading.Event()
+
+    def slowly(sequencer, job):
+        if job.number:
+            has_begun.set()
+            is_left.wait()
+        return begin(sequencer, job)
+
+    monkeypatch.setattr(Sequencer, "begin", slowly)
+    with device_on(plain.address) as device:
+        stream = device.stream(passing(5))
+        next(stream)
+        has_begun.wait()
+        stream.close()
+        is_left.set()
+        until(lambda: not device._runtime.answerer._unanswered)
+
+
+def test_a_frame_that_was_to_run_here_survives_a_version_that_places_fewer_stages(calibration, monkeypatch):
+    prefer(monkeypatch, lambda: "device")
+    limits = Limits(old_version_s=0.01)
+    with (
+        EdgeServer(MODEL, EXAMPLE, calibration=calibration, limits=limits) as edge,
+        Device(edge.address, link=FAST, policy="quickest", placed="all") as device,
+    ):
+        updater = device._runtime.updater
+        monkeypatch.setattr(updater, "_tend", lambda: None)
+        updater._pinned = 0
+        version = edge.publish(Blocks(0.5))
+        until(lambda: list(status(edge.address).versions) == [version])
+        results = list(device.stream(passing(3)))
+    assert [one.version for one in results] == [version] * 3
+
+
 def test_a_source_whose_key_frame_is_long_past_loses_no_frame(plain, tmp_path, monkeypatch):
     monkeypatch.setattr(Sequences, "MOST_CHAINED", (70, 1 << 20))
     prefer(monkeypatch, lambda: "packets")

@@ -4,6 +4,7 @@ import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from ....base.tuning import Streams
 from ....payloads.sequences.packets import Coding, PacketDecoder
 from ....stages.preprocessing import MAX_IMAGE_PIXELS
 from ..damage import DamagedFrame
@@ -32,14 +33,15 @@ class Track:
         decoder = self._decoder
         with self._lock:
             if decoder.frame(coded.number) is None and not decoder.is_damaged(coded.number):
-                self._decode(coded)
+                if (decoder.next_number or 0) - coded.first - len(coded.packets) > 2 * Streams.MOST_REORDERED:
+                    decoder = PacketDecoder(self.coding, MAX_IMAGE_PIXELS)  # later frames need the other where it is
+                self._decode(coded, decoder)
             decoded = decoder.frame(coded.number)
         if decoded is None:
             raise DamagedFrame
         return ShownFrame(decoded.frame, self.aspect or decoded.aspect, self.orientation)
 
-    def _decode(self, coded: "Coded") -> None:
-        decoder = self._decoder
+    def _decode(self, coded: "Coded", decoder: PacketDecoder) -> None:
         if needed := coded.after(None if decoder.is_drained else decoder.next_number):
             decoder.feed(*needed)
             # Its stream may hold frames back for longer than it said. Draining is slow, and loses none.
