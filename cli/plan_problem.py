@@ -116,7 +116,7 @@ def build_problem(
         profile = paper.profile(_layers(model, table, paper, table_options))
     else:
         profile = _measured_profile(channel, links[0] if links else "rayleigh:distance=50", result_at, **measured)
-    if result_at == "device":
+    if result_at == "device" and is_paper:  # a measured profile has allowed for it, and for a tail
         profile = dataclasses.replace(profile, payload_bytes=(*profile.payload_bytes[:-1], 0))
     cuts = profile.stage_count + 1
     if len(links) not in (0, 1, cuts):

@@ -15,6 +15,7 @@ from .model_options import input_shape_option, loading_options
 from .network_options import security_options
 from .output import console, notes, print_json
 from .own_edge import OwnEdge
+from .scenario_options import given_flags
 
 
 @click.command(cls=Command)
@@ -57,6 +58,8 @@ def command(
 
     if bool(model) == bool(address):
         raise InputError("Say what to time: give either --model or --edge.")
+    if address and (given := given_flags(["input_shape", *loading])):
+        raise InputError(f"With --edge, that edge decides {given}. Give it there instead.")
     edge = OwnEdge(
         address=address,
         model=model or "",

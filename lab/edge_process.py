@@ -43,7 +43,8 @@ class EdgeProcess:
             line = self._await_listening()
             if line is None:
                 status = self.process.wait()
-                reason = self.errors().rpartition("Error: ")[2].strip()
+                _, marker, reason = self.errors().rpartition("Error: ")
+                reason = reason.strip() if marker else ""
                 raise SplitwireError(reason or f"The edge stopped with status {status}. Check the free memory.")
             self._address = line.split()[-1]
         return self._address

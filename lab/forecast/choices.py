@@ -126,7 +126,8 @@ def really_splits(rehearsal: Rehearsal) -> bool:
     """Whether a plan is more than sending the input, or running the whole model on the device."""
     shares = rehearsal.shares
     on_edge = sum(share for (cut, _), share in shares.items() if cut == 0)
-    on_device = sum(share for (_, way), share in shares.items() if way == "device")
+    last = rehearsal.problem.profile.stage_count  # before a tail, that is what device-only does too
+    on_device = sum(share for (cut, way), share in shares.items() if way == "device" or cut == last)
     return max(on_edge, on_device) <= (PLAIN_REHEARSED_SHARE if rehearsal.taken else _PLAIN_SHARE)
 
 

@@ -22,6 +22,7 @@ from ...device.planning.estimator import Estimator
 from ...device.transport.client import EdgeClient
 from ...link import Link, Passage, RealLink
 from ...models.inputs import Input
+from ...models.inputs.videos.spreading import Recordings
 from ...policy.strategies.throughput import Loads
 from ...protos.security import Security
 from ..preload import Preloading
@@ -37,6 +38,7 @@ _LONGEST_UPLOAD_S = 0.05  # an emulated upload is known exactly, and need only l
 _WARM_UPS = 2
 _WARMING_SPELLS = 3  # at most so long does a new device get to settle, until which it is slower
 _MOST_IN_A_SPELL = 100
+_CLIP_COUNT = 4
 # Edge-only names no policy, so that it too may take every way of sending the input.
 _ACTING: dict[str, dict[str, Any]] = {SPLIT: {}, EDGE_ONLY: {"placed": 0}, DEVICE_ONLY: {"policy": DEVICE_ONLY}}
 
@@ -121,6 +123,8 @@ def rehearse(
 
         slowdown = slowdown_of(actor)
         examples = options.get("example") or [actor.synthetic_input()]
+        if video and actor.preprocessing and actor.preprocessing.picture_count > 1:
+            examples = list(Recordings([video], deployment_of(actor).offer.manifest).spread(_CLIP_COUNT))
         spells, graph_s = _spells(devices, link, seconds, examples, slowdown)
         _plan_again(devices)
         sizes_bytes = list(map(file_bytes, examples))

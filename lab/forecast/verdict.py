@@ -58,9 +58,10 @@ def verdict(choices: Mapping[str, Choice], uses: float) -> Verdict:
 
     if first.choice.high_s + first.spread_s >= second.choice.low_s + second.spread_s:
         spread = ", counting the download" if first.spread_s or second.spread_s else ""
+        cure = "A longer --seconds" if first.choice.rehearsals or second.choice.rehearsals else "A rehearsal"
         sentence = (
             f"Too close to call: {_DOING[first.name]} takes {first.span}, and {_DOING[second.name]} "
-            f"{second.span}{spread}. A longer --seconds may settle it."
+            f"{second.span}{spread}. {cure} may settle it."
         )
         is_needless = first.name == SPLIT and first.cost_s > (1 - _LEAST_GAIN) * second.cost_s
         return Verdict(second.name if is_needless else first.name, False, sentence)

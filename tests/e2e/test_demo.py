@@ -12,7 +12,7 @@ from rich.console import Console
 from runtime_cases import until
 
 from splitwire.base import progress
-from splitwire.base.errors import InputError
+from splitwire.base.errors import InputError, SplitwireError
 from splitwire.lab.demo import naming
 from splitwire.lab.demo.draws import EvenDraws
 from splitwire.lab.edge_process import EdgeProcess
@@ -88,6 +88,14 @@ def test_an_edge_of_ones_own_passes_on_its_progress(tmp_path):
     with EdgeProcess("--model", f"{tmp_path}/slow.py:build", "--input-shape", "1x4", note=gate.write_text) as edge:
         assert edge.address.startswith("127.0.0.1:")
     assert gate.read_text().startswith("The edge is still ")
+
+
+def test_an_edge_that_is_killed_says_so_and_not_its_last_words(tmp_path):
+    (tmp_path / "dies.py").write_text(
+        "import os, sys\ndef build():\n    print('Busy.', file=sys.stderr, flush=True)\n    os.kill(os.getpid(), 9)\n"
+    )
+    with EdgeProcess("--model", f"{tmp_path}/dies.py:build") as edge, pytest.raises(SplitwireError, match="status -9"):
+        print(edge.address)
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])

@@ -230,6 +230,11 @@ def test_the_logged_forecast_lets_each_file_choose_its_way(tmp_path):
     assert results[0].forecast.upload_s == pytest.approx(8 * mean_bytes / 2e6, rel=0.3)
 
 
+def test_running_every_stage_before_a_tail_is_no_split():
+    problem = Problem(Profile((1.0,), (0.02,), (0.0,), (1e3,), (1e5, 10.0)), parse_link(STEADY).channel(), Objective())
+    assert not really_splits(Rehearsal(problem, policy_named("device-only").plan(problem), ["file", "features"]))
+
+
 def test_an_interval_never_starts_at_0():
     found = by_hand(STEADY, [[0.0], [0.0], [0.0], [5.0]])
     assert 0 < found.low_s < found.mean_s / 10
