@@ -64,6 +64,7 @@ def device_main(engine, procs, cache, folder):
     others = [one.path for one in in_even_order(list(map(Input.of, others)))]  # so that any run has the usual sizes
     Path(procs).write_text(str(os.getpid()))
     flags = ["--edge", EDGE, "--engine", engine, "--threads", "1", "--result-at", "device", "--json"]
+    flags += ["--seconds", "20"]
     with redirect_stdout(printed := StringIO()):
         took_s = timed(lambda: main(["forecast", *map(str, examples), *flags], standalone_mode=False))
     found = {"forecast": json.loads(printed.getvalue()), "forecast_took_s": took_s, "runs": {}}

@@ -36,7 +36,7 @@ _FRAME_COUNT = 16
 @reply_option
 @result_at_option
 @device_power_option
-@click.option("--seconds", type=click.FloatRange(0, 3600), default=20, metavar="S", help="Rehearse about this long.")
+@click.option("--seconds", type=click.FloatRange(0, 3600), default=12, metavar="S", help="Rehearse about this long.")
 @click.option("--out", type=click.Path(file_okay=False, path_type=Path), help="Write forecast.html into this folder.")
 @click.option("--json", "as_json", is_flag=True, help="Print only JSON.")
 @security_options(server=False)

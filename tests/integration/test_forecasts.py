@@ -103,7 +103,8 @@ def test_a_rehearsal_measures_the_link_both_ways_fetches_no_weights_and_leaves_n
     # A busy machine slows the transfers themselves, so the least rates are those that were seen.
     assert min(uploads_bps) / 2 < channel.median_rate_bps() < 12e6
     assert min(downloads_bps) / 2 < channel.downlink_bps < 12e6
-    assert [one.rehearsals for one in choices.values()] == [25] * 5
+    # The file script rests on edge-only's rehearsal only if that sent what the script would.
+    assert [choices[name].rehearsals for name in (*CHOICES, "graph script")] == [25] * 4
     assert (len(recorded), after.cut_counts) == (results, before.cut_counts)
     assert after.pushed_bytes - before.pushed_bytes < 20_000 < 2e6 < choices["device-only"].download_bytes
 
