@@ -12,6 +12,8 @@ from contextlib import ExitStack, contextmanager
 import numpy as np
 import pytest
 import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from PIL import Image
 from runtime_cases import FAST, free_address, small_input, small_model, until
 from torch import nn
@@ -238,13 +240,28 @@ def test_a_file_over_http_answers_every_frame_though_its_connection_drops(device
     assert results[0].input == f"http://{address}/clip.mkv"
 
 
-def test_no_part_of_a_url_that_may_be_secret_is_shown():
-    for url in ("rtsp://me:p@ss/w?rd@host/a", "rtsp://host/a?auth=x", "rtsp://me@host/a"):
-        assert shown_name(url) == "rtsp://host/a"
-    for url in ("rtsp://host/a?pwd=P@ss", "rtsp://me:x@host/a?auth=P@ss", "rtsp://me:p/x=y@host/a"):
-        assert shown_name(url) == "rtsp://host/a"
-    assert shown_name("rtsp://host:554/password=p@ss&channel=1") == "rtsp://host:554/password=***&channel=1"
-    assert shown_name("rtsp://host/user=me&password=x&channel=1") == "rtsp://host/user=me&password=***&channel=1"
+@pytest.mark.parametrize(
+    ("url", "shown"),
+    [
+        ("rtsp://me:p@ss@host:554/a", "rtsp://host:554/a"),
+        ("rtsp://me@host/a?auth=x", "rtsp://host/a"),
+        ("rtsp://host/a?sig=P@ss", "rtsp://host/a"),
+        ("https://host/cam@2x.mp4", "https://host/cam@2x.mp4"),
+        ("rtsp://host/user=me&password=p@ss&channel=1", "rtsp://host/user=me&password=***&channel=1"),
+        ("rtsp://me:p@ss/w?rd@host/a", "rtsp://***"),
+        ("rtsp://me:123/x=y@host", "rtsp://***"),
+        ("rtsp://me:123#x@host", "rtsp://***"),
+        ("rtsp://me:x@host/a?auth=P@ss", "rtsp://***"),
+    ],
+)
+def test_no_part_of_a_url_that_may_be_secret_is_shown(url, shown):
+    assert shown_name(url) == shown
+
+
+@settings(derandomize=True, max_examples=500, deadline=None)
+@given(st.text("Z7/?#@:=&%[]\n"))
+def test_no_password_is_shown_whatever_it_holds(password):
+    assert shown_name(f"rtsp://me:{password}@host/a") in ("rtsp://host/a", "rtsp://***")
 
 
 @needs_rtsp

@@ -74,7 +74,9 @@ def shown_name(source: PathLike) -> str:
     """A source's name without what may be secret: a URL's user, password and query."""
     if not is_url(source):
         return os.fspath(source)
-    # A password may hold any character, but an @ within a later NAME=VALUE does not end one.
-    text = re.sub(r"://(?:(?![/?][^@]*\w=[^@=]).)*@", "://", str(source), count=1, flags=re.DOTALL)
-    text = re.sub(r"://[^/?\[]*:(?!\d+[/?]).*@", "://", text, count=1, flags=re.DOTALL)  # that was no host and port
-    return _SECRET.sub(r"\1=***", text.partition("?")[0])
+    scheme, _, rest = str(source).partition("://")
+    authority = re.split(r"[/?#]", rest, maxsplit=1)[0]
+    after = rest.removeprefix(authority)
+    if ":" in authority and "@" in after:  # a password may have begun, and any later @ may end it
+        return f"{scheme}://***"
+    return _SECRET.sub(r"\1=***", f"{scheme}://{authority.rpartition('@')[2]}{after.partition('?')[0]}")
