@@ -57,6 +57,12 @@ class OwnEdge:
         return self.weights or ("default" if is_factory or self.model == "efficientnet-lite0" else "random")
 
 
+def leave_to_edge(*names: str) -> None:
+    """Refuse the flags of these parameters, which an edge that is already running would ignore."""
+    if given := given_flags(names):
+        raise InputError(f"With --edge, that edge decides {given}. Give it there instead.")
+
+
 def own_edge_options(*, uses: str, model: str | None = "alexnet", threads: int | None = 1) -> Decorator:
     """Add the flags, and pass the command one argument, `edge`."""
     flags = with_options(
@@ -79,10 +85,8 @@ def own_edge_options(*, uses: str, model: str | None = "alexnet", threads: int |
         @functools.wraps(command)
         def with_edge(**options: Any) -> Any:
             edge = OwnEdge(**{field.name: options.pop(field.name) for field in fields(OwnEdge)})
-            if edge.address and (
-                given := given_flags(["model", "weights", "input_shape", *edge.loading, "uses", "calibration"])
-            ):
-                raise InputError(f"With --edge, that edge decides {given}. Give it there instead.")
+            if edge.address:
+                leave_to_edge("model", "weights", "input_shape", *edge.loading, "uses", "calibration")
             return command(edge=edge, **options)
 
         return flags(with_edge)

@@ -114,10 +114,10 @@ def build_problem(
     objective = dataclasses.replace(objective_for(is_paper, time_weight, energy_weight, transmit_power_w), uses=uses)
     if is_paper:
         profile = paper.profile(_layers(model, table, paper, table_options))
+        if result_at == "device":
+            profile = dataclasses.replace(profile, payload_bytes=(*profile.payload_bytes[:-1], 0))
     else:
         profile = _measured_profile(channel, links[0] if links else "rayleigh:distance=50", result_at, **measured)
-    if result_at == "device" and is_paper:  # a measured profile has allowed for it, and for a tail
-        profile = dataclasses.replace(profile, payload_bytes=(*profile.payload_bytes[:-1], 0))
     cuts = profile.stage_count + 1
     if len(links) not in (0, 1, cuts):
         raise InputError(f"--link is given {len(links)} times for {cuts} cuts. Give it once, or once for each cut.")

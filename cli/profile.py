@@ -14,8 +14,7 @@ from .help import Command
 from .model_options import input_shape_option, loading_options
 from .network_options import security_options
 from .output import console, notes, print_json
-from .own_edge import OwnEdge
-from .scenario_options import given_flags
+from .own_edge import OwnEdge, leave_to_edge
 
 
 @click.command(cls=Command)
@@ -58,8 +57,8 @@ def command(
 
     if bool(model) == bool(address):
         raise InputError("Say what to time: give either --model or --edge.")
-    if address and (given := given_flags(["input_shape", *loading])):
-        raise InputError(f"With --edge, that edge decides {given}. Give it there instead.")
+    if address:
+        leave_to_edge("input_shape", *loading)
     edge = OwnEdge(
         address=address,
         model=model or "",

@@ -1,7 +1,8 @@
 """Cuts each model that a user publishes into stages."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -29,6 +30,16 @@ class Cutter:
         self._check_inputs = check_inputs
         self.message_bytes = message_bytes or 0
         self._last: LoadedModel | None = None
+
+    @contextmanager
+    def on_trial(self) -> Iterator[None]:
+        """Forget the model that was cut within, if it is refused after all."""
+        before = self._last, self._check_inputs, self.message_bytes
+        try:
+            yield
+        except BaseException:
+            self._last, self._check_inputs, self.message_bytes = before
+            raise
 
     def cut(
         self,

@@ -10,7 +10,6 @@ import uuid
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
-from copy import copy
 from typing import TYPE_CHECKING, Any, Self
 
 from ..base.errors import InputError, first_line
@@ -142,13 +141,11 @@ class RayEdge:
         """
         from .ray_replica import Release
 
-        with self._publishing:
-            cutter = copy(self._cutter)  # nothing of a refused model may carry over
-            split, calibrated = cutter.cut(model, example_input, calibration, check_inputs)
+        with self._publishing, self._cutter.on_trial():
+            split, calibrated = self._cutter.cut(model, example_input, calibration, check_inputs)
             if calibrated or split.manifest.version != self.version:  # the same weights keep their calibration
                 self._published += 1
                 self._publisher.publish(Release.of(self._published, split, calibrated, model))
-            self._cutter = cutter
             self._manifest = split.manifest
             return self.version
 

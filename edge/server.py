@@ -3,7 +3,6 @@
 import threading
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing
-from copy import copy
 from typing import TYPE_CHECKING, Any, Self
 
 from ..base.stored import PathLike
@@ -159,10 +158,8 @@ class EdgeServer:
         Raises:
             InputError: The model is refused. The old version goes on serving.
         """
-        with self._publishing:
-            cutter = copy(self._cutter)  # nothing of a refused model may carry over
-            self._service.switch(*cutter.cut(model, example_input, calibration, check_inputs))
-            self._cutter = cutter
+        with self._publishing, self._cutter.on_trial():
+            self._service.switch(*self._cutter.cut(model, example_input, calibration, check_inputs))
             return self.version
 
     def close(self, grace_s: float = 5.0) -> None:

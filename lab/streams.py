@@ -11,6 +11,11 @@ from ..device.records import Record
 _AGES_KEPT = 10_000  # a camera may run for months
 
 
+def device_of(record: Record) -> str:
+    """The id of the device that logged it. Devices may share a log."""
+    return record.id.rpartition("-")[0]
+
+
 @dataclass(frozen=True)
 class StreamScore:
     """How a stream went.
@@ -78,7 +83,7 @@ class StreamTally:
         """Count an inference, if it was a frame's."""
         if record.frame is None or record.age_s is None:
             return
-        device = record.id.rpartition("-")[0]
+        device = device_of(record)
         if device != self._device:  # its clock is another
             self._end_run()
             self._device = device

@@ -26,7 +26,7 @@ class RunForecast:
         self._trip_s = gauge.return_s(channel, 0.0)
         self._download_s = gauge.return_s(channel, self._model.reply_bytes) - self._trip_s
 
-        files = goal.estimator.first.files
+        files = goal.estimator.first.files if goal.issued.free_stops else None
         self._files = [goal.estimator.priced_file(header) for header in files.examples] if files else []
         self._pricing = Pricing.of(self._model, goal.issued.problem.objective, gauge, goal.issued.rate_bps, queue_s)
         self.parts = cache(self._parts)
@@ -39,7 +39,7 @@ class RunForecast:
         if cut is not None:
             cut = min(cut, problem.profile.stage_count)
             return self._at(cut, 8 * problem.profile.payload_bytes[cut] * CostModel(problem).mean_s_per_bit[cut])
-        if self._issued.free_stops and any(self._files):
+        if any(self._files):
             return self._over_files()
 
         chances = np.array(plan.cut_probabilities)

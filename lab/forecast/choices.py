@@ -99,7 +99,7 @@ class Rehearsal:
     @property
     def usual(self) -> tuple[int, str]:
         """The most likely cut and way."""
-        return max(self.shares, key=self.shares.__getitem__)
+        return max(self.shares.items(), key=lambda item: item[1])[0]
 
     @property
     def size_bytes(self) -> float:
@@ -127,7 +127,7 @@ def really_splits(rehearsal: Rehearsal) -> bool:
     shares = rehearsal.shares
     on_edge = sum(share for (cut, _), share in shares.items() if cut == 0)
     last = rehearsal.problem.profile.stage_count  # before a tail, that is what device-only does too
-    on_device = sum(share for (cut, way), share in shares.items() if way == "device" or cut == last)
+    on_device = sum(share for (cut, _), share in shares.items() if cut == last)
     return max(on_edge, on_device) <= (PLAIN_REHEARSED_SHARE if rehearsal.taken else _PLAIN_SHARE)
 
 

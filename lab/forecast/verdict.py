@@ -12,9 +12,9 @@ _LEAST_GAIN = 0.03  # for which splitting is worth its moving parts
 _DOING = {
     SPLIT: "splitting",
     EDGE_ONLY: "sending the input to the edge",
-    DEVICE_ONLY: "running the whole model on the device",
+    DEVICE_ONLY: "running {} on the device",
 }
-_ADVICE = {EDGE_ONLY: "send the input to the edge", DEVICE_ONLY: "run the whole model on the device"}
+_ADVICE = {EDGE_ONLY: "send the input to the edge", DEVICE_ONLY: "run {} on the device"}
 
 
 class Verdict(NamedTuple):
@@ -46,8 +46,10 @@ class _Side(NamedTuple):
         return f"{time_text(self.choice.low_s + self.spread_s)} to {time_text(self.choice.high_s + self.spread_s)}"
 
 
-def verdict(choices: Mapping[str, Choice], uses: float) -> Verdict:
+def verdict(choices: Mapping[str, Choice], uses: float, has_tail: bool = False) -> Verdict:
     """Each download is spread over `uses` inferences. A split that is none must be left out of the `choices`."""
+    part = "all but the model's tail" if has_tail else "the whole model"
+    doing = {side: words.format(part) for side, words in _DOING.items()}
     sides = []
     for side, names in _SIDES.items():
         own = [
@@ -60,22 +62,22 @@ def verdict(choices: Mapping[str, Choice], uses: float) -> Verdict:
         spread = ", counting the download" if first.spread_s or second.spread_s else ""
         cure = "A longer --seconds" if first.choice.rehearsals or second.choice.rehearsals else "A rehearsal"
         sentence = (
-            f"Too close to call: {_DOING[first.name]} takes {first.span}, and {_DOING[second.name]} "
+            f"Too close to call: {doing[first.name]} takes {first.span}, and {doing[second.name]} "
             f"{second.span}{spread}. {cure} may settle it."
         )
         is_needless = first.name == SPLIT and first.cost_s > (1 - _LEAST_GAIN) * second.cost_s
         return Verdict(second.name if is_needless else first.name, False, sentence)
 
     if first.name == SPLIT:
-        sentence = f"Split: it takes {first.time}, where {_DOING[second.name]} takes {second.time}."
+        sentence = f"Split: it takes {first.time}, where {doing[second.name]} takes {second.time}."
     else:
-        sentence = f"Do not split: {_ADVICE[first.name]}, which takes {first.time}."
+        sentence = f"Do not split: {_ADVICE[first.name].format(part)}, which takes {first.time}."
     if uses_needed := first.choice.payback_uses:
         sentence += f" The download of {size_text(first.choice.download_bytes)} pays after {uses_needed:,} uses."
 
     quickest = min(sides, key=lambda one: one.choice.mean_s)
     if quickest.choice.high_s < first.choice.low_s:
         sentence += (
-            f" {_DOING[quickest.name].capitalize()} is quicker, but its download would not pay in {uses:,g} uses."
+            f" {doing[quickest.name].capitalize()} is quicker, but its download would not pay in {uses:,g} uses."
         )
     return Verdict(first.name, True, sentence)

@@ -9,7 +9,7 @@ from rich.table import Table
 
 from ...base.stored import write_atomic
 from ..show.plan_view import size_text
-from .choices import CHOICES, DEVICE_ONLY, GRAPH_SCRIPT, SPLIT, Choice, choices_of, really_splits
+from .choices import CHOICES, DEVICE_ONLY, GRAPH_SCRIPT, PLAIN_REHEARSED_SHARE, SPLIT, Choice, choices_of, really_splits
 from .rehearsal import Rehearsed
 from .verdict import verdict
 from .video import Flow, video_verdict
@@ -53,7 +53,7 @@ class Forecast:
 
         self.splits = really_splits(rehearsed.rehearsals[SPLIT])
         self.shown = {name: one for name, one in self._choices.items() if self.splits or name != SPLIT}
-        self.verdict = verdict(self.shown, self._problem.objective.uses)
+        self.verdict = verdict(self.shown, self._problem.objective.uses, rehearsed.estimator.model.has_tail)
         self.video_verdict = video_verdict(rehearsed.flows) if rehearsed.flows else None
 
     def sheets(self) -> list[Sheet]:
@@ -97,8 +97,9 @@ class Forecast:
 
 
 def _times(one: Choice) -> dict[str, str]:
+    usual = [way for way, share in one.ways.items() if share >= 1 - PLAIN_REHEARSED_SHARE]
     return {
-        "usual way": " or ".join([way for way, share in one.ways.items() if share >= 0.15][:2] or [*one.ways][:1]),
+        "usual way": " or ".join(usual[:2] or [*one.ways][:1]),
         "mean, ms": _thousandths(one.mean_s),
         "95% interval": f"{_thousandths(one.low_s)} to {_thousandths(one.high_s)}",
         "p95, ms": _thousandths(one.p95_s),

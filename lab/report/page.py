@@ -12,7 +12,7 @@ from ...base.errors import InputError
 from ...base.stored import write_atomic
 from ...policy.checks import Floats
 from ..show.pages import render_page
-from ..streams import StreamScore, StreamTally
+from ..streams import StreamScore, StreamTally, device_of
 from .accuracy import Accuracy, Audited, Hindsight, accuracy, audited, cycle_model_s, forecast_mean_s, hindsight
 from .charts import draw_charts, mean_parts_s
 from .reading import LOG_NAME, PARTS, Run
@@ -45,7 +45,7 @@ def write_report(run: Run, page: Path | None = None) -> Report:
     if page == table or run.path.resolve() in (page.resolve(), table.resolve()):
         raise InputError(f"A report at {page} would replace the log or its own CSV. Give --out a new .html name.")
     tally = StreamTally()
-    for record in sorted(run.records, key=lambda one: one.id.rpartition("-")[0]):  # devices may share a log
+    for record in sorted(run.records, key=device_of):
         tally.add_record(record)
     cycles_s = cycle_model_s(run.records, run.plan.multiply_adds)
     report = Report(
@@ -93,7 +93,7 @@ def _audits_missed(run: Run) -> int:
     """Each device counts its own from its start, and a log may hold several runs."""
     by_device: dict[str, int] = {}
     for record in run.records:
-        device_id = record.id.partition("-")[0]
+        device_id = device_of(record)
         by_device[device_id] = max(by_device.get(device_id, 0), record.audits_missed)
     return sum(by_device.values())
 

@@ -18,6 +18,7 @@ from splitwire.edge import EdgeServer
 from splitwire.edge.versions import Version
 from splitwire.lab.forecast.choices import CHOICES, Rehearsal, Taken, choices_of, really_splits
 from splitwire.lab.forecast.rehearsal import _rehearsal, _Run, rehearse
+from splitwire.lab.forecast.scripts import file_script
 from splitwire.lab.forecast.verdict import verdict
 from splitwire.lab.forecast.view import Forecast
 from splitwire.lab.report.accuracy import hindsight
@@ -231,9 +232,25 @@ def test_the_logged_forecast_lets_each_file_choose_its_way(tmp_path):
     assert results[0].forecast.upload_s == pytest.approx(8 * mean_bytes / 2e6, rel=0.3)
 
 
+@pytest.mark.parametrize(("other_count", "borrowed_count"), [(1, 20), (8, 0)])
+def test_the_file_script_takes_no_gain_from_ways_that_it_lacks(served, other_count, borrowed_count):
+    with Device(served[0].address, link=STEADY, placed=0) as device:
+        model = deployment_of(device).estimator.model
+        planned = Rehearsal(device.problem, device.plan, [])
+    usual = file_script(model, planned, 0.0)["file script"].usual
+    taken = [Taken(*usual, 1000)] * (20 - other_count) + [Taken(0, "another", 100)] * other_count
+    script = file_script(model, replace(planned, misses_s=[[-0.01] * 20], taken=taken), 0.0)["file script"]
+    assert sum(map(len, script.misses_s)) == borrowed_count
+
+
 def test_running_every_stage_before_a_tail_is_no_split():
     problem = Problem(Profile((1.0,), (0.02,), (0.0,), (1e3,), (1e5, 10.0)), parse_link(STEADY).channel(), Objective())
-    assert not really_splits(Rehearsal(problem, policy_named("device-only").plan(problem), ["file", "features"]))
+    rehearsal = Rehearsal(problem, policy_named("device-only").plan(problem), ["file", "features"])
+    assert not really_splits(rehearsal)
+
+    choice = choices_of(dict.fromkeys(CHOICES, rehearsal))["device-only"]
+    sentence = verdict({"edge-only": choice, "device-only": choice}, 100, has_tail=True).sentence
+    assert "all but the model's tail on the device" in sentence
 
 
 def test_an_interval_never_starts_at_0():
