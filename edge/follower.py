@@ -1,6 +1,10 @@
 """One camera on the edge: its decoder, and the last frame that was run. Importing this module needs PyAV."""
 
 import time
+from collections import deque
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 
 from ..base.errors import InputError
 from ..base.tuning import Sequences, Streams
@@ -11,6 +15,8 @@ from ..payloads.ways import Picture
 from ..protos import edge_pb2 as pb
 from ..protos.tensors import Received
 from ..stages.preprocessing import MAX_SOURCE_PIXELS, Preprocessing, fitted_pixels
+
+Asking = Callable[[], Received[pb.InferRequest]]
 
 _MOST_PACKETS = Sequences.MOST_CHAINED[0] + 4 * Streams.MOST_REORDERED
 _MOST_COLOUR_TAG = 22
@@ -30,10 +36,10 @@ class Follower:
         self._recipe = recipe
         self._decoder = PacketDecoder(Coding(opening.codec, opening.header, tuple(opening.colours)), most_pixels)
         self._last_run: Glimpse | None = None
-        self._carried_bytes = 0
+        self._uncounted_bytes: deque[int] = deque()
 
-    def prepare(self, request: pb.FrameRequest) -> tuple[pb.FrameReply, Received[pb.InferRequest] | None]:
-        """The reply so far, and the ordinary request that will give its answer, if it needs one."""
+    def prepare(self, request: pb.FrameRequest) -> tuple[pb.FrameReply, Asking | None]:
+        """The reply so far, and what makes the ordinary request for its answer, if it needs one."""
         began_at = time.perf_counter()
         shown = self._decoded(request)
         if shown is None:
@@ -47,16 +53,15 @@ class Follower:
             return pb.FrameReply(is_still=True, decode_s=time.perf_counter() - began_at), None
 
         self._last_run = glimpse
-        received = self._as_request(shown, request.inference, request.rehearsal)
         reply = pb.FrameReply(is_still=is_still, decode_s=time.perf_counter() - began_at)
         reply.source_width, reply.source_height = shown.size
-        return reply, received
+        return reply, partial(self._as_request, shown, request.inference, request.rehearsal)
 
     def _decoded(self, request: pb.FrameRequest) -> ShownFrame | None:
         if len(request.packets) > _MOST_PACKETS or request.first_packet >= 2**62:
             raise InputError(f"A request holds at most {_MOST_PACKETS} packets. Begin at a later key frame.")
         packets = list(request.packets)
-        self._carried_bytes += sum(map(len, packets))
+        self._uncounted_bytes.append(sum(map(len, packets)))
 
         decoder = self._decoder
         decoder.feed(request.first_packet, packets, request.from_key)
@@ -84,8 +89,15 @@ class Follower:
             source_width=shown.size[0],
             source_height=shown.size[1],
             brief=opening.brief,
-            carried_bytes=self._carried_bytes,
+            carried_bytes=self._count_bytes(),
             rehearsal=is_rehearsal,
         )
-        self._carried_bytes = 0
         return Received(request, pixels.tobytes())
+
+    def _count_bytes(self) -> int:
+        """Those that came since the last count. Two threads may count at once."""
+        count = 0
+        with suppress(IndexError):
+            while True:
+                count += self._uncounted_bytes.popleft()
+        return count

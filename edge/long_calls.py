@@ -6,7 +6,7 @@ import threading
 import time
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import suppress
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import grpc
 
@@ -19,6 +19,9 @@ from ..protos.tensors import Received
 from .answering import Answering
 from .limits import Limits, Refusal
 
+if TYPE_CHECKING:
+    from .follower import Asking
+
 T = TypeVar("T")
 
 _POLL_S = 0.2
@@ -28,6 +31,26 @@ _MOST_AHEAD = 8  # after that gRPC holds a camera's requests back
 def stream_limits(limits: Limits) -> StreamLimits | None:
     """What an edge tells devices of the video that it decodes."""
     return StreamLimits(DECODERS, limits.stream_pixels) if limits.streams and has_pyav() else None
+
+
+class _Frame:
+    """One that has been decoded, and waits for its turn."""
+
+    def __init__(self, reply: pb.FrameReply, ask: "Asking | None", arrived_at: float) -> None:
+        self.reply = reply
+        self.arrived_at = arrived_at
+        self.is_overtaken = False
+        self._ask = ask
+        self._received: Received[pb.InferRequest] | None = None
+
+    def received(self) -> Received[pb.InferRequest] | None:
+        """The request that gives its answer, if it needs one. Resizing for that counts as decoding."""
+        if self._ask is not None:
+            began_at = time.perf_counter()
+            self._received = self._ask()
+            self._ask = None
+            self.reply.decode_s += time.perf_counter() - began_at
+        return self._received
 
 
 class LongCalls:
@@ -51,10 +74,13 @@ class LongCalls:
         ended = threading.Event()
         try:
             arrivals = self._ahead(_stamped(requests), ended, self._limits.stream_idle_s)
-            for reply, received, arrived_at in self._ahead(self._prepared(arrivals), ended, math.inf):
-                if received is not None:
+            for frame in self._ahead(self._prepared(arrivals), ended, math.inf):
+                reply = frame.reply
+                if frame.is_overtaken:
+                    reply.is_dropped = True
+                elif (received := frame.received()) is not None:
                     reply.answer = self._service.infer(received, is_wanted)
-                reply.held_s = time.perf_counter() - arrived_at
+                reply.held_s = time.perf_counter() - frame.arrived_at
                 yield reply.SerializeToString()
         finally:
             ended.set()
@@ -64,12 +90,11 @@ class LongCalls:
         """End them all, or they would keep a stopping edge waiting."""
         self._closed.set()
 
-    def _prepared(
-        self, arrivals: Iterable[tuple[bytes, float]]
-    ) -> Iterator[tuple[pb.FrameReply, Received[pb.InferRequest] | None, float]]:
+    def _prepared(self, arrivals: Iterable[tuple[bytes, float]]) -> Iterator[_Frame]:
         from .follower import Follower
 
         follower = None
+        droppable = None
         for wire, arrived_at in arrivals:
             request = pb.FrameRequest.FromString(wire)
             if request.HasField("opening"):
@@ -77,7 +102,16 @@ class LongCalls:
                 follower = Follower(request.opening, recipe, self._limits.stream_pixels)
             if follower is None:
                 raise InputError("A camera's first request needs an opening.")
-            yield *follower.prepare(request), arrived_at
+            reply, ask = follower.prepare(request)
+            frame = _Frame(reply, ask, arrived_at)
+            if not request.may_drop:  # resized now, beside the model. One that may be dropped waits for its turn
+                frame.received()
+
+            # A still frame takes the answer of the last that was run, so only the very next frame can overtake one.
+            if droppable and ask and not reply.is_still:
+                droppable.is_overtaken = True
+            droppable = frame if request.may_drop and ask else None
+            yield frame
 
     def _ahead(self, items: Iterable[T], ended: threading.Event, idle_s: float) -> Iterator[T]:
         """The same items, made a few in advance by another thread, until none has come for `idle_s`."""

@@ -578,6 +578,7 @@ class FrameRequest(_message.Message):
     TIME_S_FIELD_NUMBER: _builtins.int
     MUST_RUN_FIELD_NUMBER: _builtins.int
     REHEARSAL_FIELD_NUMBER: _builtins.int
+    MAY_DROP_FIELD_NUMBER: _builtins.int
     inference: _builtins.int
     """The inference's number on its device."""
     first_packet: _builtins.int
@@ -595,6 +596,8 @@ class FrameRequest(_message.Message):
     """Run it even so, as for an audit, and say whether it was still."""
     rehearsal: _builtins.bool
     """It is a forecast's, so the edge keeps no record of it."""
+    may_drop: _builtins.bool
+    """It is live, so it needs no answer if the next frame is ready to run before it has begun."""
     @_builtins.property
     def opening(self) -> Global___FrameOpening: ...
     @_builtins.property
@@ -614,10 +617,11 @@ class FrameRequest(_message.Message):
         time_s: _builtins.float = ...,
         must_run: _builtins.bool = ...,
         rehearsal: _builtins.bool = ...,
+        may_drop: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["opening", b"opening"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["first_packet", b"first_packet", "frame", b"frame", "from_key", b"from_key", "inference", b"inference", "is_last", b"is_last", "must_run", b"must_run", "opening", b"opening", "packets", b"packets", "rehearsal", b"rehearsal", "threshold", b"threshold", "time_s", b"time_s", "wanted", b"wanted"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["first_packet", b"first_packet", "frame", b"frame", "from_key", b"from_key", "inference", b"inference", "is_last", b"is_last", "may_drop", b"may_drop", "must_run", b"must_run", "opening", b"opening", "packets", b"packets", "rehearsal", b"rehearsal", "threshold", b"threshold", "time_s", b"time_s", "wanted", b"wanted"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -634,8 +638,9 @@ class FrameReply(_message.Message):
     SOURCE_HEIGHT_FIELD_NUMBER: _builtins.int
     HELD_S_FIELD_NUMBER: _builtins.int
     DECODE_S_FIELD_NUMBER: _builtins.int
+    IS_DROPPED_FIELD_NUMBER: _builtins.int
     answer: _builtins.bytes
-    """A serialised InferReply. Without one, the frame was still, damaged, or did not come out of the decoder."""
+    """A serialised InferReply. Without one, the frame was still, dropped, damaged, or did not come out of the decoder."""
     is_still: _builtins.bool
     is_damaged: _builtins.bool
     source_width: _builtins.int
@@ -644,6 +649,7 @@ class FrameReply(_message.Message):
     held_s: _builtins.float
     """From the request's arrival to this reply, and how much of that was decoding."""
     decode_s: _builtins.float
+    is_dropped: _builtins.bool
     def __init__(
         self,
         *,
@@ -654,10 +660,11 @@ class FrameReply(_message.Message):
         source_height: _builtins.int = ...,
         held_s: _builtins.float = ...,
         decode_s: _builtins.float = ...,
+        is_dropped: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["answer", b"answer", "decode_s", b"decode_s", "held_s", b"held_s", "is_damaged", b"is_damaged", "is_still", b"is_still", "source_height", b"source_height", "source_width", b"source_width"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["answer", b"answer", "decode_s", b"decode_s", "held_s", b"held_s", "is_damaged", b"is_damaged", "is_dropped", b"is_dropped", "is_still", b"is_still", "source_height", b"source_height", "source_width", b"source_width"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -1,6 +1,7 @@
 """A scene, two models that look at it, and calibrations that allow a stream known settings."""
 
 import itertools
+import time
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +10,7 @@ from PIL import Image
 from torch import nn
 
 from splitwire.device.streaming import chooser, costs
+from splitwire.edge.service import Service
 from splitwire.models import Preprocessing, split
 from splitwire.payloads.calibration import CALIBRATION, METHOD, Calibration
 from splitwire.payloads.sequences.terms import SequenceSetting
@@ -117,3 +119,9 @@ def share_some(patch):
     turns = itertools.cycle([False, False, True])
     patch.setattr(costs.Sequences, "LEAST_SHARED", -1e9)
     patch.setattr(costs.Sharing, "has_time", lambda *_: next(turns))
+
+
+def slow_down_edges(patch, added_s):
+    """Have every inference on an edge of this process take so much longer."""
+    infer = Service.infer
+    patch.setattr(Service, "infer", lambda *given: time.sleep(added_s) or infer(*given))

@@ -204,12 +204,14 @@ def fuzz_cameras(rng, rounds, seen, folder):
             except grpc.RpcError as error:
                 assert error.code().name in CLEAN, (error, wires)
                 return "refused"
-            return "accepted" if all(reply.answer or reply.is_still for reply in replies) else "refused"
+            is_whole = all(reply.answer or reply.is_still or reply.is_dropped for reply in replies)
+            return "accepted" if is_whole else "refused"
 
         for _ in range(rounds):
             requests = [pb.FrameRequest.FromString(one.SerializeToString()) for one in rng.choice(calls)]
             for request in requests:
                 request.threshold = rng.choice([0, 20, 2**32 - 1])
+                request.may_drop = rng.random() < 0.3
                 request.time_s = rng.choice([0, 1e300, math.nan])
             opening = requests[0].opening
             opening.aspect = rng.choice([0, 0, 0, 8, 1e-300, -1, math.inf, math.nan])

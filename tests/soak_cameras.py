@@ -79,6 +79,8 @@ class Camera:
                 truth = answer_of(
                     until(partial(self._models.get, result.version)), self._taken.pop(result.frame).read()
                 )
+                for number in [number for number in list(self._taken) if number < result.frame]:  # the edge dropped it
+                    del self._taken[number]
                 allowed = {"video": CODED_ERROR, "reused": REUSED_ERROR}.get(result.way, 0)
                 is_right = np.abs(result.output.numpy() - truth).max() <= allowed
                 if result.way == "reused":

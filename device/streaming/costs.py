@@ -121,7 +121,7 @@ class Costs:
         quote = self._of(choice, parts, pricing, share)
 
         # The packets of a frame that is dropped must go even so, unless each is a picture of its own.
-        can_drop = not self._live or frame.coded.track.coding.codec == "mjpeg"
+        can_drop = not self._live or not frame.coded.track.coding.is_chained
         if can_drop or parts.upload_s < Sequences.FULL_LINK * self.interval_s:
             return quote
         return quote._replace(period_s=math.inf)

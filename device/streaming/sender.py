@@ -19,12 +19,14 @@ class Sender:
 
     Attributes:
         kept: The last answer that came by it, which the edge means when it says that a frame was still.
+        dropped_bytes: The packets of the frames that the edge has dropped since its last reply to another.
         unanswered_bytes: The size of each request that has no reply yet.
     """
 
     def __init__(self, client: EdgeClient, call: LongCall) -> None:
         self.call = call
         self.kept: Fetched | None = None
+        self.dropped_bytes = 0
         self.unanswered_bytes: list[int] = []
         self._client = client
         self._opened: tuple[object, ...] = ()

@@ -26,7 +26,7 @@ from .chooser import Chooser
 from .costs import Costs, round_trip_s
 from .results import frame_result
 from .starter import Starter
-from .ticket import Course, Ticket
+from .ticket import Course, DroppedFrame, Ticket
 
 _log = logging.getLogger(__name__)
 
@@ -54,7 +54,7 @@ class Sequencer:
         self._costs = Costs(throttle.cpus if throttle else 1.0, in_flight, live)
         self._chooser = Chooser(resources, self._costs, live)
         self._audits = FrameAudits(answerer.auditor)
-        self._starter = Starter(resources, self._costs, self._chooser, self._audits)
+        self._starter = Starter(resources, self._costs, self._chooser, self._audits, live)
 
         self._starting = threading.Lock()
         self._open: list[Ticket] = []
@@ -79,7 +79,7 @@ class Sequencer:
         self._heard.clear()
         sender = ticket.course.sender or self._starter.sender
         parts = ticket.course.predicted
-        if sender is None or parts is None:
+        if sender is None or parts is None or ticket.course.may_drop:
             return True
         busiest_s = max(parts.upload_s, parts.decode_s, parts.edge_s, 1e-6)
         if len(sender.unanswered_bytes) < math.ceil(parts.total_s / busiest_s):
@@ -88,7 +88,10 @@ class Sequencer:
         return False
 
     def answer(self, ticket: Ticket, await_turn: Callable[[], object]) -> Answered:
-        """`await_turn` returns once the frames before have their answers. Raises DamagedFrame, or as `infer` does."""
+        """`await_turn` returns once the frames before have their answers.
+
+        Raises DamagedFrame, DroppedFrame, or as `infer` does.
+        """
         try:
             if not ticket.course.is_inference:
                 await_turn()
@@ -163,6 +166,11 @@ class Sequencer:
         try:
             heard = sender.call.receive(self._patience_s(course))
             sender.unanswered_bytes.pop(0)
+            course.payload_bytes += sender.dropped_bytes
+            sender.dropped_bytes = 0
+            if heard.message.is_dropped and course.may_drop:
+                sender.dropped_bytes = course.payload_bytes
+                raise DroppedFrame
             fetched, call = self._read(heard, course)
         except EdgeError as error:
             self._begin_again(ticket, error)

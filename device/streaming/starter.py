@@ -30,12 +30,13 @@ if TYPE_CHECKING:
 class Starter:
     """Frames must come to it in order, and one at a time. `sender` is its present call."""
 
-    def __init__(self, resources: Resources, costs: Costs, chooser: Chooser, audits: FrameAudits) -> None:
+    def __init__(self, resources: Resources, costs: Costs, chooser: Chooser, audits: FrameAudits, live: bool) -> None:
         self.sender: Sender | None = None
         self._resources = resources
         self._costs = costs
         self._chooser = chooser
         self._audits = audits
+        self._live = live
         self._last_run: tuple[Course, Glimpse] | None = None
         self._last_choice = ALONE
         self._fetched_as: tuple[Kind, Kind] | None = None
@@ -101,6 +102,9 @@ class Starter:
                 request.frame = frame.number or 0
                 request.time_s = frame.time_s
                 request.must_run = has_moved or course.audit is not None
+            # Its packets must go in any case, so the edge can choose the newest frame later than the device could.
+            if self._live and frame.coded and frame.coded.track.coding.is_chained and course.audit is None:
+                request.may_drop = course.may_drop = True
             self._send(request, course)
             return course
 

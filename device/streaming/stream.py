@@ -20,7 +20,7 @@ from ...stages.manifest import Manifest
 from ..answering.answerer import Answerer
 from ..records import Result
 from .sequencer import Sequencer
-from .ticket import Ticket
+from .ticket import DroppedFrame, Ticket
 
 _POLL_S = 0.1
 
@@ -67,6 +67,7 @@ class Stream:
         self._ended: BaseException | None = None
         self._overwritten = 0
         self._dropped = 0  # those that were overwritten before the last frame that was taken
+        self._dropped_on_edge = 0
 
     def results(self, on_error: Callable[[int, BadInput], object] | None) -> Generator[Result, None, None]:
         """Each answer in order. Nothing is read until the first is asked for."""
@@ -80,6 +81,8 @@ class Stream:
                     raise item
                 try:
                     result = item.result.result()
+                except DroppedFrame:
+                    pass
                 except DamagedFrame:
                     if item.frame.coded is not None:
                         item.frame.coded.report_damage()
@@ -165,6 +168,9 @@ class Stream:
 
         try:
             answered = self._sequencer.answer(ticket, await_turn)
+        except DroppedFrame:
+            self._dropped_on_edge += 1
+            raise
         finally:
             if job.has_link is not None:  # it may have needed none
                 job.has_link.set()
@@ -172,6 +178,7 @@ class Stream:
             self._sequencer.forget(ticket)
 
         frame = job.input
+        dropped += self._dropped_on_edge
         age_s = time.perf_counter() - frame.arrived_at
         result = changed(
             answered.result, frame=frame.number, timestamp_s=frame.timestamp_s, age_s=age_s, dropped=dropped

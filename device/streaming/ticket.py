@@ -15,6 +15,10 @@ from .sender import Sender
 Place = Literal["edge", "device", "link"]
 
 
+class DroppedFrame(Exception):
+    """The edge ran a newer frame of a live source instead."""
+
+
 class DueAudit(NamedTuple):
     """Where a frame's true answer comes from, and the frames since the last audit.
 
@@ -33,6 +37,7 @@ class Course:
         predicted, reading: What was expected of its choice, and on what link.
         timeline: The device's own work on it.
         sender: The call that it left by, with so many `payload_bytes` in its `packet_count` packets.
+        may_drop: The edge may leave it for a newer frame.
         is_shared: Its choice has the device run some frames, and send the others.
         runs_here: The device runs the whole model on it.
         reuses: The frame whose answer it takes, if the device saw that nothing has changed.
@@ -47,6 +52,7 @@ class Course:
     sender: Sender | None = None
     payload_bytes: int = 0
     packet_count: int = 0
+    may_drop: bool = False
     is_shared: bool = False
     runs_here: bool = False
     reuses: "Course | None" = None

@@ -84,10 +84,14 @@ class Playback:
             self._shown_at = time.monotonic()
 
     def _draw(self, result: Result) -> None:
-        """A window's answer is drawn on each of its frames."""
+        """A window's answer is drawn on each of its frames. Any other earlier frame was dropped."""
+        recipe = self._device.preprocessing
+        is_window = recipe is not None and recipe.picture_count > 1
         for number in sorted(self._undrawn.copy()):
             if self._writer and number <= self._last_frame:
                 frame = self._undrawn.pop(number)
+                if number < self._last_frame and not is_window:
+                    continue
                 try:
                     picture = frame.read()
                 except (InputError, DamagedFrame):  # it has had its report

@@ -21,6 +21,11 @@ class Coding(NamedTuple):
     header: bytes = b""
     colours: tuple[int, ...] = ()
 
+    @property
+    def is_chained(self) -> bool:
+        """Whether a frame needs the packets of earlier ones."""
+        return self.codec != "mjpeg"
+
 
 class Decoded(NamedTuple):
     """A frame, and its pixels' width over their height as its stream has that."""

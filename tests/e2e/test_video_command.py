@@ -6,6 +6,7 @@ import sys
 import av
 import pytest
 import torch
+from camera_cases import slow_down_edges
 from PIL import Image
 from runtime_cases import free_address
 from video_cases import (
@@ -57,6 +58,15 @@ def test_a_file_played_live_drops_frames_and_prints_no_line_for_each(splitwire, 
     plan, *_, last = map(json.loads, (tmp_path / "run.jsonl").read_text().splitlines())
     assert (plan["policy"], last["frame"], done.stdout) == ("throughput", 49, "") and last["dropped"] > 0
     assert f"{50 - last['dropped']} frames answered, {last['dropped']} dropped" in done.stderr
+
+
+def test_a_frame_that_the_edge_drops_is_not_saved_with_anothers_answer(splitwire, at, tmp_path, monkeypatch):
+    slow_down_edges(monkeypatch, 0.15)
+    clip = write_video(tmp_path / "clip.mp4", 50, rate=50)
+    done = splitwire("device", clip, *at, "--live", "--placed", 0, "--json", "--save", "out")
+    lines = [json.loads(line) for line in done.stdout.splitlines()]
+    assert "packets" in {line["way"] for line in lines} and lines[-1]["dropped"] == 50 - len(lines) > 0
+    assert len(frames_in(tmp_path / "out" / "clip.mp4")) == len(lines)
 
 
 @needs_rtsp

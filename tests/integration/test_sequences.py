@@ -27,6 +27,7 @@ from camera_cases import (
     prefer,
     scene,
     share_some,
+    slow_down_edges,
 )
 from PIL import Image
 from runtime_cases import FAST, Audits, Proxy, free_address, status, stub, until
@@ -35,9 +36,12 @@ from video_cases import with_odd_metadata, write_damaged_video, write_video
 from splitwire.base.tuning import Sequences
 from splitwire.device import Device, EdgeUnavailable, Video
 from splitwire.device.streaming.costs import Sharing
+from splitwire.device.streaming.sender import Sender
 from splitwire.device.streaming.sequencer import Sequencer
 from splitwire.device.transport.gauge import Prober
 from splitwire.edge import EdgeServer, Limits
+from splitwire.edge.long_calls import LongCalls
+from splitwire.edge.service import Service
 from splitwire.lab.report.page import write_report
 from splitwire.lab.report.reading import read_run
 from splitwire.link import Link, RealLink, parse_link
@@ -522,6 +526,49 @@ def test_the_edge_refuses_packets_that_do_not_follow_on(plain, clip):
     first.opening.codec = "gif"
     with pytest.raises(grpc.RpcError, match="not decoded here"):
         next(stub(plain.address).Follow(iter([first])))
+
+
+def test_the_edge_drops_a_live_frame_only_for_the_very_next_one_that_it_runs(plain, tmp_path, monkeypatch):
+    pictures = [scene(left) for left in (0, 16, 32, 32, 48, 64, 0)]
+    path = write_video(tmp_path / "clip.mp4", pictures, bf="0", crf="10")
+    coded = [frame.coded for frame in read_of(Video(path), keeps_packets=True)][-1]
+    requests = [
+        pb.FrameRequest(first_packet=n, wanted=n, frame=n, packets=[packet], threshold=40, may_drop=n not in (0, 4))
+        for n, packet in enumerate(coded.packets)
+    ]
+    codec, header, _ = coded.track.coding
+    opening = pb.FrameOpening(caller=pb.Caller(device_id="test"), version=plain.version, codec=codec, header=header)
+    requests[0].MergeFrom(pb.FrameRequest(opening=opening, from_key=True))
+
+    all_decoded = threading.Event()
+    infer = Service.infer
+    prepared = LongCalls._prepared
+    monkeypatch.setattr(Service, "infer", lambda *given: all_decoded.wait(30) and infer(*given))
+    monkeypatch.setattr(
+        LongCalls, "_prepared", lambda *given: itertools.chain(prepared(*given), iter(all_decoded.set, None))
+    )
+    replies = list(stub(plain.address).Follow(iter(requests)))
+    fates = ["run" if one.answer else "dropped" if one.is_dropped else "still" * one.is_still for one in replies]
+    assert fates == ["run", "dropped", "run", "still", "run", "dropped", "run"]
+
+
+@pytest.mark.parametrize("edge", ["plain", "calibrated"])
+def test_frames_that_a_slow_edge_drops_are_counted_with_their_bytes(edge, tmp_path, monkeypatch, request):
+    prefer(monkeypatch, lambda: "packets")
+    path = write_video(tmp_path / "clip.mp4", passing(60), rate=50, bf="0")
+    pictures = pictures_of(path)
+    sent = []
+    forwarding = Sender.forwarding
+    monkeypatch.setattr(Sender, "forwarding", lambda *given: sent.append(forwarding(*given)) or sent[-1])
+    with device_on(request.getfixturevalue(edge).address) as device:
+        slow_down_edges(monkeypatch, 0.15)
+        results = list(device.stream(Video(path, live=True)))
+
+    assert len(results) < len(sent) and results[-1].frame == 59
+    assert [one.frame - one.dropped for one in results] == list(range(len(results)))
+    assert sum(one.payload_bytes for one in results) == sum(len(packet) for one in sent for packet in one.packets)
+    in_order = [replace(one, frame=place) for place, one in enumerate(results)]
+    assert_right(in_order, [pictures[one.frame] for one in results])
 
 
 def test_cameras_side_by_side_keep_their_own_references(calibrated, tmp_path, monkeypatch):
