@@ -77,3 +77,8 @@ def _eight_bit_encoding(data: bytes) -> str:
                 return guess.encoding
         return "latin-1" if re.search(rb"[\x81\x8d\x8f\x90\x9d]", data) else "cp1252"
     return "utf-8"
+
+
+def number_text(value: float) -> str:
+    """Three digits, or as many as a large number needs to go without an exponent."""
+    return f"{value:.0f}" if value >= 99.95 else f"{value:.3g}"

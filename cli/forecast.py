@@ -9,7 +9,7 @@ import click
 from ..base.errors import InputError
 from ..base.machine import describe_machine
 from ..base.stored import writable_folder
-from ..base.text import printable
+from ..base.text import number_text, printable
 from .device_options import device_power_option, reply_option, result_at_option, speed_options, speed_text
 from .help import Command
 from .network_options import security_options
@@ -87,7 +87,9 @@ def command(
             rehearsed = rehearse(address, parsed, seconds, options, notes.print, next(iter(videos), None))
 
     channel = rehearsed.rehearsals[SPLIT].problem.channel
-    rates = f"{channel.median_rate_bps() / 1e6:,.3g} Mbit/s up and {channel.downlink_bps / 1e6:,.3g} down"
+    rates = (
+        f"{number_text(channel.median_rate_bps() / 1e6)} Mbit/s up and {number_text(channel.downlink_bps / 1e6)} down"
+    )
     machine = rehearsed.estimator.first.machine
     setting = (
         f"Device: {machine.machine if device_profile else describe_machine()}, {machine.engine} engine{speed}. "

@@ -7,7 +7,7 @@ from rich.table import Table
 from rich.text import Text
 
 from ...base.stored import PathLike
-from ...base.text import printable
+from ...base.text import number_text, printable
 from ..streams import StreamScore
 from .scoring import CLAIRVOYANT, Interval, Score
 
@@ -20,9 +20,11 @@ def latency_table(scores: Mapping[str, Score], simulated: Mapping[str, Score]) -
             _with_interval(value, interval, 1e3)
             for value, interval in ((one.mean_s, one.mean_s_ci), (one.p50_s, one.p50_s_ci), (one.p99_s, one.p99_s_ci))
         ]
-        table.add_row(Text(printable(name)), *cells, *([_number(simulated[name].mean_s * 1e3)] if simulated else []))
+        table.add_row(
+            Text(printable(name)), *cells, *([number_text(simulated[name].mean_s * 1e3)] if simulated else [])
+        )
     if simulated:
-        table.add_row(CLAIRVOYANT, "", "", "", _number(simulated[CLAIRVOYANT].mean_s * 1e3))
+        table.add_row(CLAIRVOYANT, "", "", "", number_text(simulated[CLAIRVOYANT].mean_s * 1e3))
     return table
 
 
@@ -36,7 +38,7 @@ def cost_table(scores: Mapping[str, Score]) -> Table:
             _with_interval(one.energy_j, one.energy_j_ci, 1e3),
             _with_interval(one.sent_bytes, one.sent_bytes_ci, 1e-3),
             str(one.placed),
-            f"{_number(one.download_s)} s",
+            f"{number_text(one.download_s)} s",
             f"{one.cost:.4g}",
             style="bold" if one.cost == least else None,
         )
@@ -47,9 +49,11 @@ def stream_table(scores: Mapping[str, StreamScore]) -> Table:
     """Each policy on a live source."""
     table = _table("stream", "frames/s", "dropped", "age, ms", "p99", "device busy", "link", "edge")
     for name, one in scores.items():
-        ages = (_number(1e3 * age_s) for age_s in (one.mean_age_s, one.p99_age_s))
+        ages = (number_text(1e3 * age_s) for age_s in (one.mean_age_s, one.p99_age_s))
         busy = (f"{share:.0%}" for share in (one.device_busy, one.link_busy, one.edge_busy))
-        table.add_row(name, _number(one.frame_rate), f"{one.dropped / (one.dropped + one.answered):.0%}", *ages, *busy)
+        table.add_row(
+            name, number_text(one.frame_rate), f"{one.dropped / (one.dropped + one.answered):.0%}", *ages, *busy
+        )
     return table
 
 
@@ -95,9 +99,5 @@ def _table(first: str, *headings: str) -> Table:
 
 
 def _with_interval(value: float, interval: Interval, scale: float) -> Text:
-    low, high = (_number(end * scale) for end in interval)
-    return Text.assemble(_number(value * scale), (f" ({low}-{high})", "dim"))
-
-
-def _number(value: float) -> str:
-    return f"{value:.0f}" if value >= 99.95 else f"{value:.3g}"
+    low, high = (number_text(end * scale) for end in interval)
+    return Text.assemble(number_text(value * scale), (f" ({low}-{high})", "dim"))

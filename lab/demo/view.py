@@ -10,7 +10,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from ...base.text import printable
+from ...base.text import number_text, printable
 from ...device import Device, Result
 from ...link import Link
 from ...policy import Plan, Problem, Reading
@@ -72,7 +72,7 @@ def comparison_table(comparison: Comparison) -> Table:
     table = _table("mean latency", "runs", "forecast", "measured", "emulated", "download first", "in all")
     for one in comparison.choices:
         times = map(ms_text, (one.forecast_s, one.measured_s))
-        download = f"{size_text(one.download_bytes)}, {one.download_s:.3g} s" if one.download_bytes else "none"
+        download = f"{size_text(one.download_bytes)}, {number_text(one.download_s)} s" if one.download_bytes else "none"
         emulated = f"{one.emulated_s / one.measured_s:.0%}"
         table.add_row(Text(one.name), str(one.count), *times, emulated, download, ms_text(one.whole_s))
     return table

@@ -127,6 +127,9 @@ def rehearse(
             examples = list(Recordings([video], deployment_of(actor).offer.manifest).spread(_CLIP_COUNT))
         spells, graph_s = _spells(devices, link, seconds, examples, slowdown)
         _plan_again(devices)
+        deepest = max((run.result.cut for spell in spells[SPLIT] for run in spell), default=0)
+        if not link.emulated and deepest > devices[SPLIT].plan.placed:  # its times are shown, so its download must be
+            devices[SPLIT].place(deepest)
         sizes_bytes = list(map(file_bytes, examples))
         rehearsals = {name: _rehearsal(one, spells[name], sizes_bytes, link.emulated) for name, one in devices.items()}
         for name in (EDGE_ONLY, DEVICE_ONLY):  # they are one and the same then, and must not differ by chance

@@ -42,8 +42,8 @@ class Comparison:
     choices: tuple[Compared, ...]
 
     def __post_init__(self) -> None:
-        if len(self.choices) < 2:
-            raise InputError("A comparison needs two choices. Run the demo again.")
+        if len(self.choices) < 2 or not self.uses > 0:
+            raise InputError("A comparison needs two choices, and a number of uses. Run the demo again.")
 
     @property
     def ranked(self) -> list[Compared]:

@@ -17,7 +17,7 @@ from splitwire.device.device import deployment_of
 from splitwire.edge import EdgeServer
 from splitwire.edge.versions import Version
 from splitwire.lab.forecast.choices import CHOICES, Rehearsal, Taken, choices_of, really_splits
-from splitwire.lab.forecast.rehearsal import _rehearsal, _Run, rehearse
+from splitwire.lab.forecast.rehearsal import _Actor, _rehearsal, _Run, rehearse
 from splitwire.lab.forecast.scripts import file_script
 from splitwire.lab.forecast.verdict import verdict
 from splitwire.lab.forecast.view import Forecast
@@ -201,6 +201,17 @@ def test_a_rehearsal_that_met_only_small_files_still_forecasts_the_mean_one(serv
             return choices_of(dict.fromkeys(CHOICES, rehearsal))["edge-only"].mean_s
 
         assert mean_s(range(10, 61, 10)) == pytest.approx(1.55) == mean_s(range(50, 101, 10))
+
+
+def test_a_split_pays_for_every_stage_that_its_rehearsal_ran(served, monkeypatch):
+    placements = iter([2, 0])
+    infer = _Actor.infer
+    monkeypatch.setattr(
+        "splitwire.lab.forecast.rehearsal._plan_again", lambda devices: devices["split"].place(next(placements))
+    )
+    monkeypatch.setattr(_Actor, "infer", lambda device, given, **_: infer(device, given, cut=device.plan.placed))
+    split = choices_of(rehearse(served[0].address, RealLink(), 2.0, {}, print).rehearsals)["split"]
+    assert split.cut == split.placed == 2 and split.download_bytes > 0
 
 
 def test_a_new_device_expects_the_edges_present_speed(served, monkeypatch):
