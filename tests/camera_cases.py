@@ -121,7 +121,8 @@ def share_some(patch):
     patch.setattr(costs.Sharing, "has_time", lambda *_: next(turns))
 
 
-def slow_down_edges(patch, added_s):
-    """Have every inference on an edge of this process take so much longer."""
+def slow_down_edges(patch, *added_s):
+    """Have the inferences on an edge of this process take longer, by each of these times in turn."""
     infer = Service.infer
-    patch.setattr(Service, "infer", lambda *given: time.sleep(added_s) or infer(*given))
+    pauses_s = itertools.cycle(added_s)
+    patch.setattr(Service, "infer", lambda *given: time.sleep(next(pauses_s)) or infer(*given))

@@ -22,7 +22,18 @@ import numpy as np
 import psutil
 import pytest
 import torch
-from camera_cases import EXAMPLE, REUSE, STILL_VIDEO, Blocks, allowing, answer_of, passing, prefer, share_some
+from camera_cases import (
+    EXAMPLE,
+    REUSE,
+    STILL_VIDEO,
+    Blocks,
+    allowing,
+    answer_of,
+    passing,
+    prefer,
+    share_some,
+    slow_down_edges,
+)
 from PIL import Image
 from runtime_cases import Proxy, free_address, until
 from video_cases import PASSWORD, rtsp_server, write_video
@@ -51,6 +62,7 @@ def edge_main(address, folder, number):
         path = Path(folder, f"{int(number)}.json")  # a restart must find the same revision
         return {"model": model, "calibration": path if path.exists() else allowing(path, model, REUSE, STILL_VIDEO)}
 
+    slow_down_edges(pytest.MonkeyPatch(), *[0] * 9, 0.15)  # so that it has live frames to drop
     limits = Limits(old_version_s=0.2)
     with EdgeServer(example_input=EXAMPLE, listen=address, limits=limits, threads=1, **version(number)) as edge:
         print(edge.version, flush=True)
