@@ -1,4 +1,5 @@
 import os
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -8,6 +9,9 @@ from clock_cases import FakeClock
 
 # Bit-equality holds at equal thread counts, so every process of a test gets the same one.
 os.environ["OMP_NUM_THREADS"] = "1"
+
+# A script's background job ignores Ctrl-C, and the processes that tests interrupt would inherit that.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 ROOT = Path(__file__).parent.parent
 STARTUP = str(ROOT / "tests" / "startup")
