@@ -1,9 +1,7 @@
 """One camera on the edge: its decoder, and the last frame that was run. Importing this module needs PyAV."""
 
 import time
-from collections import deque
 from collections.abc import Callable
-from contextlib import suppress
 from functools import partial
 
 from ..base.errors import InputError
@@ -36,7 +34,6 @@ class Follower:
         self._recipe = recipe
         self._decoder = PacketDecoder(Coding(opening.codec, opening.header, tuple(opening.colours)), most_pixels)
         self._last_run: Glimpse | None = None
-        self._uncounted_bytes: deque[int] = deque()
 
     def prepare(self, request: pb.FrameRequest) -> tuple[pb.FrameReply, Asking | None]:
         """The reply so far, and what makes the ordinary request for its answer, if it needs one."""
@@ -60,11 +57,9 @@ class Follower:
     def _decoded(self, request: pb.FrameRequest) -> ShownFrame | None:
         if len(request.packets) > _MOST_PACKETS or request.first_packet >= 2**62:
             raise InputError(f"A request holds at most {_MOST_PACKETS} packets. Begin at a later key frame.")
-        packets = list(request.packets)
-        self._uncounted_bytes.append(sum(map(len, packets)))
 
         decoder = self._decoder
-        decoder.feed(request.first_packet, packets, request.from_key)
+        decoder.feed(request.first_packet, list(request.packets), request.from_key)
         if request.is_last:
             decoder.drain()
         decoder.forget_before(request.wanted)
@@ -89,15 +84,6 @@ class Follower:
             source_width=shown.size[0],
             source_height=shown.size[1],
             brief=opening.brief,
-            carried_bytes=self._count_bytes(),
             rehearsal=is_rehearsal,
         )
         return Received(request, pixels.tobytes())
-
-    def _count_bytes(self) -> int:
-        """Those that came since the last count. Two threads may count at once."""
-        count = 0
-        with suppress(IndexError):
-            while True:
-                count += self._uncounted_bytes.popleft()
-        return count

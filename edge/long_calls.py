@@ -36,8 +36,9 @@ def stream_limits(limits: Limits) -> StreamLimits | None:
 class _Frame:
     """One that has been decoded, and waits for its turn."""
 
-    def __init__(self, reply: pb.FrameReply, ask: "Asking | None", arrived_at: float) -> None:
+    def __init__(self, reply: pb.FrameReply, ask: "Asking | None", size_bytes: int, arrived_at: float) -> None:
         self.reply = reply
+        self.size_bytes = size_bytes
         self.arrived_at = arrived_at
         self.is_overtaken = False
         self._ask = ask
@@ -51,6 +52,20 @@ class _Frame:
             self._ask = None
             self.reply.decode_s += time.perf_counter() - began_at
         return self._received
+
+
+class _Stamps:
+    """Notes when requests arrive. `last_at` is the time of the newest."""
+
+    def __init__(self) -> None:
+        self.last_at = -math.inf
+
+    def on(self, requests: Iterable[bytes]) -> Iterator[tuple[bytes, float]]:
+        """Each with its time."""
+        with suppress(grpc.RpcError):  # the device has gone
+            for wire in requests:
+                self.last_at = time.perf_counter()
+                yield wire, self.last_at
 
 
 class LongCalls:
@@ -72,13 +87,18 @@ class LongCalls:
 
         # Reading has a thread so that a wait here never counts as the link's time, and decoding one beside the model.
         ended = threading.Event()
+        carried_bytes = 0  # those of frames that are not run count with the next that is
         try:
-            arrivals = self._ahead(_stamped(requests), ended, self._limits.stream_idle_s)
-            for frame in self._ahead(self._prepared(arrivals), ended, math.inf):
+            stamps = _Stamps()
+            arrivals = self._ahead(stamps.on(requests), ended, self._limits.stream_idle_s)
+            for frame in self._ahead(self._prepared(arrivals, stamps), ended, math.inf):
                 reply = frame.reply
+                carried_bytes += frame.size_bytes
                 if frame.is_overtaken:
                     reply.is_dropped = True
                 elif (received := frame.received()) is not None:
+                    received.message.carried_bytes = carried_bytes
+                    carried_bytes = 0
                     reply.answer = self._service.infer(received, is_wanted)
                 reply.held_s = time.perf_counter() - frame.arrived_at
                 yield reply.SerializeToString()
@@ -90,7 +110,7 @@ class LongCalls:
         """End them all, or they would keep a stopping edge waiting."""
         self._closed.set()
 
-    def _prepared(self, arrivals: Iterable[tuple[bytes, float]]) -> Iterator[_Frame]:
+    def _prepared(self, arrivals: Iterable[tuple[bytes, float]], stamps: _Stamps) -> Iterator[_Frame]:
         from .follower import Follower
 
         follower = None
@@ -103,14 +123,16 @@ class LongCalls:
             if follower is None:
                 raise InputError("A camera's first request needs an opening.")
             reply, ask = follower.prepare(request)
-            frame = _Frame(reply, ask, arrived_at)
-            if not request.may_drop:  # resized now, beside the model. One that may be dropped waits for its turn
-                frame.received()
+            frame = _Frame(reply, ask, sum(map(len, request.packets)), arrived_at)
 
             # A still frame takes the answer of the last that was run, so only the very next frame can overtake one.
             if droppable and ask and not reply.is_still:
                 droppable.is_overtaken = True
             droppable = frame if request.may_drop and ask else None
+
+            # It is resized now, beside the model, unless the frame that may overtake it has come already.
+            if not request.may_drop or arrived_at == stamps.last_at:
+                frame.received()
             yield frame
 
     def _ahead(self, items: Iterable[T], ended: threading.Event, idle_s: float) -> Iterator[T]:
@@ -130,12 +152,6 @@ class LongCalls:
                 raise item
             yield item
             idle_at = time.monotonic() + idle_s
-
-
-def _stamped(requests: Iterable[bytes]) -> Iterator[tuple[bytes, float]]:
-    with suppress(grpc.RpcError):  # the device has gone
-        for wire in requests:
-            yield wire, time.perf_counter()
 
 
 def _make(items: Iterable[T], made: queue.Queue[T | Exception], ended: threading.Event) -> None:

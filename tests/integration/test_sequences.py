@@ -547,7 +547,9 @@ def test_the_edge_drops_a_live_frame_only_for_the_very_next_one_that_it_runs(pla
     monkeypatch.setattr(
         LongCalls, "_prepared", lambda *given: itertools.chain(prepared(*given), iter(all_decoded.set, None))
     )
+    before = status(plain.address).received_bytes
     replies = list(stub(plain.address).Follow(iter(requests)))
+    assert status(plain.address).received_bytes - before == sum(map(len, coded.packets))
     fates = ["run" if one.answer else "dropped" if one.is_dropped else "still" * one.is_still for one in replies]
     assert fates == ["run", "dropped", "run", "still", "run", "dropped", "run"]
 
