@@ -100,6 +100,8 @@ class Rates:
     REMEMBERED = 16  # estimates from which a plan takes its distribution
     LEAST_DOWNLOAD_BYTES = 64 << 10  # less measures the round trip rather than the downlink
     DOWNLINK_PROBE_BYTES = (64 << 10, 256 << 10, 512 << 10)  # grown until one takes long
+    OPENING_BYTES = (32 << 10, 64 << 10, 128 << 10)  # slow start doubles its window, until a large probe fits in it
+    OPEN_ROUND_TRIPS = 4  # such an upload that lasts this many was limited by the link, and not by the window
     FIRST_PINGS = 3  # the first pays for the connection, and the least of the rest is the round trip
     PACKET_BYTES = 1500  # the first of a transfer may pass any shaper at once
     LEAST_TIMED_BYTES = 512  # a smaller upload is mostly headers

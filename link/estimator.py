@@ -99,7 +99,8 @@ class RateEstimator:
             self._hopeless_until_s = -math.inf if is_borne_out else now_s + Rates.BLIND_S
         if is_probe and self._before_alarm_bps:
             self._judge_alarm(transfer, now_s)
-        self._drained = min(run_bytes, self._burst_bytes if timable else _MAX_BURST_BYTES), now_s
+        knows_burst = timable and self._doubted is not transfer  # a doubted one may have drained a burst yet unknown
+        self._drained = min(run_bytes, self._burst_bytes if knows_burst else _MAX_BURST_BYTES), now_s
         return informative
 
     def probe_bytes(self, now_s: float, quiet_s: float = math.inf, is_unused: bool = False) -> int:

@@ -128,6 +128,7 @@ class Prober(Gauge):
             return
         for _ in range(Rates.FIRST_PINGS):
             self._client.retry(self.ping)
+        self._client.retry(self._open_windows)
         self._client.retry(self._probe_uplink)
         self._client.retry(self._probe_downlink)
 
@@ -153,6 +154,15 @@ class Prober(Gauge):
         if distorts(self._uplink.awaited_bytes, Rates.LARGE_BYTES):
             return 0
         return self.link.probe_bytes(quiet_s, is_unused=quiet_s == math.inf)
+
+    def _open_windows(self) -> None:
+        """A new connection's first uploads are held back by TCP's slow start, and would show too low a rate."""
+        for size_bytes in Rates.OPENING_BYTES:
+            took_s = self._client.probe(size_bytes)
+            if took_s >= Rates.OPEN_ROUND_TRIPS * self.round_trip_s:
+                if size_bytes == Rates.OPENING_BYTES[0]:  # it can stand for the first probe, which a slow link saves
+                    self.link.record_upload(size_bytes, took_s)
+                return
 
     def _probe_uplink(self) -> None:
         """It takes no turn, so no inference waits for it. One that meets it on the link is not timed."""
