@@ -130,11 +130,7 @@ def rehearse(
         deepest = max((run.result.cut for spell in spells[SPLIT] for run in spell), default=0)
         if not link.emulated and deepest > devices[SPLIT].plan.placed:  # its times are shown, so its download must be
             devices[SPLIT].place(deepest)
-        sizes_bytes = list(map(file_bytes, examples))
-        rehearsals = {name: _rehearsal(one, spells[name], sizes_bytes, link.emulated) for name, one in devices.items()}
-        for name in (EDGE_ONLY, DEVICE_ONLY):  # they are one and the same then, and must not differ by chance
-            if not really_splits(rehearsals[SPLIT]) and rehearsals[SPLIT].usual[0] == rehearsals[name].usual[0]:
-                rehearsals[SPLIT] = rehearsals[name]
+        rehearsals = _rehearsals(devices, spells, list(map(file_bytes, examples)), link.emulated)
 
         estimators = {name: deployment_of(device).estimator for name, device in devices.items()}
         if video is None:  # a frame has no file, and nobody would post it raw
@@ -205,6 +201,21 @@ def _waited_s(device: Device, link: Link) -> float:
     loads = Loads(device.problem)
     busy_s = float((loads.device_s + loads.edge_s)[: len(chances)] @ chances)
     return busy_s + link.round_trip_s if link.emulated else device.plan.latency_s
+
+
+def _rehearsals(
+    devices: dict[str, Device], spells: dict[str, list[list[_Run]]], sizes_bytes: list[int], emulated: bool
+) -> dict[str, Rehearsal]:
+    """A split that does what one end does must not differ from it by chance, and its spells tell of that end too."""
+    rehearsals = {name: _rehearsal(one, spells[name], sizes_bytes, emulated) for name, one in devices.items()}
+    split = rehearsals[SPLIT]
+    for name in (EDGE_ONLY, DEVICE_ONLY):
+        cut = rehearsals[name].usual[0]
+        if not really_splits(split) and split.usual[0] == cut:
+            if all(run.result.cut == cut for spell in spells[SPLIT] for run in spell):
+                rehearsals[name] = _rehearsal(devices[name], spells[name] + spells[SPLIT], sizes_bytes, emulated)
+            rehearsals[SPLIT] = rehearsals[name]
+    return rehearsals
 
 
 def _rehearsal(device: Device, spells: list[list[_Run]], sizes_bytes: list[int], emulated: bool) -> Rehearsal:

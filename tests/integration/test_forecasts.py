@@ -17,7 +17,7 @@ from splitwire.device.device import deployment_of
 from splitwire.edge import EdgeServer
 from splitwire.edge.versions import Version
 from splitwire.lab.forecast.choices import CHOICES, Rehearsal, Taken, choices_of, really_splits
-from splitwire.lab.forecast.rehearsal import _Actor, _rehearsal, _Run, rehearse
+from splitwire.lab.forecast.rehearsal import _Actor, _rehearsal, _rehearsals, _Run, rehearse
 from splitwire.lab.forecast.scripts import file_script
 from splitwire.lab.forecast.verdict import verdict
 from splitwire.lab.forecast.view import Forecast
@@ -105,7 +105,8 @@ def test_a_rehearsal_measures_the_link_both_ways_fetches_no_weights_and_leaves_n
     assert min(uploads_bps) / 2 < channel.median_rate_bps() < 12e6
     assert min(downloads_bps) / 2 < channel.downlink_bps < 12e6
     # The file script rests on edge-only's rehearsal only if that sent what the script would.
-    assert [choices[name].rehearsals for name in (*CHOICES, "graph script")] == [25] * 4
+    counts = [choices[name].rehearsals for name in (*CHOICES, "graph script")]
+    assert counts[:3] in ([25, 25, 25], [50, 50, 25], [50, 25, 50]) and counts[3] in (25, counts[2])
     assert (len(recorded), after.cut_counts) == (results, before.cut_counts)
     assert after.pushed_bytes - before.pushed_bytes < 20_000 < 2e6 < choices["device-only"].download_bytes
 
@@ -201,6 +202,24 @@ def test_a_rehearsal_that_met_only_small_files_still_forecasts_the_mean_one(serv
             return choices_of(dict.fromkeys(CHOICES, rehearsal))["edge-only"].mean_s
 
         assert mean_s(range(10, 61, 10)) == pytest.approx(1.55) == mean_s(range(50, 101, 10))
+
+
+@pytest.mark.parametrize(("odd_cut", "mean_s", "count"), [(0, 1.5, 20), (1, 1.0, 10)])
+def test_a_split_that_only_sends_the_input_adds_to_edge_onlys_rehearsal(served, odd_cut, mean_s, count):
+    with Device(served[0].address, link=RealLink(), placed=0) as device:
+        result = device.infer(X)
+
+        def spell(latency_s, cuts):
+            return [[_Run(replace(result, latency_s=latency_s, cut=cut), 0) for cut in cuts]]
+
+        spells = {
+            "split": spell(2.0, [0] * 9 + [odd_cut]),
+            "edge-only": spell(1.0, [0] * 10),
+            "device-only": spell(5.0, [device.problem.profile.stage_count] * 10),
+        }
+        choices = choices_of(_rehearsals(dict.fromkeys(CHOICES, device), spells, [0], emulated=False))
+    assert [choices[name].mean_s for name in CHOICES] == pytest.approx([mean_s, mean_s, 5.0])
+    assert [choices[name].rehearsals for name in CHOICES] == [count, count, 10]
 
 
 def test_a_split_pays_for_every_stage_that_its_rehearsal_ran(served, monkeypatch):
