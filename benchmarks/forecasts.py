@@ -43,8 +43,12 @@ HELD_OUT = {
     "regnet_x_400mf": (50, 50, 10, 0.25),
     "timm:levit_128s": (20, 20, 10, 0.25),
     "ssdlite320_mobilenet_v3_large": (20, 50, 20, 0.5),
+    "mnasnet1_0": (3, 10, 30, 0.25),
+    "googlenet": (10, 50, 60, 0.5),
+    "timm:mobilevit_xxs": (5, 20, 20, 0.25),
+    "timm:convnext_atto": (30, 30, 5, 0.125),
 }
-RUN_S, LEAST_RUNS = 10.0, 50
+RUN_S, LEAST_RUNS = 10.0, 100  # a forecast's interval is for the mean of 100
 
 
 def device_main(engine, procs, cache, folder):
@@ -64,7 +68,6 @@ def device_main(engine, procs, cache, folder):
     others = [one.path for one in in_even_order(list(map(Input.of, others)))]  # so that any run has the usual sizes
     Path(procs).write_text(str(os.getpid()))
     flags = ["--edge", EDGE, "--engine", engine, "--threads", "1", "--result-at", "device", "--json"]
-    flags += ["--seconds", "20"]
     with redirect_stdout(printed := StringIO()):
         took_s = timed(lambda: main(["forecast", *map(str, examples), *flags], standalone_mode=False))
     found = {"forecast": json.loads(printed.getvalue()), "forecast_took_s": took_s, "runs": {}}
