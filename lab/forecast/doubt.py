@@ -14,11 +14,14 @@ _LEAST_SHARE = 0.01
 
 
 def wandering(spell_means: Sequence[float]) -> float:
-    """The machine's speed wanders from one spell of a rehearsal to the next, and a later run is one more draw."""
+    """The machine's speed wanders from one spell of a rehearsal to the next, and a later run is one more draw.
+
+    A speed lasts for many seconds, so a run does not average it out, although it is longer than a spell.
+    """
     count = len(spell_means)
     if count < 2:
         return 0.0
-    return float(stdtrit(count - 1, 0.975) * np.std(spell_means, ddof=1) * math.sqrt(2 / count))
+    return float(stdtrit(count - 1, 0.975) * np.std(spell_means, ddof=1) * math.sqrt(1 + 1 / count))
 
 
 def interval(mean: float, doubt: float, link_below: float = 0.0, link_above: float = 0.0) -> tuple[float, float]:

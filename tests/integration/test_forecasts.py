@@ -17,6 +17,7 @@ from splitwire.device.device import deployment_of
 from splitwire.edge import EdgeServer
 from splitwire.edge.versions import Version
 from splitwire.lab.forecast.choices import CHOICES, Rehearsal, Taken, choices_of, really_splits
+from splitwire.lab.forecast.doubt import wandering
 from splitwire.lab.forecast.rehearsal import _Actor, _rehearsal, _rehearsals, _Run, rehearse
 from splitwire.lab.forecast.scripts import file_script
 from splitwire.lab.forecast.verdict import verdict
@@ -186,10 +187,16 @@ def test_the_interval_widens_with_the_machines_wandering():
     spells_s = [0.07, 0.09, 0.11, 0.13]
     found = by_hand(STEADY, [[miss_s] * 5 for miss_s in spells_s])
     true_s = STEADY_S + 0.1
-    # Student's t for four spells, and the error of their mean along with that of a later run's.
-    half_s = 3.182 * np.std(spells_s, ddof=1) * np.sqrt(2 / 4)
+    # Student's t for four spells, and the error of their mean along with a later run's own wandering.
+    half_s = 3.182 * np.std(spells_s, ddof=1) * np.sqrt(1 / 4 + 1)
     assert found.high_s - true_s == pytest.approx(half_s, rel=0.05)
     assert found.low_s == pytest.approx(true_s * np.exp(-half_s / true_s), rel=0.02)
+
+
+def test_a_later_run_at_a_speed_of_its_own_is_within_the_doubt_19_times_in_20():
+    speeds = np.random.default_rng(0).normal(1, 0.1, (2000, 6))
+    holds = [abs(later - np.mean(spells)) <= wandering(spells) for *spells, later in speeds]
+    assert np.mean(holds) == pytest.approx(0.95, abs=0.015)
 
 
 def test_a_rehearsal_that_met_only_small_files_still_forecasts_the_mean_one(served):
