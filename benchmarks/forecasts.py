@@ -37,6 +37,7 @@ TUNING = {
     "timm:deit_tiny_patch16_224": (10, 10, 10, 0.5),
     "squeezenet1_1": (50, 50, 10, 0.25),
     "efficientnet-lite0": (5, 20, 5, 0.125),
+    "googlenet": (10, 50, 60, 0.5),
 }
 HELD_OUT = {
     "shufflenet_v2_x1_0": (2, 20, 20, 0.125),
@@ -44,7 +45,7 @@ HELD_OUT = {
     "timm:levit_128s": (20, 20, 10, 0.25),
     "ssdlite320_mobilenet_v3_large": (20, 50, 20, 0.5),
     "mnasnet1_0": (3, 10, 30, 0.25),
-    "googlenet": (10, 50, 60, 0.5),
+    "timm:ese_vovnet19b_slim": (10, 50, 60, 0.5),
     "timm:mobilevit_xxs": (5, 20, 20, 0.25),
     "timm:convnext_atto": (30, 30, 5, 0.125),
 }

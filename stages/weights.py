@@ -17,6 +17,7 @@ _CODES = dict(zip(DTYPES, ("BOOL", "U8", "I8", "I16", "I32", "I64", "F16", "F32"
 _LENGTH_BYTES = 8
 _MAX_HEADER_BYTES = 2**22
 _PATTERN_VALUES = 4099
+_AROUND_ONE = (0.5, 1.5)
 
 
 def write_weights(arrays: Mapping[str, Array]) -> memoryview:
@@ -71,27 +72,37 @@ def check_weights(weights: Mapping[str, Array], stage: StageInfo) -> None:
 
 def stand_in_weights(stage: StageInfo) -> dict[str, Array]:
     """Made-up weights with which a stage takes as long as with its own."""
-    # Scaled by the fan-in so that values neither overflow nor become denormal, which is slow.
-    return {name: _stand_in(spec, 1 / max(math.prod(spec.shape[1:]), 1)) for name, spec in stage.weight_specs.items()}
+    return {name: _stand_in(spec, *_weight_range(spec)) for name, spec in stage.weight_specs.items()}
 
 
 def stand_in_tensors(specs: Sequence[TensorSpec]) -> list[Array]:
     """Made-up tensors for a cut."""
-    return [_stand_in(spec, 1.0) for spec in specs]
+    return [_stand_in(spec, *_AROUND_ONE) for spec in specs]
 
 
 def _entry(spec: TensorSpec, start: int) -> dict[str, object]:
     return {"dtype": _CODES[spec.dtype], "shape": list(spec.shape), "data_offsets": [start, start + spec.size_bytes]}
 
 
-def _stand_in(spec: TensorSpec, scale: float) -> Array:
+def _weight_range(spec: TensorSpec) -> tuple[float, float]:
+    """A layer's weights take both signs. Positive ones would blur a picture flat, on which a max pool is quicker."""
+    fan_in = math.prod(spec.shape[1:])
+    if fan_in <= 1:  # one value for each channel, which may be a variance
+        return _AROUND_ONE
+    if spec.shape[0] == 1:  # so may this, or it may be summed into a single output
+        return _AROUND_ONE[0] / fan_in, _AROUND_ONE[1] / fan_in
+    # This keeps the size of the values, so that they neither overflow nor become denormal, which is slow.
+    most = math.sqrt(3 / fan_in)
+    return -most, most
+
+
+def _stand_in(spec: TensorSpec, low: float, high: float) -> Array:
     # Every page is written: untouched ones share one page of zeros, which is faster to read than real weights.
     array = aligned_array(spec)
     if "float" not in spec.dtype:
         array.fill(0)  # valid as an index
         return array
-    # Positive, since the tensor may be a variance.
-    pattern = (scale * np.random.default_rng(0).uniform(0.5, 1.5, _PATTERN_VALUES)).astype(spec.dtype)
+    pattern = np.random.default_rng(0).uniform(low, high, _PATTERN_VALUES).astype(spec.dtype)
     values = array.reshape(-1)
     rest = values.size % _PATTERN_VALUES
     values[:rest] = pattern[:rest]
