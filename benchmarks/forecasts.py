@@ -38,8 +38,6 @@ TUNING = {
     "squeezenet1_1": (50, 50, 10, 0.25),
     "efficientnet-lite0": (5, 20, 5, 0.125),
     "googlenet": (10, 50, 60, 0.5),
-}
-HELD_OUT = {
     "shufflenet_v2_x1_0": (2, 20, 20, 0.125),
     "regnet_x_400mf": (50, 50, 10, 0.25),
     "timm:levit_128s": (20, 20, 10, 0.25),
@@ -48,6 +46,17 @@ HELD_OUT = {
     "timm:ese_vovnet19b_slim": (10, 50, 60, 0.5),
     "timm:mobilevit_xxs": (5, 20, 20, 0.25),
     "timm:convnext_atto": (30, 30, 5, 0.125),
+}
+# Once a model's errors have led to a change of the forecast, it belongs above.
+HELD_OUT = {
+    "timm:lcnet_075": (2, 20, 20, 0.125),
+    "timm:ghostnet_100": (50, 50, 10, 0.25),
+    "timm:pit_ti_224": (20, 20, 10, 0.25),
+    "fasterrcnn_mobilenet_v3_large_320_fpn": (20, 50, 20, 0.5),
+    "timm:rexnet_100": (3, 10, 30, 0.25),
+    "timm:dla46_c": (10, 50, 60, 0.5),
+    "timm:edgenext_xx_small": (5, 20, 20, 0.25),
+    "timm:starnet_s1": (30, 30, 5, 0.125),
 }
 RUN_S, LEAST_RUNS = 10.0, 100  # a forecast's interval is for the mean of 100
 
