@@ -126,7 +126,7 @@ class Preprocessing:
 
     @property
     def misleads_first_release(self) -> bool:
-        """Whether a device of commit 52a131b, which ignores `fit` and `layout`, would prepare pictures far from right."""
+        """Whether a device of commit 52a131b, which ignores `fit` and `layout`, would be far from right."""
         return self.fit == "pad" or self.layout != "batch"
 
     @cached_property
