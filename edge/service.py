@@ -74,7 +74,9 @@ class Service:
         self._hear(request.caller)
         version = self.versions.current
         offer, _ = version.offer(request.variant.engine, request.variant.exact)
-        return pb.Description(conditions=self._conditions(), offer=offer, stage_s=version.stage_s())
+        return pb.Description(
+            conditions=self._conditions(), offer=offer, stage_s=version.stage_s(), tail_s=version.tail_s()
+        )
 
     def plan(self, request: pb.PlanRequest) -> pb.PlanReply:
         """A plan for the profile and link that the device reports."""

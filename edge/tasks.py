@@ -55,8 +55,9 @@ def compute(tasks: Sequence[Task]) -> None:
 
 
 def _finish(tasks: Sequence[Task]) -> None:
+    batch, made_up = [one.arrays for one in tasks], [one.is_filler for one in tasks]
     try:
-        finished = list(zip(tasks, tasks[0].version.finish(tasks[0].cut, [one.arrays for one in tasks]), strict=True))
+        finished = list(zip(tasks, tasks[0].version.finish(tasks[0].cut, batch, made_up), strict=True))
     except Exception as error:
         if len(tasks) == 1:
             tasks[0].error = error

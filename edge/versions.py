@@ -11,7 +11,7 @@ from functools import lru_cache, partial
 
 import grpc
 
-from ..base.drift import Drift
+from ..base.drift import Drift, RunningMean
 from ..base.errors import InputError
 from ..base.progress import slow_step
 from ..models.answers import kind_judging, kind_of, kind_replying
@@ -103,6 +103,8 @@ class Version:
             self._profiled_tail_s = _time_tail(model, runner)
         self._batched_cuts = frozenset(self.batching.cuts if self.batching else ())
         self._stages_s = Drift(dict(enumerate(times_to_finish(self.profiled_s)[:-1])))
+        self._tail_s = RunningMean(self._profiled_tail_s)
+        self._made_up_outputs: Outputs | None = None
         self._offers: dict[tuple[str, bool], tuple[bytes, dict[str, Bytes]] | str] = {}  # or why there is none
         self.usual_tensors = lru_cache(_USUAL_CUTS)(partial(_usual_tensors, self.manifest, self._runner))
         self._offering = threading.Lock()
@@ -125,8 +127,8 @@ class Version:
         """Whether inferences from this cut are better finished together."""
         return cut in self._batched_cuts
 
-    def finish(self, cut: int, batch: Sequence[Sequence[Array]]) -> list[Outputs]:
-        """The model's outputs for each member's tensors at a cut."""
+    def finish(self, cut: int, batch: Sequence[Sequence[Array]], made_up: Sequence[bool]) -> list[Outputs]:
+        """The model's outputs for each member's tensors at a cut. `made_up` says which are a rehearsal's."""
         start = time.perf_counter()
         if self.batching and len(batch) > 1:
             outputs = self.batching.run(self._runner, cut, batch)
@@ -134,11 +136,29 @@ class Version:
             outputs = [self._runner.run(cut, arrays) for arrays in batch]
         if cut < self.manifest.stage_count:
             self._stages_s.observe({cut: time.perf_counter() - start})
-        return list(map(self._model.finish, outputs))
+        if self._model.tail is None:
+            return list(map(self._model.finish, outputs))
+        return list(map(self._run_tail, outputs, made_up))
+
+    def _run_tail(self, arrays: Sequence[Array], is_made_up: bool) -> Outputs:
+        """Made-up tensors say nothing of a tail's time, so a rehearsal waits as long as real ones take."""
+        if is_made_up:
+            if self._made_up_outputs is None:
+                self._made_up_outputs = self._model.finish(arrays)
+            time.sleep(self.tail_s())
+            return self._made_up_outputs
+        start = time.perf_counter()
+        outputs = self._model.finish(arrays)
+        self._tail_s.add(time.perf_counter() - start)
+        return outputs
 
     def stage_s(self) -> tuple[float, ...]:
         """The time of each stage as the edge runs now."""
         return stage_times(self._stages_s[cut] for cut in range(len(self.profiled_s)))
+
+    def tail_s(self) -> float:
+        """The tail's mean time on recent inputs. How many boxes a detector sifts, for one, depends on the picture."""
+        return self._tail_s.value
 
     def offer(self, engine: str, exact: bool) -> tuple[bytes, dict[str, Bytes]]:
         """The offer document for one kind of device, and its files by digest. All such devices share them."""
@@ -276,7 +296,7 @@ def _usual_tensors(manifest: Manifest, runner: Runner, cut: int) -> list[Array]:
 
 
 def _time_tail(model: SplitModel, runner: Runner) -> float:
-    """Its time depends on the input, and devices learn it from their own."""
+    """A first guess, since its time depends on the input."""
     if model.tail is not None:
         with suppress(InputError):  # it may not take a made-up input
             arrays = runner.run(0, made_up_tensors(model.manifest, 0))

@@ -131,7 +131,10 @@ class Description(_message.Message):
     CONDITIONS_FIELD_NUMBER: _builtins.int
     OFFER_FIELD_NUMBER: _builtins.int
     STAGE_S_FIELD_NUMBER: _builtins.int
+    TAIL_S_FIELD_NUMBER: _builtins.int
     offer: _builtins.bytes
+    tail_s: _builtins.float
+    """The same for the tail. The offer's is for a made-up input, and this one for real ones once there have been any."""
     @_builtins.property
     def conditions(self) -> Global___Conditions: ...
     @_builtins.property
@@ -144,10 +147,11 @@ class Description(_message.Message):
         conditions: Global___Conditions | None = ...,
         offer: _builtins.bytes = ...,
         stage_s: _abc.Iterable[_builtins.float] | None = ...,
+        tail_s: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["conditions", b"conditions"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["conditions", b"conditions", "offer", b"offer", "stage_s", b"stage_s"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["conditions", b"conditions", "offer", b"offer", "stage_s", b"stage_s", "tail_s", b"tail_s"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

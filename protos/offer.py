@@ -36,7 +36,7 @@ class Offer:
     Attributes:
         edge_s: The edge's time for each stage.
         choices, ladders, other_ways: Its `ways`, as stored.
-        tail_s: The edge's profiled time for the tail.
+        tail_s: The edge's time for the tail.
         promise: What its calibration holds to. An edge that takes no audits gives none.
         file_limits: The picture files that it decodes. Older edges state none, and take `FileLimits.least`.
         decoding: How its calibration lets a device read picture files.

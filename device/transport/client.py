@@ -113,7 +113,9 @@ class EdgeClient:
         timeout_s = max(self.timeout_s, Calls.DESCRIBE_S)
         description = self.retry(lambda: self._call(self._stub.Describe, request, timeout_s))
         offer = OFFER.loads(description.offer, "The edge's offer")
-        offer = replace(offer, edge_s=tuple(description.stage_s) or offer.edge_s)
+        offer = replace(
+            offer, edge_s=tuple(description.stage_s) or offer.edge_s, tail_s=description.tail_s or offer.tail_s
+        )
         largest_bytes = MAX_CUT_BYTES if offer.manifest.tail else offer.manifest.reply_bytes
         if (wanted_bytes := min(2 * largest_bytes, _MOST_REPLY_BYTES)) > self._reply_bytes:
             self._reply_bytes = wanted_bytes

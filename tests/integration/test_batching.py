@@ -31,10 +31,10 @@ def rush(monkeypatch):
     )
     finish, go_on, batches = Version.finish, threading.Event(), []
 
-    def held(version, cut, batch):
+    def held(version, cut, batch, made_up):
         batches.append((cut, len(batch)))
         go_on.wait(60)
-        return finish(version, cut, batch)
+        return finish(version, cut, batch, made_up)
 
     def send(edge, requests):
         infer, calls = stub(edge.address).Infer, []

@@ -1,6 +1,8 @@
 import json
+import time
 from dataclasses import replace
 from itertools import pairwise
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -8,13 +10,14 @@ import torch
 from camera_cases import EXAMPLE, STILL_VIDEO, Blocks, allowing, passing
 from PIL import Image
 from runtime_cases import Proxy, small_input, small_model, status
+from split_cases import Net
 from torch import nn
 from video_cases import write_video
 
 from splitwire.base import InputError, machine
 from splitwire.device import Device
 from splitwire.device.device import deployment_of
-from splitwire.edge import EdgeServer
+from splitwire.edge import EdgeServer, versions
 from splitwire.edge.versions import Version
 from splitwire.lab.forecast.choices import CHOICES, Rehearsal, Taken, choices_of, really_splits
 from splitwire.lab.forecast.doubt import wandering
@@ -244,6 +247,28 @@ def test_a_new_device_expects_the_edges_present_speed(served, monkeypatch):
     monkeypatch.setattr(Version, "stage_s", lambda version: (3.0,) * version.manifest.stage_count)
     with Device(served[0].address, placed=0) as device:
         assert device.infer(X).forecast.edge_s == pytest.approx(3.0 * device.stage_count)
+
+
+def test_a_tail_is_expected_and_rehearsed_to_take_as_long_as_on_real_inputs(monkeypatch):
+    """The made-up input's time is absurd here, and waits are only noted, so that no clock decides the test."""
+    waits_s = []
+    monkeypatch.setattr(versions, "_time_tail", lambda *_: 1000.0)
+    monkeypatch.setattr(versions, "time", SimpleNamespace(**vars(time) | {"sleep": waits_s.append}))
+    given = torch.ones(1, 8)
+    model = Net(lambda self, x: self.a(x).relu().nonzero(), a=nn.Linear(8, 8)).eval()
+
+    def rehearsed_and_expected_s():
+        with _Actor(edge.address, placed=1, wait=True) as actor:
+            actor.infer(given, cut=1)
+        with Device(edge.address, placed=0) as device:
+            return waits_s.pop(), deployment_of(device).estimator.model.finish_s[1]
+
+    with EdgeServer(model, given) as edge:
+        assert rehearsed_and_expected_s() == pytest.approx((1000, 1000))
+        with Device(edge.address, placed=0) as device:
+            device.infer(given)
+        rehearsed_s, expected_s = rehearsed_and_expected_s()
+    assert 0 < rehearsed_s < 100 and expected_s == pytest.approx(rehearsed_s)
 
 
 @pytest.mark.parametrize(("file_count", "is_shown"), [(20, False), (19, False), (8, True), (0, False)])
