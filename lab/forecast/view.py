@@ -1,6 +1,6 @@
 """A forecast in the terminal, as JSON, and as a page."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -92,7 +92,10 @@ class Forecast:
 
         device_only = self._choices[DEVICE_ONLY]
         graph_share = self._choices.get(GRAPH_SCRIPT, device_only).mean_s / device_only.mean_s
-        charts = Charts(self._rehearsed.estimator.model, self._problem.channel, self._round_trip_s, graph_share)
+        # The split may have run no stage, and then knows only their profile.
+        stage_s = self._rehearsed.rehearsals[DEVICE_ONLY].problem.profile.device_s
+        model = replace(self._rehearsed.estimator.model, stage_s=stage_s)
+        charts = Charts(model, self._problem.channel, self._round_trip_s, graph_share)
         write_atomic(path, render_page(__package__, forecast=self, charts=charts))
 
 

@@ -243,6 +243,17 @@ def test_a_split_pays_for_every_stage_that_its_rehearsal_ran(served, monkeypatch
     assert split.cut == split.placed == 2 and split.download_bytes > 0
 
 
+def test_the_charts_have_the_stage_times_that_device_only_met(served, monkeypatch, tmp_path):
+    rehearsed, drawn = rehearse(served[0].address, parse_link(STEADY), 0.0, {}, print), {}
+    own = rehearsed.rehearsals["device-only"]
+    met_s = (7.0,) * own.problem.profile.stage_count
+    problem = replace(own.problem, profile=replace(own.problem.profile, device_s=met_s))
+    rehearsed.rehearsals["device-only"] = replace(own, problem=problem)
+    monkeypatch.setattr("splitwire.lab.show.pages.render_page", lambda _, **given: drawn.update(given) or b"")
+    Forecast(rehearsed, "", 0.0).write_page(tmp_path / "forecast.html")
+    assert drawn["charts"].model.reach_s[-1] == sum(met_s)
+
+
 def test_a_new_device_expects_the_edges_present_speed(served, monkeypatch):
     monkeypatch.setattr(Version, "stage_s", lambda version: (3.0,) * version.manifest.stage_count)
     with Device(served[0].address, placed=0) as device:
