@@ -105,10 +105,10 @@ def test_load_moves_the_cut_there_and_back(monkeypatch):
     monkeypatch.setattr("splitwire.device.planning.plan_source.TUNING", Reviews(review_s=(0.05, 0.1)))
     calm, finish = threading.Event(), Version.finish
 
-    def slow_for_zeros(version, cut, arrays):
+    def slow_for_zeros(version, cut, arrays, made_up):
         if not arrays[0][0].any():
             calm.wait(0.2)
-        return finish(version, cut, arrays)
+        return finish(version, cut, arrays, made_up)
 
     monkeypatch.setattr(Version, "finish", slow_for_zeros)
     model = small_model()

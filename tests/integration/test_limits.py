@@ -33,10 +33,10 @@ def computed(monkeypatch):
 
     seen, finish = Computed(), Version.finish
 
-    def held(version, cut, arrays):
+    def held(version, cut, arrays, made_up):
         seen.append(round(float(arrays[0][0].flat[0])))
         seen.go_on.wait(60)
-        return finish(version, cut, arrays)
+        return finish(version, cut, arrays, made_up)
 
     monkeypatch.setattr(Version, "finish", held)
     yield seen
