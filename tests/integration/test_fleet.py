@@ -221,6 +221,7 @@ def test_a_plan_goes_stale_when_estimates_move_while_it_is_made(planning, monkey
             spans = [Span("preprocess_s", 0, 0.0, 10.0, 0.0, 10.0)]
             timeline = Timeline(number, 0.0, read=Needs.DECODED, spans=spans, retried=True)
             first.estimator.note(timeline.observation(timeline.parts(), is_throttled=False), 0.0)
+            first.estimator.learn()  # one batch would count as a single stall, which is hardly believed
         return plan(request)
 
     monkeypatch.setattr(client, "plan", meanwhile_slower)
