@@ -77,4 +77,4 @@ class Offer:
         return tuple(way for way in restored(self.choices, self.ladders, self.other_ways) if is_usable(way.codec))
 
 
-OFFER = Format("offer", 3, Offer, lambda offer: offer.manifest.format_version)
+OFFER = Format("offer", 4, Offer, lambda offer: offer.manifest.format_version)

@@ -202,6 +202,8 @@ class Manifest:
     @property
     def format_version(self) -> int:
         """The oldest whose devices would run this model rightly."""
+        if self.preprocessing and (self.preprocessing.value_range or self.preprocessing.crop_rounding != "nearest"):
+            return 4
         if self.head or (self.preprocessing and self.preprocessing.bgr):
             return 3
         return 2 if self.tail or (self.preprocessing and self.preprocessing.misleads_first_release) else 1

@@ -42,6 +42,8 @@ LATER_FIELDS = {
     "frames": 1,
     "antialias": True,
     "bgr": False,
+    "crop_rounding": "nearest",
+    "value_range": None,
 }
 
 
@@ -74,6 +76,9 @@ class Preprocessing:
         frames: How many pictures make a clip.
         antialias: Off, pictures are shrunk by plain bilinear sampling, as torchvision's video models expect.
         bgr: The model wants blue first. `mean`, `std` and `fill` are then in that order too.
+        crop_rounding: Where a crop begins when its margin is no whole number of pixels: "nearest" as in torchvision,
+            or "down" as in transformers.
+        value_range: The values that are black and white in a picture of more than 8 bits, such as (0, 4095).
 
     Raises:
         InputError: A value is out of range. The message names it.
@@ -93,6 +98,8 @@ class Preprocessing:
     frames: int = 1
     antialias: bool = True
     bgr: bool = False
+    crop_rounding: Literal["nearest", "down"] = "nearest"
+    value_range: tuple[float, float] | None = None
 
     def __post_init__(self) -> None:
         if not all(
@@ -116,6 +123,10 @@ class Preprocessing:
             )
         if not 1 <= self.frames <= _MAX_FRAMES or (self.frames > 1 and self.layout != "clip"):
             raise InputError(f"Preprocessing takes 1 to {_MAX_FRAMES} frames, and more than one only for a clip.")
+        if self.crop_rounding not in ("nearest", "down"):
+            raise InputError("Preprocessing takes nearest or down as crop_rounding.")
+        if self.value_range is not None:
+            object.__setattr__(self, "value_range", _low_and_high(self.value_range))
         if self.fill is not None:
             object.__setattr__(self, "fill", _in_8_bits(self.fill, len(self.mean)))
 
@@ -147,7 +158,7 @@ class Preprocessing:
         return (self.input_spec,) * (2 if self.layout == "pair" else 1)
 
     def placement(self, size: tuple[int, int]) -> Placement:
-        """Returns where the input lies in a picture of this `size` (width, height), rounded as torchvision does."""
+        """Returns where the input lies in a picture of this `size` (width, height)."""
         height, width = self.scaled or (self.height, self.width)
         if self.fit in ("pad", "border", "crop"):
             ratio = (min if self.fit == "crop" else max)(size[0] / width, size[1] / height)
@@ -156,7 +167,7 @@ class Preprocessing:
             width, height = (int(self.resize * side / min(size)) for side in size)
         if self.fit == "pad":
             return Placement(width, height, 0, 0)
-        return Placement(width, height, _margin(width, self.width), _margin(height, self.height))
+        return Placement(width, height, self._margin(width, self.width), self._margin(height, self.height))
 
     def pixels(self, image: Image.Image) -> Array:
         """Returns a PIL `image` upright, resized and cropped, as 8-bit values. Raises InputError if it is empty."""
@@ -181,6 +192,11 @@ class Preprocessing:
         """Returns what `normalise` makes of these `pixels`, as the tensors at cut 0."""
         values = self.normalise(pixels)
         return list(values) if self.layout == "pair" else [values]
+
+    def _margin(self, side: int, kept: int) -> int:
+        if side < kept:
+            return -((kept - side) // 2)
+        return (side - kept) // 2 if self.crop_rounding == "down" else round((side - kept) / 2)
 
     @cached_property
     def _planes_spec(self) -> TensorSpec:
@@ -282,5 +298,7 @@ def _in_8_bits(fill: tuple[float, ...], channels: int) -> tuple[int, ...]:
     raise InputError("Preprocessing takes a fill for each channel: from 0 to 255, or as floats from 0 to 1.")
 
 
-def _margin(side: int, kept: int) -> int:
-    return round((side - kept) / 2) if side >= kept else -((kept - side) // 2)
+def _low_and_high(values: tuple[float, ...]) -> tuple[float, float]:
+    if not (len(values) == 2 and -math.inf < values[0] < values[1] < math.inf):
+        raise InputError("A value range is two numbers, the lower first. Write it as in --value-range 0:4095.")
+    return float(values[0]), float(values[1])
