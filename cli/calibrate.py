@@ -11,18 +11,31 @@ import click
 
 from ..base.errors import InputError
 from ..base.text import printable
-from ..models.answers import metric_names
+from ..models.answers import Embedding, metric_names
+from ..models.answers.kind import number_in
 from .device_options import engine_options
 from .help import Command
-from .model_options import check_options, input_shape_option, loading_options, weights_option
+from .model_options import MODEL_HELP, check_options, input_shape_option, loading_options, weights_option
 from .output import console, notes, print_json
 
 _SHOWN_SKIPS = 10
 
 
+class _Metric(click.Choice):  # type: ignore[type-arg]
+    """A metric's name, or `cosine:FLOOR`."""
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        name, colon, floor = str(value).partition(":")
+        if not (colon and name == Embedding.metric):
+            return super().convert(value, param, ctx)
+        if not 0 < number_in(floor) < 1:
+            self.fail(f"{floor!r} is no cosine between 0 and 1. Write it as cosine:0.995.", param, ctx)
+        return value
+
+
 @click.command(cls=Command)
 @click.argument("inputs", nargs=-1, required=True, metavar="INPUT...", type=click.Path(exists=True))
-@click.option("--model", required=True, help="A torchvision name, timm:NAME, file.py:factory, autoencoder, and so on.")
+@click.option("--model", required=True, help=MODEL_HELP)
 @weights_option
 @input_shape_option
 @loading_options
@@ -37,8 +50,8 @@ _SHOWN_SKIPS = 10
 @click.option("--out", required=True, type=click.Path(dir_okay=False, path_type=Path), help="The file to write.")
 @click.option(
     "--metric",
-    type=click.Choice(metric_names()),
-    help="What counts as agreeing. [default: from the output's shape]",
+    type=_Metric(metric_names()),
+    help="What counts as agreeing. cosine:0.995 raises that one's floor from 0.99. [default: by the kind of answer]",
 )
 @click.option("--exact-weights", is_flag=True, help="Keep weights in full precision, and read pictures exactly.")
 @click.option("--every-cut", is_flag=True, help="For video, also find codecs for the tensors at each cut. It is slow.")
@@ -86,6 +99,7 @@ def command(
     from ..models.inputs import Input, find_inputs
     from ..models.inputs.signatures import is_video_file
     from ..models.inputs.videos.spreading import Recordings
+    from ..models.settling import told_kind
     from ..payloads.calibration import CALIBRATION
     from ..stages.engines import engine_named
 
@@ -95,6 +109,7 @@ def command(
         raise InputError("A calibration holds for one kind of input. Give videos or pictures, and not both.")
     with contextlib.redirect_stdout(sys.stderr):  # a model's own code may print
         split = load_model(model, weights, input_shape, seed, **loading).split(check=check, check_inputs=check_inputs)
+    notes.print(printable(told_kind(split.manifest)), soft_wrap=True)
     if split.manifest.untrained:
         notes.print(f"{split.manifest.name} is untrained, and its calibration says nothing of trained weights.")
     skipped: list[str] = []

@@ -41,7 +41,10 @@ policy_option = click.option(
     help=f"quickest (a real link's default), {', '.join(POLICY_NAMES)}. An emulated link's default is optimal or race.",
 )
 reply_option = click.option(
-    "--reply", default="output", metavar="PART", help="Fetch only classes[:K], boxes[:SCORE] or the map."
+    "--reply",
+    default="output",
+    metavar="PART",
+    help="Fetch only classes[:K], labels[:SCORE], the embedding, boxes[:SCORE] or the map.",
 )
 result_at_option = click.option(
     "--result-at", type=click.Choice(["edge", "device"]), default="edge", help="Who needs the output."

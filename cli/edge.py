@@ -15,7 +15,7 @@ from ..protos.security import Security
 from .device_options import engine_options
 from .help import Command
 from .logs import log_options
-from .model_options import check_options, input_shape_option, loading_options, weights_option
+from .model_options import MODEL_HELP, check_options, input_shape_option, loading_options, weights_option
 from .network_options import DEFAULT_ADDRESS, security_options
 from .scenario_options import USES
 
@@ -29,7 +29,7 @@ def _parse_uses(context: click.Context, parameter: click.Parameter, text: str) -
 
 
 @click.command(cls=Command)
-@click.option("--model", required=True, help="A torchvision name, timm:NAME, file.py:factory, autoencoder, and so on.")
+@click.option("--model", required=True, help=MODEL_HELP)
 @weights_option
 @input_shape_option
 @loading_options

@@ -24,7 +24,8 @@ _USUAL = {
 }
 _TOPICS = {
     "The model": "--model --weights --weights-key --model-arg --input-shape --check --check-input --watch",
-    "Its pictures and answers": "--preprocess --keep-aspect --bgr --labels --boxes",
+    "Its pictures and answers": "--preprocess --keep-aspect --mean --std --resize --interpolation --value-range --bgr "
+    "--answer --output --labels --boxes",
     "A layer table": "--table --input-values --encoding --decimal",
     "The search": "--metric --exact-weights --every-cut --max-inputs",
     "Streams": "--live --camera-size --camera-rate --in-flight --optimize --frame-rate",

@@ -35,7 +35,7 @@ def command(
 ) -> None:
     """List a model's stages, with their work, weights and bytes at each cut.
 
-    MODEL is any torchvision model, alexnet-paper, autoencoder, mlp, efficientnet-lite0,
+    MODEL is hf:ORG/NAME, hf:FOLDER, any torchvision model, alexnet-paper, autoencoder, mlp, efficientnet-lite0,
     timm:NAME, file.py:factory or package.module:factory. Stages do not depend on the values of the weights, so
     published ones are downloaded only if you give --weights default.
 
@@ -63,9 +63,10 @@ def command(
                 raise
             refusal, split = error, loaded.split(check=False)  # the figures show how far it is off
         if verify:
+            from ..models.outputs import with_one_output
             from ..stages.verification import verify as verify_cuts
 
-            verification = verify_cuts(loaded.module, split)
+            verification = verify_cuts(with_one_output(loaded.module, loaded.output), split)
     if loaded.untrained:
         notes.print(f"{loaded.name} has seeded random weights: it is untrained.")
     if plot:

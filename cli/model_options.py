@@ -1,7 +1,9 @@
 """The options that choose a model's weights and input, shared by the commands that load one."""
 
 import ast
+import contextlib
 import functools
+import math
 import re
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
@@ -15,7 +17,10 @@ if TYPE_CHECKING:
 
     Shapes = tuple[TensorSpec, ...] | dict[str, TensorSpec] | None
 
-_VALUE_FLAGS = ("weights_key", "preprocess", "labels", "boxes")
+MODEL_HELP = "hf:ORG/NAME, hf:FOLDER, a torchvision name, timm:NAME, file.py:factory, and so on."
+
+_VALUE_FLAGS = ("weights_key", "preprocess", "labels", "boxes", "answer", "output", "resize", "interpolation")
+_SEPARATORS = {"mean": ",", "std": ",", "value_range": ":"}
 
 
 def _parse_shapes(_: click.Context, __: click.Parameter, texts: tuple[str, ...]) -> "Shapes":
@@ -50,6 +55,23 @@ def _parse_arguments(_: click.Context, __: click.Parameter, texts: tuple[str, ..
     return arguments
 
 
+def _parse_channels(_: click.Context, __: click.Parameter, text: str | None) -> tuple[float, ...] | None:
+    try:
+        return None if text is None else tuple(map(float, re.split(r"\s*[,\s]\s*", text.strip("()[], "))))
+    except ValueError:
+        raise click.BadParameter(f"{text!r} is not one number or three. Write it as 0.485,0.456,0.406.") from None
+
+
+def _parse_range(_: click.Context, __: click.Parameter, text: str | None) -> tuple[float, float] | None:
+    if text is None:
+        return None
+    with contextlib.suppress(ValueError):
+        low, high = map(float, text.split(":"))
+        if -math.inf < low < high < math.inf:
+            return low, high
+    raise click.BadParameter(f"{text!r} is not two numbers, the lower first. Write it as 0:4095.")
+
+
 _weights = functools.partial(
     click.option,
     "--weights",
@@ -81,11 +103,29 @@ _loading_options = with_options(
         type=click.Choice(["imagenet", "letterbox", "stretch"]),
         help="How pictures become inputs. [default: the model's own, or letterbox with --boxes]",
     ),
+    click.option("--mean", callback=_parse_channels, metavar="M,M,M", help="Of red, green and blue, from 0 to 1."),
+    click.option("--std", callback=_parse_channels, metavar="S,S,S", help="Their deviations. One stands for all."),
+    click.option("--resize", type=click.IntRange(1), metavar="N", help="Scale the shorter side to N, then crop."),
+    click.option(
+        "--interpolation", type=click.Choice(["nearest", "bilinear", "bicubic", "lanczos"]), help="For resizing."
+    ),
+    click.option(
+        "--value-range",
+        callback=_parse_range,
+        metavar="LOW:HIGH",
+        help="Black and white in pictures of more than 8 bits, such as 0:4095.",
+    ),
     click.option("--bgr", is_flag=True, help="The model wants blue first."),
     click.option("--labels", metavar="FILE", help="Class names: one on each line, JSON, or YOLO's YAML."),
     click.option(
         "--boxes", metavar="yolov5|yolov8|rows[:SCORE]", help="Read the output as a detector's. [least score: 0.25]"
     ),
+    click.option(
+        "--answer",
+        type=click.Choice(["classes", "labels", "embedding", "boxes", "map", "values"]),
+        help="What the output means. [default: as the checkpoint says, or else from the graph]",
+    ),
+    click.option("--output", metavar="NAME", help="Keep only this output. The others are not computed or sent."),
 )
 check_options = with_options(
     click.option("--check/--no-check", default=True, help="Refuse a split that does not give the model's own answers."),
@@ -98,7 +138,9 @@ def loading_options(command: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.wraps(command)
     def with_loading(**options: Any) -> Any:
-        loading = {name: options.pop(name) for name in (*_VALUE_FLAGS, "model_args", "keep_aspect", "bgr")}
+        loading = {
+            name: options.pop(name) for name in (*_VALUE_FLAGS, *_SEPARATORS, "model_args", "keep_aspect", "bgr")
+        }
         return command(loading=loading, **options)
 
     return _loading_options(with_loading)
@@ -110,6 +152,9 @@ def as_flags(input_shape: "Shapes", loading: dict[str, Any]) -> list[str]:
     flags = [f"--input-shape={name}={'x'.join(map(str, spec.shape))}:{spec.dtype}" for name, spec in specs]
     flags += [f"--model-arg={name}={value!r}" for name, value in loading["model_args"].items()]
     flags += [f"--{name.replace('_', '-')}={loading[name]}" for name in _VALUE_FLAGS if loading[name] is not None]
+    for name, separator in _SEPARATORS.items():
+        if loading[name] is not None:
+            flags.append(f"--{name.replace('_', '-')}={separator.join(map(repr, loading[name]))}")
     if loading["bgr"]:
         flags.append("--bgr")
     return flags + {None: [], True: ["--keep-aspect"], False: ["--stretch"]}[loading["keep_aspect"]]

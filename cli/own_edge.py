@@ -11,6 +11,7 @@ from typing import Any
 import click
 
 from ..base.errors import InputError
+from ..models.zoo.hub import is_hub_name
 from ..stages.engines import DEFAULT_ENGINE, ENGINE_NAMES
 from .model_options import as_flags, input_shape_option, loading_options
 from .network_options import Decorator, with_options
@@ -52,9 +53,10 @@ class OwnEdge:
 
     @property
     def chosen_weights(self) -> str:
-        """The weights asked for. Otherwise random ones, unless the model brings its own without a download."""
+        """The weights asked for. Otherwise random ones, unless the name is that of trained ones."""
         is_factory = ":" in self.model and not self.model.startswith("timm:")
-        return self.weights or ("default" if is_factory or self.model == "efficientnet-lite0" else "random")
+        is_trained = is_factory or is_hub_name(self.model) or self.model == "efficientnet-lite0"
+        return self.weights or ("default" if is_trained else "random")
 
 
 def leave_to_edge(*names: str) -> None:
@@ -70,7 +72,7 @@ def own_edge_options(*, uses: str, model: str | None = "alexnet", threads: int |
         click.option(
             "--weights",
             metavar="default|random|FILE",
-            help="As for `splitwire edge`. [default: random, unless the model brings its own without a download]",
+            help="As for `splitwire edge`. [default: those of a hub model or a factory, else random]",
         ),
         input_shape_option,
         loading_options,

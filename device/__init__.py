@@ -1,6 +1,6 @@
 """The device: holds the first stages, watches the link, and decides where to stop and send."""
 
-from ..models.answers import Detection
+from ..models.answers import ClassScore, Detection
 from ..models.inputs.videos.video import Video
 from ..policy.latency import Parts
 from ..protos.security import Security
@@ -11,6 +11,7 @@ from .records import Audit, Result
 
 __all__ = [
     "Audit",
+    "ClassScore",
     "Detection",
     "Device",
     "DeviceClosed",

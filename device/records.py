@@ -1,12 +1,16 @@
 """What an inference returns, and the lines of a run log."""
 
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import InitVar, asdict, dataclass, field, replace
 from typing import Any
 
 from ..base.stored import Format
-from ..models.answers import Detection, Label, Score, Top1
+from ..models.answers import ClassScore, Contents, Detection, Label, Score, Top, Top1
 from ..policy import Problem, Rule, ThresholdRule
+from ..policy.checks import whole_number
 from ..policy.latency import Parts
+from ..stages.specs import Array
+
+_MOST_PLAIN_VALUES = 4096
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -86,8 +90,8 @@ class Result(Record):
         thresholds: The linear SNR at which each cut sends; empty for rules that have none.
         top1: The best class, or one for each row of a batch. None if the model has no class scores, or they hold a NaN.
         label: The name of that class or of each, if the model has names.
-        score: That class's chance from 0 to 1, or each one's. Logits go through a softmax. With `reply`, an edge of
-            version 0.1.0 gives none.
+        score: That class's chance from 0 to 1, or each one's. Logits go through a softmax, or for the kind `labels` a
+            sigmoid. With `reply`, an edge of version 0.1.0 gives none.
         local: The edge could not be reached, so the device finished alone and the edge has no result.
         downloaded_bytes: Programs and weights fetched since the device started.
         frame: In a stream, its place from 0. A window of frames has that of its last. None for a lone input.
@@ -99,6 +103,24 @@ class Result(Record):
 
     output: Any = field(repr=False, compare=False)
     detections: tuple[Detection, ...] | None = field(default=None, repr=False)
+    # No field, so that `dataclasses.asdict` gives plain data. `dataclasses.replace` still hands it on.
+    _contents: InitVar[Contents] = Contents()  # noqa: RUF009 (it is immutable)
+
+    def __post_init__(self, contents: Contents) -> None:
+        object.__setattr__(self, "_contents", contents)
+
+    def top(self, count: int = 5) -> Top:
+        """Returns the best `count` classes as `ClassScore`s, the best first, or such a tuple for each row of a batch.
+
+        It is empty for a model without classes. With a short `reply` it holds no more classes than were fetched.
+        """
+        ranking = contents_of(self).ranking
+        return () if ranking is None else ranking.top(whole_number("count", count, 0, 2**31))
+
+    @property
+    def embedding(self) -> Array | None:
+        """The answer as a NumPy vector, or a row for each input of a batch. None unless its kind is `embedding`."""
+        return contents_of(self).embedding
 
 
 @dataclass(frozen=True)
@@ -152,11 +174,28 @@ class PlanRecord:
     answer: str = ""
 
 
+def contents_of(result: Result) -> Contents:
+    """Its answer, as its kind read it."""
+    contents: Contents = vars(result)["_contents"]
+    return contents
+
+
 def fields_of(result: Result) -> dict[str, Any]:
-    """All but its `output`, as plain data."""
+    """All but its `output`, as plain data. `top`, `embedding` or `values` holds the answer, by its kind."""
     fields = asdict(replace(result, output=None))
     del fields["output"]
+
+    ranking, embedding, values = contents_of(result)
+    fields["top"] = ranking and _plain(ranking.top(ranking.usual_count))
+    fields["embedding"] = None if embedding is None else embedding.tolist()
+    fields["values"] = values and {
+        name: array.tolist() if array.size <= _MOST_PLAIN_VALUES else None for name, array in values.named()
+    }
     return fields
+
+
+def _plain(top: Top | ClassScore) -> Any:
+    return asdict(top) if isinstance(top, ClassScore) else list(map(_plain, top))
 
 
 def thresholds_of(rule: Rule) -> tuple[float, ...]:

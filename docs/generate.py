@@ -57,7 +57,8 @@ def parameters(value):
     """What a caller passes. `kind` only tags a stored class."""
     if isinstance(value, property) or (inspect.isclass(value) and issubclass(value, Exception)):
         return []
-    return [one for one in inspect.signature(value).parameters.values() if one.name not in ("self", "kind")]
+    every = inspect.signature(value).parameters.values()
+    return [one for one in every if one.name not in ("self", "kind") and not one.name.startswith("_")]
 
 
 def python_page():

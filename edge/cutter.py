@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any
 from ..base.errors import InputError
 from ..base.stored import PathLike
 from ..models import LoadedModel, SplitModel
+from ..models.answers import Classes, Embedding, Labels, kind_of
+from ..models.settling import told_kind
 from ..payloads.calibration import CALIBRATION, Calibration
 from ..stages.manifest import Manifest
 
@@ -30,6 +32,7 @@ class Cutter:
         self._check_inputs = check_inputs
         self.message_bytes = message_bytes or 0
         self._last: LoadedModel | None = None
+        self._told_kind = ""
 
     @contextmanager
     def on_trial(self) -> Iterator[None]:
@@ -64,7 +67,11 @@ class Cutter:
                     calibration,
                     doubt,
                 )
+            _warn_of_another_metric(calibrated, split.manifest)
         self._fit_messages(split.manifest)
+        if (told := told_kind(split.manifest)) != self._told_kind:
+            _log.info("%s", told)
+            self._told_kind = told
         self._check_inputs = check_inputs
         self._last = replace(loaded, module=nn.Identity())  # holding the module would double the memory
         return split, calibrated
@@ -91,3 +98,13 @@ class Cutter:
                 "Start the edge with a higher message limit (--max-message-mb)."
             )
         self.message_bytes = limit
+
+
+def _warn_of_another_metric(calibration: Calibration, manifest: Manifest) -> None:
+    kind = kind_of(manifest)
+    if calibration.metric == Classes.metric and isinstance(kind, Embedding | Labels):
+        _log.warning(
+            "The calibration keeps only which output is the largest, and the answer is %s. Calibrate again, with "
+            "--metric %s.",
+            *(kind.name, kind.metric),
+        )

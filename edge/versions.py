@@ -14,7 +14,7 @@ import grpc
 from ..base.drift import Drift, RunningMean
 from ..base.errors import InputError
 from ..base.progress import slow_step
-from ..models.answers import kind_judging, kind_of, kind_replying
+from ..models.answers import Classes, Labels, kind_judging, kind_of, kind_replying
 from ..models.timing import architecture_of, shapes_of, time_in_turn, time_stages
 from ..payloads.calibration import Calibration
 from ..payloads.codecs import is_usable, needs_basis
@@ -76,8 +76,9 @@ class Version:
             _log.warning("The calibration is for video, which this edge cannot decode. Install the extra `video`.")
         self.kind = kind_of(model.manifest)
         self.kind_replying = lru_cache(_REPLY_FORMS)(partial(kind_replying, model.manifest))
-        # A device may follow another replica's calibration, and only classes had rounds in earlier releases.
-        self.judge = kind_judging(model.manifest, calibration.metric if calibration else "top1")
+        # A device may follow another replica's calibration, and only these two metrics have rounds.
+        usual = Labels.metric if isinstance(self.kind, Labels) else Classes.metric
+        self.judge = kind_judging(model.manifest, calibration.metric if calibration else usual)
         self._bases: dict[int, Basis] = {}
         if calibration is not None:
             self._bases = calibration.read_bases(model.manifest)

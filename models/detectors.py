@@ -45,7 +45,7 @@ def with_head(model: SplitModel, boxes: str) -> SplitModel:
 
 def hint_at_head(manifest: Manifest) -> None:
     """Warn if an output that nothing reads as boxes looks like them."""
-    if manifest.answer != Boxes.name and (form := _likely_form(manifest)):
+    if manifest.answer != Boxes.name and not manifest.answer_is_stated and (form := _likely_form(manifest)):
         output = TensorSpec.of(kind_of(manifest).example.arrays[0])
         _log.warning(
             "%s returns %s, which looks like a detector's output. To get boxes, give --boxes %s (in Python, boxes=%r).",

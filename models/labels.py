@@ -36,6 +36,20 @@ def labels_from(given: Labels) -> tuple[str, ...]:
     return labels
 
 
+def own_labels(module: object) -> tuple[str, ...]:
+    """The names in a module's attribute `labels`, or in the config of a transformers model."""
+    if isinstance(labels := getattr(module, "labels", None), list | tuple | Mapping):
+        return labels_from(labels)
+    return names_in_config(getattr(module, "config", None))
+
+
+def names_in_config(config: object) -> tuple[str, ...]:
+    """Those of a transformers config."""
+    by_number = getattr(config, "id2label", None)
+    names = labels_from(by_number) if isinstance(by_number, Mapping) else ()
+    return () if all(re.fullmatch(r"LABEL_\d+", name) for name in names) else names  # transformers makes those up
+
+
 def check_count(manifest: Manifest) -> None:
     """Warn of more or fewer names than classes. Other outputs may be what they name."""
     kind = kind_of(manifest)

@@ -46,6 +46,15 @@ def warn_if_trained_stretched(module: nn.Module, preprocessing: Preprocessing | 
         )
 
 
+def warn_if_it_has_a_processor(module: nn.Module, preprocess: str) -> None:
+    """A transformers model that came from a checkpoint has its own preprocessing there, which is seldom a usual one."""
+    if source := getattr(getattr(module, "config", None), "name_or_path", None):
+        _log.warning(
+            "%s has a processor of its own, and --preprocess %s may give other answers. --model hf:%s uses its own.",
+            *(source, preprocess, source),
+        )
+
+
 def preprocessing_for(module: nn.Module, example_input: Any = None) -> Preprocessing | None:
     """The module's own `preprocessing`, or that of a torchvision detector, which scales and normalises by itself."""
     if isinstance(own := getattr(module, "preprocessing", None), Preprocessing):

@@ -36,7 +36,7 @@ _LATER_FIELDS = {
     "other_ways": [],
 }
 # These change nothing that an edge decodes, and replicas of a release that lacks them must agree on the revision.
-_REMARKS = ("method", "boxed_count", "decoding", "sequences", "video_s", "needed_video_s")
+_REMARKS = ("method", "boxed_count", "decoding", "sequences", "video_s", "needed_video_s", "neighbours")
 
 
 @dataclass(frozen=True)
@@ -71,6 +71,7 @@ class Calibration:
         decoding: How picture files were read for the device. The true answers are from exact reading.
         sequences: What a stream may do with frames that follow each other.
         video_s, needed_video_s: The video that those were tested on, and the least that could have certified them.
+        neighbours: For the metric `cosine`, the share of nearest neighbours that each cut's smallest way keeps.
     """
 
     model: str
@@ -95,6 +96,7 @@ class Calibration:
     sequences: tuple[SequenceSetting, ...] = ()
     video_s: float = 0.0
     needed_video_s: float = 0.0
+    neighbours: dict[int, float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if not re.fullmatch("[0-9a-f]{16}", self.version):

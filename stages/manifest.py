@@ -5,7 +5,8 @@ import json
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from enum import StrEnum
+from functools import cached_property, partial
 from itertools import accumulate
 from typing import TYPE_CHECKING, Any
 
@@ -28,6 +29,18 @@ MAX_WEIGHTS_BYTES = 2**31
 MAX_MULTIPLY_ADDS = 10**13
 MAX_LABELS = 200_000
 MAX_NAME_LENGTH = 300
+
+
+class Origin(StrEnum):
+    """What made one of a model's outputs.
+
+    A layer's are scores, as from a last linear layer or convolution. Features come from a norm or an activation.
+    """
+
+    LAYER = "layer"
+    SOFTMAX = "softmax"
+    SIGMOID = "sigmoid"
+    FEATURES = "features"
 
 
 @dataclass(frozen=True)
@@ -97,8 +110,11 @@ class Manifest:
     """One version of a model, cut into stages. `cuts[c]` lists the tensors that exist after `c` stages.
 
     `output_structure` nests those of the last cut, which are the model's output unless it has a `tail`.
-    `output_depths` counts the layers before each of them. `answer` names the kind of answer, as the edge settled
-    it. An older edge leaves it empty. With a `head`, the model's output is the table that this makes of its own.
+    `output_depths` counts the layers before each of them. With a `head`, the model's output is the table that this
+    makes of its own.
+
+    `output_origins` has the `Origin` of each of the model's outputs, and `answer` names its kind of answer. An older
+    edge leaves them empty. With `answer_is_stated`, the user or the checkpoint chose that kind, and not the graph.
     """
 
     name: str
@@ -114,6 +130,8 @@ class Manifest:
     tail: TailInfo | None = None
     answer: str = ""
     head: Head | None = None
+    output_origins: tuple[str, ...] = ()
+    answer_is_stated: bool = False
 
     def __post_init__(self) -> None:
         if not re.fullmatch("[0-9a-f]{16}", self.version):
@@ -158,10 +176,10 @@ class Manifest:
 
     def with_head(self, head: Head) -> "Manifest":
         """The model whose output is read as boxes."""
+        headed = partial(replace, self, head=head, output_origins=())
         if self.tail:
-            return replace(self, head=head, tail=replace(self.tail, structure=Structure(), specs=(TABLE,)))
-        cuts = (*self.cuts[:-1], (TABLE,))
-        return replace(self, head=head, cuts=cuts, output_structure=Structure(), output_depths=())
+            return headed(tail=replace(self.tail, structure=Structure(), specs=(TABLE,)))
+        return headed(cuts=(*self.cuts[:-1], (TABLE,)), output_structure=Structure(), output_depths=())
 
     def cut_bytes(self, cut: int) -> int:
         """The raw size of the tensors at a cut."""
@@ -202,7 +220,9 @@ class Manifest:
     @property
     def format_version(self) -> int:
         """The oldest whose devices would run this model rightly."""
-        if self.preprocessing and (self.preprocessing.value_range or self.preprocessing.crop_rounding != "nearest"):
+        if self.preprocessing and self.preprocessing.value_range:
+            return 4
+        if self.answer_is_stated and self.answer in ("labels", "embedding"):
             return 4
         if self.head or (self.preprocessing and self.preprocessing.bgr):
             return 3
@@ -213,18 +233,21 @@ class Manifest:
         return replace(self, version=self._content_name(first_release=False))
 
     def answers_to(self, version: str) -> bool:
-        """Whether a file made for `version` fits, as one does that was made before the classes had names."""
+        """Whether a file made for `version` fits, as one does that was made without names or a stated kind."""
         if version == self.version:
             return True
         # The first release had another name for the models that it miscropped.
         releases = (False, True) if self.format_version == 1 else (False,)
-        alike = (self, replace(self, labels=()))
+        alike = [self, replace(self, labels=())]
+        alike += [replace(one, answer_is_stated=False) for one in alike if self.answer_is_stated]
         return any(version == one._content_name(first_release) for one in alike for first_release in releases)
 
     def _content_name(self, first_release: bool) -> str:
         """Fields that came later count only where they are used, so a model keeps the version that it always had."""
         content = json.loads(MANIFEST.dumps(replace(self, name="", version="0" * 16)))
-        del content["output_depths"], content["tail"], content["answer"]
+        del content["output_depths"], content["output_origins"], content["tail"]
+        if not content.pop("answer_is_stated"):
+            del content["answer"]
         if self.head is None:
             del content["head"]
         _without_attributes(content["input_structure"])

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import islice
 from typing import Any
 
@@ -15,6 +16,7 @@ from .export.capture import capture, example_tensors
 from .export.checking import Differs, check, run_module
 from .export.failures import NotExportable, wrong_input
 from .export.graph import Graph
+from .export.origins import graph_origins, watched_origins
 from .export.preserving import preserved
 from .export.snapshot import snapshot
 from .export.stages import build_stages
@@ -31,7 +33,6 @@ def cut_module(
     module: nn.Module,
     example_input: Any,
     inputs_for: Callable[[Manifest], Sequence[Sequence[Array]]] | None,
-    kind_of_answer: Callable[[Manifest], str],
     **facts: Any,
 ) -> SplitModel:
     """`facts` go into the manifest. `inputs_for` gives real inputs for the check, and None switches the check off."""
@@ -39,7 +40,7 @@ def cut_module(
     example = [tensor.numpy() for tensor in tensors]
 
     def checked(manifest: Manifest, blobs: dict[str, bytes | memoryview], tail: Tail | None = None) -> SplitModel:
-        model = SplitModel(replace(manifest, answer=kind_of_answer(manifest)).versioned(), blobs, tail)
+        model = SplitModel(manifest.versioned(), blobs, tail)
         if inputs_for is not None:
             with slow_step("checking the stages against the model"):
                 check(module, model, example, inputs_for(model.manifest))
@@ -59,12 +60,13 @@ def cut_module(
             manifest, blobs = _staged(graph, facts)
             tail.reason = whole.reason
             try:
-                outputs = tail(TorchEngine(None, "cpu").serve(SplitModel(manifest, blobs)).run(0, example))
+                last = TorchEngine(None, "cpu").serve(SplitModel(manifest, blobs)).run(0, example)
+                outputs, origins = watched_origins(partial(tail, last))
             except InputError:
                 continue
             info = TailInfo(after, name, outputs.structure, tuple(map(TensorSpec.of, outputs.arrays)))
             try:
-                return checked(replace(manifest, tail=info, output_depths=()), blobs, tail)
+                return checked(replace(manifest, tail=info, output_depths=(), output_origins=origins), blobs, tail)
             except Differs as error:
                 failure = error
     raise failure
@@ -74,7 +76,13 @@ def _staged(graph: Graph, facts: dict[str, Any]) -> tuple[Manifest, dict[str, by
     stages, cuts, blobs = build_stages(graph)
     structures: dict[str, Any] = {"input_structure": graph.input_structure, "output_structure": graph.output_structure}
     return Manifest(
-        version="0" * 16, stages=stages, cuts=cuts, output_depths=graph.output_depths(), **structures, **facts
+        version="0" * 16,
+        stages=stages,
+        cuts=cuts,
+        output_depths=graph.output_depths(),
+        output_origins=graph_origins(graph),
+        **structures,
+        **facts,
     ), blobs
 
 

@@ -186,9 +186,10 @@ class Auditor:
     def _audit(self, due: Due) -> Audit:
         promise = due.promise
         estimator = due.deployment.estimator
-        judge, answer = _judged(due.lossy, promise)
-        exact = self._exact(due, judge)
-        agreed = judge.agreement(judge.compared(answer), judge.compared(exact.answer), promise.spreads)
+        form, answer = _judged(due.lossy, promise)
+        exact = self._exact(due, form)
+        judge = kind_judging(form.manifest, promise.metric)
+        agreed = judge.agreement(form.compared(answer), form.compared(exact.answer), promise.spreads)
 
         was_alert = estimator.caution > Audits.ALERT
         estimator.audited(1 - agreed.share, 1 - promise.budget, self._relative_weight(agreed))

@@ -51,6 +51,7 @@ def deliver(fetched: Fetched, kind: Kind, engine: str) -> dict[str, Any]:
 
     best = kind.top1(outputs)
     return {
+        "_contents": kind.contents(outputs, fetched.chances),
         "output": outputs.structure.build(iter(_tensors(outputs.arrays, engine))),
         "top1": best,
         "label": kind.label(best),

@@ -68,6 +68,7 @@ def calibrate(
     chooser = search.chooser()
 
     ways: list[Way] = []
+    neighbours = {}
     least_bytes = math.inf
     for cut, specs in enumerate(manifest.cuts):
         progress("Choosing codecs", cut, len(manifest.cuts))
@@ -76,6 +77,9 @@ def calibrate(
         own = _ways_here(chooser, search.example, floors[cut] if floors and cut else read_floor, is_lossy, least_bytes)
         if is_lossy:
             least_bytes = min(least_bytes, *(way.mean_bytes for way in own))
+            smallest = min(own, key=lambda way: way.mean_bytes)
+            if (kept := chooser.trials.neighbours_kept(smallest, chooser.held_out)) is not None:
+                neighbours[cut] = kept
         ways += own
 
     cuts, ladders, other_ways = stored(ways, len(manifest.cuts))
@@ -100,6 +104,7 @@ def calibrate(
         boxed_count=search.boxed_count,
         other_ways=other_ways,
         decoding=search.decoding,
+        neighbours=neighbours,
     )
     if isinstance(inputs, Frames):
         calibration = replace(calibration, video_s=inputs.recordings.duration_s)
@@ -157,7 +162,8 @@ class Search:
 
         weights = np.array([judge.agreement(one, one, ()).weight for one in compared])
         self._choosing, self._held_out = divide(weights.tolist())
-        self.promise = Promise(judge.metric, budget, judge.spreads([compared[index] for index in self._choosing]))
+        spreads = judge.spreads([compared[index] for index in self._choosing])
+        self.promise = Promise(judge.metric_name, budget, spreads)
         self._standard = Standard(judge, truths, self.promise.spreads, float(weights.max()))
         self.boxed_count = int(np.count_nonzero(weights[self._held_out])) if judge.metric == "boxes" else 0
         mean_weight = float(weights[self._held_out].mean() / weights.max())

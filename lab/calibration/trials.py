@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...base.errors import InputError
-from ...models.answers import Kind
+from ...models.answers import Embedding, Kind
 from ...models.inputs import Input, inputs_in
 from ...payloads.codecs.basis import Basis
 from ...payloads.payload import Payload
@@ -24,6 +24,7 @@ from ...stages.specs import Array
 from ...stages.structure import Outputs
 from .certifying import Loss
 from .ladders import Shifts
+from .neighbours import share_kept
 
 _MAX_KEPT_BYTES = 1 << 29
 _SIZED_INPUTS = 8
@@ -84,12 +85,14 @@ class Outcome(NamedTuple):
     Attributes:
         was_coded: Its codec ran, and did not fall back on an exact one.
         shifts: The changes in the true answer's leads, for a kind of answer that has any.
+        vectors: The answer itself, if it is an embedding.
     """
 
     loss: Loss
     was_coded: bool
     margin: float
     shifts: Array
+    vectors: Array | None = None
 
 
 class Trials:
@@ -136,6 +139,13 @@ class Trials:
         """How far it moves these inputs' leads."""
         return Shifts(np.concatenate([self.outcome(way, index).shifts for index in indices]))
 
+    def neighbours_kept(self, way: Way, indices: Iterable[int]) -> float | None:
+        """The share of these inputs' nearest neighbours that a way keeps. None unless the answers are embeddings."""
+        if not isinstance(self._standard.judge, Embedding):
+            return None
+        queries = {index: rows for index in indices if (rows := self.outcome(way, index).vectors) is not None}
+        return share_kept([truth.compared[0] for truth in self._standard.truths], queries)
+
     def sized(self, way: Way, indices: Sequence[int]) -> Way:
         """The way with a rough mean size, from the first few of these inputs."""
         sizes_bytes = [way.pack(self.held(index, way)).size_bytes for index in indices[:_SIZED_INPUTS]]
@@ -164,14 +174,15 @@ class Trials:
 
     def _judged(self, outputs: Outputs, truth: Truth, was_coded: bool) -> Outcome:
         judge, _, spreads, most_weight = self._standard
-        share, weight = judge.agreement(judge.compared(outputs), truth.compared, spreads)
+        compared = judge.compared(outputs)
+        share, weight = judge.agreement(compared, truth.compared, spreads)
         weight /= most_weight
         # Boxes beyond the busiest true answer's count when they are wrong, and not when they are right.
         loss = Loss(min((1 - share) * weight, 1.0), min(weight, 1.0))
 
         leads = None if truth.rivals is None else judge.leads(outputs, truth.rivals)
         if leads is None or truth.leads is None:
-            return Outcome(loss, was_coded, 0.0, np.zeros(1))
+            return Outcome(loss, was_coded, 0.0, np.zeros(1), compared[0] if isinstance(judge, Embedding) else None)
         return Outcome(loss, was_coded, judge.margin(outputs), (leads - truth.leads).ravel())
 
     def _tensors(self, index: int) -> list[Array]:

@@ -12,6 +12,7 @@ from ...payloads.sequences.terms import SequenceSetting
 from ...payloads.ways import Way, usual_way_class
 from ...stages.model import SplitModel
 from ..show.plan_view import size_text
+from . import neighbours
 from .footage import STRETCH_S
 
 _DECODINGS = {
@@ -56,7 +57,8 @@ def verdict(calibration: Calibration) -> str:
 def show_calibration(console: Console, calibration: Calibration, model: SplitModel) -> None:
     """Print the smallest choice of each cut that has a lossy one, and the size of the weights."""
     table = Table(box=None, pad_edge=False)
-    for heading in ("cut", "raw, kB", "smallest", "kB", "ratio", "rounds", "agreement", "others"):
+    rounds_heading = "neighbours" if calibration.neighbours else "rounds"  # embeddings travel in one round
+    for heading in ("cut", "raw, kB", "smallest", "kB", "ratio", rounds_heading, "agreement", "others"):
         table.add_column(heading, justify="left" if heading in ("smallest", "others") else "right")
     for cut in sorted({way.cut for way in calibration.ways if not way.is_exact}):
         ways = sorted((way for way in calibration.ways if way.cut == cut), key=lambda way: way.mean_bytes)
@@ -68,7 +70,7 @@ def show_calibration(console: Console, calibration: Calibration, model: SplitMod
             _name(best),
             f"{best.mean_bytes / 1e3:,.2f}",
             f"{raw_bytes / (best.mean_bytes or 1):.1f}",
-            f"{best.mean_rounds:.2f}",
+            f"{calibration.neighbours[cut]:.1%}" if calibration.neighbours else f"{best.mean_rounds:.2f}",
             f"{best.agreement:.1%}",
             " ".join(map(_name, others)),
         )
@@ -81,7 +83,13 @@ def show_calibration(console: Console, calibration: Calibration, model: SplitMod
         console.print("No lossy codec kept the budget, so every cut travels exactly.")
     whole_bytes = sum(stage.weights.size_bytes for stage in model.manifest.stages)
     sent_bytes = sum(blob.size_bytes for _, (blob, _) in stage_files(model, "torch", calibration))
-    console.print(f"Agreement ({calibration.metric}) is {kind_judging(model.manifest, calibration.metric).meaning}.")
+    judge = kind_judging(model.manifest, calibration.metric)
+    console.print(f"Agreement ({calibration.metric}) is {judge.metric_meaning}.")
+    if calibration.neighbours and table.rows:
+        console.print(
+            f"Neighbours is the share of an input's {neighbours.COUNT} nearest among the others that stay the same. "
+            "It is measured, and not certified."
+        )
     console.print(f"Weights travel as {calibration.weights}: {size_text(sent_bytes)} of {size_text(whole_bytes)}.")
     if calibration.decoding != "exact":
         console.print(f"Devices {_DECODINGS[calibration.decoding]}. Every agreement above includes that.")

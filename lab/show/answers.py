@@ -14,10 +14,10 @@ from PIL import Image, ImageDraw, ImageFont
 from ...base.stored import write_atomic
 from ...device import Detection, Device, Result
 from ...device.device import deployment_of
+from ...device.records import contents_of
 from ...models.answers import Kind
 from ...models.answers.boxes import caption
 from ...models.answers.geometry import source_maps
-from ...models.answers.kind import listed
 from ...models.answers.maps import class_shares
 from ...models.answers.saving import save_outputs
 from ...models.inputs import Input
@@ -40,11 +40,11 @@ class Answers:
         self._given_names: set[str] = set()
 
     def summary(self, result: Result) -> str:
-        """The classes, the boxes, the mask's largest parts, or else the outputs' shapes."""
-        if result.score is None or result.top1 is None:
+        """The answer in a few words, as its kind describes it."""
+        ranking = contents_of(result).ranking
+        if ranking is None or result.top1 is None:
             return self._kind.describe(_outputs(result), self._min_score)
-        rows = zip(_each(result.top1), _each(result.score), strict=True)
-        return listed(["no class" if index is None else self._scored(index, score) for index, score in rows])
+        return self._kind.describe_ranking(ranking, self._min_score)
 
     def save(self, result: Result, source: Input) -> None:
         """Write NAME.npz, and NAME.png if there is anything to draw. No file is overwritten."""
@@ -128,20 +128,12 @@ class Answers:
                 _tag(draw, font, (left, max(top - 1.25 * font.size, 0)), caption(one), _colour(one.index))
         return picture
 
-    def _scored(self, index: int, score: float | None) -> str:
-        name = self._kind.class_name(index)
-        return name if score is None else f"{name} ({score:.0%})"
-
     @property
     def _kind(self) -> Kind:
         return deployment_of(self._device).kind
 
     def _sure(self, result: Result) -> list[Detection]:
         return [one for one in result.detections or () if one.score >= self._min_score]
-
-
-def _each(value: Any) -> tuple[Any, ...]:
-    return value if isinstance(value, tuple) else (value,)
 
 
 def _outputs(result: Result) -> Outputs:

@@ -7,6 +7,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from ...models.settling import told_kind
 from ...stages.manifest import Manifest
 from ...stages.model import SplitModel
 from ...stages.specs import TensorSpec
@@ -29,6 +30,7 @@ def describe(model: SplitModel, verification: "Verification | None") -> dict[str
         "untrained": manifest.untrained,
         "input_bytes": sum(spec.size_bytes for spec in input_specs(manifest)),
         "inputs": _tensors(manifest.cuts[0]),
+        "answer": manifest.answer,
         "stages": [
             {
                 "name": stage.name,
@@ -79,6 +81,7 @@ def show_stages(console: Console, model: SplitModel) -> None:
     untrained = ", untrained" if manifest.untrained else ""
     console.print(Text(f"{manifest.name}: {len(stages)} stages, version {manifest.version}{untrained}", "bold"))
     console.print(table)
+    console.print(Text(told_kind(manifest)))
     if tail:
         console.print(
             Text(f"All that follows {tail['after']} runs on the edge as your own code, since {tail['reason']}.")

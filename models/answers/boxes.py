@@ -32,6 +32,9 @@ class Boxes(Kind):
     def recognises(self) -> bool:
         return self._parts(self.example) is not None
 
+    def summary(self) -> str:
+        return "objects, each with a box, a score and a class"
+
     @property
     def class_count(self) -> int | None:
         return self.manifest.head.class_count if self.manifest.head else None

@@ -10,8 +10,8 @@ from .kind import KINDS, Kind
 WHOLE = "output"
 
 
-def settle_kind(manifest: Manifest) -> str:
-    """The name of a model's kind of answer. The edge does this once, as it cuts the model."""
+def recognised_kind(manifest: Manifest) -> str:
+    """The kind of answer that a model's graph, shapes and names suggest."""
     return next(name for name, kind in reversed(KINDS.items()) if kind(manifest).recognises())
 
 
@@ -29,11 +29,13 @@ def metric_names() -> list[str]:
 def kind_judging(manifest: Manifest, metric: str | None = None) -> Kind:
     """The kind whose agreement has this name, or else the one that suits the model."""
     metric = metric or kind_of(manifest).default_metric()
+    name, colon, setting = metric.partition(":")
     for kind in KINDS.values():
-        if kind.metric == metric:
-            return kind(_stated(manifest))
+        if kind.metric == name and (judge := kind.judging(_stated(manifest), setting if colon else None)):
+            return judge
     raise InputError(
-        f"There is no metric {metric!r:.40}. Choose from {', '.join(metric_names())}, or upgrade splitwire."
+        f"There is no metric {metric!r:.40}. Choose from {', '.join(metric_names())} and cosine:FLOOR with a floor "
+        "between 0 and 1, or upgrade splitwire."
     )
 
 
@@ -58,11 +60,12 @@ def _parsed(reply: str) -> tuple[type[Kind], float]:
     amount = KINDS[name].amount_in(rest if colon else None) if name in KINDS else None
     if amount is None:
         raise InputError(
-            f"There is no reply {reply!r:.40}. Ask for {WHOLE}, classes, classes:K, boxes, boxes:SCORE or map."
+            f"There is no reply {reply!r:.40}. Ask for {WHOLE}, classes, classes:K, labels, labels:SCORE, embedding, "
+            "boxes, boxes:SCORE or map."
         )
     return KINDS[name], amount
 
 
 def _stated(manifest: Manifest) -> Manifest:
     """An older edge states no kind, and a later one may state one that this release lacks."""
-    return manifest if manifest.answer in KINDS else replace(manifest, answer=settle_kind(manifest))
+    return manifest if manifest.answer in KINDS else replace(manifest, answer=recognised_kind(manifest))

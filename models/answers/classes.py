@@ -7,12 +7,14 @@ from functools import cached_property
 import numpy as np
 
 from ...base.errors import InputError
+from ...stages.manifest import Origin
 from ...stages.specs import Array, TensorSpec
 from ...stages.structure import Outputs
 from .agreement import best_classes, finite
-from .kind import Kind, Top1, listed, number_in
+from .kind import Contents, Kind, Top1, is_named_as_embedding, listed, number_in
 from .maps import Maps
 from .ranking import RIVALS, lead_weights
+from .scores import Ranking, Scale, best_chance
 
 _SCORE_NAMES = ("logits", "scores", "probs", "probabilities")
 _USUAL_COUNT = 5.0
@@ -28,9 +30,22 @@ class Classes(Kind):
     holds = "class scores"
     short_keys = ("classes", "scores")
     enough = 1.0
+    _least_width = 2
+
+    def fits(self) -> bool:
+        return self._example_index is not None
 
     def recognises(self) -> bool:
-        return self._example_index is not None
+        """A row holds classes if it has a name for each, or else if a layer or a softmax made it."""
+        if (index := self._example_index) is None:
+            return False
+        if self.class_count == len(self.labels) or not self._origin:
+            return True
+        return self._origin != Origin.FEATURES and not is_named_as_embedding(self._example_names[index])
+
+    def summary(self) -> str:
+        scores = "chances" if self._scale == "chances" else "logits, with a softmax"
+        return f"the best of {self.class_count}, from their {scores}"
 
     def top1(self, outputs: Outputs) -> Top1:
         if self.is_short:
@@ -43,12 +58,22 @@ class Classes(Kind):
 
     def chances(self, outputs: Outputs) -> tuple[float, ...]:
         rows = self._rows(outputs)
-        return () if rows is None else tuple(map(_best_chance, rows))
+        return () if rows is None else tuple(best_chance(row, self._scale_of(row)) for row in rows)
+
+    def contents(self, outputs: Outputs, chances: Sequence[float]) -> Contents:
+        classes, scores = outputs.arrays if self.is_short else (None, self._rows(outputs))
+        if scores is None:
+            return Contents()
+        scale = self._scale_of(scores)
+        if self.is_short and not self._origin and not np.array_equal(scores[:, 0], chances):
+            scale = self._scale  # the scores that were left out were no chances
+        classes = None if classes is None else classes.copy()  # the caller may change its output
+        return Contents(Ranking(scores.copy(), classes, scale, tuple(chances), self.labels))
 
     @property
     def class_count(self) -> int | None:
         index = self._example_index
-        return None if index is None else self.example.arrays[index].shape[-1]
+        return None if index is None else np.atleast_1d(self.example.arrays[index]).shape[-1]
 
     def class_map(self, outputs: Outputs) -> Array | None:
         """A model may segment beside classifying."""
@@ -69,14 +94,22 @@ class Classes(Kind):
         """A row of scores with a NaN has the class -1."""
         if (rows := self._rows(outputs)) is None:
             return None
-        if self.amount == 1:  # a NaN counts as the greatest
+        if (count := self._short_count(rows)) == 1:  # a NaN counts as the greatest
             scores = rows.max(1, keepdims=True)
             best = rows.argmax(1, keepdims=True).astype(np.int32)
             best[np.isnan(scores)] = -1
             return [best, scores]
-        best = np.argsort(-rows, kind="stable")[:, : int(self.amount or 1)]
+        best = np.argsort(-rows, kind="stable")[:, :count]
         classes = np.where(np.isnan(rows).any(1, keepdims=True), -1, best).astype(np.int32)
         return [classes, np.take_along_axis(rows, best, 1)]
+
+    def reply_bytes(self) -> float:
+        if self.is_short and self.manifest.answer == "embedding":
+            raise InputError(
+                f"{self.manifest.name} answers with an embedding, which has no classes. Ask for the reply embedding, "
+                "or start the edge with --answer classes."
+            )
+        return super().reply_bytes()
 
     def fits_short(self, specs: Sequence[TensorSpec]) -> bool:
         classes, scores = specs
@@ -107,15 +140,32 @@ class Classes(Kind):
         scores = self._scores(outputs)
         if scores.shape[:-1] != rivals.shape[:-1]:  # a tail took another branch
             return None
-        ranked = _as_logits(np.take_along_axis(scores, rivals, -1), scores)
+        ranked = _as_logits(np.take_along_axis(scores, rivals, -1), self._origin == Origin.SOFTMAX)
         return np.asarray(ranked[..., :1] - ranked[..., 1:])
 
     def margin(self, outputs: Outputs) -> float:
-        return closest_lead(self._scores(outputs))
+        return closest_lead(self._scores(outputs), self._origin == Origin.SOFTMAX)
 
     @cached_property
     def _example_index(self) -> int | None:
         return self._find(self.example)
+
+    @cached_property
+    def _origin(self) -> str:
+        return self.origin(self._example_index or 0)
+
+    @cached_property
+    def _scale(self) -> Scale:
+        if self._origin in (Origin.SOFTMAX, Origin.SIGMOID):
+            return "chances"
+        return "sigmoid" if self.manifest.answer == "labels" else "softmax"
+
+    def _scale_of(self, scores: Array) -> Scale:
+        """An edge that states no origins leaves only the values to go by."""
+        return "chances" if not self._origin and 0 <= scores.min() <= scores.max() <= 1 else self._scale
+
+    def _short_count(self, rows: Array) -> int:
+        return int(self.amount or 1)
 
     def _index(self, outputs: Outputs) -> int | None:
         return self._find(outputs) if self.manifest.tail else self._example_index  # a tail may choose its shapes
@@ -131,37 +181,39 @@ class Classes(Kind):
     def _find(self, outputs: Outputs) -> int | None:
         """Which output holds class scores: a row of floats for each input.
 
-        Of several, it is the one as wide as the class names, or named like scores, or after the most layers. A row
-        shaped like the input is a reconstruction, unless the model has class names.
+        Of several, it is the one as wide as the class names, or named like scores, or not made of features, or after
+        the most layers. A row shaped like the input is a reconstruction, unless the model is said to have classes.
         """
         manifest = self.manifest
         source = manifest.cuts[0][0]
-        batches = (1, source.shape[0]) if len(source.shape) > 1 else (1,)
-        indices = [index for index, array in enumerate(outputs.arrays) if _is_rows(array, batches)]
+        indices = [index for index, array in enumerate(outputs.arrays) if self._is_rows(array)]
         if not indices or manifest.answer == "boxes":
             return None
 
         names = [name.rpartition(".")[2].lower() for name, _ in outputs.named()]
         depths = manifest.output_depths or (0,) * len(names)
 
-        def likelihood(index: int) -> tuple[bool, bool, int]:
-            return outputs.arrays[index].shape[-1] == len(manifest.labels), names[index] in _SCORE_NAMES, depths[index]
+        def likelihood(index: int) -> tuple[int, ...]:
+            width = np.atleast_1d(outputs.arrays[index]).shape[-1]
+            are_scores = self.origin(index) != Origin.FEATURES and not is_named_as_embedding(names[index])
+            return width == len(manifest.labels), names[index] in _SCORE_NAMES, are_scores, width > 1, depths[index]
 
         best = max(indices, key=likelihood)
         is_like_input = TensorSpec.of(outputs.arrays[best]) == source
-        return None if is_like_input and not manifest.labels else best
+        return None if is_like_input and not (manifest.labels or manifest.answer_is_stated) else best
+
+    def _is_rows(self, array: Array) -> bool:
+        least_width = 1 if self.manifest.answer == "labels" else self._least_width
+        width = np.atleast_1d(array).shape[-1]
+        is_wide = array.dtype.kind == "f" and array.ndim <= 2 and width >= least_width
+        return is_wide and array.size // width in self._batch_sizes
 
 
-def closest_lead(scores: Array) -> float:
+def closest_lead(scores: Array, are_chances: bool = False) -> float:
     """How far the best class leads the next, in the closest row. Scores with a NaN have no lead."""
     if scores.ndim == 0 or scores.shape[-1] < 2 or not scores.size or np.isnan(scores).any():
         return 0.0
-    return float(np.diff(_as_logits(np.partition(scores, -2)[..., -2:], scores)).min())
-
-
-def _is_rows(array: Array, batches: Sequence[int]) -> bool:
-    is_wide = array.dtype.kind == "f" and array.ndim in (1, 2) and array.shape[-1] > 1
-    return is_wide and array.size // array.shape[-1] in batches
+    return float(np.diff(_as_logits(np.partition(scores, -2)[..., -2:], are_chances)).min())
 
 
 def _best(row: Array) -> int | None:
@@ -169,17 +221,6 @@ def _best(row: Array) -> int | None:
     return None if math.isnan(row[index]) else index
 
 
-def _best_chance(row: Array) -> float:
-    """Scores from 0 to 1 are chances already, and others are logits."""
-    best = float(row.max())
-    if not math.isfinite(best):
-        return math.nan
-    if best <= 1 and row.min() >= 0:
-        return best
-    return 1 / float(np.exp(row - best, dtype=np.float32).sum())
-
-
-def _as_logits(chosen: Array, scores: Array) -> Array:
+def _as_logits(scores: Array, are_chances: bool) -> Array:
     """Chances are compared by their logarithms, in which a disturbance moves a sure answer as far as a close one."""
-    are_chances = scores.min() >= 0 and np.allclose(scores.sum(-1), 1, atol=0.01)
-    return np.log(np.maximum(finite(chosen), 1e-38)) if are_chances else finite(chosen)
+    return np.log(np.maximum(finite(scores), 1e-38)) if are_chances else finite(scores)

@@ -1,9 +1,10 @@
 """What every kind of answer provides."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from ...stages.specs import Array, TensorSpec
 from ...stages.structure import Outputs, Structure
 from .agreement import Agreement, tensors_agreement
 from .geometry import in_source_picture
+from .scores import ClassScore, Ranking, name_in
 
 # One class, or one for each row of a batch. None where there is no class.
 Top1 = int | tuple[int | None, ...] | None
@@ -23,7 +25,7 @@ Label = str | tuple[str | None, ...] | None
 KINDS: dict[str, type["Kind"]] = {}
 
 _SHOWN = 5
-_NO_CLASS = ("background", "bg", "dummy", "???")
+_NO_CLASS = ("background", "bg", "dummy", "???", "n/a", "unlabeled")
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,14 @@ class Detection:
     score: float
     index: int
     label: str | None
+
+
+class Contents(NamedTuple):
+    """What a program can take from an answer, beside its raw output. Each kind fills in one at most."""
+
+    ranking: Ranking | None = None
+    embedding: Array | None = None
+    values: Outputs | None = None
 
 
 class Kind:
@@ -83,8 +93,21 @@ class Kind:
         return Outputs(structure, [np.broadcast_to(np.zeros((), spec.dtype), spec.shape) for spec in specs])
 
     def recognises(self) -> bool:
-        """Whether the model's answers are of this kind."""
+        """Whether the model's graph, shapes and names say that its answers are of this kind."""
         raise NotImplementedError
+
+    def fits(self) -> bool:
+        """Whether its answers can be read as this kind, if a user or a checkpoint says so."""
+        return self.recognises()
+
+    def summary(self) -> str:
+        """What this reads of the model's output, in a few words."""
+        return self.holds
+
+    def origin(self, index: int) -> str:
+        """The `Origin` of one of the model's outputs. It is empty if the edge is too old to say."""
+        origins = self.manifest.output_origins
+        return origins[index] if index < len(origins) else ""
 
     # What an answer says. These take it as `for_caller` gave it.
 
@@ -103,6 +126,10 @@ class Kind:
         """The chance of each row's best class, if the answer has classes. It takes the model's own outputs."""
         return ()
 
+    def contents(self, outputs: Outputs, chances: Sequence[float]) -> Contents:
+        """The answer in the forms that programs use, given its `chances`."""
+        return Contents()
+
     @property
     def class_count(self) -> int | None:
         """How many classes the model scores, where its output shows that."""
@@ -113,7 +140,7 @@ class Kind:
         """The classes' names. Many lists begin with one for a background that the model does not score."""
         labels = self.manifest.labels
         is_one_over = self.class_count is not None and len(labels) == self.class_count + 1
-        return labels[1:] if is_one_over and labels[0].strip("_").lower() in _NO_CLASS else labels
+        return labels[1:] if is_one_over and is_background(labels[0]) else labels
 
     def label(self, best: Top1) -> Label:
         """The name of a class or of each, where there is one."""
@@ -138,6 +165,12 @@ class Kind:
         shapes = listed([f"{name} {TensorSpec.of(array)}" for name, array in outputs.named()])
         has_nan = any(array.dtype.kind == "f" and np.isnan(array).any() for array in outputs.arrays)
         return f"{shapes} with NaN" if has_nan else shapes
+
+    def describe_ranking(self, ranking: Ranking, min_score: float) -> str:
+        """The same for an answer that has classes: the best of each row, or all that a short reply holds."""
+        rows = ranking.rows(ranking.usual_count if self.is_short else 1)
+        texts = [", ".join(map(self._caption, row)) or "no class" for row in rows]
+        return listed(texts, "; " if max(map(len, rows)) > 1 else ", ")
 
     # The short form, which can be a thousand times smaller than the model's outputs.
 
@@ -199,6 +232,21 @@ class Kind:
 
     # Agreement. These take an answer as the edge has it, before `for_caller`.
 
+    @classmethod
+    def judging(cls, manifest: Manifest, setting: str | None) -> "Kind | None":
+        """The reader for its metric, with any setting that follows a colon in the name. None if it takes no such."""
+        return cls(manifest) if setting is None else None
+
+    @property
+    def metric_name(self) -> str:
+        """The metric with its setting, as a calibration stores it."""
+        return self.metric
+
+    @property
+    def metric_meaning(self) -> str:
+        """That, in words."""
+        return self.meaning
+
     def default_metric(self) -> str:
         """The metric by which this model is calibrated, unless the user names another."""
         return self.metric
@@ -248,8 +296,40 @@ class Kind:
         return 0.0
 
     def _label(self, index: int | None) -> str | None:
-        labels = self.labels
-        return labels[index] if index is not None and 0 <= index < len(labels) else None
+        return name_in(self.labels, index)
+
+    def _caption(self, one: ClassScore) -> str:
+        name = self.class_name(one.index)
+        return name if one.score is None else f"{name} ({one.score:.0%})"
+
+    @cached_property
+    def _example_names(self) -> list[str]:
+        return [name for name, _ in self.example.named()]
+
+    @cached_property
+    def _batch_sizes(self) -> tuple[int, ...]:
+        """How many rows an output may have, if it has one for each input."""
+        source = self.manifest.cuts[0][0]
+        return (1, source.shape[0]) if len(source.shape) > 1 else (1,)
+
+    def _example_is_like_input(self, index: int) -> bool:
+        return TensorSpec.of(self.example.arrays[index]) == self.manifest.cuts[0][0]
+
+
+def is_background(name: str) -> bool:
+    """Whether a class's name says that it is no object."""
+    return name.strip("_").lower() in _NO_CLASS
+
+
+def is_named_as_embedding(name: str) -> bool:
+    """Whether an output's name, such as `pooler_output` or `image_embeds`, says that it holds no classes."""
+    return re.search("embed|pooler|pooled|feature", name.rpartition(".")[2], re.IGNORECASE) is not None
+
+
+def some_numbers(array: Array, most: int = 3) -> str:
+    """An array's first values."""
+    shown = ", ".join(f"{value:.4g}" for value in array.ravel()[:most].tolist())
+    return f"{shown}, ..." if array.size > most else shown
 
 
 def listed(items: Sequence[str], between: str = ", ") -> str:

@@ -6,9 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from ...base.errors import InputError
+from ...stages.manifest import Origin
 from ...stages.specs import Array, TensorSpec
 from ...stages.structure import Outputs
 from .agreement import best_classes
+from .geometry import source_maps
 from .kind import Kind, listed
 from .ranking import lead_weights
 
@@ -28,8 +30,21 @@ class Maps(Kind):
     def recognises(self) -> bool:
         return self._has_class_channels or self._is_one_map(self.example)
 
+    def fits(self) -> bool:
+        return _is_map(self.example)
+
+    def summary(self) -> str:
+        count = self.example.arrays[0].shape[1]
+        return f"the best of {count} classes at each pixel" if count > 1 else "a mask"
+
     def for_caller(self, outputs: Outputs, size: tuple[int, int] | None) -> Outputs:
+        preprocessing = self.manifest.preprocessing
+        first = outputs.arrays[0]
         outputs = super().for_caller(outputs, size)
+        is_named = self.manifest.labels or self._is_stated
+        if size and preprocessing and preprocessing.fit == "pad" and is_named and outputs.arrays[0] is first:
+            # A map that is coarser than the input covers its padding all the same.
+            outputs = Outputs(outputs.structure, [source_maps(first, preprocessing, size), *outputs.arrays[1:]])
         if self.is_short:
             return Outputs(outputs.structure, [outputs.arrays[0][0].astype(np.int32) - 1])
         return outputs
@@ -72,6 +87,10 @@ class Maps(Kind):
     def sensitivity(self, arrays: Sequence[Array], rng: np.random.Generator) -> list[Array]:
         return lead_weights(arrays, 0, 1, rng)
 
+    @property
+    def _is_stated(self) -> bool:
+        return self.manifest.answer_is_stated and self.manifest.answer == self.name
+
     @cached_property
     def _has_class_channels(self) -> bool:
         """A map with the input's channels is taken for a picture, unless each channel has a class name."""
@@ -80,13 +99,15 @@ class Maps(Kind):
         scores = self.example.arrays[0]
         if scores.dtype.kind != "f" or scores.ndim != 4 or not scores.size or scores.shape[1] < 2:
             return False
-        return len(self.manifest.labels) == scores.shape[1] or scores.shape[1:2] != self.manifest.cuts[0][0].shape[1:2]
+        is_named = self._is_stated or len(self.manifest.labels) == scores.shape[1]
+        return is_named or scores.shape[1:2] != self.manifest.cuts[0][0].shape[1:2]
 
     def _is_one_map(self, outputs: Outputs) -> bool:
         """Whether the classes can be laid over one picture."""
-        scores = outputs.arrays[0] if outputs.arrays else np.empty(0)
-        if scores.ndim != 4 or len(scores) != 1 or scores.dtype.kind != "f" or min(scores.shape[2:]) < 2:
+        if not _is_map(outputs) or len(scores := outputs.arrays[0]) != 1:
             return False
+        if self._is_stated:
+            return True
         if self.manifest.labels:
             return bool(scores.shape[1] == len(self.manifest.labels))
         # Without names, a map with one channel or the picture's own is taken for depth or for a picture.
@@ -101,8 +122,15 @@ class Maps(Kind):
         scores = outputs.arrays[0][0]
         if len(scores) > 1:
             return np.asarray(scores.argmax(0))
-        are_chances = 0 <= scores.min() <= scores.max() <= 1
+        # An edge that states no origins leaves only the values to go by.
+        origin = self.origin(0)
+        are_chances = origin in (Origin.SIGMOID, Origin.SOFTMAX) if origin else 0 <= scores.min() <= scores.max() <= 1
         return np.where(scores[0] > (0.5 if are_chances else 0.0), 0, -1)
+
+
+def _is_map(outputs: Outputs) -> bool:
+    scores = outputs.arrays[0] if outputs.arrays else np.empty(0)
+    return scores.ndim == 4 and scores.size > 0 and scores.dtype.kind == "f" and min(scores.shape[2:]) > 1
 
 
 def class_shares(classes: Array) -> list[tuple[int, float]]:

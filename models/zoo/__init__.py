@@ -1,10 +1,11 @@
 """Models by name. torch is imported only when one is loaded."""
 
 import inspect
+import logging
 import os
 import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -18,11 +19,15 @@ from ...stages.preprocessing import Preprocessing
 from ...stages.specs import TensorSpec
 from ..detectors import parse_boxes
 from ..labels import Labels, labels_from
+from ..settling import check_answer
 from ..splitting import own_boxes, split
-from .recipe import OWN_NAMES, Recipe
+from .hub import PREFIX, folder_named, is_hub_name
+from .recipe import OWN_NAMES, Recipe, Wanted
 
 if TYPE_CHECKING:
     from torch import nn
+
+_log = logging.getLogger(__name__)
 
 # One shape, or for each of several inputs a shape or a spec, in order or by the name of its argument.
 InputShape = Sequence[int] | Sequence[Sequence[int] | TensorSpec] | Mapping[str, Sequence[int] | TensorSpec]
@@ -34,7 +39,7 @@ class LoadedModel:
 
     Attributes:
         module: The `nn.Module`, in eval mode.
-        example_input, name, untrained, preprocessing, labels, boxes: As for `split`.
+        example_input, name, untrained, preprocessing, labels, boxes, answer, output: As for `split`.
         load_again: Loads the same from the same files, as each replica on Ray does to get a tail.
     """
 
@@ -46,6 +51,8 @@ class LoadedModel:
     labels: tuple[str, ...]
     boxes: str | None = None
     load_again: "Callable[[], LoadedModel] | None" = field(default=None, repr=False, compare=False)
+    answer: str | None = None
+    output: str | None = None
 
     def split(self, *, check: bool = True, check_inputs: Sequence[Any] = ()) -> SplitModel:
         """Returns the module as it is now, cut into stages. `check`, `check_inputs` and errors are those of `split`."""
@@ -57,6 +64,8 @@ class LoadedModel:
             preprocessing=self.preprocessing,
             labels=self.labels,
             boxes=self.boxes,
+            answer=self.answer,
+            output=self.output,
             check=check,
             check_inputs=check_inputs,
         )
@@ -75,11 +84,19 @@ def load_model(
     bgr: bool = False,
     labels: Labels | None = None,
     boxes: str | None = None,
+    answer: str | None = None,
+    output: str | None = None,
+    mean: float | Sequence[float] | None = None,
+    std: float | Sequence[float] | None = None,
+    resize: int | None = None,
+    interpolation: str | None = None,
+    value_range: tuple[float, float] | None = None,
 ) -> LoadedModel:
     """Build a model by name, and load its weights.
 
     Args:
-        name: A torchvision model, one of the paper's, `timm:NAME`, `file.py:factory` or `package.module:factory`.
+        name: `hf:ORG/NAME` on the Hugging Face hub, with any `@REVISION`, or `hf:FOLDER`. Or a torchvision model, one
+            of the paper's, `timm:NAME`, `file.py:factory` or `package.module:factory`.
         weights: "default" (the published ones, or a factory's own), torchvision's name for a set such as
             "IMAGENET1K_V1", "random", a file, or a folder of shards. A model for which none are published gets random
             ones by default. Random weights mark the model untrained.
@@ -91,7 +108,13 @@ def load_model(
         preprocess: How pictures become inputs: "imagenet", "letterbox", "stretch" or a `Preprocessing`. The default is
             the model's own, or else "letterbox" if `boxes` is given.
         bgr: The model wants blue first.
-        labels, boxes: As for `split`.
+        labels, boxes, answer, output: As for `split`. A classifier of timm or transformers that is asked for an
+            "embedding" gives what its last layer would read.
+        mean, std: One value or three (red, green, blue), for pixels from 0 to 1. These and the next three replace
+            those of the preprocessing.
+        resize: Scale a picture's shorter side to this, and crop its centre.
+        interpolation: "nearest", "bilinear", "bicubic" or "lanczos".
+        value_range: The values that are black and white in pictures of more than 8 bits, such as (0, 4095).
 
     Returns:
         A `LoadedModel`, which `EdgeServer` takes.
@@ -102,8 +125,10 @@ def load_model(
     import torch
 
     from ...stages.export.snapshot import in_eval_mode
-    from ..usual_preprocessing import preprocessing_for, resized, warn_if_trained_stretched, with_aspect
+    from ..usual_preprocessing import preprocessing_for, warn_if_it_has_a_processor, warn_if_trained_stretched
+    from .pictures import PictureOptions
 
+    pictures = PictureOptions(preprocess, keep_aspect, bgr, mean, std, resize, interpolation, value_range)
     again = partial(
         load_model,
         _absolute_name(name),
@@ -112,47 +137,44 @@ def load_model(
         seed,
         weights_key=weights_key,
         model_args=model_args,
-        keep_aspect=keep_aspect,
-        preprocess=preprocess,
-        bgr=bgr,
         boxes=boxes,
+        answer=answer,
+        output=output,
+        **vars(pictures),
     )
     specs = _input_specs(input_shape)
     given_labels = None if labels is None else labels_from(labels)
     if boxes is not None:
         parse_boxes(boxes)
+    check_answer(answer, boxes)
     if weights_key is not None and not _is_file(weights):
         raise InputError("--weights-key chooses among the weights in a file. Give --weights FILE too.")
-    recipe = _recipe(name, specs, None if _is_file(weights) else os.fspath(weights))
+    weights_name, weights_path = (None, weights) if _is_file(weights) else (os.fspath(weights), None)
+    recipe = _recipe(name, Wanted(specs[0].shape if specs else None, weights_name, weights_path, answer))
+    if recipe.refusal and not pictures.states_a_preprocessing:
+        raise InputError(recipe.refusal)
     untrained = weights == "random" or (weights == "default" and recipe.published is None)
 
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed % 2**63)
         module, own_labels = _built(recipe, name, "random" if untrained else weights, weights_key, model_args or {})
+        recipe.prepare(module)
         boxes = boxes or own_boxes(module)
-        own = preprocessing_for(module) or recipe.preprocessing
-        preprocessing = _asked_for(own, preprocess, boxes, keep_aspect)
-        specs = specs or (preprocessing.input_specs if preprocessing else _input_specs(recipe.input_shapes))
+        base = pictures.base(preprocessing_for(module) or recipe.preprocessing, boxes)
+        if recipe.caveat and not specs:
+            _log.warning("%s", recipe.caveat)
+        specs = specs or (base.input_specs if base else _input_specs(recipe.input_shapes))
         if not specs:
             raise InputError(f"The input shape of {name} is not known. Give it, as in --input-shape 1x3x224x224.")
 
-        preprocessing = resized(preprocessing, tuple(spec.shape for spec in specs))
         rng = np.random.default_rng(0)
-        if preprocessing and all(spec.dtype == "float32" for spec in specs):
+        if preprocessing := pictures.applied(base, specs, name):
             if keep_aspect is None:
                 warn_if_trained_stretched(module, preprocessing, name)
-            else:
-                preprocessing = with_aspect(preprocessing, keep_aspect)
-            preprocessing = _blue_first(preprocessing) if bgr else preprocessing
+            if _is_factory(name) and isinstance(preprocess, str) and mean is None:
+                warn_if_it_has_a_processor(module, preprocess)
             arrays = preprocessing.model_input(synthetic_pixels(preprocessing.pixel_spec, rng))
-        elif keep_aspect is not None:
-            raise InputError(f"{name} takes no pictures at this input shape. Drop --keep-aspect or --stretch.")
-        elif preprocess is not None:
-            raise InputError(f"--preprocess makes one colour picture. Give {name} a shape such as 1x3x224x224.")
-        elif bgr:
-            raise InputError(f"{name} does not say how to prepare a picture. With --bgr, give --preprocess too.")
         else:
-            preprocessing = None
             arrays = [random_array(spec, rng) for spec in specs]
 
         tensors = list(map(torch.tensor, arrays))
@@ -169,42 +191,22 @@ def load_model(
     return LoadedModel(
         module=in_eval_mode(module),
         example_input=example,
-        name=os.path.basename(name),  # a device is told it, and has no business with the edge's folders
+        name=recipe.name or os.path.basename(name),  # a device is told it, and has no business with the edge's folders
         untrained=untrained,
         preprocessing=preprocessing,
         labels=own_labels if given_labels is None else given_labels,
         boxes=boxes,
         load_again=again,
+        answer=answer or (None if output or boxes else recipe.answer),
+        output=output or recipe.output,
     )
 
 
 def needs_download(name: str) -> bool:
     """Whether the model's default weights come over the network."""
+    if is_hub_name(name):
+        return folder_named(name) is None
     return not _is_factory(name) and name.partition(":")[0].lower().replace("_", "-") not in OWN_NAMES
-
-
-def _asked_for(
-    own: Preprocessing | None, asked: str | Preprocessing | None, boxes: str | None, keep_aspect: bool | None
-) -> Preprocessing | None:
-    from ..usual_preprocessing import NAMED, preprocessing_named
-
-    if isinstance(asked, Preprocessing):
-        return asked
-    if asked is not None:
-        if keep_aspect is not None:
-            raise InputError("--preprocess says how pictures are fitted. Drop --keep-aspect or --stretch.")
-        return preprocessing_named(asked, own or (NAMED["letterbox"] if boxes else None))
-    if boxes and own in (None, NAMED["letterbox"]):
-        return preprocessing_named("stretch" if keep_aspect is False else "letterbox", NAMED["letterbox"])
-    return own
-
-
-def _blue_first(recipe: Preprocessing) -> Preprocessing:
-    """Each colour keeps its mean, its deviation and its fill."""
-    if recipe.bgr:
-        return recipe
-    fill = recipe.fill and recipe.fill[::-1]
-    return replace(recipe, bgr=True, mean=recipe.mean[::-1], std=recipe.std[::-1], fill=fill)
 
 
 def _is_file(weights: PathLike) -> bool:
@@ -212,28 +214,30 @@ def _is_file(weights: PathLike) -> bool:
 
 
 def _absolute_name(name: str) -> str:
+    if is_hub_name(name):
+        return f"{PREFIX}{folder}" if (folder := folder_named(name)) else name
     source, colon, factory = name.rpartition(":")
     return os.path.abspath(os.path.expanduser(source)) + colon + factory if source.endswith(".py") else name
 
 
 def _is_factory(name: str) -> bool:
+    if is_hub_name(name):
+        return False
     return name.endswith(".py") or (":" in name and name.partition(":")[0].lower() not in ("timm", "mlp"))
 
 
-def _recipe(name: str, specs: Sequence[TensorSpec], weights_name: str | None) -> Recipe:
+def _recipe(name: str, wanted: Wanted) -> Recipe:
     from .catalogue import named_recipe
     from .factories import factory_recipe
-    from .weight_files import refuse_program
+    from .weight_files import refuse_onnx, refuse_program
 
     if name.endswith(".pt2"):
         raise refuse_program(name)
-    if re.search(r"\.(pth?|safetensors|ckpt|bin|onnx)$", name):
+    if name.lower().endswith(".onnx"):
+        raise refuse_onnx(name)
+    if re.search(r"\.(pth?|safetensors|ckpt|bin)$", name):
         raise InputError(f"{name} is a file, and --model names a network. Give that, and its weights with --weights.")
-    return (
-        factory_recipe(name)
-        if _is_factory(name)
-        else named_recipe(name, specs[0].shape if specs else None, weights_name)
-    )
+    return factory_recipe(name) if _is_factory(name) else named_recipe(name, wanted)
 
 
 def _built(

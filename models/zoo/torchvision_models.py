@@ -29,14 +29,17 @@ def torchvision_names() -> list[str]:
     return list(dict.fromkeys([*models.list_models(models), *models.list_models()]))
 
 
+def torchvision_name(given: str) -> str | None:
+    """torchvision's own spelling of a name, if it has such a model."""
+    return next((name for name in torchvision_names() if _letters(name) == _letters(given)), None)
+
+
 def torchvision_recipe(given: str, size: tuple[int, ...] | None, weights_name: str | None) -> Recipe:
     """The recipe for a name, with its default weights or those called `weights_name`."""
-    known = torchvision_names()
-    name = next((name for name in known if _letters(name) == _letters(given)), None)
-    if name is None:
+    if (name := torchvision_name(given)) is None:
         raise InputError(
-            f"There is no model {given!r}. {suggest(given, [*known, *OWN_NAMES])} Give a torchvision model, "
-            f"{', '.join(OWN_NAMES)}, timm:NAME or file.py:factory.".replace("  ", " ")
+            f"There is no model {given!r}. {suggest(given, [*torchvision_names(), *OWN_NAMES])} Give a torchvision "
+            f"model, {', '.join(OWN_NAMES)}, hf:ORG/NAME, timm:NAME or file.py:factory.".replace("  ", " ")
         )
     if name.startswith("quantized_"):
         raise InputError(

@@ -47,7 +47,7 @@ class Weight:
 
 @dataclass
 class Graph:
-    """The whole model."""
+    """The whole model. `example_outputs` are those of the run that was recorded."""
 
     inputs: list[Value]
     weights: dict[Value, Weight]
@@ -55,6 +55,7 @@ class Graph:
     outputs: list[Value]
     input_structure: Structure
     output_structure: Structure
+    example_outputs: list[torch.Tensor]
 
     def __post_init__(self) -> None:
         self.writers: dict[object, list[Node]] = defaultdict(list)

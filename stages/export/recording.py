@@ -56,7 +56,7 @@ def record(
         second = _Recorder(exported, tensors, state | first.left_behind(), written)
         if not all(map(_same, first.results(), second.results())):
             raise InputError(keeps_state(", ".join(sorted(map(_key, written)))[:200]))
-    return Graph(first.inputs, first.weights, first.nodes, first.outputs, inputs, outputs)
+    return Graph(first.inputs, first.weights, first.nodes, first.outputs, inputs, outputs, first.results())
 
 
 def encode_arguments(arguments: dict[str, Any], numbers: dict[Value, int]) -> dict[str, Any]:

@@ -106,7 +106,7 @@ def test_a_budget_of_one_allows_nothing_lossy(model, samples):
 
 def test_a_margin_is_the_closest_rows_and_chances_count_by_their_logarithms():
     assert closest_lead(np.array([[1.0, 4.0, 2.0], [0.0, 0.5, -3.0]])) == 0.5
-    assert closest_lead(np.array([[0.8, 0.1, 0.1]])) == pytest.approx(np.log(8))
+    assert closest_lead(np.array([[0.8, 0.1, 0.1]]), are_chances=True) == pytest.approx(np.log(8))
     assert closest_lead(np.array([[np.nan, 4.0]])) == 0
 
 
