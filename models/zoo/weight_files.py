@@ -20,6 +20,9 @@ from ...base.text import read_unicode
 
 _MOST_OBJECT_TYPES = 100
 _IN_FOLDER = ("*.safetensors.index.json", "*.safetensors", "*.bin.index.json", "pytorch_model*.bin", "*.pt", "*.pth")
+_ONNX_NAME = re.compile(r"\.(onnx([._]data)?|ort)$", re.IGNORECASE)
+# ONNX has no magic number. It is a protobuf that starts with a small version, then its producer, graph or the like.
+_ONNX_START = re.compile(rb"\x08[\x01-\x1f][\x12\x1a\x22\x28\x32\x3a\x42]")
 
 
 class _Ignored(list[Any]):
@@ -71,17 +74,29 @@ def refuse_program(path: PathLike) -> InputError:
     )
 
 
+def refuse_onnx(path: PathLike) -> InputError:
+    """The error for an ONNX file."""
+    return InputError(
+        f"{path} is an ONNX file, and those are not supported. Give the PyTorch network that it was exported from "
+        "(--model NAME, hf:ORG/NAME or file.py:factory) with its .safetensors or .pt weights; --engine onnx then runs "
+        "it in ONNX Runtime."
+    )
+
+
 def _file_in(folder: Path) -> Path:
     for pattern in _IN_FOLDER:
         if len(files := sorted(folder.glob(pattern))) == 1:
             return files[0]
         if files:
             raise InputError(f"{folder} holds {len(files)} weights files and no single index of them. Give one file.")
+    if exported := [*sorted(folder.glob("*.onnx")), *sorted(folder.glob("onnx/*.onnx"))]:
+        raise refuse_onnx(exported[0])
     raise InputError(f"{folder} holds no weights file. Give a .safetensors, .pt or .pth file.")
 
 
 def _decoded(data: bytes, path: Path) -> tuple[Any, list[str]]:
-    if data.startswith(b"version https://git-lfs"):
+    is_onnx = _ONNX_NAME.search(path.name) or _ONNX_START.match(data)
+    if data.startswith(b"version https://git-lfs") and not is_onnx:
         raise InputError(f"{path} is a Git LFS pointer, not the weights. Run git lfs pull.")
     with suppress(zipfile.BadZipFile), zipfile.ZipFile(io.BytesIO(data)) as archive:
         if any(name.endswith(("/archive_format", "serialized_exported_program.json")) for name in archive.namelist()):
@@ -89,6 +104,8 @@ def _decoded(data: bytes, path: Path) -> tuple[Any, list[str]]:
     try:
         return (safetensors.torch.load(data), []) if data[8:9] == b"{" else _unpickled(data)
     except Exception as error:  # a damaged archive raises many types
+        if is_onnx:  # only now, since weights may have such a name or such a start
+            raise refuse_onnx(path) from None
         refused = getattr(error, "ignored", None) or _named_in(error)
         if refused or "TorchScript" in str(error):
             raise holds_objects(path, refused or "TorchScript") from None
