@@ -2,8 +2,8 @@
 
 import logging
 import re
-from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections import Counter, OrderedDict
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -12,6 +12,7 @@ from torch import nn
 
 from ...base.errors import InputError, first_line
 from ...base.stored import PathLike
+from .heads import class_count, fit_heads, head_mismatches, numbered
 from .recipe import Recipe
 from .weight_files import holds_objects, read_weights_file
 
@@ -23,6 +24,19 @@ State = dict[str, torch.Tensor]
 _WRAPPERS = ("state_dict", "model_state_dict", "model", "model_state", "net", "network", "weights", "module")
 _WRAPPER_PARTS = ("module", "_orig_mod")
 _DEPTH = 4
+# What torchvision called its detectors' layers before 0.13.
+_FORMER_NAMES: dict[str, Callable[[re.Match[str]], str]] = {
+    r"fpn\.(?:inner|layer)_blocks\.\d": lambda found: f"{found[0]}.0",
+    r"rpn\.head\.conv": lambda found: f"{found[0]}.0.0",
+    r"(mask_head\.)mask_fcn(\d)": lambda found: f"{found[1]}{int(found[2]) - 1}.0",
+    r"(_head\.conv\.)([0246])": lambda found: f"{found[1]}{int(found[2]) // 2}.0",
+}
+
+
+class _Saved(State):
+    """Tensors by their keys, and the names of the layers that they came from, if the file kept those."""
+
+    layers: tuple[str, ...] = ()
 
 
 def load_checkpoint(
@@ -44,12 +58,16 @@ def load_checkpoint(
     if prefix:  # a wrapper's own buffers, such as a mean to subtract, stay as they are
         wrappers = {name: value for name, value in model.state_dict().items() if not name.startswith(f"{prefix}.")}
         state = wrappers | {f"{prefix}.{name}": value for name, value in state.items()}
+    listed, around = _layers(states, state) if recipe.takes_class_count else (set(), [])
+    state = _under_present_names(state, model.state_dict())
     options = {**recipe.variant(state, arguments), **arguments}
     if options != arguments:
         model = recipe.build(**options)
+    guessed = fit_heads(model, state, listed) if recipe.takes_class_count else None
     counts_classes = recipe.takes_class_count and "num_classes" not in options
-    if class_count := _class_count(state, model.state_dict(), len(recipe.labels)) if counts_classes else None:
-        model = recipe.build(**options, num_classes=class_count)
+    if classes := class_count(state, model.state_dict(), len(recipe.labels)) if counts_classes else None:
+        model = recipe.build(**options, num_classes=classes)
+        fit_heads(model, state, listed)
 
     own = {name.partition(".")[0] for name in model.state_dict()}
     # A further layer inside one of the model's own parts means a deeper model, and is refused below.
@@ -58,23 +76,79 @@ def load_checkpoint(
         if (converted := _by_transformers(model, state)) is not None:
             return converted, False
         problems = _mismatches(state, model)
-        raise InputError(f"{path} does not fit {name}: {'; '.join(problems)}. Give the model that it was saved from.")
+        raise InputError(f"{path} does not fit {name}: {'; '.join(problems)}. {_cure(recipe)}")
+    if problems := head_mismatches(model, listed):
+        raise InputError(f"{path} does not fit {name}: {'; '.join(problems)}. {_cure(recipe)}")
     try:
-        model.load_state_dict(state, strict=False)
+        model.load_state_dict(_versioned(state, model), strict=False)
     except RuntimeError as error:
         raise InputError(f"{path} does not fit {name} ({first_line(error)}). Save dense tensors.") from None
     if beside:
         _log.warning("%s also holds %s, which %s does not have. They are left out.", path, _some(beside), name)
-    return model, class_count is not None
+    if around:
+        _log.warning(
+            "%s was saved from a Sequential around %s. Its layers without weights (%s) are left out. To keep them, %s.",
+            *(path, name, _some(around), _by_factory(recipe)),
+        )
+    if guessed:
+        _log.warning(
+            "%s cannot tell which layers without weights its %s has, so Sequential(Dropout, Linear) is assumed. If it "
+            "had others, %s.",
+            *(path, guessed, _by_factory(recipe)),
+        )
+    return model, classes is not None
 
 
-def _states(content: Any, where: str, depth: int) -> Iterator[tuple[str, State]]:
+def _by_factory(recipe: Recipe) -> str:
+    also = " with its --preprocess" if recipe.preprocessing else ""
+    return f"build the network in a factory and give --model file.py:factory{also}"
+
+
+def _cure(recipe: Recipe) -> str:
+    if recipe.published is recipe.build:
+        return "Make the factory build the network that it was saved from."
+    return f"If you changed its layers, {_by_factory(recipe)}. Otherwise check --model, --model-arg and --input-shape."
+
+
+def _versioned(state: State, model: nn.Module) -> State:
+    """The state, marked with the versions of the model's own layers, whose keys it has. MNASNet insists on one."""
+    marked: Any = OrderedDict(state)
+    marked._metadata = getattr(model.state_dict(), "_metadata", None)
+    return marked  # type: ignore[no-any-return]
+
+
+def _states(content: Any, where: str, depth: int) -> Iterator[tuple[str, _Saved]]:
     """Each mapping that holds tensors, under the keys that lead to it, the usual places first."""
     if isinstance(content, Mapping) and depth:
         for key in sorted(content, key=lambda key: (*_WRAPPERS, key).index(key)):
             yield from _states(content[key], f"{where}{key}.", depth - 1)
-        if tensors := {str(key): value for key, value in content.items() if isinstance(value, torch.Tensor)}:
+        if tensors := _Saved({str(key): value for key, value in content.items() if isinstance(value, torch.Tensor)}):
+            # state_dict() notes a version for every layer, and torch.save keeps the notes.
+            if isinstance(notes := getattr(content, "_metadata", None), Mapping):
+                tensors.layers = tuple(map(str, notes))
             yield where, tensors
+
+
+def _layers(states: Mapping[str, _Saved], state: State) -> tuple[set[str], list[str]]:
+    """The layers that the file lists for this state, and those without weights beside it in a Sequential."""
+    keys = {id(tensor): key for key, tensor in state.items()}
+    for saved in states.values():
+        for full, tensor in saved.items():
+            if (key := keys.get(id(tensor))) and _bare(full).endswith(key):
+                prefix, names = _bare(full).removesuffix(key), set(map(_bare, saved.layers))
+                inside = {name.removeprefix(prefix) for name in names if name.startswith(prefix)}
+                row = numbered(names, prefix[:-1].rpartition(".")[0])
+                empty = [name for name in row if not any(_bare(one).startswith(f"{name}.") for one in saved)]
+                return inside, sorted(empty) if prefix[:-1] in row else []
+    return set(), []
+
+
+def _under_present_names(state: State, expected: State) -> State:
+    def present(key: str) -> str:
+        names = (re.sub(rf"{former}(?=\.(?:weight|bias)$)", now, key) for former, now in _FORMER_NAMES.items())
+        return next((name for name in names if name in expected and name not in state), key)
+
+    return {key if key in expected else present(key): tensor for key, tensor in state.items()}
 
 
 def _wrapped_prefix(states: Mapping[str, State], model: nn.Module) -> str:
@@ -142,18 +216,6 @@ def _choose(names: Sequence[str], key: str | None, path: PathLike) -> str:
 
 def _bare(key: str) -> str:
     return ".".join(part for part in key.split(".") if part not in _WRAPPER_PARTS)
-
-
-def _class_count(state: State, expected: State, usual: int) -> int | None:
-    """The number of classes, if the last layer that differs from the model's has another number of outputs."""
-    matrices = [key for key, tensor in expected.items() if tensor.ndim > 1 and key in state]
-    for key in reversed(matrices):
-        saved, own = state[key].shape, expected[key].shape
-        if saved[1:] == own[1:] and saved[0] != own[0]:
-            # A detector's head has several outputs for each class.
-            each = own[0] // usual if usual and own[0] % usual == 0 else 1 if key == matrices[-1] else 0
-            return saved[0] // each or None if each and saved[0] % each == 0 else None
-    return None
 
 
 def _by_transformers(model: nn.Module, state: State) -> nn.Module | None:

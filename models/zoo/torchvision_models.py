@@ -11,6 +11,8 @@ from unittest import mock
 import torch
 from torch import nn
 from torchvision import models
+from torchvision.models.detection import ssdlite
+from torchvision.ops import FrozenBatchNorm2d
 
 from ...base.errors import InputError, suggest
 from ...stages.preprocessing import Preprocessing
@@ -22,6 +24,16 @@ _log = logging.getLogger(__name__)
 _CLIP_FRAMES = 16
 _FLOW_SIZE = (360, 640)  # RAFT takes any multiple of 8, and its cost grows with the square of the area
 _RESCALING = ("googlenet", "inception_v3")  # their published weights expect `transform_input`
+# These detectors freeze the batch norm of a trained backbone. The first four also zero its eps for their COCO weights.
+_ZEROING = ("fasterrcnn_resnet50_fpn", "maskrcnn_resnet50_fpn", "keypointrcnn_resnet50_fpn", "retinanet_resnet50_fpn")
+_FREEZING = (
+    *_ZEROING,
+    "fcos_resnet50_fpn",
+    "fasterrcnn_mobilenet_v3_large_fpn",
+    "fasterrcnn_mobilenet_v3_large_320_fpn",
+)
+_USUAL_EPS = 1e-5
+_FULL_TAIL = 960  # the channels at the end of SSDLite's backbone, which has half as many unless it began on ImageNet
 
 
 def torchvision_names() -> list[str]:
@@ -61,8 +73,7 @@ def torchvision_recipe(given: str, size: tuple[int, ...] | None, weights_name: s
 
     def download(**arguments: object) -> nn.Module:
         with downloading(name, weights.url):
-            model: nn.Module = models.get_model(name, weights=weights, **arguments)
-        return model
+            return _network(name, weights=weights, **arguments)
 
     def as_published(data: bytes, state: Mapping[str, torch.Tensor], **arguments: object) -> nn.Module | None:
         """torchvision builds some models differently around their published weights. A file's name has its hash."""
@@ -70,11 +81,12 @@ def torchvision_recipe(given: str, size: tuple[int, ...] | None, weights_name: s
         for one in published.values():
             if (found := re.search(r"-([0-9a-f]{8,})\.", one.url)) and digest.startswith(found[1]):
                 with mock.patch.object(type(one), "get_state_dict", return_value=state):
-                    model: nn.Module = models.get_model(name, weights=one, **arguments)
-                return model
+                    return _network(name, weights=one, **arguments)
         return None
 
     def variant(state: Mapping[str, torch.Tensor], given: Mapping[str, object]) -> dict[str, object]:
+        if is_detector:
+            return _detector_variant(name, state, given)
         auxiliary = any(key.lower().startswith("aux") for key in state)
         if name in _RESCALING:
             if "transform_input" not in given:
@@ -88,7 +100,7 @@ def torchvision_recipe(given: str, size: tuple[int, ...] | None, weights_name: s
         return {"aux_loss": auxiliary} if name.startswith(("fcn", "deeplab")) else {}
 
     return Recipe(
-        build=functools.partial(models.get_model, name, **options),
+        build=functools.partial(_network, name, **options),
         published=download,
         preprocessing=preprocessing,
         labels=tuple(weights.meta.get("categories", ())),
@@ -97,6 +109,52 @@ def torchvision_recipe(given: str, size: tuple[int, ...] | None, weights_name: s
         weights_names=tuple(published),
         as_published=as_published,
     )
+
+
+def _network(name: str, /, **arguments: Any) -> nn.Module:
+    """torchvision's network. `frozen_eps` and `reduced_tail` set what it would only change along with a download."""
+    model: nn.Module
+    if name in _FREEZING and "frozen_eps" in arguments:
+        eps = float(arguments.pop("frozen_eps"))
+        model = models.get_model(name, **arguments)
+        _freeze_norms(model, eps)
+    elif name.startswith("ssdlite") and "reduced_tail" in arguments:
+        tail = {"reduced_tail": arguments.pop("reduced_tail")}
+        with mock.patch.object(ssdlite, "mobilenet_v3_large", lambda **rest: models.mobilenet_v3_large(**rest | tail)):
+            model = models.get_model(name, **arguments)
+    else:
+        model = models.get_model(name, **arguments)
+    return model
+
+
+def _freeze_norms(model: nn.Module, eps: float) -> None:
+    for name, layer in list(model.named_modules()):
+        if isinstance(layer, nn.BatchNorm2d | FrozenBatchNorm2d):
+            frozen = FrozenBatchNorm2d(len(layer.weight), eps)
+            frozen.load_state_dict(layer.state_dict())
+            model.set_submodule(name, frozen)
+
+
+def _detector_variant(name: str, state: Mapping[str, torch.Tensor], given: Mapping[str, object]) -> dict[str, object]:
+    options: dict[str, object] = {}
+    endings = {key.rpartition(".")[2] for key in state}
+    if name in _FREEZING and "running_var" in endings and "num_batches_tracked" not in endings:
+        options["frozen_eps"] = _USUAL_EPS
+        if name in _ZEROING and "frozen_eps" not in given:
+            _log.warning(
+                "A weights file cannot tell the eps of %s's frozen batch norm, so frozen_eps=1e-5 is assumed, as in "
+                "its constructor. If it was fine-tuned from torchvision's COCO weights, give --model-arg frozen_eps=0.",
+                name,
+            )
+    if name.startswith("ssdlite") and _rows(state, "backbone.features.1.3.0.weight") == _FULL_TAIL:
+        options["reduced_tail"] = False
+    if name.startswith("keypoint") and (count := _rows(state, "roi_heads.keypoint_predictor.kps_score_lowres.bias")):
+        options["num_keypoints"] = count
+    return options
+
+
+def _rows(state: Mapping[str, torch.Tensor], key: str) -> int:
+    return len(state[key]) if key in state and state[key].ndim else 0
 
 
 def _preprocessing(transform: Any) -> Preprocessing | None:
