@@ -10,7 +10,7 @@ RUN python -m pip install ${TORCH_INDEX_URL:+--index-url "$TORCH_INDEX_URL"} tor
 # The other dependencies get a layer of their own, which a change to the source leaves cached.
 COPY pyproject.toml /src/
 RUN python -c "import tomllib; project = tomllib.load(open('/src/pyproject.toml', 'rb'))['project']; \
-      print(*project['dependencies'], *project['optional-dependencies']['lite'], sep='\n')" \
+      print(*project['dependencies'], *project['optional-dependencies']['hf'], sep='\n')" \
       >/tmp/requirements.txt \
     && python -m pip install -r /tmp/requirements.txt
 

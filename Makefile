@@ -7,7 +7,7 @@ P ?= splitwire
 
 # With PHOTOS=FOLDER, both demos run a trained model on your pictures.
 ifdef PHOTOS
-MODEL ?= efficientnet-lite0
+MODEL ?= timm/resnet18.a1_in1k
 WEIGHTS ?= default
 endif
 
@@ -17,10 +17,12 @@ demo: .venv/.installed
 # Debian 12 has only docker-compose, the older program.
 COMPOSE ?= $(shell docker compose version >/dev/null 2>&1 && echo docker compose || command -v docker-compose)
 COMPOSE_FILES := docker-compose.yml $(wildcard docker-compose.override.yml) build/compose-cpus.yml
+HF_HUB_CACHE ?= $(or $(HF_HOME),$(or $(XDG_CACHE_HOME),$(HOME)/.cache)/huggingface)/hub
 compose: build/compose-cpus.yml
 	$(if $(COMPOSE),,$(error Docker Compose is not installed. Install Docker's plugin, or Debian's docker-compose))
 	@test -d "$(or $(PHOTOS),.)" || { echo "There is no folder $(PHOTOS). Set PHOTOS to a folder of pictures." >&2; exit 1; }
-	MODEL="$(MODEL)" WEIGHTS="$(WEIGHTS)" PHOTOS="$(if $(PHOTOS),$$(CDPATH= cd "$(PHOTOS)" && pwd))" \
+	@mkdir -p "$(HF_HUB_CACHE)" # or Docker would make it, as root
+	HF_HUB_CACHE="$(HF_HUB_CACHE)" MODEL="$(MODEL)" WEIGHTS="$(WEIGHTS)" PHOTOS="$(if $(PHOTOS),$$(CDPATH= cd "$(PHOTOS)" && pwd))" \
 		$(COMPOSE) $(COMPOSE_FILES:%=-f %) up --build --exit-code-from device
 
 # The device gets 2 ms in each period. Docker's own period of 100 ms would let it run at full speed, and then stall it.
@@ -85,7 +87,7 @@ check-platforms: .venv/.installed-dev
 # The tests, with the oldest version of every library that pyproject.toml allows.
 test-floors: .venv/.installed-dev
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python build/floors
-	$(BIN)/uv pip install --quiet --python build/floors --resolution lowest-direct --editable '.[onnx,video,heic,http,timm]'
+	$(BIN)/uv pip install --quiet --python build/floors --resolution lowest-direct --editable '.[onnx,video,heic,http,hf]'
 	$(BIN)/uv pip install --quiet --python build/floors cryptography hypothesis pytest pytest-timeout pytest-xdist
 	build/floors/bin/pytest --numprocesses 2 --dist loadfile $(or $(ARGS),tests/unit tests/integration)
 
@@ -106,7 +108,7 @@ $(BIN)/python:
 	touch $@
 
 .venv/.installed: pyproject.toml | .venv/.torch
-	$(BIN)/python -m pip install --editable '.[lite]'
+	$(BIN)/python -m pip install --editable '.[hf]'
 	touch $@
 
 .venv/.installed-dev: pyproject.toml | .venv/.torch

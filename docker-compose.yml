@@ -12,9 +12,36 @@ x-image: &image
       TORCH_INDEX_URL: ${TORCH_INDEX_URL-https://download.pytorch.org/whl/cpu}
   init: true
 
+# The edges share the host's cache of Hugging Face models, and run as its owner so that they can add to it.
+x-edge: &edge
+  <<: *image
+  user: root
+  entrypoint:
+    - sh
+    - -c
+    - exec setpriv --reuid=$$(stat -c %u /hub) --regid=$$(stat -c %g /hub) --clear-groups splitwire "$$@"
+    - splitwire
+  environment:
+    - HF_HUB_CACHE=/hub
+    - HOME=/tmp
+    - USER=splitwire
+    - HF_ENDPOINT
+    - HF_TOKEN
+    - HF_HUB_OFFLINE
+    - HF_HUB_DISABLE_XET
+    - HF_HUB_DOWNLOAD_TIMEOUT
+    - HF_HUB_ETAG_TIMEOUT
+  volumes:
+    - ${HF_HUB_CACHE:-~/.cache/huggingface/hub}:/hub
+  healthcheck:
+    test: [CMD, splitwire, status, --edge=127.0.0.1:50051]
+    interval: 10s
+    timeout: 15s
+    retries: 60
+
 services:
   edge:
-    <<: *image
+    <<: *edge
     # --insecure: plain text, on this project's private network alone. No port is published.
     command:
       - edge
@@ -24,16 +51,11 @@ services:
       - --threads=1
       - --listen=0.0.0.0:50051
       - --insecure
-    healthcheck: &serving
-      test: [CMD, splitwire, status, --edge=127.0.0.1:50051]
-      interval: 10s
-      timeout: 15s
-      retries: 30
+      - --for-demo
 
   trained-edge:
-    <<: *image
-    command: [edge, --model=efficientnet-lite0, --threads=1, "--listen=0.0.0.0:50051", --insecure]
-    healthcheck: *serving
+    <<: *edge
+    command: [edge, --model=timm/resnet18.a1_in1k, --threads=1, "--listen=0.0.0.0:50051", --insecure, --for-demo]
 
   device:
     <<: *image

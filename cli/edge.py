@@ -81,6 +81,7 @@ def _parse_uses(context: click.Context, parameter: click.Parameter, text: str) -
 @security_options(server=True)
 @log_options
 @click.option("--stop-with-stdin", is_flag=True, hidden=True)  # so that an edge never outlives what started it
+@click.option("--for-demo", is_flag=True, hidden=True)  # the demo's containers must start without the hub too
 def command(
     model: str,
     weights: str,
@@ -92,6 +93,7 @@ def command(
     max_message_mb: int | None,
     security: Security,
     stop_with_stdin: bool,
+    for_demo: bool,
     **options: Any,
 ) -> None:
     """Serve a model to devices, until SIGTERM or Ctrl-C.
@@ -118,6 +120,9 @@ def command(
     if stop_with_stdin:
         threading.Thread(target=_terminate_at_end_of_stdin, daemon=True).start()
 
+    if for_demo:
+        model, weights = _demos_model(model, weights)
+
     def load() -> LoadedModel:
         with slow_step("loading torch and the model"):
             loaded = load_model(model, weights, input_shape, seed, **loading)
@@ -140,6 +145,15 @@ def command(
         while not stop.wait(0.25):  # a signal's handler runs only while this thread is awake
             pass
         _log.info("Stopping")
+
+
+def _demos_model(model: str, weights: str) -> tuple[str, str]:
+    from ..lab.demo import naming
+
+    if (model, weights) == (naming.MODEL, "default") and (reason := naming.why_unavailable()):
+        _log.warning("%s The demo goes on with an untrained %s.", reason, naming.STAND_IN)
+        return naming.STAND_IN, "random"
+    return model, weights
 
 
 def _terminate_at_end_of_stdin() -> None:

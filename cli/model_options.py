@@ -138,9 +138,8 @@ def loading_options(command: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.wraps(command)
     def with_loading(**options: Any) -> Any:
-        loading = {
-            name: options.pop(name) for name in (*_VALUE_FLAGS, *_SEPARATORS, "model_args", "keep_aspect", "bgr")
-        }
+        names = (*_VALUE_FLAGS, *_SEPARATORS, "model_args", "keep_aspect", "bgr")
+        loading = {name: options.pop(name) for name in names}
         return command(loading=loading, **options)
 
     return _loading_options(with_loading)

@@ -4,14 +4,14 @@ import functools
 import importlib
 import math
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, fields
 from typing import Any
 
 import click
 
 from ..base.errors import InputError
-from ..models.zoo.hub import is_hub_name
+from ..models.zoo.hub import Checkpoint, is_hub_name
 from ..stages.engines import DEFAULT_ENGINE, ENGINE_NAMES
 from .model_options import as_flags, input_shape_option, loading_options
 from .network_options import Decorator, with_options
@@ -39,6 +39,9 @@ class OwnEdge:
 
         if self.address:
             return self.address
+        if is_hub_name(self.model) and self.chosen_weights == "default":
+            with suppress(InputError):  # the edge says what is wrong
+                Checkpoint(self.model).weights_files()  # here, where the download's progress shows
         notes.print(f"Starting an edge with {self.model} in a process of its own...")
         arguments = ["--model", self.model, "--weights", self.chosen_weights, "--engine", self.engine]
         arguments += ["--threads", str(self.threads)] if self.threads else []

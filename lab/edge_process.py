@@ -18,7 +18,7 @@ class EdgeProcess:
     """Runs `splitwire edge` with these arguments on a free loopback port. It ends with its parent, however that ends.
 
     Starting does not wait, so the caller can do its own imports meanwhile. `address` waits, and tells `note`
-    what a slow start is doing.
+    what a slow start is doing, and what the edge warned of.
     """
 
     def __init__(self, *arguments: object, note: Callable[[str], object] = lambda _: None) -> None:
@@ -47,6 +47,9 @@ class EdgeProcess:
                 reason = reason.strip() if marker else ""
                 raise SplitwireError(reason or f"The edge stopped with status {status}. Check the free memory.")
             self._address = line.split()[-1]
+            for _, marker, warning in (line.partition("warning: ") for line in self.errors().splitlines()):
+                if marker and "untrained" not in warning:  # devices say that themselves
+                    self._note(f"The edge warns: {warning}")
         return self._address
 
     def errors(self) -> str:

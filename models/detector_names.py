@@ -19,7 +19,7 @@ _BACKGROUND = "__background__"
 
 
 class _Numbering(NamedTuple):
-    count: int
+    class_count: int
     has_background: bool
 
 
@@ -31,13 +31,13 @@ def fitted_names(manifest: Manifest, module: "nn.Module") -> tuple[str, ...]:
     if (fitted := _placed(names, numbering)) is None:
         background = ", the background first" if numbering.has_background else ""
         raise InputError(
-            f"{manifest.name} has {numbering.count} classes{background}, and {len(names)} names were given, so objects "
-            "would get wrong ones. Give a name for each class, in order."
+            f"{manifest.name} has {numbering.class_count} classes{background}, and {len(names)} names were given, so "
+            "objects would get wrong ones. Give a name for each class, in order."
         )
     if fitted != names:
         _log.warning(
             "%s has %d classes, and its %d names were matched to them: class 1 is %r.",
-            *(manifest.name, numbering.count, len(names), fitted[min(1, len(fitted) - 1)]),
+            *(manifest.name, numbering.class_count, len(names), fitted[min(1, len(fitted) - 1)]),
         )
     return fitted
 
@@ -60,13 +60,13 @@ def _numbering(manifest: Manifest, module: Any) -> _Numbering | None:
 
 def _placed(names: tuple[str, ...], numbering: _Numbering) -> tuple[str, ...] | None:
     objects = names[1:] if is_background(names[0]) else names
-    if objects and objects[0].lower() == "person" and (coco := _as_coco(objects, numbering.count)):
+    if objects and objects[0].lower() == "person" and (coco := _as_coco(objects, numbering.class_count)):
         return names if names[1:] == coco[1:] else coco
-    if len(names) == numbering.count:
+    if len(names) == numbering.class_count:
         return names
     if numbering.has_background:
-        return (_BACKGROUND, *names) if names == objects and len(names) == numbering.count - 1 else None
-    return objects if len(objects) == numbering.count else None
+        return (_BACKGROUND, *names) if names == objects and len(names) == numbering.class_count - 1 else None
+    return objects if len(objects) == numbering.class_count else None
 
 
 def _as_coco(objects: tuple[str, ...], count: int) -> tuple[str, ...] | None:

@@ -7,17 +7,30 @@ from rich.console import Console
 
 from ...base.errors import InputError
 from ...base.text import printable
+from ...device.device import deployment_of
 from ...link import parse_link
+from ...models.zoo.hub import Checkpoint
+from ...models.zoo.recipe import extra
 from ..preload import preloaded_device
 from ..show.plan_view import size_text
 
-MODEL = "efficientnet-lite0"
-_CUT = 14  # the first whose tensor is far smaller than the picture
+MODEL = "timm/resnet18.a1_in1k"
+STAND_IN = "alexnet"  # with random weights, it needs no download
 _CROP_SHARE = 224 / 256
 
 
+def why_unavailable() -> str | None:
+    """Why the trained model is neither in the hub's cache nor to be had from the hub. None once it is here."""
+    try:
+        extra("timm", "hf")
+        Checkpoint(MODEL).weights_files()
+    except InputError as error:
+        return str(error)
+    return None
+
+
 def name_a_photograph(console: Console, edge: str, link: str, options: dict[str, Any]) -> None:
-    """`options` go to the Device. Matplotlib ships the photograph, so nothing is downloaded."""
+    """`options` go to the Device. Matplotlib ships the photograph."""
     from matplotlib.cbook import get_sample_data
 
     path = str(get_sample_data("grace_hopper.jpg", asfileobj=False))
@@ -26,10 +39,18 @@ def name_a_photograph(console: Console, edge: str, link: str, options: dict[str,
         picture = Image.new("RGB", (side, side))
         picture.paste(portrait, ((side - portrait.width) // 2, (side - portrait.height) // 2))
 
-    with preloaded_device(edge, parse_link(link), placed=_CUT, codec="raw", **options) as device:
-        if device.model_name != MODEL or device.untrained:
-            raise InputError(f"The edge at {edge} does not serve trained {MODEL}. Start it with --model {MODEL}.")
-        result = device.infer(picture, cut=_CUT)
+    with preloaded_device(edge, parse_link(link), placed="all", codec="raw", **options) as device:
+        manifest = deployment_of(device).offer.manifest
+        if manifest.untrained or manifest.answer != "classes" or manifest.preprocessing is None:
+            console.print(
+                f"This part is left out, as the edge at {edge} serves no trained classifier of pictures. If it was "
+                f"started with --model {MODEL}, its log says why it could not get that.",
+                soft_wrap=True,
+            )
+            return
+        picture_bytes = manifest.preprocessing.pixel_spec.size_bytes
+        cuts = range(1, manifest.stage_count)
+        result = device.infer(picture, cut=next((cut for cut in cuts if manifest.cut_bytes(cut) < picture_bytes), 0))
 
     console.print(
         f"The device ran {result.cut} of {device.stage_count} stages on a portrait of Rear Admiral Grace Hopper, "

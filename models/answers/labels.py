@@ -71,7 +71,7 @@ class Labels(Classes):
         else:
             scores = np.atleast_2d(self._scores(outputs))
             classes = np.broadcast_to(np.arange(scores.shape[-1]), scores.shape)
-        has_nan = np.isnan(scores).any(1) | (classes < 0).any(1)
+        has_nan = np.asarray((np.isnan(scores) | (classes < 0)).any(1))
         rows, places = np.nonzero((chances_of(scores, self._scale) >= PRESENT) & ~has_nan[:, None])
         pairs = [*zip(rows, classes[rows, places], strict=True), *((row, -1) for row in np.flatnonzero(has_nan))]
         return [np.array(sorted(pairs), np.int64).reshape(-1, 2)]

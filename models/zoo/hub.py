@@ -107,7 +107,7 @@ class Checkpoint:
         import safetensors.torch
 
         state: dict[str, torch.Tensor] = {}
-        for file in self._weights_files():
+        for file in self.weights_files():
             try:
                 state |= safetensors.torch.load_file(file)
             except (safetensors.SafetensorError, OSError) as error:
@@ -117,7 +117,8 @@ class Checkpoint:
                 ) from None
         return state
 
-    def _weights_files(self) -> list[Path]:
+    def weights_files(self) -> list[Path]:
+        """Its safetensors file, or its shards."""
         if (first := self.first_of(_WEIGHTS, _INDEX)) is None:
             raise InputError(
                 f"{self.name} has no {_WEIGHTS}, and other weights files could hold code. Choose a revision that has "
@@ -140,6 +141,8 @@ class Checkpoint:
             cached = hub.try_to_load_from_cache(self._repository, name, revision=revision)
             if cached is not None and not isinstance(cached, str):  # the cache knows that there is none
                 return None
+            if cached is None and name == _CONFIG:  # without a network this fails at once, and a download in 23 s
+                hub.get_hf_file_metadata(hub.hf_hub_url(self._repository, name, revision=revision))
             if cached is None and name.endswith(".safetensors"):
                 _log.info("Downloading %s of %s", name, self._repository)
             return Path(hub.hf_hub_download(self._repository, name, revision=revision))

@@ -89,7 +89,7 @@ def _measured(processor: Any, channels: int) -> Preprocessing:
     (black, shape), (white, _), (red, _) = map(centre, ("black", "white", "red"))
     std = 1 / (white - black)
     mean, std = (tuple(float(f"{value:.5g}") + 0.0 for value in values) for values in (-black * std, std))
-    return Preprocessing(*shape[1:], mean, std, bgr=bool(red[0] == black[0]))
+    return Preprocessing(shape[1], shape[2], mean, std, bgr=bool(red[0] == black[0]))
 
 
 def _candidates(processor: Any, plain: Preprocessing) -> Iterator[Preprocessing]:
@@ -101,7 +101,8 @@ def _candidates(processor: Any, plain: Preprocessing) -> Iterator[Preprocessing]
             fits.append({"resize": int(side / ratio)})
         if size.get("height") and size.get("width"):
             fits.append({"fit": "squash", "scaled": (int(size["height"] / ratio), int(size["width"] / ratio))})
-    crops = [fit | {"crop_rounding": rounding} for fit in fits for rounding in ("nearest", "down")]
+    roundings: list[dict[str, Any]] = [{"crop_rounding": "nearest"}, {"crop_rounding": "down"}]
+    crops = [fit | rounding for fit in fits for rounding in roundings]
     for interpolation in _INTERPOLATIONS:
         for fit in [{}, *crops]:
             yield replace(plain, interpolation=interpolation, **fit)

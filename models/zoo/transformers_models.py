@@ -2,6 +2,7 @@
 
 import copy
 import os
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -20,8 +21,10 @@ from .transformers_outputs import add_pooled_output, boxes_hook, keep_picture_si
 
 _BACKBONES = ("Model", "ModelWithProjection")
 # These name code to fetch, or ask for outputs that are not the answer.
-_IGNORED = ("_implementation", "_implementation_internal", "auto_map", "custom_pipelines", "kernel_config")
-_IGNORED += ("fusion_config", "output_attentions", "output_hidden_states", "return_dict", "torchscript", "dtype")
+_IGNORED = re.compile(
+    r".*_implementation(_internal)?|auto_map|custom_pipelines|kernel_config|fusion_config"
+    r"|output_attentions|output_hidden_states|return_dict|torchscript|(torch_)?dtype"
+)
 
 
 def transformers_recipe(checkpoints: Sequence[Checkpoint], wanted: Wanted) -> Recipe:
@@ -49,7 +52,8 @@ def transformers_recipe(checkpoints: Sequence[Checkpoint], wanted: Wanted) -> Re
     def published(**arguments: object) -> nn.Module:
         state = checkpoint.state()
         with _quiet(transformers):
-            return _loaded(network, configured(arguments), state, checkpoint.name, answer == "embedding")
+            model: nn.Module = _loaded(network, configured(arguments), state, checkpoint.name, answer == "embedding")
+        return model
 
     recipe = Recipe(build, published, labels=() if answer == "embedding" else names_in_config(config), answer=answer)
     if answer == "boxes":
@@ -87,7 +91,7 @@ def _cleaned(settings: Mapping[str, Any]) -> dict[str, Any]:
     kept = {
         key: _cleaned(value) if isinstance(value, dict) and key not in ("id2label", "label2id") else value
         for key, value in settings.items()
-        if not key.endswith(_IGNORED)
+        if not _IGNORED.fullmatch(key)
     }
     if isinstance(backbone := kept.get("backbone"), str) and not kept.get("backbone_config"):
         if ":" in backbone or not extra("timm", "hf").is_model(backbone):
@@ -105,8 +109,8 @@ def _network_class(transformers: Any, checkpoint: Checkpoint, config: Any, wante
     """The class to build, and the kind of its answer."""
     backbone = transformers.MODEL_MAPPING.get(type(config), None)
     stated = str((config.architectures or [getattr(backbone, "__name__", "")])[0])
-    network = getattr(transformers, stated, None)
-    if not (isinstance(network, type) and issubclass(network, transformers.PreTrainedModel)):
+    network: Any = getattr(transformers, stated, None)
+    if transformers.PreTrainedModel not in getattr(network, "__mro__", ()):
         raise _needs_other_code(checkpoint, stated)
 
     if "ForImageClassification" in stated:
@@ -135,16 +139,15 @@ def _needs_other_code(checkpoint: Checkpoint, what: str) -> InputError:
     )
 
 
-def _loaded(network: Any, config: Any, state: dict[str, torch.Tensor], name: str, is_backbone: bool) -> nn.Module:
+def _loaded(network: Any, config: Any, state: dict[str, torch.Tensor], name: str, is_backbone: bool) -> Any:
     """The library fills what a checkpoint lacks with random values, which here is refused."""
     how = {"local_files_only": True, "use_kernels": False, "ignore_mismatched_sizes": True, "dtype": torch.float32}
-    model: nn.Module
     model, report = network.from_pretrained(None, config=config, state_dict=state, output_loading_info=True, **how)
     lacking = sorted([*report["missing_keys"], *(key for key, *_ in report["mismatched_keys"])])
     spare = sorted(key for key in report["unexpected_keys"] if not key.endswith("num_batches_tracked"))
     if is_backbone:
         if any(key.startswith("pooler.") for key in lacking):
-            model.pooler = None  # type: ignore[assignment]
+            model.pooler = None
         lacking = [key for key in lacking if not key.startswith("pooler.")]
         own = {part for part, _ in model.named_children()}
         spare = [key for key in spare if key.removeprefix(f"{network.base_model_prefix}.").partition(".")[0] in own]

@@ -79,10 +79,18 @@ def test_photos_are_mounted_and_run_through_a_trained_model(project, compose):
     photos = project / "Ann's photos 12:30"
     photos.mkdir()
     found = services(project, compose, f"PHOTOS={photos.name}")
-    assert found["edge"]["command"][1:3] == ["--model=efficientnet-lite0", "--weights=default"]
+    assert found["edge"]["command"][1:3] == ["--model=timm/resnet18.a1_in1k", "--weights=default"]
     mounts = {one["target"]: one for one in found["device"]["volumes"] if isinstance(one, dict)}
     assert (mounts["/photos"]["source"], mounts["/photos"]["read_only"]) == (str(photos.resolve()), True)
     assert started(project, found["device"])[-2:] == ["--out=/out", "/photos"]
+
+
+def test_the_edges_share_the_hosts_hub_cache(project, compose):
+    found = services(project, compose, f"HF_HOME={project / 'models'}")
+    assert (project / "models" / "hub").is_dir()
+    for name in ("edge", "trained-edge"):
+        (volume,) = found[name]["volumes"]
+        assert str(project / "models" / "hub") in str(volume) and found[name]["environment"]["HF_HUB_CACHE"] == "/hub"
 
 
 def test_cpus_sets_the_limit_anew_each_time(project, compose):

@@ -12,7 +12,7 @@ from rich.console import Console
 from runtime_cases import until
 
 from splitwire.base import progress
-from splitwire.base.errors import InputError, SplitwireError
+from splitwire.base.errors import SplitwireError
 from splitwire.lab.demo import naming
 from splitwire.lab.demo.draws import EvenDraws
 from splitwire.lab.edge_process import EdgeProcess
@@ -111,7 +111,15 @@ def test_no_process_is_left_behind(tmp_path, number, plain_processes):
     until(lambda: not any(child.is_running() and child.status() != psutil.STATUS_ZOMBIE for child in children))
 
 
-def test_the_second_part_refuses_an_edge_with_another_model():
-    refusal = pytest.raises(InputError, match="does not serve trained efficientnet-lite0")
-    with EdgeProcess("--model", naming.MODEL, "--weights", "random", "--no-check") as edge, refusal:
-        naming.name_a_photograph(Console(), edge.address, "fixed:mbps=50", {})
+def test_without_the_hub_the_demo_says_so_and_finishes(splitwire, tmp_path, monkeypatch):
+    monkeypatch.setenv("HF_HUB_CACHE", str(tmp_path / "empty"))
+    monkeypatch.setenv("HF_HUB_OFFLINE", "1")
+    done = splitwire("demo", "--model", naming.MODEL, "--count", "2", "--slowdown", "1", "--link", "fixed:mbps=500")
+    assert f"Cannot get {naming.MODEL}" in done.stdout and "goes on with an untrained alexnet" in done.stdout
+    assert "This part is left out" in done.stdout and (tmp_path / "runs/demo/report.html").exists()
+
+    console = Console(record=True)
+    with EdgeProcess("--model", naming.MODEL, "--for-demo", "--no-check") as edge:  # as in a container
+        naming.name_a_photograph(console, edge.address, "fixed:mbps=500", {})
+        assert f"Cannot get {naming.MODEL}" in edge.errors()
+    assert "This part is left out" in console.export_text()

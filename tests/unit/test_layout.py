@@ -49,7 +49,12 @@ PARTS = {
         "device",
         "gateway",
     ],
-    "models": ["inputs answers usual_preprocessing", "detectors labels ultralytics_models", "timing splitting", "zoo"],
+    "models": [
+        "inputs answers outputs usual_preprocessing",
+        "detectors detector_names labels settling ultralytics_models",
+        "timing splitting",
+        "zoo",
+    ],
     "payloads": ["codecs sequences", "payload", "ways", "calibration", "delivery"],
     "lab": [
         "streams preload profiles edge_process layer_table",
