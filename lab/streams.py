@@ -1,5 +1,6 @@
 """What a stream achieved, from its results, its log or a simulation."""
 
+import os
 from collections import deque
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -14,6 +15,11 @@ _AGES_KEPT = 10_000  # a camera may run for months
 def device_of(record: Record) -> str:
     """The id of the device that logged it. Devices may share a log."""
     return record.id.rpartition("-")[0]
+
+
+def _source_of(record: Record) -> str:
+    """A folder's frames, which have no times, are each named for their own file."""
+    return os.path.dirname(record.input) if record.timestamp_s is None else record.input
 
 
 @dataclass(frozen=True)
@@ -91,7 +97,7 @@ class StreamTally:
         parts = record.measured
         busy_s = parts.preprocess_s + parts.device_s + parts.encode_s, parts.upload_s, parts.decode_s + parts.edge_s
         span_s = record.start_s, record.start_s + record.latency_s - parts.wait_s
-        self.add(record.frame, span_s, record.age_s, record.dropped, busy_s, record.input)
+        self.add(record.frame, span_s, record.age_s, record.dropped, busy_s, _source_of(record))
 
     def score(self) -> StreamScore | None:
         """None before the first frame."""

@@ -11,6 +11,7 @@ from PIL import Image, ImageSequence, UnidentifiedImageError
 from PIL.JpegImagePlugin import JpegImageFile
 
 from ..base.errors import InputError
+from .deep_pictures import Picture, ValueRange, in_8_bits
 from .preprocessing import MAX_IMAGE_PIXELS, MAX_SOURCE_PIXELS, SOURCE_SIZE, Preprocessing, upright
 
 # Raster formats only: Pillow would hand a PostScript file to an interpreter.
@@ -32,8 +33,13 @@ class Shrinking(NamedTuple):
         return self.margin * max(*placement(size)[:2], *placement(size[::-1])[:2]) / max(size)
 
 
-def open_image(data: bytes) -> Image.Image:
+def open_image(data: bytes, value_range: ValueRange | None = None) -> Image.Image:
     """The picture in an image file, or its first frame, as a viewer shows it."""
+    return in_8_bits(open_picture(data), value_range)
+
+
+def open_picture(data: bytes) -> Picture:
+    """The same for a model, whose preprocessing says what a deep picture's values mean."""
     return open_frames(data, 1)[0]
 
 
@@ -43,12 +49,12 @@ def stored_size(data: bytes) -> tuple[int, int]:
         return _opened(data).size
 
 
-def open_frames(data: bytes, most: int, shrinking: Shrinking | None = None) -> list[Image.Image]:
+def open_frames(data: bytes, most: int, shrinking: Shrinking | None = None) -> list[Picture]:
     """The first frames of an image file."""
     return list(itertools.islice(each_frame(data, shrinking), most))
 
 
-def each_frame(data: bytes, shrinking: Shrinking | None = None) -> Iterator[Image.Image]:
+def each_frame(data: bytes, shrinking: Shrinking | None = None) -> Iterator[Picture]:
     """The frames of an image file, one at a time. A thumbnail, a depth map or a camera's second view is no frame."""
     with _reading():
         size = (image := _opened(data)).size
@@ -119,7 +125,7 @@ def _reading() -> Iterator[None]:
         raise InputError(f"The picture is damaged ({error!s:.100}). Copy or save it again.") from None
 
 
-def _shrunk(image: Image.Image, shrinking: Shrinking | None) -> Image.Image:
+def _shrunk(image: Image.Image, shrinking: Shrinking | None) -> Picture:
     size = image.size
     share = 0.5 if math.prod(size) > MAX_IMAGE_PIXELS else 1.0
     if shrinking:
@@ -127,9 +133,9 @@ def _shrunk(image: Image.Image, shrinking: Shrinking | None) -> Image.Image:
     if share > 0.5:
         return upright(image)
     image.draft(None, (max(int(share * size[0]), 1), max(int(share * size[1]), 1)))
-    stored_size, image = image.size, upright(image)
-    image.info[SOURCE_SIZE] = size if image.size == stored_size else size[::-1]
-    return image
+    stored_size, picture = image.size, upright(image)
+    picture.info[SOURCE_SIZE] = size if picture.size == stored_size else size[::-1]
+    return picture
 
 
 def _joined_jpegs(data: bytes, first: Image.Image) -> Iterator[Image.Image]:

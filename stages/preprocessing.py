@@ -9,6 +9,7 @@ import numpy as np
 from PIL import ExifTags, Image
 
 from ..base.errors import InputError
+from .deep_pictures import DeepPicture, Picture, RangeWarnings, deep_picture, on_white
 from .specs import Array, TensorSpec, aligned_array, check_arrays
 
 MAX_IMAGE_PIXELS = 2**26
@@ -199,6 +200,11 @@ class Preprocessing:
         return (side - kept) // 2 if self.crop_rounding == "down" else round((side - kept) / 2)
 
     @cached_property
+    def _range_warnings(self) -> RangeWarnings:
+        """Each device has a recipe of its own, so one device's warnings do not silence another's."""
+        return RangeWarnings()
+
+    @cached_property
     def _planes_spec(self) -> TensorSpec:
         height, width, channels = self.pixel_spec.shape
         return TensorSpec("float32", (channels, height, width))
@@ -208,14 +214,23 @@ class Preprocessing:
         return np.array([self.mean, self.std], np.float32)[..., None, None]
 
 
-def check_not_empty(image: Image.Image) -> None:
+def check_not_empty(image: Picture) -> None:
     """Refuse a picture without pixels."""
-    if not image.width or not image.height:
+    if not all(image.size):
         raise InputError("The picture is empty. Give one with at least one pixel.")
 
 
-def fitted_pixels(recipe: Preprocessing, image: Image.Image, decoding: Decoding = "exact") -> Array:
-    """A picture that is already `upright`, resized and cropped."""
+def in_range(recipe: Preprocessing, picture: Picture, name: str = "") -> Image.Image:
+    """An `upright` picture in 8 bits, for the model. If a deep one loses much by that, a warning gives its `name`."""
+    if not isinstance(picture, DeepPicture):
+        return picture
+    recipe._range_warnings.check(picture, recipe.value_range, name)
+    return picture.in_8_bits(recipe.value_range)
+
+
+def fitted_pixels(recipe: Preprocessing, picture: Picture, decoding: Decoding = "exact", name: str = "") -> Array:
+    """A picture that is already `upright`, in 8 bits, resized and cropped."""
+    image = in_range(recipe, picture, name)
     mode = "RGB" if len(recipe.mean) == 3 else "L"
     width, height, left, top = recipe.placement(source_size(image))
     if image.mode != mode:
@@ -261,28 +276,23 @@ def upright_size(stored: tuple[int, int], orientation: int) -> tuple[int, int]:
     return stored[::-1] if orientation >= 5 else stored
 
 
-def upright(image: Image.Image) -> Image.Image:
-    """A picture as a viewer shows it: upright, 8-bit grey or RGB, transparency on white."""
-    bits = max(getattr(image, "tag_v2", {}).get(ExifTags.Base.BitsPerSample) or (16,))
+def upright(image: Picture) -> Picture:
+    """A picture as a viewer shows it: upright, grey or RGB, transparency on white. A deep one keeps its values."""
+    if isinstance(image, DeepPicture):
+        return image
+    if (deep := deep_picture(image, orientation_of)) is not None:
+        return deep
     image.load()  # Pillow turns a TIFF picture as it loads it
     if (turn := TURNS.get(orientation_of(image))) is not None:
         # Not exif_transpose, which writes all the metadata out again, and fails on any odd entry.
         image = image.transpose(turn)
         image.info = {name: value for name, value in image.info.items() if name == "transparency"}
-    if image.mode == "F" or image.mode.startswith("I"):
-        # Pillow's own conversion clips at 255, which turns a 16-bit picture white.
-        values = np.nan_to_num(np.asarray(image, np.float32))
-        if image.mode == "F":
-            white = 1 if values.max() <= 1 else 255
-        else:
-            white = 255 if image.mode == "I" and values.max() <= 255 else 2 ** min(bits, 16) - 1
-        return Image.fromarray(np.rint(values.clip(0, white) * (255 / white)).astype(np.uint8))
     if image.has_transparency_data:
-        return Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA")).convert("RGB")
+        return on_white(image)
     return image if image.mode in ("L", "RGB") else image.convert("RGB")
 
 
-def source_size(image: Image.Image) -> tuple[int, int]:
+def source_size(image: Picture) -> tuple[int, int]:
     """An upright picture's width and height, before any shrinking while it was decoded."""
     size: tuple[int, int] = image.info.get(SOURCE_SIZE, image.size)
     return size

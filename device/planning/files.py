@@ -66,7 +66,7 @@ class FileCosts:
         return self._limits is not None
 
     def priced(self, header: Header, way: Way) -> PricedFile | None:
-        """This file in `way`, which has the costs that all files share. None if the edge would not take it."""
+        """This file in `way`, which has the costs that all files share. None if it may not be sent."""
         if not self._allows(header):
             return None
         units = work(header, self._preprocessing)
@@ -105,7 +105,8 @@ class FileCosts:
             self._limits = replace(self._limits, most_bytes=header.size_bytes - 1)
 
     def _allows(self, header: Header) -> bool:
-        return self._limits is not None and self._limits.allow(header, self._preprocessing)
+        """A deep picture is decoded here, since only its values tell whether to warn. Its file then saves nothing."""
+        return self._limits is not None and not header.is_deep and self._limits.allow(header, self._preprocessing)
 
     def _sized(self, way: Way, size_bytes: float, units: float) -> Way:
         shared = way.cost

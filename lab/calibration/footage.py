@@ -38,7 +38,7 @@ def read_frames(recordings: Recordings, manifest: Manifest, most: int, seed: int
             readings.append(frame.decoded(manifest, "scaled"))
         assert readings[0].pixels is not None
         digest = hashlib.sha256(readings[0].pixels.tobytes()).digest()
-        found[digest] = [replace(one, frame=None, coded=None, read=lambda: None) for one in readings]
+        found[digest] = [replace(one, frame=None, coded=None, load=lambda: None) for one in readings]
 
     shuffled = random.Random(seed).sample(list(found.values()), len(found))
     can_scale = all(len(readings) == 2 for readings in shuffled)

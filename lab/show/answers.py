@@ -5,6 +5,7 @@ import io
 import itertools
 import re
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -54,8 +55,9 @@ class Answers:
         outputs = _outputs(result)
         name = self.free_name(result.input)
         save_outputs(folder / f"{name}.npz", outputs)
-        drawn = self._drawn(result, outputs, source.picture)
-        if drawn is None and result.top1 is not None and self._device.preprocessing and (picture := source.picture()):
+        read = partial(source.picture, self._device.preprocessing)
+        drawn = self._drawn(result, outputs, read)
+        if drawn is None and result.top1 is not None and self._device.preprocessing and (picture := read()):
             drawn = self.on_frame(result, picture)
         if drawn is not None:
             drawn.save(file := io.BytesIO(), "PNG", compress_level=1)

@@ -68,7 +68,7 @@ class Playback:
         for frame in islice(read_for(self._device, self.video, cut), count):
             self.frames += 1
             if self._writer:
-                kept = replace(frame, read=cache(frame.read))
+                kept = replace(frame, load=cache(frame.load))
                 yield replace(kept, when_taken=partial(self._undrawn.__setitem__, frame.number or 0, kept))
             else:
                 yield frame
@@ -93,7 +93,7 @@ class Playback:
                 if number < self._last_frame and not is_window:
                     continue
                 try:
-                    picture = frame.read()
+                    picture = frame.read(recipe.value_range if recipe else None)
                 except (InputError, DamagedFrame):  # it has had its report
                     continue
                 self._writer.write(self._answers.on_frame(result, picture), frame.timestamp_s)

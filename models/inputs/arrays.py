@@ -13,7 +13,7 @@ import numpy as np
 from ...base.errors import InputError
 from ...stages.manifest import MAX_CUT_BYTES, Manifest
 from ...stages.specs import Array, TensorSpec, check_arrays
-from .pictures import is_picture
+from .pictures import holds_pixels, is_picture
 
 _log = logging.getLogger(__name__)
 
@@ -53,14 +53,18 @@ def as_stack(array: Array, manifest: Manifest) -> Array | None:
     if array.ndim < 2 or len(array) < 2 or array.shape == spec.shape or (1, *array.shape) == spec.shape:
         return None
     if not (preprocessing and array.dtype == np.uint8):
-        return array if not others and spec.shape in (array.shape[1:], (1, *array.shape[1:])) else None
+        if not others and spec.shape in (array.shape[1:], (1, *array.shape[1:])):
+            return array
+        if not (preprocessing and holds_pixels(array, preprocessing)):
+            return None
     if preprocessing.picture_count > 1:
         return None
     shape = preprocessing.pixel_spec.shape
     if array.shape[1:] == (math.prod(shape),) and preprocessing.flatten:
         return array.reshape(-1, shape[2], *shape[:2]).transpose(0, 2, 3, 1)
     has_channels_first = array.ndim == 3 and len(array) == shape[2]
-    return array if is_picture(array[0]) and not (is_picture(array) or has_channels_first) else None
+    is_one = is_picture(array, preprocessing) or has_channels_first
+    return array if is_picture(array[0], preprocessing) and not is_one else None
 
 
 def _order(manifest: Manifest, arrays: Mapping[str, Array]) -> list[str]:

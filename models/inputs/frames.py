@@ -37,7 +37,7 @@ def as_frames(items: Iterable[Any], manifest: Callable[[], Manifest], channels: 
             frame = replace(copied, number=number, timestamp_s=now - first_at, arrived_at=now)
 
         count = model.preprocessing.picture_count if model.preprocessing else 1
-        if count > 1 and (is_of_video or is_picture(item)):
+        if count > 1 and (is_of_video or is_picture(item, model.preprocessing)):
             yield from windows.add(frame, count)
         else:
             yield frame
@@ -62,7 +62,7 @@ class _Windows:
             self._has_had_gap = True
             yield from self.end()
 
-        self._frames = deque([*self._frames, replace(frame, read=cache(frame.read))], maxlen=count)
+        self._frames = deque([*self._frames, replace(frame, load=cache(frame.load))], maxlen=count)
         self._unanswered += 1
         if len(self._frames) == count and (self._unanswered >= count or count == 2):
             self._unanswered = 0
@@ -97,4 +97,4 @@ def _joined(window: Iterable[Input]) -> Input:
         for frame in frames:
             frame.when_taken()
 
-    return replace(frames[-1], read=lambda: [frame.read() for frame in frames], frame=None, coded=None, when_taken=take)
+    return replace(frames[-1], load=lambda: [frame.load() for frame in frames], frame=None, coded=None, when_taken=take)

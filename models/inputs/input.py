@@ -15,10 +15,11 @@ from ...base.errors import InputError
 from ...base.lazy import changed
 from ...base.stored import PathLike, read_bytes
 from ...base.tuning import Streams
+from ...stages.deep_pictures import DeepPicture, Picture, ValueRange, in_8_bits
 from ...stages.made_up import made_up_pixels, made_up_tensors
 from ...stages.manifest import Manifest
 from ...stages.picture_files import Shrinking, open_frames, open_image
-from ...stages.preprocessing import SHRINKING_MARGINS, Decoding, check_not_empty, source_size, upright
+from ...stages.preprocessing import SHRINKING_MARGINS, Decoding, Preprocessing, in_range, source_size, upright
 from ...stages.specs import Array, check_arrays
 from .arrays import arrays_in_file, as_stack, refuse_stack, tensors_for
 from .pictures import PICTURES, from_array, is_picture, pictures_in, pixels_for, preprocessing_of
@@ -39,11 +40,11 @@ class Input:
     Attributes:
         name: What its result and its errors call it. Without one, it is named for what it turns out to be.
         path: Its file, if it was given as one.
-        read: Gives a picture, a list of them, or tensors. A frame that is dropped is thus never converted.
+        load: Gives a picture, a list of them, or tensors. A frame that is dropped is thus never converted.
         frame: Gives a video's frame before it is made a picture.
         coded: That frame's own packets, if its read keeps them. It is then decoded only when `frame` is called.
         when_taken: Called once a stream has chosen to answer it.
-        channels: The order of the colours in the arrays that `read` gives.
+        channels: The order of the colours in the arrays that `load` gives.
         file: The bytes of its file, once they are read.
         pixels: A picture, once it is decoded: resized, 8 bits a value.
         decoding: How those pixels were got from its file or its frame.
@@ -58,7 +59,7 @@ class Input:
 
     name: str = ""
     path: PathLike | None = None
-    read: Callable[[], Any] = field(default=lambda: None, repr=False)
+    load: Callable[[], Any] = field(default=lambda: None, repr=False)
     file: bytes | None = field(default=None, repr=False)
     pixels: Array | None = field(default=None, repr=False)
     decoding: Decoding = "exact"
@@ -86,7 +87,7 @@ class Input:
             return cls(os.fspath(source), path=source)
         if isinstance(source, bytes | bytearray | memoryview):
             return cls("bytes", file=bytes(source))
-        return cls(read=lambda: source, channels=channels)
+        return cls(load=lambda: source, channels=channels)
 
     @classmethod
     def of_frame(
@@ -94,7 +95,7 @@ class Input:
     ) -> "Input":
         """The input for a video's frame."""
         return cls(
-            read=lambda: frame().picture(), frame=frame, coded=coded, timestamp_s=timestamp_s, arrived_at=arrived_at
+            load=lambda: frame().picture(), frame=frame, coded=coded, timestamp_s=timestamp_s, arrived_at=arrived_at
         )
 
     @classmethod
@@ -102,7 +103,7 @@ class Input:
         """The same, but one that stays as it is when the caller's memory changes."""
         if isinstance(source, Input | str | os.PathLike | bytes | bytearray | memoryview):
             return cls.of(source)
-        if manifest.preprocessing and isinstance(source, np.ndarray) and is_picture(source):
+        if manifest.preprocessing and isinstance(source, np.ndarray) and is_picture(source, manifest.preprocessing):
             return cls.of(source.copy(), channels)
         if pictures := pictures_in(source, manifest, channels):
             return cls.of([picture.copy() for picture in pictures])
@@ -120,6 +121,11 @@ class Input:
     def time_s(self) -> float:
         """Its time in a stream, at the usual rate if its source states none."""
         return (self.number or 0) / Streams.USUAL_FRAME_RATE if self.timestamp_s is None else self.timestamp_s
+
+    def read(self, value_range: ValueRange | None = None) -> Any:
+        """What `load` gives, for people: a deep picture is an 8-bit PIL image, like any other frame."""
+        source = self.load()
+        return source.in_8_bits(value_range) if isinstance(source, DeepPicture) else source
 
     def with_file(self) -> "Input":
         """This input with its file's bytes, if it has a file. Nothing is decoded."""
@@ -144,10 +150,10 @@ class Input:
                 raise InputError(f"{self.name}: {error}") from None
 
         if self.frame is not None and decoding == "scaled" and manifest.preprocessing:
-            scaled = self._from_memory([self.frame().scaled(manifest.preprocessing)], manifest)
+            scaled = self._from_memory([self.frame().scaled(manifest.preprocessing, self.name)], manifest)
             return changed(scaled, decoding=decoding)
 
-        source = self.read()
+        source = self.load()
         if self.name and isinstance(source, np.ndarray):  # a part of a file
             return self._from_arrays({"arr_0": source}, manifest)
         if pictures := pictures_in(source, manifest, self.channels):
@@ -182,25 +188,27 @@ class Input:
             return None
         from .videos.shown import ShownFrame
 
-        source = self.read()
+        source = self.load()
         if isinstance(source, np.ndarray) and source.dtype == np.uint8 and source.shape[2:] == (3,) and source.size:
             return ShownFrame.of_array(source, self.channels[:3])
         pictures = pictures_in(source, manifest, self.channels)
         if len(pictures) != 1:
             return None
-        check_not_empty(pictures[0])
-        return ShownFrame.of_array(np.asarray(upright(pictures[0]).convert("RGB")), "rgb")
+        picture = in_range(preprocessing_of(manifest), upright(pictures[0]), self.name)
+        return ShownFrame.of_array(np.asarray(picture.convert("RGB")), "rgb")
 
-    def picture(self) -> Image.Image | None:
-        """The picture to draw its answer on, or None if it is tensors."""
+    def picture(self, recipe: Preprocessing | None = None) -> Image.Image | None:
+        """The picture to draw its answer on, or None if it is tensors. A deep one is as the `recipe` maps it."""
+        value_range = recipe.value_range if recipe else None
         if self.path is not None or self.file is not None:
             with suppress(InputError):
-                picture = open_image(self.with_file().file or b"")
+                picture = open_image(self.with_file().file or b"", value_range)
                 return picture.convert("RGB").resize(source_size(picture))  # where the boxes are
             return None
-        source = self.read() if self.pixels is None else self.pixels
-        if isinstance(source, np.ndarray) and is_picture(source):
-            return upright(from_array(source, self.channels if self.pixels is None else "rgb")).convert("RGB")
+        source = self.load() if self.pixels is None else self.pixels
+        if isinstance(source, np.ndarray) and is_picture(source, recipe):
+            given = from_array(source, self.channels if self.pixels is None else "rgb")
+            return in_8_bits(upright(given), value_range).convert("RGB")
         return None
 
     def _from_file(self, file: bytes, manifest: Manifest, decoding: Decoding) -> "Input":
@@ -218,7 +226,7 @@ class Input:
         return changed(
             self,
             file=file if count == 1 else None,
-            pixels=pixels_for(manifest, pictures, decoding),
+            pixels=pixels_for(manifest, pictures, self.name, decoding),
             decoding=decoding,
             size=source_size(pictures[0]),
         )
@@ -231,11 +239,9 @@ class Input:
                 return self._from_memory(pictures, manifest)
         return changed(self, arrays=tensors_for(manifest, self.name, arrays))
 
-    def _from_memory(self, pictures: Sequence[Image.Image], manifest: Manifest) -> "Input":
-        for picture in pictures:
-            check_not_empty(picture)
+    def _from_memory(self, pictures: Sequence[Picture], manifest: Manifest) -> "Input":
         pictures = list(map(upright, pictures))
-        pixels = pixels_for(manifest, pictures)
+        pixels = pixels_for(manifest, pictures, self.name)
         return changed(self, name=self.name or "image", pixels=pixels, size=source_size(pictures[0]))
 
 
@@ -255,7 +261,10 @@ def _tensors_in(source: Any, manifest: Manifest) -> list[Array]:
             raise
         if source is None:
             raise InputError(f"The input is None, as after a camera's failed read. Give {PICTURES}.") from None
-        raise InputError(f"{error} A picture will do too: {PICTURES}.") from None
+        more = ""
+        if isinstance(source, np.ndarray) and is_picture(source, changed(manifest.preprocessing, value_range=(0, 1))):
+            more = f" A picture of {source.dtype} needs the edge's --value-range LOW:HIGH."
+        raise InputError(f"{error} A picture will do too: {PICTURES}.{more}") from None
 
 
 def inputs_in(path: PathLike, manifest: Manifest) -> Iterable[Input]:
@@ -263,5 +272,5 @@ def inputs_in(path: PathLike, manifest: Manifest) -> Iterable[Input]:
     if Path(path).suffix.lower() == ".npy":
         with suppress(Exception):  # reading it as one input will say what is wrong
             if (stack := as_stack(np.load(path, mmap_mode="r", allow_pickle=False), manifest)) is not None:
-                return (Input(f"{path}[{place}]", read=partial(np.array, one)) for place, one in enumerate(stack))
+                return (Input(f"{path}[{place}]", load=partial(np.array, one)) for place, one in enumerate(stack))
     return [Input.of(path)]

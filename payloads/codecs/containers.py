@@ -36,11 +36,15 @@ _PNG_ORIENTING_CHUNKS = (b"eXIf", b"tEXt", b"zTXt", b"iTXt")
 
 
 class Header(NamedTuple):
-    """What is known of a picture file before a pixel is read: its size without metadata, and its stored sides."""
+    """What is known of a picture file before a pixel is read: its size without metadata, and its stored sides.
+
+    One that `is_deep` has more than 8 bits a value.
+    """
 
     size_bytes: int
     width: int
     height: int
+    is_deep: bool = False
 
 
 def header_of(file: bytes) -> Header | None:
@@ -128,7 +132,7 @@ def _png_header(file: bytes) -> Header | None:
     if chunks[0][0] != b"IHDR" or not (width and height) or any(kind == b"acTL" for kind, _ in chunks):
         return None
     kept_bytes = sum(part.stop - part.start for kind, part in chunks if kind in _PNG_PIXEL_CHUNKS)
-    return Header(len(_PNG) + kept_bytes, width, height)
+    return Header(len(_PNG) + kept_bytes, width, height, is_deep=file[24] > 8)
 
 
 def _webp_header(file: bytes) -> Header | None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from ...base.errors import InputError
 from ...stages.manifest import Manifest
-from ...stages.picture_files import open_image
+from ...stages.picture_files import open_picture
 from ...stages.preprocessing import Preprocessing, fitted_pixels
 from ...stages.specs import Array
 from ..codecs import codec_named
@@ -80,7 +80,7 @@ class File(Way):
     @classmethod
     def unpack(cls, manifest: Manifest, payload: Payload, basis: Basis | None) -> list[Array]:
         preprocessing = preprocessing_at(manifest, 0, cls.form)
-        picture = open_image(bytes(payload.parts[0]))
+        picture = open_picture(bytes(payload.parts[0]))
         return preprocessing.model_input(fitted_pixels(preprocessing, picture))
 
 

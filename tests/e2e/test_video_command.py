@@ -124,7 +124,8 @@ def test_a_clip_model_gets_windows_from_a_folder_of_frames(splitwire, tmp_path):
         Image.fromarray(grey_frame(number)).save(tmp_path / "frames" / f"{number + 1}.png")
     with EdgeServer(Last(), torch.zeros(1, 3, 4, 16, 16)) as edge:
         done = splitwire("device", "frames", "--edge", edge.address, "--engine", "onnx", "--json")
-    assert [json.loads(line)["top1"] for line in done.stdout.splitlines()] == [3, 7, 11]
+    answers = [(line["top1"], line["input"]) for line in map(json.loads, done.stdout.splitlines())]
+    assert answers == [(3, "frames/4.png"), (7, "frames/8.png"), (11, "frames/12.png")]
 
 
 def test_forecast_takes_a_video(splitwire, at, tmp_path):

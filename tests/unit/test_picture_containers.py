@@ -21,7 +21,7 @@ def assert_travels_bare(file, orientation=1):
     bare = bare_file(file)
     assert b"secret" in file and b"secret" not in bare and is_plain(bare)
     assert np.array_equal(open_image(bare), open_image(file))
-    assert (header_of(file)[1:], bare_orientation(bare)) == (SIZE, orientation)
+    assert (header_of(file)[1:3], bare_orientation(bare)) == (SIZE, orientation)
 
 
 @pytest.mark.parametrize("orientation", range(1, 9))
@@ -60,7 +60,7 @@ def test_a_phones_second_view_stays_behind():
 @pytest.mark.parametrize("options", [{"lossless": True}, {"quality": 50}])
 def test_a_simple_webp_file_goes_as_it_is(options):
     file = picture_file(0, SIZE, "WEBP", **options)
-    assert header_of(file) == (len(file), *SIZE) and bare_file(file) == file and bare_orientation(file) == 1
+    assert header_of(file) == (len(file), *SIZE, False) and bare_file(file) == file and bare_orientation(file) == 1
 
 
 @pytest.mark.parametrize("file", [JPEG + JPEG, JPEG[:-40]], ids=["two frames", "cut short"])

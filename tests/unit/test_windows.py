@@ -12,7 +12,7 @@ from splitwire.models.inputs.frames import as_frames
 def windows(numbers, count, break_at=None):
     layout = {"layout": "pair"} if count == 2 else {"layout": "clip", "frames": count}
     model = SimpleNamespace(preprocessing=Preprocessing(8, 8, **layout))
-    frames = [Input(read=lambda n=n: n, number=n, follows_break=n == break_at) for n in numbers]
+    frames = [Input(load=lambda n=n: n, number=n, follows_break=n == break_at) for n in numbers]
     return [window.read() for window in as_frames(frames, lambda: model)]
 
 

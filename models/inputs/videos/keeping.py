@@ -18,7 +18,7 @@ from ..input import Input
 from .coded import Coded, Track
 from .connection import Arrival, Connection
 from .decoding import Missed, seconds_of
-from .shown import ShownFrame
+from .shown import ShownFrame, is_deep
 
 _PROGRESSIVE = (0, 1)  # FFmpeg's field orders: unknown, and none. An interlaced frame may take two packets
 
@@ -36,6 +36,8 @@ class _Waiting(NamedTuple):
 def can_keep(connection: Connection) -> bool:
     """Whether an edge could decode its packets, and their stamps say in which order they are shown."""
     context = connection.stream.codec_context
+    if is_deep(context.pix_fmt or "", context.color_trc):  # the device must see its values, to warn of their range
+        return False
     is_in_order = not (context.reorder_depth and connection.stamps_follow_packets)
     return context.name in DECODERS and context.field_order in _PROGRESSIVE and is_in_order
 

@@ -1,5 +1,6 @@
 """A decoded frame as a player shows it: with square pixels, upright, and in ordinary colours."""
 
+import re
 import struct
 import threading
 from typing import Any
@@ -10,7 +11,8 @@ from av.video.reformatter import VideoReformatter
 from PIL import Image
 
 from ....base.errors import InputError
-from ....stages.preprocessing import MAX_IMAGE_PIXELS, SOURCE_SIZE, TURNS, Preprocessing, upright_size
+from ....stages.deep_pictures import DeepPicture, Picture
+from ....stages.preprocessing import MAX_IMAGE_PIXELS, SOURCE_SIZE, TURNS, Preprocessing, in_range, upright_size
 from ....stages.specs import Array
 from .hdr import HLG, PQ, tone_map
 
@@ -28,6 +30,8 @@ _ORIENTATIONS: dict[tuple[int, ...], int] = {
 }
 _MOST_ASPECT = 8  # beyond this, a header is wrong
 _FULL_RANGE = 2
+# Deep grey and RGB are what sensors and instruments record. Deep YUV is ordinary video, whose range is its format's.
+_DEEP_FORMAT = re.compile(r"(?P<kind>gray|gbrp|rgb(?=48))(?P<bits>9|1[0246]|48|f32)(?P<order>[lb])e")
 _this_thread = threading.local()
 
 
@@ -49,18 +53,22 @@ class ShownFrame:
         self.size: Size = upright_size((max(round(frame.width * aspect), 1), frame.height), self.orientation)
         self._frame = frame
         self._transfer: int = frame.color_trc
+        self._is_deep = is_deep(frame.format.name, self._transfer)
 
     @classmethod
     def of_array(cls, pixels: Array, channels: str) -> "ShownFrame":
         """From height x width x 3 bytes, in the order "rgb" or "bgr"."""
         return cls(av.VideoFrame.from_ndarray(pixels, f"{channels}24"), orientation=1)
 
-    def picture(self) -> Image.Image:
+    def picture(self) -> Picture:
         """At its own size."""
-        return self._rgb(self.size)
+        return self._deep() if self._is_deep else self._rgb(self.size)
 
-    def scaled(self, recipe: Preprocessing) -> Image.Image:
+    def scaled(self, recipe: Preprocessing, name: str = "") -> Image.Image:
         """At the size that a model wants, in one step. That is far quicker, and its pixels differ slightly."""
+        if self._is_deep:
+            pixels = np.asarray(in_range(recipe, self._deep(), name).convert("RGB"))
+            return ShownFrame.of_array(pixels, "rgb").scaled(recipe)
         picture = self._rgb(recipe.placement(self.size)[:2])
         picture.info[SOURCE_SIZE] = self.size
         return picture
@@ -68,13 +76,31 @@ class ShownFrame:
     def small(self, recipe: Preprocessing) -> Any:
         """Much the same as a frame in yuv420p, which a coder takes. Most decoded frames need no more than scaling."""
         frame = self._frame
-        if self.orientation in TURNS or self._transfer in (PQ, HLG):
+        if self.orientation in TURNS or self._transfer in (PQ, HLG) or self._is_deep:
             frame = av.VideoFrame.from_ndarray(np.asarray(self.scaled(recipe)))
         width, height = (side + side % 2 for side in recipe.placement(self.size)[:2])
         colours = {"dst_colorspace": "ITU601"} if frame.format.is_rgb or frame.format.has_palette else {}
         if frame.color_range == _FULL_RANGE or frame.format.name != "yuv420p":
             colours["dst_color_range"] = "MPEG"
         return reformatted(frame, (width, height), "yuv420p", **colours)
+
+    def _deep(self) -> DeepPicture:
+        """Read from the planes, since FFmpeg's conversions would rescale the values."""
+        frame = self._frame
+        form = _DEEP_FORMAT.fullmatch(frame.format.name)
+        assert form is not None
+        is_float = form["bits"] == "f32"
+        dtype = np.dtype(("<" if form["order"] == "l" else ">") + ("f4" if is_float else "u2"))
+        count = 3 if form["kind"] == "rgb" else 1
+        shape = (frame.height, frame.width, count)
+        planes = [
+            np.ndarray(shape, dtype, plane, strides=(plane.line_size, count * dtype.itemsize, dtype.itemsize))
+            for plane in frame.planes
+        ]
+        values = np.concatenate([planes[2], *planes[:2]] if form["kind"] == "gbrp" else planes[:1], axis=2)
+        if (width := upright_size(self.size, self.orientation)[0]) != frame.width:
+            values = values[:, ((np.arange(width) + 0.5) * frame.width / width).astype(int)]
+        return DeepPicture(values, 1 if is_float else 2 ** min(int(form["bits"]), 16) - 1).turned(self.orientation)
 
     def _rgb(self, size: Size) -> Image.Image:
         stored = upright_size(size, self.orientation)
@@ -83,6 +109,11 @@ class ShownFrame:
         if self._transfer in (PQ, HLG):
             picture = picture.filter(tone_map(self._transfer))
         return picture.transpose(TURNS[self.orientation]) if self.orientation in TURNS else picture
+
+
+def is_deep(form: str, transfer: int) -> bool:
+    """Whether frames in this pixel format, and with this transfer, are deep pictures."""
+    return _DEEP_FORMAT.fullmatch(form) is not None and transfer not in (PQ, HLG)
 
 
 def reformatted(frame: Any, size: Size, form: str, **colours: str) -> Any:
