@@ -78,7 +78,7 @@ def main(paths, cut, folder):
     def read(path, decoding="exact"):
         return Input.of(path).decoded(manifest, decoding)
 
-    plain = rivals.Model(f"{folder}/whole.onnx", loaded.preprocessing)
+    plain = rivals.Model(f"{folder}/whole.onnx", loaded.split().manifest)
     rows = [
         row(f"to cut {cut}, joined", partial(joined, [x]), partial(exact, x)),
         row(f"to cut {cut}, stage by stage", partial(Runner(edge.stages[:cut]).run, 0, [x]), partial(exact, x)),

@@ -29,6 +29,7 @@ from splitwire.models import load_model
 from splitwire.models.inputs import find_inputs
 
 BUDGET = 0.98
+CALIBRATING = 400  # as many as `calibrate` takes
 WARM_UP = 12  # inferences on calibration photographs, in which a device corrects its profile
 HOPELESS = 2.5  # a column whose upload alone takes this many times the device's whole inference is not run
 
@@ -40,16 +41,19 @@ def add_model_options(parser):
     parser.add_argument("--calibration", type=Path, help="keep it here, and reuse it if it exists")
 
 
-def divided(folders):
-    """The photographs that calibrate, and those that are scored."""
-    photos = find_inputs(folders)
+def divided(folders, scored_folders=()):
+    """The photographs that calibrate, and those that are scored: a third of them, unless those have own folders."""
+    photos, scored = find_inputs(folders), find_inputs(scored_folders) if scored_folders else []
     random.Random(0).shuffle(photos)
+    random.Random(0).shuffle(scored)
+    if scored:
+        return photos[:CALIBRATING], scored
     return photos[: 2 * len(photos) // 3], photos[2 * len(photos) // 3 :]
 
 
-def calibration_of(given, calibrating, scratch):
+def calibration_of(given, calibrating, scratch, flags=()):
     """The flags that name the model to an edge, and its calibration's file, which is made if need be."""
-    common = ["--model", given.model, "--weights", given.weights, "--engine", "onnx", "--threads", "1"]
+    common = ["--model", given.model, "--weights", given.weights, *flags, "--engine", "onnx", "--threads", "1"]
     calibration = given.calibration or Path(scratch, "calibration.json")
     if not calibration.exists():
         command = [sys.executable, "-P", "-m", "splitwire.cli", "calibrate", *common, "--out", calibration]
@@ -66,7 +70,7 @@ class Bench:
         self.edge = stack.enter_context(EdgeProcess(*common, "--calibration", calibration, "--uses", "inf"))
         loaded = load_model(given.model, given.weights)
         rivals.export(loaded, graph := f"{self.scratch}/whole.onnx")
-        self.model, self.warming = rivals.Model(graph, loaded.preprocessing), calibrating[:WARM_UP]
+        self.model, self.warming = rivals.Model(graph, loaded.split().manifest), calibrating[:WARM_UP]
 
     def device(self, spec, **options):
         """A device that holds its stages."""
@@ -136,7 +140,7 @@ def main():
     with ExitStack() as stack:
         bench = Bench(given, calibrating, stack)
         pictures = list(map(bench.model.prepare, calibrating))
-        qualities = rivals.least_qualities(bench.model, pictures, list(map(bench.model.classify, pictures)), BUDGET)
+        qualities = rivals.least_qualities(bench.model, pictures, list(map(bench.model.answer, pictures)), BUDGET)
         truths = [bench.model.classify(bench.model.prepare(photo)) for photo in scored]
         ask = stack.enter_context(rivals.picture_server(bench.model))
         names = ["splitwire", "device", *qualities, "file", "edge-only"]

@@ -1,13 +1,15 @@
 """splitwire against the plain scripts that a user would run instead, under a real CPU quota and on a shaped link.
 
-    sudo python benchmarks/real.py RESULTS.jsonl PHOTOS... [--cells 12,2,5 ...] [--map FILE.png] [--model M --weights W]
+    sudo python benchmarks/real.py RESULTS.jsonl PHOTOS... [--cells 12,2,5 ...] [--map FILE.png] [--model M ...]
+
+The model is any that takes one picture and is one graph, with any of the flags that `splitwire edge` has for it.
 
 A cell is PARTS,MBPS,MS: one of so many parts of a CPU, the link's rate, and its round trip. A rate of "steps" changes
 between 0.2 and 50 Mbit/s every three seconds. The default is the whole grid. Results are appended, and a rerun resumes.
 
-Two thirds of the photographs calibrate, and choose the rival's JPEG quality. The others are run, in blocks that go
-through every column in turn, until the ratio is known to 3%. Each column is a process with a quota of its own.
-Time is wall time from a device's first inference on. The work of audits that outlast a block is added.
+Two thirds of the photographs calibrate, and choose the rival's JPEG quality. The others, or those of --score, are run
+in blocks that go through every column in turn, until the ratio is known to 3%. Each column is a process with a quota of
+its own. Time is wall time from a device's first inference on. The work of audits that outlast a block is added.
 """
 
 import argparse
@@ -21,6 +23,7 @@ from contextlib import ExitStack
 from itertools import count, cycle, islice, product
 from pathlib import Path
 
+import click
 import numpy as np
 import rivals
 from headline import BUDGET, add_model_options, calibration_of, divided
@@ -30,9 +33,12 @@ from real_ends import EDGE
 from scipy.special import stdtrit
 from scipy.stats import binom
 
+from splitwire.cli.model_options import input_shape_option, loading_options
 from splitwire.lab.show.plots import figure, render
 from splitwire.lab.show.ratio_map import Cell, draw_ratios
 from splitwire.models import load_model
+from splitwire.payloads.calibration import CALIBRATION
+from splitwire.stages.manifest import MANIFEST
 
 ENDS = "real_ends.py"
 PARTS, RATES_MBPS, TRIPS_MS = (4, 12), (0.2, 2, 10, 50), (5, 40)
@@ -45,34 +51,43 @@ SCRIPTS = (*RIVALS, "bold JPEG")  # which only reaches the budget on the calibra
 OPTIMISED_BELOW_MBPS = 10  # on a quicker link, smaller JPEG tables save less time than they take
 
 
+@click.command()
+@input_shape_option
+@loading_options
+def parsed_flags(input_shape, loading):
+    """The arguments of `load_model`, from the edge's flags."""
+    return {"input_shape": input_shape, **loading}
+
+
 class Bench:
     """Every column, ready to run. splitwire has a link of its own, so that its audits never slow a rival."""
 
     def __init__(self, given, stack):
         scratch = stack.enter_context(tempfile.TemporaryDirectory())
-        calibrating, self.photos = divided(given.photos)
+        calibrating, self.photos = divided(given.photos, given.score)
         self.examples = calibrating[:5]
         self.networks = ours, theirs = [stack.enter_context(network(1000, 1000, 0)) for _ in range(2)]
 
-        serving, calibration = calibration_of(given, calibrating, scratch)
+        serving, calibration = calibration_of(given, calibrating, scratch, given.flags)
         command = ["-P", "-m", "splitwire.cli", "edge", *serving, "--calibration", calibration, "--uses", "inf"]
         command = [*ours.enter["edge"], *command, "--listen", EDGE, "--insecure"]
         edge = stack.enter_context(subprocess.Popen(command, stdout=subprocess.PIPE))
         stack.callback(edge.terminate)
 
-        loaded = load_model(given.model, given.weights)
+        loaded = load_model(given.model, given.weights, **parsed_flags.main(given.flags, standalone_mode=False))
         rivals.export(loaded, graph := f"{scratch}/whole.onnx")
-        model = rivals.Model(graph, loaded.preprocessing)
-        self.truths, jpegs = self._reference(model, calibrating, calibration.with_suffix(".rivals"))
+        self.model = rivals.Model(graph, loaded.split().manifest)
+        MANIFEST.save(manifest := f"{scratch}/manifest.json", self.model.manifest)
+        self.spreads = CALIBRATION.load(calibration).spreads
+        self.truths, jpegs = self._reference(self.model, calibrating, calibration.with_suffix(".rivals"))
         print(f"JPEG options and mean bytes: {jpegs}")
         self.sent_bytes = {name: size_bytes for name, (_, size_bytes) in jpegs.items()}
         self.sent_bytes["file"] = statistics.fmean(photo.stat().st_size for photo in self.photos)
 
-        recipe = {name: getattr(loaded.preprocessing, name) for name in ("height", "resize", "mean", "std")}
         options = {name: found for name, (found, _) in jpegs.items()}
         self.columns = {}
         for port, name in enumerate(("graph", "file", *jpegs), 5000):
-            common = {"graph": graph, "recipe": recipe, "port": port}
+            common = {"graph": graph, "manifest": manifest, "port": port}
             if name != "graph":
                 End(stack, theirs.enter["edge"], ENDS, "serve", **common)
             self.columns[name] = End(
@@ -81,26 +96,28 @@ class Bench:
             self.columns[name].ask("run", photos=self.examples)
 
         stages = int(edge.stdout.readline().split(b"(")[1].split()[0])
-        self.columns["splitwire"] = End(stack, ours.enter["device"], ENDS, "splitwire", cache=scratch)
+        own = {"cache": scratch, "reply": self.model.reply}
+        self.columns["splitwire"] = End(stack, ours.enter["device"], ENDS, "splitwire", **own)
         self.columns["splitwire"].ask("open", examples=[], placed=stages)  # as a user's cache is after the first start
         self.columns["splitwire"].ask("close")
         if given.emulate:
-            self.columns["emulated"] = End(stack, ours.enter["edge"], ENDS, "splitwire", cache=scratch)
+            self.columns["emulated"] = End(stack, ours.enter["edge"], ENDS, "splitwire", **own)
 
     def _reference(self, model, calibrating, path):
-        """The unsplit model's classes, and the options and mean size of each JPEG script that some quality allows."""
+        """The unsplit model's answers, and the options and mean size of each JPEG script that some quality allows."""
         if not path.exists():
-            truths = [model.classify(model.prepare(photo)) for photo in (*calibrating, *self.photos)]
+            truths = [model.answer(model.prepare(photo)) for photo in calibrating]
             crops = list(map(model.prepare_quickly, calibrating))
             # The rival passes the test that splitwire's own ways pass: the budget, at 95% confidence.
             most_wrong = binom.ppf(0.05, len(crops), 1 - BUDGET) - 1
             jpegs = {}
             for name, share in (("JPEG", 1 - (most_wrong + 0.5) / len(crops)), ("bold JPEG", BUDGET)):
-                found = rivals.least_qualities(model, crops, truths[: len(crops)], share, ["JPEG"])
+                found = rivals.least_qualities(model, crops, truths, share, ["JPEG"], self.spreads)
                 if options := found.get("JPEG"):
                     sizes_bytes = [len(rivals.encode(crop, "JPEG", options)) for crop in crops]
                     jpegs[name] = options, statistics.fmean(sizes_bytes)
-            path.write_text(json.dumps([truths[len(crops) :], jpegs]))
+            scored = [model.in_source(model.answer(model.prepare(photo)), photo) for photo in self.photos]
+            path.write_text(json.dumps([scored, jpegs], default=np.ndarray.tolist))
         truths, jpegs = json.loads(path.read_text())
         return dict(zip(self.photos, truths, strict=True)), jpegs
 
@@ -119,19 +136,20 @@ class Bench:
             column.ask("open", **options)
 
     def block(self, name, photos, parts, seconds=None):
-        """The time, the number of photographs, and how many agreed."""
+        """The time, the number of photographs, the weight of what agreed, and the whole weight."""
         ran = self.columns[name].ask("run", photos=photos, seconds=seconds)
-        agreed = sum(self.truths[photo] == found for photo, found in zip(photos, ran["classes"], strict=False))
+        pairs = zip(ran["answers"], map(self.truths.get, photos), strict=False)
+        shares, weights = np.array([self.model.agreement(*pair, self.spreads) for pair in pairs]).T
         later_s = 0.0 if name == "emulated" else parts * ran["later_cpu_s"]
-        return ran["wall_s"] + later_s, len(ran["classes"]), agreed
+        return ran["wall_s"] + later_s, len(shares), float(shares @ weights), float(weights.sum())
 
 
 def ratio_of(blocks):
     """splitwire's mean over the best rival's, half its 95% interval, and that rival."""
-    ours = np.array([time_s / photos for time_s, photos, _ in blocks["splitwire"]])
+    ours = np.array([time_s / photos for time_s, photos, *_ in blocks["splitwire"]])
     lasting = [name for name in RIVALS if len(blocks.get(name, ())) == len(ours)]
     best = min(lasting, key=lambda name: mean_s(blocks[name]))
-    theirs = np.array([time_s / photos for time_s, photos, _ in blocks[best]])
+    theirs = np.array([time_s / photos for time_s, photos, *_ in blocks[best]])
     ratio = mean_s(blocks["splitwire"]) / mean_s(blocks[best])
     if len(ours) < 2:
         return ratio, np.inf, best
@@ -213,7 +231,7 @@ def row(result):
         return f"{1e3 * mean_s(blocks[name]):.0f}" if name in blocks else ""
 
     def agreement(name):
-        return f"{sum(block[2] for block in blocks[name]) / sum(block[1] for block in blocks[name]):.1%}"
+        return f"{sum(block[2] for block in blocks[name]) / (sum(block[3] for block in blocks[name]) or 1):.1%}"
 
     ways = sorted(result["ways"].items(), key=lambda item: -item[1])
     return [
@@ -222,7 +240,7 @@ def row(result):
         time_text("graph"),
         time_text("JPEG"),
         time_text("file"),
-        time_text("bold JPEG"),
+        f"{time_text('bold JPEG')} ({agreement('bold JPEG')})" if "bold JPEG" in blocks else "",
         f"{ratio:.2f} ± {doubt:.2f}" if np.isfinite(doubt) else f"{ratio:.2f}",
         ", ".join(f"{way} {times / photos:.0%}" for way, times in ways if times >= 0.05 * photos),
         f"{agreement('splitwire')}, {agreement(best)}",
@@ -261,8 +279,10 @@ def main():
     parser.add_argument("--seconds", type=float, default=120, help="the most for a cell that stays in doubt")
     parser.add_argument("--emulate", action="store_true", help="run --slowdown on an emulated link beside each cell")
     parser.add_argument("--map", type=Path, help="draw the grid here")
+    parser.add_argument("--score", nargs="+", default=[], help="folders to run, so that PHOTOS only calibrate")
     add_model_options(parser)
-    given = parser.parse_args()
+    given, flags = parser.parse_known_args()
+    given.flags = flags
     lines = given.results.read_text().splitlines() if given.results.exists() else []
     results = {result["cell"]: result for result in map(json.loads, lines)}
 

@@ -7,7 +7,6 @@ import threading
 import time
 from collections import Counter
 from pathlib import Path
-from types import SimpleNamespace
 
 import rivals
 from limits import HOSTS
@@ -16,27 +15,33 @@ from splitwire.device import Device
 from splitwire.device.observer import Observer
 from splitwire.device.planning.estimator import Estimator
 from splitwire.models.inputs import Input
+from splitwire.stages.manifest import MANIFEST
+from splitwire.stages.structure import Structure
 
 EDGE = f"{HOSTS['edge']}:50051"
 SETTLED = 20  # inferences, after which changes of plan and background work are counted
 
 
 class Column:
-    """One way to get from a file to its best class."""
+    """One way to get from a file to its answer."""
 
     def open(self):
         """Begin a cell."""
 
     def run(self, photos, seconds=None):
-        """Each photograph's class, the wall time, and the processor time of what was left unfinished."""
+        """Each photograph's answer, the wall time, and the processor time of what was left unfinished."""
         began_at = time.perf_counter()
-        classes = []
+        answers = []
         for photo in photos:
-            classes.append(self.classify(photo))
+            answers.append(self.answer(photo))
             if seconds is not None and time.perf_counter() - began_at > seconds:
                 break
         wall_s = time.perf_counter() - began_at
-        return {"classes": classes, "wall_s": wall_s, "later_cpu_s": self.finish()}
+        later_cpu_s = self.finish()
+        answers = [
+            [array.tolist() for array in self.arrays(one, photo)] for one, photo in zip(answers, photos, strict=False)
+        ]
+        return {"answers": answers, "wall_s": wall_s, "later_cpu_s": later_cpu_s}
 
     def finish(self):
         """Do what a block has left, and say how much of the processor that took."""
@@ -50,30 +55,34 @@ class Column:
 class Script(Column):
     """A plain script. `options` are those of its JPEG, if it sends one."""
 
-    def __init__(self, kind, graph, recipe, port, options):
+    def __init__(self, kind, graph, manifest, port, options):
         self._kind = kind
         self._options = options
-        self._model = rivals.Model(graph, SimpleNamespace(**recipe))
+        self._model = rivals.Model(graph, MANIFEST.load(manifest))
         if kind != "graph":
-            self._ask = rivals.asker(socket.create_connection((HOSTS["edge"], port)))
+            self._ask = rivals.asker(socket.create_connection((HOSTS["edge"], port)), self._model)
 
     def open(self, optimize):
         """Optimising a JPEG file's tables saves bytes and costs time."""
         self._options = self._options and {**self._options, "optimize": optimize}
 
-    def classify(self, photo):
+    def arrays(self, answer, photo):
+        return self._model.in_source(answer, photo)
+
+    def answer(self, photo):
         if self._kind == "file":
             return self._ask(Path(photo).read_bytes(), is_crop=False)
         picture = self._model.prepare_quickly(photo)
         if self._kind == "graph":
-            return self._model.classify(picture)
+            return self._model.answer(picture)
         return self._ask(rivals.encode(picture, "JPEG", self._options))
 
 
 class Splitwire(Column, Observer):
-    """A device with its defaults, which wants the best class."""
+    """A device with its defaults, which wants the shortest reply."""
 
-    def __init__(self, cache):
+    def __init__(self, cache, reply):
+        self._reply = reply
         self._cache = cache
         self._learning_s = 0.0
         learn = Estimator.learn
@@ -87,7 +96,7 @@ class Splitwire(Column, Observer):
         Estimator.learn = timed_learn
 
     def open(self, examples, **options):
-        options |= {"engine": "onnx", "threads": 1, "result_at": "device", "reply": "classes:1", "wait": True}
+        options |= {"engine": "onnx", "threads": 1, "result_at": "device", "reply": self._reply, "wait": True}
         self._results = []
         self._audits = 0
         self._device = Device(EDGE, cache=self._cache, example=list(map(Input.of, examples)), observer=self, **options)
@@ -95,11 +104,15 @@ class Splitwire(Column, Observer):
     def audited(self, audit):
         self._audits += 1
 
-    def classify(self, photo):
+    def arrays(self, answer, photo):
+        Structure.of(answer.output, arrays := [])
+        return arrays
+
+    def answer(self, photo):
         self._results.append(self._device.infer(photo))
         if len(self._results) == SETTLED:
             self._settled = self._processor_s()
-        return self._results[-1].top1
+        return self._results[-1]
 
     def finish(self):
         auditor = self._device._runtime.answerer.auditor
@@ -139,11 +152,11 @@ class Splitwire(Column, Observer):
         return updater_s + self._learning_s, time.process_time()
 
 
-def serve(graph, recipe, port):
+def serve(graph, manifest, port):
     """A rival's server."""
     with socket.create_server((HOSTS["edge"], port)) as listener:
         print("null", flush=True)
-        rivals.serve(listener, graph, SimpleNamespace(**recipe))
+        rivals.serve(listener, graph, MANIFEST.load(manifest))
 
 
 if __name__ == "__main__":

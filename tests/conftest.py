@@ -40,6 +40,15 @@ def shared_data():
     return folder
 
 
+@pytest.fixture(scope="session")
+def hub():
+    """The Hugging Face hub, or a cache of it."""
+    from splitwire.lab.demo.naming import why_unavailable
+
+    if reason := why_unavailable():
+        pytest.skip(reason)
+
+
 @pytest.fixture(autouse=True)
 def _private_cache(tmp_path, monkeypatch):
     monkeypatch.setenv("SPLITWIRE_CACHE", str(tmp_path / "default-cache"))

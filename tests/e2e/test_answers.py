@@ -75,3 +75,30 @@ def test_inputs_are_named_on_the_command_line(splitwire, tmp_path):
     with EdgeProcess("--model", tmp_path / "own.py:Named", "--input-shape", "x=1x4", "--input-shape", "gain=1") as edge:
         shown = splitwire("device", "zero.npz", "--edge", edge.address, "--engine", "onnx", "--save", "out").stdout
     assert "y 1x1x4 float32" in shown and not np.load(tmp_path / "out" / "zero.npz")["y"].any()
+
+
+def test_each_kind_has_its_line_and_its_json(splitwire, tmp_path):
+    (tmp_path / "net.py").write_text(
+        "import torch\n"
+        "def build():\n"
+        "    layers = torch.nn.Sequential(torch.nn.AdaptiveAvgPool2d(1), torch.nn.Flatten(), torch.nn.Linear(3, 3))\n"
+        "    layers[2].weight.data *= 1e-5\n"
+        "    layers[2].bias.data = torch.tensor([2.0, -1.0, 1.0])\n"
+        "    layers.labels = ('fire', 'smoke', 'person')\n"
+        "    return layers\n"
+    )
+    picture().save(tmp_path / "a.png")
+    model = ("--model", f"{tmp_path}/net.py:build", "--mean", "0.5", "--input-shape", "1x3x8x8", "--answer")
+    best_two = [{"index": 0, "label": "fire", "score": 0.71}, {"index": 2, "label": "person", "score": 0.26}]
+    for answer, reply, line, key, value in [
+        ("classes", "classes:2", "fire (71%), person (26%)", "top", best_two),
+        ("labels", "labels", "fire (88%), person (73%)", "score", 0.88),
+        ("embedding", "embedding", "an embedding of 3 values: 2, -1, 1", "embedding", [2, -1, 1]),
+        ("values", "output", "output 2, -1, 1", "values", {"output": [[2, -1, 1]]}),
+    ]:
+        with EdgeProcess(*model, answer) as edge:
+            device = ("device", "a.png", "--edge", edge.address, "--engine", "onnx", "--reply", reply)
+            assert f"a.png: {line} " in splitwire(*device).stdout
+            printed = splitwire(*device, "--json").stdout.splitlines()[0]
+            assert json.loads(printed, parse_float=lambda text: round(float(text), 2))[key] == value
+            assert f"The answer is {answer} (stated)" in edge.errors()

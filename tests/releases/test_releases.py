@@ -24,7 +24,7 @@ from PIL import Image
 from runtime_cases import Proxy, small_input
 
 FIRST = "52a131b"  # it has no rounds, audits, small replies, tails, streams or forecasts
-RELEASES = [FIRST, "27c81d2"]
+RELEASES = [FIRST, "27c81d2", "93cd423"]
 HERE = Path(__file__).parent
 DENSE = ("--model", f"{release_models.__file__}:dense", "--input-shape", "1x256")
 CLASSIFIER = f"{release_models.__file__}:classifier"

@@ -64,6 +64,8 @@ def zero_negatives(y):
         lambda y: functional.interpolate(y, (20, 3), mode="bicubic", antialias=True, align_corners=True),
         lambda y: y * torch.hann_window(12),
         lambda y: functional.one_hot(y.argmax(2), 9),
+        lambda y: tuple(y.topk(3)),
+        lambda y: tuple(y.topk(2, 2, largest=False)),
         zero_negatives,
     ],
 )

@@ -8,7 +8,7 @@ import numpy as np
 from onnx import GraphProto, NodeProto, TensorProto, helper, numpy_helper
 
 from ...specs import DTYPES, Array
-from .graphs import element_type
+from .graphs import element_type, unused_names
 
 _SMALL_BYTES = 1024
 
@@ -38,7 +38,8 @@ class Builder:
         result = attributes.pop("result", 0)
         name = f"v{len(self._nodes)}"
         names = [item.name if isinstance(item, Value) else item for item in inputs]
-        self._nodes.append(helper.make_node(operator, names, [*[""] * result, name], **attributes))
+        unused = unused_names(operator, name, result)
+        self._nodes.append(helper.make_node(operator, names, [*unused, name], **attributes))
         return name
 
     def literal(self, values: Any, dtype: str = "int64") -> str:

@@ -11,7 +11,7 @@ from ....base.errors import InputError
 from ...manifest import MAX_MULTIPLY_ADDS, MAX_PROGRAM_BYTES
 from ...program import MAX_CALLS, MAX_LIST_LENGTH
 from ...specs import DTYPES, Array, TensorSpec
-from .graphs import OPSET, as_model, declare_inputs, declare_outputs, element_type
+from .graphs import OPSET, as_model, declare_inputs, declare_outputs, element_type, unused_names
 from .operators import ATTRIBUTES, SHAPE_INPUTS, check_call, multiply_adds, scratch_bytes
 
 MAX_WORKING_BYTES = 2**32
@@ -106,10 +106,10 @@ def _dry_run_node(
     attributes = {attribute.name: helper.get_attribute_value(attribute) for attribute in node.attribute}
     if not attributes.keys() <= ATTRIBUTES[operator] or len(attributes) != len(node.attribute):
         raise InputError(f"{operator} has an attribute that it may not have.")
-    unused = list(node.output[:-1])
+    counts = {"LSTM": (0, 2), "TopK": (1,)}.get(operator, (0,))
     if (
         not node.output
-        or unused not in ([], ["", ""] * (operator == "LSTM"))
+        or node.output[:-1] not in [unused_names(operator, node.output[-1], count) for count in counts]
         or not 0 < len(node.input) <= MAX_LIST_LENGTH
         or not specs.keys() >= set(names)
     ):

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from onnx import GraphProto, NodeProto
 
-from .graphs import input_name, output_name
+from .graphs import input_name, output_name, unused_names
 
 
 def fuse(graphs: Sequence[GraphProto], input_count: int) -> GraphProto:
@@ -19,10 +19,9 @@ def fuse(graphs: Sequence[GraphProto], input_count: int) -> GraphProto:
             fused.initializer.append(tensor)
             fused.initializer[-1].name = names[tensor.name]
         for node in graph.node:
-            inputs, outputs = (
-                [names.get(name, name) for name in node.input],
-                [*node.output[:-1], names[node.output[-1]]],
-            )
+            inputs = [names.get(name, name) for name in node.input]
+            result = names[node.output[-1]]
+            outputs = [*unused_names(node.op_type, result, len(node.output) - 1), result]
             fused.node.append(NodeProto(op_type=node.op_type, input=inputs, output=outputs, attribute=node.attribute))
         names = {input_name(place): names[output_name(place)] for place in range(len(graph.output))}
     return fused

@@ -19,6 +19,11 @@ def input_name(position: int) -> str:
     return f"in{position}"
 
 
+def unused_names(operator: str, name: str, count: int) -> list[str]:
+    """The names of the `count` results before the one that a node is used for. TopK may leave none without a name."""
+    return [f"{name}:unused" if operator == "TopK" else ""] * count
+
+
 def output_name(position: int) -> str:
     """The name of a tensor at the cut after the stage."""
     return f"out{position}"

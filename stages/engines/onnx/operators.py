@@ -34,6 +34,7 @@ ATTRIBUTES: dict[str, frozenset[str]] = {
         "ConvTranspose": "strides dilations pads group output_padding",
         "MaxPool": "kernel_shape strides pads dilations",
         "AveragePool": "kernel_shape strides pads count_include_pad",
+        "TopK": "axis largest",
         "Cast": "to",
         "Gelu": "approximate",
         "Gemm": "transB",
@@ -50,7 +51,7 @@ ATTRIBUTES: dict[str, frozenset[str]] = {
 }
 # The positions of the inputs that decide the shape of the result, which must be constants.
 SHAPE_INPUTS: dict[str, tuple[int, ...]] = {
-    **dict.fromkeys([*_REDUCTIONS.split(), "Reshape", "Expand", "Tile", "CumSum"], (1,)),
+    **dict.fromkeys([*_REDUCTIONS.split(), "Reshape", "Expand", "Tile", "CumSum", "TopK"], (1,)),
     "Pad": (1, 3),
     "Resize": (1, 2, 3),
     "Slice": (1, 2, 3, 4),
@@ -116,6 +117,8 @@ def scratch_bytes(operator: str, inputs: Sequence[TensorSpec], result: TensorSpe
     """The most that a kernel may allocate beside its result: a convolution may unfold every window at once."""
     if operator == "LSTM":  # the gates of every step
         return math.prod(inputs[0].shape[:2]) * inputs[1].shape[1] * np.dtype(result.dtype).itemsize
+    if operator == "TopK":  # its values, and a place for each that it sorts
+        return inputs[0].size_bytes + 8 * inputs[0].value_count
     if not operator.startswith("Conv"):
         return 0
     places = math.prod((result if operator == "Conv" else inputs[0]).shape[2:])

@@ -174,6 +174,13 @@ def _position(g: Builder, call: Site) -> str:
     return g.node("Reshape", found, g.literal(call.shape))
 
 
+@RULES.add("topk")
+def _topk(g: Builder, call: Site) -> list[str]:
+    how = {"axis": call["dim"], "largest": int(call["largest"])}
+    places = g.node("TopK", call.x, g.literal([call["k"]]), result=1, **how)
+    return [g.node("GatherElements", call.x, places, axis=call["dim"]), places]
+
+
 @RULES.add("var std var_mean std_mean")
 def _variance(g: Builder, call: Site) -> list[str]:
     mean = g.node("ReduceMean", call.x, g.literal(_axes(call)), keepdims=1)
