@@ -28,6 +28,8 @@ nav:
       - guides/paper.md
   - Reference:
       - models.md
+      - hub.md
+      - answers.md
       - detectors.md
       - links.md
       - ways.md

@@ -26,7 +26,7 @@ PAGES = {
     "docs/policies.md": [],
     "docs/planning.md": [],
     "docs/guides/first-run.md": ["runs/demo/report.html", "report.html"],
-    "docs/guides/should-i-split.md": ["forecast/forecast.html", "lite0.json"],
+    "docs/guides/should-i-split.md": ["forecast/forecast.html", "resnet18.json"],
     "docs/guides/own-model.md": ["stages.png"],
     "docs/guides/camera.md": ["answers/street.mp4"],
     "docs/guides/yolo.md": ["answers/street.mp4", "answers/street.jsonl"],
@@ -58,7 +58,7 @@ def desk(tmp_path, monkeypatch):
     return tmp_path
 
 
-def test_the_readmes_program_works(desk):
+def test_the_readmes_program_works(desk, hub):
     ((*python, program),) = steps("README.md")
     with EdgeProcess(*re.search(r"splitwire edge (.*)", program)[1].split()) as edge:
         done = subprocess.run([*python, program.replace("127.0.0.1:50051", edge.address)], capture_output=True)
@@ -70,7 +70,7 @@ def test_every_guide_is_run():
 
 
 @pytest.mark.parametrize("page", PAGES)
-def test_a_page_works_as_written(page, desk):
+def test_a_page_works_as_written(page, desk, hub):
     """But for the edge's address, which becomes a free port on loopback, and for shorter runs."""
     with ExitStack() as edges:
         address, done = "", None

@@ -126,7 +126,7 @@ def test_a_light_device_runs_on_onnx_and_passes_over_codecs_that_it_lacks(light,
         assert "Choose from q8" in light("device", *at, "--codec", "dct20").stderr
     assert "pip install matplotlib jinja2" in light("report", log).stderr
     assert "install the whole of splitwire" in light("edge", "--model", "alexnet").stderr
-    assert "0.3.0" in light("--version").stdout
+    assert "0.4.0" in light("--version").stdout
 
 
 def test_a_light_device_reads_a_raw_head_by_itself(light, tmp_path):
