@@ -86,7 +86,7 @@ def test_a_page_works_as_written(page, desk, hub):
             step = [word.replace("DNS:edge.local", "IP:127.0.0.1") for word in step]
             done = subprocess.run(step, capture_output=True, text=True)
             assert done.returncode == 0 and "Traceback" not in done.stderr, (step, done.stderr)
-            assert step[:2] != ["splitwire", "demo"] or "--model" in step or "military uniform" in done.stdout
+            assert step[:2] != ["splitwire", "demo"] or "--model" in step or "The answer: suit" in done.stdout
             assert step[0] != "python" or (done.stdout and "False" not in done.stdout)
     assert done is not None and [name for name in PAGES[page] if not (desk / name).exists()] == []
 
