@@ -23,6 +23,12 @@ def check_answer(answer: str | None, boxes: str | None) -> None:
         raise InputError(f"--boxes reads the output as a detector's, so it is no {answer}. Drop one of the two.")
 
 
+def own_answer(module: "nn.Module") -> str | None:
+    """The kind that a module names in its attribute `answer`, if it does."""
+    answer = getattr(module, "answer", None)
+    return answer if isinstance(answer, str) and answer in KINDS else None
+
+
 def implied_kind(module: "nn.Module") -> str | None:
     """The kind that the settings of a transformers or timm model imply."""
     if problem := getattr(getattr(module, "config", None), "problem_type", None):

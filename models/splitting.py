@@ -13,7 +13,7 @@ from .detector_names import fitted_names
 from .detectors import hint_at_head, parse_boxes, with_head
 from .inputs import Input, find_inputs
 from .labels import Labels, check_count, labels_from, own_labels
-from .settling import check_answer, implied_kind, settled
+from .settling import check_answer, implied_kind, own_answer, settled
 
 if TYPE_CHECKING:
     from torch import nn
@@ -74,6 +74,7 @@ def split(
         warn_if_trained_stretched(model, preprocessing, name)
     if boxes := boxes or own_boxes(model):
         parse_boxes(boxes)  # before the slow work
+    answer = answer or own_answer(model)
     check_answer(answer, boxes)
     if isinstance(labels, str) and labels.isalnum() and not os.path.exists(labels):  # as in "0123456789"
         labels = list(labels)
