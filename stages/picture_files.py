@@ -3,7 +3,7 @@
 import io
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from typing import NamedTuple
 
@@ -58,16 +58,27 @@ def each_frame(data: bytes, shrinking: Shrinking | None = None) -> Iterator[Pict
     """The frames of an image file, one at a time. A thumbnail, a depth map or a camera's second view is no frame."""
     with _reading():
         size = (image := _opened(data)).size
-        if has_frames(data, image):
-            others = _joined_jpegs(data, image) if image.format == "JPEG" else ImageSequence.Iterator(image)
-            poster_count = 1 if image.info.get("default_image") else 0  # for viewers that cannot animate a PNG file
-            for one in itertools.islice(others, poster_count, None):
-                if one.size == size:
-                    frame = upright(one).copy()
-                    frame.info["duration"] = one.info.get("duration", 0)
-                    yield frame
+        if isinstance(image, JpegImageFile):
+            file = image.fp
+            picture = _shrunk(image, shrinking)
+            # A second picture would begin in the last block that the decoder read, so the rest need not be searched.
+            read_bytes = file.tell() - image.decodermaxblock - len(_SEAM) if file else 0
+            if data.find(_SEAM, max(read_bytes, 0)) < 0 or not has_frames(data):
+                yield picture
+                return
+            others: Iterable[Image.Image] = _joined_jpegs(data, _opened(data))
+        elif has_frames(data, image):
+            others = ImageSequence.Iterator(image)
         else:
-            yield _shrunk(image, shrinking) if image.format in ("JPEG", "MPO") else upright(image)
+            yield upright(image)
+            return
+
+        poster_count = 1 if image.info.get("default_image") else 0  # for viewers that cannot animate a PNG file
+        for one in itertools.islice(others, poster_count, None):
+            if one.size == size:
+                frame = upright(one).copy()
+                frame.info["duration"] = one.info.get("duration", 0)
+                yield frame
 
 
 def has_frames(data: bytes, image: Image.Image | None = None) -> bool:

@@ -12,7 +12,7 @@ from splitwire.models import Preprocessing
 from splitwire.models.inputs import Input, find_inputs
 from splitwire.stages.made_up import synthetic_pixels
 from splitwire.stages.manifest import Blob, Manifest, StageInfo
-from splitwire.stages.picture_files import open_image
+from splitwire.stages.picture_files import open_frames, open_image
 from splitwire.stages.specs import TensorSpec
 
 RECIPE = Preprocessing(32, 32, resize=40)
@@ -139,3 +139,11 @@ def test_made_up_pictures_are_smooth_and_follow_the_seed():
     first, again, other = (Input.made_up(MANIFEST, seed).pixels.astype(float) for seed in (1, 1, 2))
     assert np.array_equal(first, again) and np.abs(first - other).mean() > 20
     assert np.corrcoef(first[1:].ravel(), first[:-1].ravel())[0, 1] > 0.8
+
+
+@pytest.mark.parametrize("side", [16, 230, 236, 240, 700])
+@pytest.mark.parametrize("progressive", [False, True])
+def test_jpeg_files_end_to_end_are_frames_wherever_the_decoders_last_block_ends(side, progressive):
+    noise = np.random.default_rng(side).integers(0, 256, (side, side, 3), np.uint8)
+    Image.fromarray(noise).save(file := io.BytesIO(), "JPEG", quality=95, progressive=progressive)
+    assert [len(open_frames(count * file.getvalue(), 9)) for count in (1, 2, 3)] == [1, 2, 3]
