@@ -5,7 +5,7 @@ import os
 import tempfile
 import uuid
 from collections.abc import Callable
-from functools import cached_property
+from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
@@ -18,6 +18,18 @@ T = TypeVar("T")
 PathLike = str | os.PathLike[str]
 
 
+class Translation:
+    """Turns the fields of a document into those of its dataclass, and back, where the two differ."""
+
+    def read(self, document: dict[str, Any]) -> dict[str, Any]:
+        """The dataclass's fields."""
+        return document
+
+    def written(self, value: Any) -> dict[str, Any]:
+        """The fields to add to the dataclass's own, or to put in their place."""
+        return {}
+
+
 class Format(Generic[T]):
     """How one dataclass is stored and sent: its fields as JSON, beside `format` and `format_version`.
 
@@ -25,24 +37,24 @@ class Format(Generic[T]):
     whose readers would not misread it.
     """
 
-    def __init__(self, name: str, version: int, kind: type[T], needs: Callable[[T], int] | None = None) -> None:
+    def __init__(
+        self,
+        name: str,
+        version: int,
+        kind: type[T],
+        needs: Callable[[T], int] | None = None,
+        translation: Translation | None = None,
+    ) -> None:
+        self._translation = translation or Translation()
         self._needs = needs or (lambda _: version)
         self.name = name
         self.version = version
-        self._kind = kind
-
-    @cached_property
-    def _adapter(self) -> "TypeAdapter[tuple[T]]":
-        from pydantic import ConfigDict, TypeAdapter
-
-        # A plain dataclass takes its settings from what holds it, hence the 1-tuple. JSON has no infinity,
-        # so it is written as the string "Infinity".
-        holder: Any = tuple.__class_getitem__(self._kind)
-        return TypeAdapter(holder, config=ConfigDict(ser_json_inf_nan="strings"))
+        self._kind: Any = kind
 
     def dumps(self, value: T, indent: int | None = None) -> bytes:
         """The document that holds `value`."""
-        (fields,) = json.loads(self._adapter.dump_json((value,)))
+        (fields,) = json.loads(_adapter(self._kind).dump_json((value,)))
+        fields |= self._translation.written(value)
         document = {"format": f"splitwire.{self.name}", "format_version": self._needs(value), **fields}
         return json.dumps(document, indent=indent, separators=None if indent else (",", ":")).encode()
 
@@ -64,7 +76,10 @@ class Format(Generic[T]):
                 "Upgrade splitwire."
             )
         try:
-            return self._adapter.validate_python((document,))[0]
+            value: T = validated(self._kind, self._translation.read(document))
+            return value
+        except InputError as error:
+            raise InputError(f"{source} is not a valid {self.name}: {error}") from None
         except ValidationError as error:
             first = error.errors()[0]
             field = ".".join(str(part) for part in first["loc"][1:])[:120]
@@ -78,6 +93,22 @@ class Format(Generic[T]):
     def load(self, path: PathLike) -> T:
         """Read and check a file."""
         return self.loads(read_bytes(path), str(path))
+
+
+def validated(kind: Callable[..., T], fields: dict[str, Any]) -> T:
+    """The dataclass with these fields. Raises pydantic's ValidationError."""
+    value: T = _adapter(kind).validate_python((fields,))[0]
+    return value
+
+
+@cache
+def _adapter(kind: Any) -> "TypeAdapter[Any]":
+    from pydantic import ConfigDict, TypeAdapter
+
+    # A plain dataclass takes its settings from what holds it, hence the 1-tuple. JSON has no infinity,
+    # so it is written as the string "Infinity".
+    holder: Any = tuple.__class_getitem__(kind)
+    return TypeAdapter(holder, config=ConfigDict(ser_json_inf_nan="strings"))
 
 
 def read_bytes(path: PathLike, most_bytes: int | None = None) -> bytes:

@@ -40,7 +40,8 @@ class Choosing:
     """When a device on a real link takes another way than its usual one."""
 
     NOISE = 0.03  # a gain that the estimates' own errors explain
-    CLEAR_GAIN = 0.12  # for which one inference leaves the plan's cut, without waiting for a new plan
+    LEAST_REGRET = 0.5  # of an input's cost, lost before even a free move. Twice the cost moves at once, 5% more in 25
+    TIE_SHARE = 0.02  # of a frame's latency, which decides between ladders of much the same frame rate
     WORTH_A_STOP = 0.2  # at some rate. Each stop slows every inference that runs past it
     RATES_BPS = (1e5, 3e5, 1e6, 3e6, 1e7, 3e7, 1e8, 1e9)  # at which stops are tried
     MOST_STOPS = 3  # between the first cut and the last
@@ -54,9 +55,10 @@ class Choosing:
 class Background:
     """The share of a device's processor time that each job may take, and how long it may be put off for that."""
 
-    LEARNING = (0.008, 2.0)
+    LEARNING = (0.003, 4.0)  # choosing again by what was learnt takes about as much again
     REVIEWING = (0.006, 10.0)
     PROBING = (0.005, 10.0)  # gRPC's own threads take about as much again
+    ASKING_S = 0.05  # between looks at whether a probe or a review is due. Those are 0.25 s apart at the least
     SETTLING_INFERENCES = 8  # until then nothing is put off, so that a profile's errors are soon mended
     TIMED_EVERY = 11  # inferences, of which one is timed under a throttle. A prime keeps out of step with the inputs
 
@@ -145,6 +147,7 @@ class Audits:
     """How a device checks its lossy answers, and what it does when they stray."""
 
     SHARE = 0.02  # an audit is some twenty payloads, so more would use the link more than the answers do
+    TIME_SHARE = 2.5  # times the audit share is the share of the time for which audits may hold a camera up
     SURGE = (5, 100)  # at a sign of drift, five times the share for 100 audits: enough to find the new thresholds
     DRIFTED_SHARE = 0.15  # by which the edge asks for more beyond the calibration's. Chance alone gives 0.03
     AIM = 0.75  # of the allowance. Caution moves until the mean audited loss is this, whatever the inputs do
@@ -186,12 +189,11 @@ class Sequences:
     MOST_REUSED = (30, 1.0)  # frames, and seconds. Whatever the check of stillness misses is seen by then
     MOST_CHAINED = (1000, 8 << 20)  # packets and bytes since a key frame that are kept, so as to begin again there
     REVIEW_S = 0.5  # a link's rate is not known any sooner
-    LEAST_GAIN = 0.15  # for which a way is left. Sizes and times wander by about as much
-    PAYBACK_S = 5.0  # within which a move must have paid for its key frame
+    NOISE = 0.15  # a gain that the wandering of sizes and times explains
+    PAYBACK_S = 5.0  # over which a move's key frame is spread, to compare two moves
     LIVE_MOVE_S = 0.25  # the longest that a move may hold up a live source, unless its way no longer keeps up
     FULL_LINK = 0.95  # beyond this share of it, a live source's packets would pile up
     LATENESS = 5.0  # each second by which a live way fails to keep up counts as this many of age
-    TIE_SHARE = 0.02  # of a file's latency, which decides between ways of much the same frame rate
     FRAME_BYTES = 100  # the headers of a message, down to IP
     MEAN_FRAMES = 512  # over which sizes and the share of still frames are averaged: more than a car takes to pass
     TIMED_FRAMES = 9  # whose median is a piece of work's time. Catching up from a key frame is no part of that
@@ -202,7 +204,6 @@ class Sequences:
     REST_S = (10.0, 300.0)  # for so long, and twice as long each time
     LEAST_PATIENCE_S = 1.0  # before a device that can finish alone gives up a long call, which costs a key frame
     DECODE_S = 0.005  # a first guess at the edge's time for a packet, which only lengthens that patience
-    AUDIT_TIME = 2.5  # times the audit share is the share of the time that audits may take
     CAUTION_STEP = 0.2  # a few frames' worth of lost boxes. Each makes the coding finer, and the threshold lower
     FINER = (3, 0.6)  # by this much CRF, which is 1.4 times the bytes, and by this factor
     FINEST_CRF = 8  # beyond it, halving the colour's resolution is the larger loss

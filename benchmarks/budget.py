@@ -29,7 +29,6 @@ from splitwire.lab.calibration.trials import read_inputs
 from splitwire.models import load_model
 from splitwire.models.inputs import find_inputs
 from splitwire.payloads.codecs.basis import Basis
-from splitwire.payloads.ways import Features
 from splitwire.stages.engines import engine_named
 
 DIVISIONS = 200
@@ -49,8 +48,10 @@ def divisions(given):
     search.round_weights()
     bases, whole, rng = search.fit_bases(), search.chooser(), np.random.default_rng(0)
     whole.trials.move_to(given.cut, Basis(bases[given.cut], model.manifest.cuts[given.cut]))
-    sized = cache(partial(whole.trials.sized, indices=whole.choosing))
-    whole.trials.sized = lambda way, _: sized(way)
+    costs = cache(partial(whole.trials.cost, indices=whole.choosing))
+    whole.trials.cost = lambda rung, _, adds=False: costs(rung, adds=adds)
+    size_of = cache(partial(whole.trials.size_bytes, indices=whole.choosing))
+    whole.trials.size_bytes = lambda rung, _: size_of(rung)
     for count in (200, 400, 600):
         test, agreements, sizes = Test(BUDGET, count - choosing_count(count), binary=True), [], []
         for _ in range(DIVISIONS):
@@ -59,7 +60,7 @@ def divisions(given):
             chooser = replace(whole, test=test, choosing=choosing.tolist(), held_out=held_out.tolist(), ties=ties)
             if found := test.boldest(chooser.layered_ladders()[0], chooser.losses):
                 rounds, losses = zip(*whole.climbs(found[0]), strict=True)
-                sizes_bytes = [sized(Features(one.cut, one.codec)).cost.size_bytes for one in found[0].rounds()]
+                sizes_bytes = [size_of(step.rung) for step in found[0].steps]
                 agreements.append(1 - lost_share(losses))
                 sizes.append(np.mean([sizes_bytes[used - 1] for used in rounds]))
         missed = sum(agreement < BUDGET for agreement in agreements)

@@ -61,7 +61,7 @@ class Splitwire(Observer):
             began_at = time.perf_counter()
             frames = iter(np.load(path, mmap_mode="r")) if is_raw else Video(path, live=live)
             results = list(itertools.takewhile(lambda one: one.frame < count, device.stream(frames)))
-            while device._runtime.answerer.auditor.is_busy:
+            while device._runtime.loop.auditor.is_busy:
                 time.sleep(0.005)
             wall_s = time.perf_counter() - began_at
 

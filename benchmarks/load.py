@@ -28,7 +28,7 @@ from splitwire.edge import Limits, Security
 from splitwire.lab.edge_process import EdgeProcess
 from splitwire.models import load_model
 from splitwire.models.inputs import Input
-from splitwire.payloads.ways import Held, usual_way_class
+from splitwire.payloads.ladders import Held, usual_rung_class
 from splitwire.protos import edge_pb2 as pb
 from splitwire.protos.channels import open_channel
 from splitwire.protos.tensors import serialise
@@ -103,7 +103,7 @@ class Work:
         self.requests = [
             serialise(
                 pb.InferRequest(version=manifest.version, cut=cut),
-                usual_way_class(cut)(cut, "raw").pack(Held(manifest, sample, self._arrays[cut] if cut else ())),
+                usual_rung_class(cut)(cut, "raw").pack(Held(manifest, sample, self._arrays[cut] if cut else ())),
             )
             for cut in range(self.cuts)
         ]

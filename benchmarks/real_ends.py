@@ -12,8 +12,8 @@ import rivals
 from limits import HOSTS
 
 from splitwire.device import Device
+from splitwire.device.costs.estimator import Estimator
 from splitwire.device.observer import Observer
-from splitwire.device.planning.estimator import Estimator
 from splitwire.models.inputs import Input
 from splitwire.stages.manifest import MANIFEST
 from splitwire.stages.structure import Structure
@@ -115,7 +115,7 @@ class Splitwire(Column, Observer):
         return self._results[-1]
 
     def finish(self):
-        auditor = self._device._runtime.answerer.auditor
+        auditor = self._device._runtime.loop.auditor
         began_cpu_s = time.process_time() - time.thread_time()
         while auditor.is_busy:
             time.sleep(0.05)

@@ -18,8 +18,9 @@ from contextlib import contextmanager
 import numpy as np
 from PIL import Image
 
-from splitwire.device.answering.processor import Processor, Work
+from splitwire.device.emulation.clock import Clock
 from splitwire.device.emulation.processor import SlowProcessor
+from splitwire.device.model.processor import Processor, Work
 from splitwire.link.pacing import sleep_until
 from splitwire.models.answers import kind_judging, kind_replying
 from splitwire.stages.structure import Outputs
@@ -189,7 +190,7 @@ def picture_server(model):
 
 def slowed(slowdown):
     """A function that does some work as a device this many times slower would."""
-    processor = SlowProcessor(slowdown) if slowdown > 1 else Processor()
+    processor = SlowProcessor(slowdown, Clock()) if slowdown > 1 else Processor()
     return lambda work, warm=True: processor.run(Work("device_s" if warm else "preprocess_s", None, 0, work), NEVER)[0]
 
 

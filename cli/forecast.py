@@ -143,8 +143,8 @@ def _from_profiles(
     profile = profile_on(estimator, channel, link.round_trip_s)
     problem = Problem(profile, channel, Objective(1, 0, uses, link.transmit_power_w))
     plans = {name: policy_named(link.default_policy if name == SPLIT else name).plan(problem) for name in CHOICES}
-    ways = way_names(estimator.model, channel.median_rate_bps())
+    ways = way_names(estimator.costs, channel.median_rate_bps())
     rehearsals = {name: Rehearsal(problem, plan, ways) for name, plan in plans.items()}
-    rehearsals |= file_script(estimator.model, rehearsals[EDGE_ONLY], link.round_trip_s)
-    rehearsals |= graph_script(estimator.model, rehearsals[DEVICE_ONLY], link.round_trip_s)
+    rehearsals |= file_script(estimator.costs, rehearsals[EDGE_ONLY], link.round_trip_s)
+    rehearsals |= graph_script(estimator.costs, rehearsals[DEVICE_ONLY], link.round_trip_s)
     return Rehearsed(estimator.first.machine.model, rehearsals, estimator)

@@ -29,8 +29,8 @@ from ..stages.manifest import Manifest
 from ..stages.preprocessing import Preprocessing
 from .emulation.rig import EmulatedRig, rig_for
 from .errors import CLOSED, DeviceClosed
+from .model.cache import DEFAULT_LIMIT_BYTES
 from .observer import Observer
-from .planning.cache import DEFAULT_LIMIT_BYTES
 from .planning.deployment import Deployment
 from .planning.quickest import QUICKEST
 from .planning.updater import EVERY_STAGE
@@ -234,12 +234,12 @@ class Device:
     @property
     def forecast_s(self) -> float:
         """The mean latency that was expected before the first inference. It is never revised."""
-        return self._runtime.forecast.parts(None).total_s
+        return self._runtime.forecast.at(None)[1]
 
     @property
     def downloaded_bytes(self) -> int:
         """Programs and weights fetched from the edge since this device started."""
-        return self._runtime.updater.downloaded_bytes
+        return self._runtime.updater.store.downloaded_bytes
 
     def synthetic_input(self, seed: int = 0) -> Input:
         """Returns a made-up input for `infer`, the same for the same `seed`: a picture, if the model takes those."""
@@ -275,9 +275,9 @@ class Device:
             EdgeUnavailable, EdgeRefused: The edge stayed away for `timeout_s`, or will not serve the call.
             DeviceClosed: `close` came first.
         """
-        answerer = self._own_runtime().answerer
-        given = Input.of(source, self._options.channels)
-        return answerer.infer(answerer.admit(given, time.perf_counter(), cut, start_s))
+        in_hand_at = time.perf_counter()
+        loop = self._own_runtime().loop
+        return loop.infer(loop.admit(Input.of(source, self._options.channels), in_hand_at, cut, start_s))
 
     def submit(self, source: Any, *, cut: int | None = None, start_s: float | None = None) -> Future[Result]:
         """Start `infer`, and return its future at once. The device computes one input while another uploads.
@@ -293,7 +293,7 @@ class Device:
         Raises:
             DeviceClosed: `close` came first.
         """
-        answerer = self._own_runtime().answerer
+        loop = self._own_runtime().loop
         in_hand_at = time.perf_counter()
         try:
             copied = Input.copy_of(source, self._manifest, self._options.channels)
@@ -301,7 +301,7 @@ class Device:
             failed = Future[Result]()
             failed.set_exception(BadInput(str(error)))
             return failed
-        return answerer.submit(answerer.admit(copied, in_hand_at, cut, start_s))
+        return loop.submit(loop.admit(copied, in_hand_at, cut, start_s))
 
     def stream(
         self,

@@ -1,5 +1,6 @@
 """What an inference returns, and the lines of a run log."""
 
+from collections.abc import Callable
 from dataclasses import InitVar, asdict, dataclass, field, replace
 from typing import Any
 
@@ -76,7 +77,7 @@ class Result(Record):
         rounds: How many uploads got a reply. The edge asks for more where its answer is close.
         payload_bytes: What was sent, over all rounds.
         abandoned_bytes: What was sent of uploads that a race gave up.
-        latency_s: Wall time from input in hand to output in hand.
+        latency_s: Wall time from the call until the output is in hand. Only writing its line to a log comes after.
         forecast_s: The run's mean latency, as expected before its first inference. With a forced cut it is that cut's.
             Logs of format 1 have none.
         predicted_s: An estimate made afterwards, for the cut and channel that this inference met, from earlier ones.
@@ -109,6 +110,19 @@ class Result(Record):
     def __post_init__(self, contents: Contents) -> None:
         object.__setattr__(self, "_contents", contents)
 
+    def __getattr__(self, name: str) -> Any:
+        """Only a field that `lazy_result` has left for later comes here."""
+        if name not in self.__dataclass_fields__ or name not in (fields := _filled_in(self)):
+            raise AttributeError(f"'Result' object has no attribute {name!r}")
+        return fields[name]
+
+    @property
+    def __dict__(self) -> dict[str, Any]:  # type: ignore[override]
+        return _filled_in(self)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return dict(_filled_in(self))
+
     def top(self, count: int = 5) -> Top:
         """Returns the best `count` classes as `ClassScore`s, the best first, or such a tuple for each row of a batch.
 
@@ -121,6 +135,24 @@ class Result(Record):
     def embedding(self) -> Array | None:
         """The answer as a NumPy vector, or a row for each input of a batch. None unless its kind is `embedding`."""
         return contents_of(self).embedding
+
+
+_OWN_FIELDS: Callable[[Result], dict[str, Any]] = vars(Record)["__dict__"].__get__
+
+
+def lazy_result(fields: dict[str, Any], others: Callable[[], dict[str, Any]]) -> Result:
+    """A result whose `others` are worked out when one is first asked for. Most callers want only the answer."""
+    result = object.__new__(Result)
+    _OWN_FIELDS(result).update(fields, _others=others)
+    return result
+
+
+def _filled_in(result: Result) -> dict[str, Any]:
+    fields = _OWN_FIELDS(result)
+    if (others := fields.get("_others")) is not None:
+        fields.update(others())
+        fields.pop("_others", None)
+    return fields
 
 
 @dataclass(frozen=True)
@@ -176,7 +208,7 @@ class PlanRecord:
 
 def contents_of(result: Result) -> Contents:
     """Its answer, as its kind read it."""
-    contents: Contents = vars(result)["_contents"]
+    contents: Contents = _OWN_FIELDS(result)["_contents"]
     return contents
 
 

@@ -5,19 +5,22 @@ from typing import Any
 
 from ..base.ration import Ration
 from ..base.text import storable
-from ..base.tuning import Background
+from ..base.tuning import Background, Reviews, Sequences
 from ..link import Link, RealLink
 from ..models.inputs import Input
+from ..payloads.ladders import Ladder
 from ..policy.strategies import Policy
 from ..protos.offer import Offer
-from .answering.processor import Processor
-from .planning.cache import StageCache
+from ..stages.engines import engine_named
+from ..stages.engines.interface import Engine
+from .costs.estimator import Estimator, FirstEstimates
+from .costs.profiling import Profiler
+from .model.cache import StageCache
+from .model.processor import Processor
+from .model.store import StageStore
 from .planning.deployment import Deployment
-from .planning.estimator import Estimator, FirstEstimates
 from .planning.forecast import RunForecast
-from .planning.profiling import Profiler
 from .planning.quickest import QUICKEST
-from .planning.store import StageStore
 from .settings import Settings
 from .transport.client import EdgeClient
 from .transport.gauge import Gauge, Prober
@@ -27,9 +30,15 @@ from .transport.uplink import Uplink
 
 
 class Rig:
-    """This machine on a real link. Emulation subclasses it, to wrap each part."""
+    """This machine on a real link. Emulation subclasses it to wrap each part, and so does a test to force one.
+
+    Attributes:
+        reviews: When a policy's plan is reviewed, and `frame_review_s` how often a stream's ladder is.
+    """
 
     slowdown = 1.0
+    reviews = Reviews()
+    frame_review_s = Sequences.REVIEW_S
 
     def __init__(self, settings: Settings, link: Link) -> None:
         self.settings = settings
@@ -53,17 +62,25 @@ class Rig:
         """What does the device's work."""
         return Processor(self.settings.throttle)
 
+    def engine(self) -> Engine:
+        """What runs its stages."""
+        return engine_named(self.settings.engine, threads=self.settings.threads)
+
     def store(self, client: EdgeClient, transport: Transport, cache: StageCache) -> StageStore:
         """What gets its stages."""
-        return StageStore(self.settings, client, transport, cache)
+        return StageStore(self.settings, client, transport, cache, self.engine())
 
     def profiler(self, client: EdgeClient, store: StageStore, examples: Sequence[Input]) -> Profiler:
         """What times them."""
         return Profiler(self.settings, client, store, examples)
 
-    def estimator(self, first: FirstEstimates, offer: Offer) -> Estimator:
+    def estimator(self, first: FirstEstimates, offer: Offer, gauge: Gauge) -> Estimator:
         """What follows the times from there."""
-        return Estimator(first, self.settings)
+        return Estimator(first, self.settings, lambda: gauge.round_trip_s - gauge.link.round_trip_s)
+
+    def narrow(self, ladders: list[Ladder]) -> Sequence[Ladder]:
+        """Those of some ladders that the planner may choose from."""
+        return ladders
 
     def learning_ration(self) -> Ration:
         """How often it learns."""
@@ -89,7 +106,7 @@ class Rig:
         }
 
     def plan_key(self, policy: str | Policy) -> str:
-        """The name under which its plans are cached. Every release must spell it alike."""
+        """The name under which its plans are cached. A change of its spelling would lose those."""
         settings = self.settings
         names = ("result_at", "objective", "device_power_w", "codec", "engine", "threads")
         fields = self._key_fields() | {name: getattr(settings, name) for name in names}

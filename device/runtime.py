@@ -1,6 +1,7 @@
 """A device at work: its parts, put together and connected."""
 
 import os
+import random
 import time
 from collections.abc import Callable, Generator, Iterable, Sequence
 from contextlib import ExitStack, closing
@@ -16,25 +17,25 @@ from ..models.timing import MachineProfile
 from ..policy.strategies import Policy
 from ..protos.offer import Offer
 from ..protos.security import Security
-from .answering.answerer import Answerer
-from .answering.resources import Resources
-from .answering.run_log import RunLog
+from .costs.estimator import Estimator
 from .errors import CLOSED, Cancelled, ClosedMidway, DeviceClosed, EdgeUnavailable
+from .frames import Frames
+from .loop import Loop
+from .model.cache import StageCache
 from .observer import Observer
-from .planning.cache import StageCache
-from .planning.estimator import Estimator
-from .planning.plan_source import PlanSource
-from .planning.plans import Plans
+from .planning.deployment import Plans
+from .planning.frames import FramePlanner, may_forward
+from .planning.planner import Planner
 from .planning.quickest import QUICKEST, QuickestPlans
-from .planning.store import StageStore
 from .planning.updater import Updater
+from .policies.plan_source import PlanSource
 from .records import Result
 from .rig import Rig
-from .streaming.choices import may_forward
-from .streaming.sequencer import Sequencer
-from .streaming.stream import Stream
+from .run_log import RunLog
+from .rungs.inference import Resources
+from .stream import Stream
+from .threads import RaceThreads
 from .transport.client import EdgeClient
-from .transport.gauge import Gauge
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -83,12 +84,29 @@ class Runtime:
             store = rig.store(client, transport, StageCache(options.cache, options.cache_bytes))
             self._gauge = gauge
             self._profiler = rig.profiler(client, store, options.examples)
+            self._planner = planner = Planner(client, gauge, rig.narrow, transport.can_give_up)
+            plans: Plans
+            if options.policy == QUICKEST:
+                plans = QuickestPlans(rig.settings, client, gauge, store, planner)
+            else:
+                plans = PlanSource(
+                    rig.settings,
+                    client,
+                    gauge,
+                    store.cache,
+                    planner,
+                    RaceThreads(undo, options.in_flight),
+                    policy=options.policy,
+                    key=rig.plan_key(options.policy),
+                    tuning=rig.reviews,
+                    rng=random.Random(),
+                )
             self.updater = Updater(
                 settings=rig.settings,
                 client=client,
                 gauge=gauge,
                 store=store,
-                plans=_plan_source(options, client, gauge, store),
+                plans=plans,
                 observer=options.observer,
                 estimator_for=self._estimator_for,
             )
@@ -96,8 +114,7 @@ class Runtime:
             self.updater.start(placed, options.patience_s)
             self.forecast = rig.forecast(self.updater.goal, gauge, client.conditions.queue_delay_s)
 
-            self._resources = resources = Resources(
-                settings=rig.settings,
+            self.resources = Resources(
                 client=client,
                 transport=transport,
                 gauge=gauge,
@@ -105,10 +122,13 @@ class Runtime:
                 observer=options.observer,
                 epoch=epoch,
             )
-            self.answerer = Answerer(
+            self.loop = Loop(
                 undo,
-                resources,
+                rig.settings,
+                self.resources,
                 self.updater,
+                plans,
+                planner,
                 forecast=self.forecast,
                 log=log,
                 in_flight=options.in_flight,
@@ -137,9 +157,14 @@ class Runtime:
         on_error: Callable[[int, BadInput], object] | None,
     ) -> Generator[Result, None, None]:
         """The result of each frame, until they end or the device closes."""
+        settings = self._rig.settings
+        review_s = self._rig.frame_review_s
+        planner = FramePlanner(
+            settings, self.resources, self._planner, in_flight=in_flight, live=live, review_s=review_s
+        )
         stream = Stream(
-            self.answerer,
-            Sequencer(self.answerer, self._resources, self.updater, self.forecast, in_flight=in_flight, live=live),
+            self.loop,
+            Frames(settings, self.resources, self.loop, self.updater, planner, live),
             frames,
             lambda: self.updater.deployment.offer.manifest,
             cut=cut,
@@ -165,14 +190,7 @@ class Runtime:
 
     def _estimator_for(self, offer: Offer) -> Estimator:
         if offer.promise is not None and self._audits:
-            kind_judging(offer.manifest, offer.promise.metric)  # which refuses one that only a later release has
+            kind_judging(offer.manifest, offer.promise.metric)  # which refuses one that is unknown here
         first = self._profiler.first_estimates(offer, self._given_profile)
         self._given_profile = None  # a later version is timed here
-        return self._rig.estimator(replace(first, call=self._gauge.call_cost(first.call)), offer)
-
-
-def _plan_source(options: Options, client: EdgeClient, gauge: Gauge, store: StageStore) -> Plans:
-    rig = options.rig
-    if options.policy == QUICKEST:
-        return QuickestPlans(rig.settings, client, gauge, store)
-    return PlanSource(rig.settings, client, gauge, store.cache, options.policy, rig.plan_key(options.policy))
+        return self._rig.estimator(replace(first, call=self._gauge.call_cost(first.call)), offer, self._gauge)

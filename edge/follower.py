@@ -7,9 +7,9 @@ from functools import partial
 from ..base.errors import InputError
 from ..base.tuning import Sequences, Streams
 from ..models.inputs.videos.shown import ShownFrame
+from ..payloads.ladders import Picture
 from ..payloads.sequences.packets import COLOUR_TAGS, Coding, PacketDecoder
 from ..payloads.sequences.stillness import Glimpse
-from ..payloads.ways import Picture
 from ..protos import edge_pb2 as pb
 from ..protos.tensors import Received
 from ..stages.preprocessing import MAX_SOURCE_PIXELS, Preprocessing, fitted_pixels

@@ -12,8 +12,8 @@ import grpc
 from ..base.errors import InputError, StorageError
 from ..payloads.calibration import Calibration
 from ..payloads.codecs import needs_basis
+from ..payloads.ladders import File, rung_class_sending
 from ..payloads.payload import Payload, pack_outputs
-from ..payloads.ways import File, way_class_sending
 from ..protos import edge_pb2 as pb
 from ..protos.documents import PROBLEM
 from ..protos.offer import MAX_CHUNK_BYTES
@@ -119,16 +119,16 @@ class Service:
             raise InputError(f"There is no cut {cut}: the model has cuts 0 to {manifest.stage_count}.")
 
         sent = received.payload()
-        way_class = way_class_sending(sent.form)
-        way_class.check(manifest, cut, sent)
+        rung_class = rung_class_sending(sent.form)
+        rung_class.check(manifest, cut, sent)
         basis = version.basis(cut, sent.codec, request.revision)
         kind = version.kind_replying(request.brief[:_MAX_ID_LENGTH])
         if (payload := self._with_earlier_rounds(request, sent)) is None:
             return serialise(pb.InferReply(conditions=self._conditions(), lacks_earlier=True, held_s=0.0), None)
 
-        if way_class is File:
+        if rung_class is File:
             version.check_file(payload.parts[0])
-        task = Task(version, cut, way_class, payload, basis, is_filler=request.rehearsal and cut > 0)
+        task = Task(version, cut, rung_class, payload, basis, is_filler=request.rehearsal and cut > 0)
         reply = self._finish(request, task, wanted)
         outputs = Outputs(task.structure or manifest.output_structure, task.arrays)
 

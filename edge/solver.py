@@ -90,7 +90,7 @@ def _held(lock: "threading.Lock | threading.Semaphore", wait_s: float) -> Iterat
 
 def _figures(problem: Problem) -> NDArray[np.float64]:
     """What a plan depends on, summed to each cut: totals are steadier than single stages."""
-    profile, model = problem.profile, LatencyModel.of(problem)
+    profile, model = problem.profile, LatencyModel(problem)
     # Alone, a negligible encoding time would tell plans apart.
     encoded_s = model.fixed_s + np.asarray(profile.encode_s or 0.0)
     sizes = profile.payload_bytes, profile.weights_bytes, [1 / problem.objective.uses]

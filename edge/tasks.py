@@ -5,8 +5,8 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 
 from ..payloads.codecs.basis import Basis
+from ..payloads.ladders import UploadRung
 from ..payloads.payload import Payload
-from ..payloads.ways import Way
 from ..stages.specs import Array
 from ..stages.structure import Structure
 from .versions import Version
@@ -18,7 +18,7 @@ class Task:
 
     version: Version
     cut: int
-    way_class: type[Way]
+    rung_class: type[UploadRung]
     payload: Payload
     basis: Basis | None
     is_filler: bool = False
@@ -43,7 +43,7 @@ def compute(tasks: Sequence[Task]) -> None:
             if task.is_filler:
                 task.arrays = task.version.usual_tensors(task.cut)
             else:
-                task.arrays = task.way_class.unpack(task.version.manifest, task.payload, task.basis)
+                task.arrays = task.rung_class.unpack(task.version.manifest, task.payload, task.basis)
         except Exception as error:  # raised again in the caller's thread
             task.error = error
         task.decode_s = time.perf_counter() - start

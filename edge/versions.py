@@ -22,8 +22,8 @@ from ..payloads.codecs.base import Bytes
 from ..payloads.codecs.basis import Basis
 from ..payloads.codecs.fitted import prepare_tables
 from ..payloads.delivery import stage_files
-from ..payloads.ways import FileLimits
-from ..payloads.ways.stored import stored
+from ..payloads.ladders import FileLimits
+from ..payloads.ladders.stored import stored
 from ..policy.latency import stage_times, times_to_finish
 from ..protos.offer import OFFER, Offer, StageFiles
 from ..stages.engines import ENGINE_NAMES, engine_named
@@ -72,7 +72,7 @@ class Version:
         self.file_limits = _file_limits(model.manifest, settings.limits)
         self._limits = settings.limits
         self.name = self.revision = model.manifest.version
-        if calibration and calibration.sequences and settings.limits.streams and not stream_limits(settings.limits):
+        if calibration and calibration.is_for_video and settings.limits.streams and not stream_limits(settings.limits):
             _log.warning("The calibration is for video, which this edge cannot decode. Install the extra `video`.")
         self.kind = kind_of(model.manifest)
         self.kind_replying = lru_cache(_REPLY_FORMS)(partial(kind_replying, model.manifest))
@@ -82,11 +82,11 @@ class Version:
         self._bases: dict[int, Basis] = {}
         if calibration is not None:
             self._bases = calibration.read_bases(model.manifest)
-            prepare_tables(way.codec for way in calibration.ways)
+            prepare_tables(rung.codec for rung in calibration.rungs)
             for basis in self._bases.values():
                 basis.prepare_inverse()
             self.revision = calibration.revision_of(self.name)
-            if not all(is_usable(way.codec) for way in calibration.ways):
+            if not all(is_usable(rung.codec) for rung in calibration.rungs):
                 self.revision += "-less"  # or a device would keep the choices that another replica offered it
                 _log.warning(
                     "This edge lacks constriction, so the calibration's dct and fit codecs are not offered. "
@@ -194,11 +194,9 @@ class Version:
         if self.manifest.preprocessing is not None:
             offer = replace(offer, stream_limits=stream_limits(self._limits))
         if calibration:
-            usable = [way for way in calibration.ways if is_usable(way.codec)]
-            choices, ladders, other_ways = stored(usable, len(self.manifest.cuts))
-            offer = replace(offer, choices=choices, ladders=ladders, other_ways=other_ways)
+            usable = [one for one in calibration.ladders if all(is_usable(step.rung.codec) for step in one.steps)]
             offer = replace(
-                offer, promise=calibration.promise, decoding=calibration.decoding, sequences=calibration.sequences
+                offer, flat_ladders=stored(usable), promise=calibration.promise, decoding=calibration.decoding
             )
         return OFFER.dumps(offer), contents
 

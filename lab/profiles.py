@@ -7,12 +7,12 @@ from functools import partial
 
 from ..base.errors import InputError
 from ..base.stored import PathLike
+from ..device.costs.estimator import Estimator, FirstEstimates
+from ..device.costs.profiling import Profiler
 from ..device.emulation.processor import slowed
 from ..device.emulation.rig import MOST_SLOWDOWN
-from ..device.planning.cache import StageCache
-from ..device.planning.estimator import Estimator, FirstEstimates
-from ..device.planning.profiling import Profiler
-from ..device.planning.store import StageStore
+from ..device.model.cache import StageCache
+from ..device.model.store import StageStore
 from ..device.settings import Settings
 from ..device.transport.client import EdgeClient
 from ..device.transport.plain import PlainTransport
@@ -21,6 +21,7 @@ from ..models.timing import MACHINE_PROFILE, MachineProfile
 from ..policy import Channel, Profile
 from ..policy.checks import number
 from ..protos.security import Security
+from ..stages.engines import engine_named
 
 _log = logging.getLogger(__name__)
 
@@ -31,7 +32,8 @@ def profile_against(
     """Time an edge's model on this machine, without becoming one of its devices."""
     with closing(EdgeClient(edge, security)) as client:
         client.connect()
-        store = StageStore(settings, client, PlainTransport(client), StageCache(cache))
+        engine = engine_named(settings.engine, threads=settings.threads)
+        store = StageStore(settings, client, PlainTransport(client), StageCache(cache), engine)
         return Profiler(settings, client, store, examples).measure(client.describe(settings.variant), repeats)
 
 

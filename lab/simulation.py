@@ -46,7 +46,7 @@ class Simulator:
     """
 
     def __init__(self, problem: Problem) -> None:
-        self._model = LatencyModel.of(problem)
+        self._model = LatencyModel(problem)
         self._loads = Loads(problem)
         self._objective = problem.objective
         self._payload_bytes = problem.profile.payload_bytes
@@ -54,13 +54,13 @@ class Simulator:
 
     def run(self, plan: Plan, passage: Passage) -> Simulated:
         """Returns one inference under `plan`, on the channel `passage`. An interrupted stage costs its whole energy."""
-        decider = Decider(plan.rule, plan.placed, len(self._model.stage_s))
+        decider = Decider(plan.rule, plan.placed, len(self._model.reach_s) - 1)
         action, sent_cut = decider.reached(passage.read(0, 0.0)), None
         upload_s = reply_at_s = encode_s = abandoned_bytes = abandoned_s = held_up_s = 0.0
         while action is not Action.DONE:
             cut = decider.cut
             if action is Action.SEND:
-                sent_cut, upload_s, encode_s = cut, self._upload_s(cut, passage), self._model.ways[cut][0].cost.encode_s
+                sent_cut, upload_s, encode_s = cut, self._upload_s(cut, passage), float(self._model.encode_s[cut])
                 reply_at_s = self._model.latency_s(cut, upload_s) - encode_s  # on a clock that stops to encode
                 action = decider.uploading(Upload(cut, 0.0, self._payload_bytes[cut], 0.0))
             elif sent_cut is None:
@@ -115,7 +115,7 @@ class Simulator:
             began_s, number = max(ready_s, free_s[0]), tally.answered
             passage, rule = link.begin(number, origin_s + began_s), plan.rule
             rule = rule.for_frame(number) if isinstance(rule, MixRule) else rule
-            decider = Decider(rule, plan.placed, len(self._model.stage_s), may_race=False)
+            decider = Decider(rule, plan.placed, len(self._model.reach_s) - 1, may_race=False)
             while decider.reached(passage.read(decider.cut + 1, self._reach_s[decider.cut + 1])) is Action.RUN:
                 pass
             cut = decider.cut

@@ -42,6 +42,7 @@ class RealLink(Link):
         self._clock = clock
         self._lock = threading.Lock()
         self._estimator = RateEstimator()
+        self._passage = _Estimates(self._read, self._estimator)
         self._recent_bps: deque[float] = deque(maxlen=Rates.REMEMBERED)
         self._snrs: deque[float] = deque(maxlen=4 * Rates.REMEMBERED)
         self._downloads: deque[tuple[float, float]] = deque(maxlen=Rates.REMEMBERED)
@@ -67,7 +68,7 @@ class RealLink(Link):
         """Returns a view of the estimate as it stands at each call, whatever `index` and `start_s` are."""
         with self._lock:
             self._estimator.count_inference()
-        return _Estimates(self._read)
+        return self._passage
 
     def record_round_trip(self, elapsed_s: float) -> None:
         """Report a call that carried next to nothing, and took `elapsed_s`."""
@@ -174,8 +175,12 @@ class RealLink(Link):
 
 
 class _Estimates(HeldPassage):
-    def __init__(self, read: Callable[[], tuple[float, float]]) -> None:
+    def __init__(self, read: Callable[[], tuple[float, float]], estimator: RateEstimator) -> None:
         self._read = read
+        self._estimator = estimator
 
     def read(self, cut: int, elapsed_s: float) -> Reading:
         return Reading(*self._read(), elapsed_s)
+
+    def upload_s(self, cut: int, elapsed_s: float, size_bytes: float) -> float:
+        return 8 * size_bytes / self._estimator.rate_bps

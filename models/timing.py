@@ -5,7 +5,7 @@ import math
 import statistics
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from enum import Enum, auto
 from functools import partial
 from itertools import accumulate, groupby
@@ -16,8 +16,7 @@ from ..base.errors import InputError
 from ..base.machine import cpu_quota, describe_machine
 from ..base.stored import Format
 from ..base.throttle import Throttle, cpu_throttle
-from ..payloads.ways import Held, Way, way_class_sending, way_in_codec
-from ..policy.latency import Cost
+from ..payloads.ladders import Cost, Held, Ladder, rung_class_sending, rung_in_codec
 from ..stages.engines.interface import Stage, spans_between
 from ..stages.manifest import Manifest
 from ..stages.weights import stand_in_tensors
@@ -77,19 +76,19 @@ class MachineProfile:
     output_bytes: int
     call: CallCost | None = None
     has_tail: bool = field(default=False, repr=False)
-    shapes: str = field(default="", repr=False)  # the repr names stored plans, which are older than these two
+    shapes: str = field(default="", repr=False)  # the repr names stored plans, and must not change
 
     def __post_init__(self) -> None:
         if not len(self.stages) == len(self.stage_names) == len(self.weights_bytes) == len(self.cuts) - 1:
             raise InputError("A profile needs a name, a size and a time for each stage, and one more cut than stages.")
 
-    def ways(self) -> tuple[Way, ...]:
-        """The one way of each cut that was timed."""
-        ways = []
+    def ladders(self) -> tuple[Ladder, ...]:
+        """The one rung of each cut that was timed."""
+        ladders = []
         for cut, timing in enumerate(self.cuts):
-            way = way_in_codec(self.codec, cut, leaves_work=cut < len(self.stages) or self.has_tail)
-            ways.append(replace(way, cost=Cost(timing.size_bytes, timing.encode.mean_s, timing.decode.mean_s)))
-        return tuple(ways)
+            rung = rung_in_codec(self.codec, cut, leaves_work=cut < len(self.stages) or self.has_tail)
+            ladders.append(Ladder.of(rung, Cost(timing.size_bytes, timing.encode.mean_s, timing.decode.mean_s)))
+        return tuple(ladders)
 
     def is_of(self, manifest: Manifest) -> bool:
         """Whether this times the same work. A profile that does not name its shapes is judged by its sizes."""
@@ -235,9 +234,9 @@ def profile_machine(
     cuts = []
     for cut in range(len(manifest.cuts)):
         held = stand_in_held(manifest, cut, decoded)
-        way = way_in_codec(codec, cut, manifest.leaves_work(cut))
+        way = rung_in_codec(codec, cut, manifest.leaves_work(cut))
         payload = way.pack(held)
-        unpack = partial(way_class_sending(payload.form).unpack, manifest, payload, None)
+        unpack = partial(rung_class_sending(payload.form).unpack, manifest, payload, None)
         cuts.append(
             CutTiming(payload.size_bytes, *time_in_turn([partial(way.pack, held), unpack], repeats, coding_start))
         )

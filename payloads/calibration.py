@@ -1,8 +1,6 @@
-"""Which ways keep a model's output within an agreement budget, and what each one costs."""
+"""Which ladders keep a model's output within an agreement budget, and what each one costs."""
 
 import base64
-import hashlib
-import json
 import math
 import re
 from dataclasses import dataclass, field
@@ -16,27 +14,16 @@ from ..stages.preprocessing import Decoding
 from .codecs import CODECS, needs_basis
 from .codecs.basis import Basis
 from .codecs.picture import PictureCodec
-from .sequences.terms import MOST_SETTINGS, SequenceSetting
-from .ways import Way
-from .ways.stored import ByCut, Ladders, StoredWay, check_stored, restored
+from .ladders import Ladder, Rung
+from .ladders.older_shapes import OlderShapes, calibration_name
+from .ladders.stored import StoredLadder, check_stored, cut_count, restored
 
 WeightsForm = Literal["lossless", "float16"]
 
 METHOD = 2
-"""Method 1 let a small file stand in for a picture codec, and counted a frame without boxes as agreeing."""
+"""How agreement is measured: each picture codec really runs, and a frame weighs as much as its boxes."""
 
-_FIRST_METRICS = ("top1", "pixels", "values")
-# Those that format 1 did not have, with their defaults.
-_LATER_FIELDS = {
-    "has_tail": False,
-    "ladders": {},
-    "certified": False,
-    "needed_count": 0,
-    "spreads": [],
-    "other_ways": [],
-}
-# These change nothing that an edge decodes, and replicas of a release that lacks them must agree on the revision.
-_REMARKS = ("method", "boxed_count", "decoding", "sequences", "video_s", "needed_video_s", "neighbours")
+_FORMAT_1_METRICS = ("top1", "pixels", "values")
 
 
 @dataclass(frozen=True)
@@ -54,9 +41,10 @@ class Promise:
 
 @dataclass(frozen=True)
 class Calibration:
-    """The ways that keep one model version within a budget. `cuts`, `ladders` and `other_ways` store its `ways`.
+    """The ladders that keep one model version within a budget.
 
     Attributes:
+        flat_ladders: Its `ladders`, as stored.
         budget: The least agreement that a choice may have.
         weights: How weights travel. Every agreement was measured with the stages before the cut on those weights.
         choosing_count: The inputs on which codecs were chosen.
@@ -69,9 +57,8 @@ class Calibration:
         method: The `METHOD` by which agreement was measured.
         boxed_count: For the metric `boxes`, the held-out inputs that hold any.
         decoding: How picture files were read for the device. The true answers are from exact reading.
-        sequences: What a stream may do with frames that follow each other.
-        video_s, needed_video_s: The video that those were tested on, and the least that could have certified them.
-        neighbours: For the metric `cosine`, the share of nearest neighbours that each cut's smallest way keeps.
+        video_s, needed_video_s: The video that ladders for streams were tested on, and the least that certifies any.
+        neighbours: For the metric `cosine`, the share of nearest neighbours that each cut's smallest ladder keeps.
     """
 
     model: str
@@ -82,18 +69,15 @@ class Calibration:
     choosing_count: int
     held_out_count: int
     weights: WeightsForm
-    cuts: ByCut
+    flat_ladders: tuple[StoredLadder, ...]
     bases: dict[int, str] = field(default_factory=dict, repr=False)
     has_tail: bool = False
-    ladders: Ladders = field(default_factory=dict)
     certified: bool = False
     needed_count: int = 0
     spreads: tuple[float, ...] = ()
     method: int = 1
     boxed_count: int = 0
-    other_ways: tuple[StoredWay, ...] = ()
     decoding: Decoding = "exact"
-    sequences: tuple[SequenceSetting, ...] = ()
     video_s: float = 0.0
     needed_video_s: float = 0.0
     neighbours: dict[int, float] = field(default_factory=dict)
@@ -103,22 +87,31 @@ class Calibration:
             raise InputError("A model version is 16 hex digits. Calibrate again.")
         if min(self.choosing_count, self.held_out_count) < 1:
             raise InputError("A calibration needs inputs. Calibrate again.")
-        check_stored(self.cuts, self.ladders, self.other_ways, self.has_tail)
-        rounds = [one for way in self.ways for one in way.rounds()]
-        if len(self.sequences) > MOST_SETTINGS or (self.sequences and self.weights != "lossless"):
-            raise InputError("Settings for video are few, and go with exact weights. Calibrate again.")
-        if min([one.agreement for one in rounds] + [one.agreement for one in self.sequences]) < self.promise.budget:
+        check_stored(self.flat_ladders, self.has_tail)
+        if self.is_for_video and self.weights != "lossless":
+            raise InputError("Settings for video go with exact weights. Calibrate again.")
+        if min(ladder.agreement for ladder in self.ladders) < self.promise.budget:
             raise InputError("A codec's agreement is below the budget. Calibrate again.")
-        fitted = {one.cut for one in rounds if needs_basis(one.codec)}
+        fitted = {one.cut for one in self.rungs if needs_basis(one.codec)}
         if fitted != self.bases.keys() or 0 in fitted:
             raise InputError("Each `fit` or `layer` codec needs a basis and a stage before it. Calibrate again.")
         for cut in fitted:
             self.basis_file(cut)
 
     @cached_property
-    def ways(self) -> tuple[Way, ...]:
-        """Every way that it allows, by its first round."""
-        return tuple(restored(self.cuts, self.ladders, self.other_ways))
+    def ladders(self) -> tuple[Ladder, ...]:
+        """Every ladder that it allows."""
+        return restored(self.flat_ladders)
+
+    @property
+    def rungs(self) -> list[Rung]:
+        """The rungs of them all."""
+        return [step.rung for ladder in self.ladders for step in ladder.steps]
+
+    @property
+    def is_for_video(self) -> bool:
+        """Whether it has ladders for streams."""
+        return any(ladder.is_for_streams for ladder in self.ladders)
 
     @property
     def promise(self) -> Promise:
@@ -126,12 +119,12 @@ class Calibration:
         return Promise(self.metric, self.budget, self.spreads)
 
     def doubts(self) -> list[str]:
-        """Why it may not keep its budget, if an earlier method made it."""
+        """Why it may not keep its budget, if it was not measured by the present `METHOD`."""
         if self.method >= METHOD:
             return []
-        lossy = [way for way in self.ways if not way.is_exact]
+        lossy = [rung for rung in self.rungs if not rung.is_exact]
         doubts = []
-        if any(isinstance(CODECS.get(way.codec), PictureCodec) for way in lossy):
+        if any(isinstance(CODECS.get(rung.codec), PictureCodec) for rung in lossy):
             doubts.append("If it was made on small picture files, its JPEG and WebP codecs were never tested.")
         if self.metric == "boxes" and (lossy or self.weights != "lossless"):
             doubts.append("It counted frames without boxes as agreeing, and each other frame alike.")
@@ -146,23 +139,23 @@ class Calibration:
         return {cut: Basis(self.basis_file(cut), manifest.cuts[cut]) for cut in self.bases}
 
     def revision_of(self, version: str) -> str:
-        """A name for a model version with this calibration. Replicas of any release must agree on it."""
-        fields = [field for field in json.loads(CALIBRATION.dumps(self)).items() if field[0] not in _REMARKS]
-        content = {name: value for name, value in fields if (name, value) not in _LATER_FIELDS.items()}
-        return f"{version}-{hashlib.sha256(json.dumps(content, separators=(',', ':')).encode()).hexdigest()[:8]}"
+        """A name for a model version with this calibration, on which all replicas agree."""
+        return f"{version}-{calibration_name(CALIBRATION.dumps(self))}"
 
     def check_fits(self, manifest: Manifest) -> None:
         """Refuse a calibration that was made for other weights or other cuts."""
-        if len(self.cuts) != len(manifest.cuts) or not manifest.answers_to(self.version):
+        count = cut_count(self.flat_ladders)
+        if count != len(manifest.cuts) or not manifest.answers_to(self.version):
             raise InputError(
-                f"The calibration is for model version {self.version} with {len(self.cuts)} cuts, and does not fit "
+                f"The calibration is for model version {self.version} with {count} cuts, and does not fit "
                 f"{manifest.version} with {len(manifest.cuts)}. Run `splitwire calibrate` with these weights."
             )
 
 
 def _format_version(calibration: Calibration) -> int:
-    is_first = calibration.metric in _FIRST_METRICS and not (calibration.has_tail or calibration.ladders)
-    return 1 if is_first else 2
+    has_rounds = bool(_SHAPES.written(calibration)["ladders"])
+    return 2 if calibration.has_tail or has_rounds or calibration.metric not in _FORMAT_1_METRICS else 1
 
 
-CALIBRATION = Format("calibration", 2, Calibration, _format_version)
+_SHAPES = OlderShapes("cuts")
+CALIBRATION = Format("calibration", 2, Calibration, _format_version, _SHAPES)

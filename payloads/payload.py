@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import starmap
 
 from ..base.errors import InputError
 from ..stages.engines.interface import FAILED_ON_INPUT
@@ -20,7 +22,7 @@ class Payload:
     """What one round sends, or an answer.
 
     Attributes:
-        form: The `form` of the way that packed it, and so of the one that unpacks it.
+        form: The `form` of the rung that packed it, and so of the one that unpacks it.
         specs: Each part, as it decodes.
         exact: Nothing was lost, which a lossy codec may also see to. Only its sender knows.
     """
@@ -31,7 +33,7 @@ class Payload:
     parts: tuple[Bytes, ...]
     exact: bool = True
 
-    @property
+    @cached_property
     def size_bytes(self) -> int:
         """The bytes that cross the link, less a few dozen of headers."""
         return sum(map(len, self.parts))
@@ -39,7 +41,7 @@ class Payload:
     def decoded(self, basis: Basis | None = None) -> list[Array]:
         """Its parts through its codec."""
         decode = codec_named(self.codec, basis).decode
-        return [decode(part, spec) for part, spec in zip(self.parts, self.specs, strict=True)]
+        return list(starmap(decode, zip(self.parts, self.specs, strict=True)))
 
     def check_specs(self, expected: tuple[TensorSpec, ...], cut: int) -> None:
         """Refuse other tensors than these, which bound the memory that decoding takes."""

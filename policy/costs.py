@@ -35,7 +35,7 @@ class CostModel:
         self.problem = problem
         self.stage_count = profile.stage_count
         self.payload_bits: Floats = 8 * np.array(profile.payload_bytes)
-        self.latency = latency = LatencyModel.of(problem)
+        self.latency = latency = LatencyModel(problem)
         self.omega: Floats = objective.time_weight * latency.fixed_s + objective.energy_weight * latency.reach_j
         """The cost of each cut but for the upload."""
         self.upload_weight: Floats = objective.upload_cost_per_s * self.payload_bits

@@ -1,16 +1,17 @@
 """What an edge tells a device about the model that it serves."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 
 from ..base.errors import InputError
 from ..base.stored import Format
 from ..payloads.calibration import Promise
 from ..payloads.codecs import is_usable
-from ..payloads.sequences.terms import MOST_SETTINGS, SequenceSetting, StreamLimits
-from ..payloads.ways import FileLimits, Way
-from ..payloads.ways.stored import ByCut, Ladders, StoredWay, check_stored, restored
+from ..payloads.ladders import FileLimits, Ladder
+from ..payloads.ladders.older_shapes import OlderShapes
+from ..payloads.ladders.stored import StoredLadder, check_stored, cut_count, restored
+from ..payloads.sequences.terms import StreamLimits
 from ..stages.manifest import MAX_PROGRAM_BYTES, MAX_WEIGHTS_BYTES, Blob, Manifest
 from ..stages.preprocessing import Decoding
 
@@ -35,12 +36,11 @@ class Offer:
 
     Attributes:
         edge_s: The edge's time for each stage.
-        choices, ladders, other_ways: Its `ways`, as stored.
+        flat_ladders: Those of its calibration, as stored.
         tail_s: The edge's time for the tail.
         promise: What its calibration holds to. An edge that takes no audits gives none.
         file_limits: The picture files that it decodes. Older edges state none, and take `FileLimits.least`.
         decoding: How its calibration lets a device read picture files.
-        sequences: What that lets a stream do with frames that follow each other.
         stream_limits: The video that it decodes. An edge that decodes none states none.
     """
 
@@ -48,14 +48,11 @@ class Offer:
     manifest: Manifest
     files: tuple[StageFiles, ...]
     edge_s: tuple[float, ...]
-    choices: ByCut = ()
+    flat_ladders: tuple[StoredLadder, ...] = ()
     tail_s: float = 0.0
-    ladders: Ladders = field(default_factory=dict)
     promise: Promise | None = None
-    other_ways: tuple[StoredWay, ...] = ()
     file_limits: FileLimits | None = None
     decoding: Decoding = "exact"
-    sequences: tuple[SequenceSetting, ...] = ()
     stream_limits: StreamLimits | None = None
 
     def __post_init__(self) -> None:
@@ -64,17 +61,29 @@ class Offer:
             raise InputError(f"An offer needs files and a time for each of its {count} stages.")
         if not all(0 <= time_s < math.inf for time_s in (*self.edge_s, self.tail_s)):
             raise InputError("An offer's times must be finite and not negative.")
-        if len(self.sequences) > MOST_SETTINGS or (self.sequences and self.promise is None):
-            raise InputError("An offer's settings for video are few, and come with a promise.")
-        if self.choices or self.ladders or self.other_ways:
-            if len(self.choices) != count + 1:
+        if self.flat_ladders:
+            if cut_count(self.flat_ladders) != count + 1:
                 raise InputError(f"An offer needs a codec for each of its {count + 1} cuts.")
-            check_stored(self.choices, self.ladders, self.other_ways, self.manifest.tail is not None)
+            check_stored(self.flat_ladders, self.manifest.tail is not None)
+        if self.camera_ladders and self.promise is None:
+            raise InputError("An offer's settings for video come with a promise.")
 
     @cached_property
-    def ways(self) -> tuple[Way, ...]:
-        """Those that the edge's calibration allows and this machine can use. Empty without a calibration."""
-        return tuple(way for way in restored(self.choices, self.ladders, self.other_ways) if is_usable(way.codec))
+    def ladders(self) -> tuple[Ladder, ...]:
+        """Those for any input that the edge's calibration allows and this machine can use. Empty without one."""
+        ladders = (ladder for ladder in restored(self.flat_ladders) if not ladder.is_for_streams)
+        return tuple(ladder for ladder in ladders if all(is_usable(step.rung.codec) for step in ladder.steps))
+
+    @cached_property
+    def camera_ladders(self) -> tuple[Ladder, ...]:
+        """Those that it allows a stream besides."""
+        return tuple(ladder for ladder in restored(self.flat_ladders) if ladder.is_for_streams)
 
 
-OFFER = Format("offer", 4, Offer, lambda offer: offer.manifest.format_version)
+def _format_version(offer: Offer) -> int:
+    """A reader of format 2 takes an offer with any other metric for a damaged one."""
+    has_other_metric = offer.promise is not None and offer.promise.metric not in ("top1", "pixels", "values", "boxes")
+    return max(offer.manifest.format_version, 3 if has_other_metric else 1)
+
+
+OFFER = Format("offer", 4, Offer, _format_version, OlderShapes("choices"))

@@ -36,15 +36,16 @@ class Received(Generic[M]):
     def wire(self) -> bytes:
         """The two together again."""
         self.message.ClearField("data")
-        return b"".join([self.message.SerializeToString(), _varint(_DATA_TAG), _varint(len(self.data)), self.data])
+        return b"".join([self.message.SerializeToString(), _DATA_FIELD, _varint(len(self.data)), self.data])
 
     def payload(self) -> Payload:
         """What `serialise` put in. A reply's tensors are raw, unless it is a short one."""
         message, data = self.message, memoryview(self.data)
-        if len(message.tensors) > MAX_CUT_TENSORS or any(len(one.shape) > MAX_DIMENSIONS for one in message.tensors):
-            raise InputError(f"A message holds at most {MAX_CUT_TENSORS} tensors of {MAX_DIMENSIONS} dimensions.")
-        specs, parts, end = [], [], 0
+        specs: list[TensorSpec] = []
+        parts, end = [], 0
         for header in message.tensors:
+            if len(specs) == MAX_CUT_TENSORS or len(header.shape) > MAX_DIMENSIONS:
+                raise InputError(f"A message holds at most {MAX_CUT_TENSORS} tensors of {MAX_DIMENSIONS} dimensions.")
             specs.append(_spec(header.dtype, tuple(header.shape)))
             parts.append(data[end : end + header.size_bytes])
             end += header.size_bytes
@@ -70,7 +71,7 @@ def outputs_in(reply: Received[InferReply], kind: Kind) -> Outputs:
         structure = _structure(reply.message.structure)
         if structure.tensor_count != len(payload.specs):
             raise InputError("Its structure does not match its tensors.")
-    return kind.from_whole(Outputs(structure, payload.decoded()))  # an edge of the first release sends it all
+    return kind.from_whole(Outputs(structure, payload.decoded()))  # an edge may ignore a request for the short form
 
 
 @lru_cache(maxsize=16)
@@ -86,7 +87,7 @@ def serialise(message: InferRequest | InferReply, payload: Payload | None) -> by
         message.codec, message.form = payload.codec, payload.form
     for spec, part in zip(payload.specs, payload.parts, strict=True):
         message.tensors.add(dtype=spec.dtype, shape=spec.shape, size_bytes=len(part))
-    return b"".join([message.SerializeToString(), _varint(_DATA_TAG), _varint(payload.size_bytes), *payload.parts])
+    return b"".join([message.SerializeToString(), _DATA_FIELD, _varint(payload.size_bytes), *payload.parts])
 
 
 def parse(kind: type[M], wire: bytes | bytearray) -> Received[M]:
@@ -131,3 +132,6 @@ def _varint(value: int) -> bytes:
         encoded.append(value & 0x7F | 0x80)
         value >>= 7
     return bytes([*encoded, value])
+
+
+_DATA_FIELD = _varint(_DATA_TAG)

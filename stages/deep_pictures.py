@@ -34,7 +34,7 @@ class DeepPicture:
         values: Height x width x 1 for grey, or x 3 for RGB.
         white: The value that is white if no range is stated. None leaves it to the values: 1 or 255.
         alpha: Height x width, if it has transparency.
-        truncates: Without a range its high bytes are taken, as Pillow and so older edges do.
+        truncates: Without a range its high bytes are taken, as Pillow does.
         is_coarse: Its low bytes could not be read.
         info: As a PIL image's.
     """

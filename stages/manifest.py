@@ -1,7 +1,6 @@
 """Everything a device knows about a model before it downloads a stage."""
 
 import hashlib
-import json
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
@@ -13,9 +12,10 @@ from typing import TYPE_CHECKING, Any
 from ..base.errors import InputError
 from ..base.stored import Format
 from .head import TABLE, Head
-from .preprocessing import LATER_FIELDS, Preprocessing
+from .preprocessing import Preprocessing
 from .specs import Array, TensorSpec, check_arrays
 from .structure import Structure, to_array
+from .version_names import version_name
 
 if TYPE_CHECKING:
     from ..policy import LayerTable
@@ -226,38 +226,22 @@ class Manifest:
             return 4
         if self.head or (self.preprocessing and self.preprocessing.bgr):
             return 3
-        return 2 if self.tail or (self.preprocessing and self.preprocessing.misleads_first_release) else 1
+        # A reader of format 1 ignores `fit` and `layout`. Any other fit is close to its own crop.
+        is_reshaped = self.preprocessing and (self.preprocessing.fit == "pad" or self.preprocessing.layout != "batch")
+        return 2 if self.tail or is_reshaped else 1
 
     def versioned(self) -> "Manifest":
         """This manifest, with the version that its content gives it."""
-        return replace(self, version=self._content_name(first_release=False))
+        return replace(self, version=version_name(MANIFEST.dumps(self)))
 
     def answers_to(self, version: str) -> bool:
         """Whether a file made for `version` fits, as one does that was made without names or a stated kind."""
         if version == self.version:
             return True
-        # The first release had another name for the models that it miscropped.
-        releases = (False, True) if self.format_version == 1 else (False,)
         alike = [self, replace(self, labels=())]
         alike += [replace(one, answer_is_stated=False) for one in alike if self.answer_is_stated]
-        return any(version == one._content_name(first_release) for one in alike for first_release in releases)
-
-    def _content_name(self, first_release: bool) -> str:
-        """Fields that came later count only where they are used, so a model keeps the version that it always had."""
-        content = json.loads(MANIFEST.dumps(replace(self, name="", version="0" * 16)))
-        del content["output_depths"], content["output_origins"], content["tail"]
-        if not content.pop("answer_is_stated"):
-            del content["answer"]
-        if self.head is None:
-            del content["head"]
-        _without_attributes(content["input_structure"])
-        _without_attributes(content["output_structure"])
-        for name, default in LATER_FIELDS.items() if self.preprocessing else ():
-            if first_release or content["preprocessing"][name] == default:
-                del content["preprocessing"][name]
-        if self.tail:
-            content["tail"] = [self.tail.after, self.tail.digest]
-        return hashlib.sha256(json.dumps(content, separators=(",", ":")).encode()).hexdigest()[:16]
+        namings = (True, False) if self.format_version == 1 else (True,)
+        return any(version == version_name(MANIFEST.dumps(one), naming) for one in alike for naming in namings)
 
     def flatten_input(self, value: Any) -> list[Array]:
         """The arrays of an input that is nested like the example input."""
@@ -288,12 +272,6 @@ class Manifest:
 
 
 MANIFEST = Format("manifest", 1, Manifest)
-
-
-def _without_attributes(structure: dict[str, Any]) -> None:
-    del structure["attributes"]
-    for child in structure["children"]:
-        _without_attributes(child)
 
 
 def _check_limit(what: str, value: int, limit: int) -> None:

@@ -34,18 +34,6 @@ frames instead, which it converts and resizes in one step.
 """
 # For those, how many times the resized picture's sides must be left, so that the resizing still averages some pixels.
 SHRINKING_MARGINS: dict[Decoding, float] = {"gently shrunk": 2.5, "shrunk": 1.25}
-# Those that the first release did not have, with their defaults.
-LATER_FIELDS = {
-    "fit": None,
-    "scaled": None,
-    "fill": None,
-    "layout": "batch",
-    "frames": 1,
-    "antialias": True,
-    "bgr": False,
-    "crop_rounding": "nearest",
-    "value_range": None,
-}
 
 
 class Placement(NamedTuple):
@@ -131,15 +119,10 @@ class Preprocessing:
         if self.fill is not None:
             object.__setattr__(self, "fill", _in_8_bits(self.fill, len(self.mean)))
 
-    @property
+    @cached_property
     def picture_count(self) -> int:
         """How many pictures make one input."""
         return 2 if self.layout == "pair" else self.frames
-
-    @property
-    def misleads_first_release(self) -> bool:
-        """Whether a device of commit 52a131b, which ignores `fit` and `layout`, would be far from right."""
-        return self.fit == "pad" or self.layout != "batch"
 
     @cached_property
     def pixel_spec(self) -> TensorSpec:
@@ -163,9 +146,9 @@ class Preprocessing:
         height, width = self.scaled or (self.height, self.width)
         if self.fit in ("pad", "border", "crop"):
             ratio = (min if self.fit == "crop" else max)(size[0] / width, size[1] / height)
-            width, height = (max(round(side / ratio), 1) for side in size)
+            width, height = max(round(size[0] / ratio), 1), max(round(size[1] / ratio), 1)
         elif self.fit is None and self.resize:
-            width, height = (int(self.resize * side / min(size)) for side in size)
+            width, height = int(self.resize * size[0] / min(size)), int(self.resize * size[1] / min(size))
         if self.fit == "pad":
             return Placement(width, height, 0, 0)
         return Placement(width, height, self._margin(width, self.width), self._margin(height, self.height))

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -44,12 +44,12 @@ class TensorSpec:
         """The spec that `array` meets."""
         return _spec_of(array.dtype, array.shape)
 
-    @property
+    @cached_property
     def value_count(self) -> int:
         """How many values the tensor holds."""
         return math.prod(self.shape)
 
-    @property
+    @cached_property
     def size_bytes(self) -> int:
         """The size of the raw values."""
         return math.prod(self.shape) * _NUMPY_TYPES[self.dtype].itemsize

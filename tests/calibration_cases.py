@@ -8,7 +8,8 @@ from PIL import Image
 from torch import nn
 
 from splitwire.models import Preprocessing
-from splitwire.payloads.ways import Held, usual_way_class, way_class_sending
+from splitwire.payloads.ladders import Held, rung_class_sending, usual_rung_class
+from splitwire.payloads.ladders.stored import StoredLadder, StoredStep
 from splitwire.stages.made_up import synthetic_pixels
 from splitwire.stages.specs import TensorSpec
 
@@ -25,6 +26,8 @@ def classifier():
 
 class Grain(nn.Module):
     """Its class is the sign of a picture's finest detail, which lossy codecs and shrinking while decoding disturb."""
+
+    answer = "classes"
 
     def __init__(self, **preprocessing):
         super().__init__()
@@ -44,8 +47,18 @@ def picture_file(seed, size=(96, 80), image_format="PNG", **options):
 
 def packed(manifest, given, cut, codec, tensors=(), basis=None):
     """What a device would send of an input, from a cut with these tensors."""
-    return usual_way_class(cut)(cut, codec).pack(Held(manifest, given, tensors if cut else (), basis))
+    return usual_rung_class(cut)(cut, codec).pack(Held(manifest, given, tensors if cut else (), basis))
 
 
 def unpacked(manifest, payload, basis=None):
-    return way_class_sending(payload.form).unpack(manifest, payload, basis)
+    return rung_class_sending(payload.form).unpack(manifest, payload, basis)
+
+
+def step(cut, codec, size_bytes, **others):
+    """A stored step that sends a cut in its usual way."""
+    return StoredStep(usual_rung_class(cut).name, cut, codec, size_bytes, **others)
+
+
+def single(cut, codec, size_bytes, **others):
+    """A stored ladder of one such step."""
+    return StoredLadder((step(cut, codec, size_bytes, **others),))

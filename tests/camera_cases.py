@@ -2,28 +2,27 @@
 
 import itertools
 import time
-from dataclasses import replace
 
 import numpy as np
 import torch
 from PIL import Image
+from rig_cases import inject
 from torch import nn
 
-from splitwire.device.streaming import chooser, costs
+from splitwire.base.tuning import Sequences
+from splitwire.device.planning.frames import Sharing
 from splitwire.edge.service import Service
 from splitwire.models import Preprocessing, split
 from splitwire.payloads.calibration import CALIBRATION, METHOD, Calibration
-from splitwire.payloads.sequences.terms import SequenceSetting
-from splitwire.payloads.ways import usual_way_class
-from splitwire.payloads.ways.stored import stored
-from splitwire.policy.latency import Cost
+from splitwire.payloads.ladders import CameraRung, Cost, Gate, Ladder, Local, Reuse, Step, Video, usual_rung_class
+from splitwire.payloads.ladders.stored import stored
 
 WIDTH, HEIGHT = 96, 64
 EXAMPLE = torch.zeros(1, 3, HEIGHT, WIDTH)
 RECIPE = Preprocessing(HEIGHT, WIDTH, (0, 0, 0), (1, 1, 1), fit="pad")
-REUSE = SequenceSetting(None, threshold=20, agreement=1.0, run_share=0.2)
-VIDEO = SequenceSetting(20, threshold=0, agreement=1.0, run_share=1.0, size_bytes=200)
-STILL_VIDEO = replace(VIDEO, threshold=20, run_share=0.2)
+REUSE = (Step(Reuse(0), Gate(20, 0.2)),)  # and otherwise the whole model on the device
+VIDEO = (Step(Video.at(20), cost=Cost(200)),)
+STILL_VIDEO = REUSE + VIDEO
 _GROUND = np.asarray(Image.fromarray(np.random.default_rng(0).integers(60, 120, (4, 6, 3), np.uint8)).resize((96, 64)))
 
 
@@ -83,11 +82,15 @@ def answer_of(model, picture):
     return model(torch.from_numpy(RECIPE.normalise(RECIPE.pixels(picture)))).numpy()
 
 
-def allowing(path, model, *settings):
-    """A calibration with these settings, and otherwise only raw values."""
+def allowing(path, model, *climbs):
+    """A calibration with a ladder of each of these steps, and otherwise only raw values."""
     manifest = split(model, EXAMPLE).manifest
     sizes_bytes = [RECIPE.pixel_spec.size_bytes, *map(manifest.cut_bytes, range(1, len(manifest.cuts)))]
-    ways = [usual_way_class(cut)(cut, "raw", cost=Cost(size, 1e-5, 1e-5)) for cut, size in enumerate(sizes_bytes)]
+    ladders = [
+        Ladder.of(usual_rung_class(cut)(cut, "raw"), Cost(size, 1e-5, 1e-5)) for cut, size in enumerate(sizes_bytes)
+    ]
+    here = (Step(Local(manifest.stage_count)),)
+    ladders += [Ladder(steps + here if steps == REUSE else steps) for steps in climbs]
     is_detector = manifest.head is not None
     calibration = Calibration(
         model=manifest.name,
@@ -98,27 +101,36 @@ def allowing(path, model, *settings):
         choosing_count=1,
         held_out_count=1,
         weights="lossless",
-        cuts=stored(ways, len(manifest.cuts))[0],
+        flat_ladders=stored(ladders),
         spreads=() if is_detector else (10.0,),
         method=METHOD,
-        sequences=settings,
     )
     CALIBRATION.save(path, calibration)
     return path
 
 
+def way_of(ladder):
+    """Its way: "alone" for a ladder that any input may take, and "device" for one that runs what it does not reuse."""
+    if not ladder.is_for_streams:
+        return "alone"
+    return ladder.last.name if isinstance(ladder.last, CameraRung) else "device"
+
+
 def prefer(patch, way):
     """Have streams take `way()` wherever they can. On loopback, with a tiny model, no way would have a clear lead."""
-    patch.setattr(chooser.Chooser, "_cost", lambda _, quote: {way(): 1, "alone": 1e2}.get(quote.choice.way, 1e4))
-    patch.setattr(chooser.Chooser, "_move_s", lambda *_, **__: 0.0)
-    patch.setattr(chooser.Sequences, "REVIEW_S", 0.0)
+
+    def narrow(_, ladders):
+        wanted = way()
+        return [one for one in ladders if way_of(one) == wanted] or [one for one in ladders if not one.is_for_streams]
+
+    inject(patch, narrow=narrow, frame_review_s=0.0)
 
 
 def share_some(patch):
     """Have a device that holds every stage run each third frame of a coded file itself, however quick the link."""
     turns = itertools.cycle([False, False, True])
-    patch.setattr(costs.Sequences, "LEAST_SHARED", -1e9)
-    patch.setattr(costs.Sharing, "has_time", lambda *_: next(turns))
+    patch.setattr(Sequences, "LEAST_SHARED", -1e9)
+    patch.setattr(Sharing, "has_time", lambda *_: next(turns))
 
 
 def slow_down_edges(patch, *added_s):

@@ -3,10 +3,14 @@
 import threading
 import time
 
+from rig_cases import inject
+
+from splitwire.device.emulation.clock import Clock
+
 TICK_S = 1e-6
 
 
-class FakeClock:
+class FakeClock(Clock):
     """Stands in for `time.perf_counter`, and for a slowed device's processor time, at both ends of a test.
 
     Each reading takes a tick, so that no duration is 0. Emulated waits end at once, and move the clock. Timeouts keep
@@ -19,9 +23,7 @@ class FakeClock:
         self._now_s = time.perf_counter()
         self._worked_s = 0.0
         monkeypatch.setattr(time, "perf_counter", self.now)
-        monkeypatch.setattr("splitwire.device.emulation.processor._cpu_s", self._processor_s)
-        for module in ("wrappers", "processor"):
-            monkeypatch.setattr(f"splitwire.device.emulation.{module}.sleep_until", self._sleep_until)
+        inject(monkeypatch, clock=self)
 
     def now(self):
         return self.sleep(TICK_S)
@@ -47,12 +49,12 @@ class FakeClock:
 
         self._monkeypatch.setattr(owner, name, delayed)
 
-    def _processor_s(self):
+    def processor_s(self):
         self.work(TICK_S)
         return self._worked_s
 
-    def _sleep_until(self, deadline_s, cancel=None):
-        if cancel is not None and cancel.is_set():
+    def sleep_until(self, deadline_s, cancel):
+        if cancel.is_set():
             return False
         with self._lock:
             self._now_s = max(self._now_s, deadline_s)

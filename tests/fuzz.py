@@ -24,7 +24,7 @@ from video_cases import write_video
 
 from splitwire.base import InputError
 from splitwire.device import Device, Video
-from splitwire.device.streaming.sender import Sender
+from splitwire.device.rungs.frame_requests import FrameCall
 from splitwire.edge import EdgeServer
 from splitwire.lab.calibration.fitting import fit_basis
 from splitwire.models import split
@@ -34,7 +34,7 @@ from splitwire.payloads.codecs import CODECS, codec_named
 from splitwire.payloads.codecs.basis import Basis
 from splitwire.payloads.codecs.picture import PictureCodec
 from splitwire.payloads.delivery import pack_weights, received_weights
-from splitwire.payloads.ways import way_class_sending
+from splitwire.payloads.ladders import rung_class_sending
 from splitwire.policy.strategies import POLICY_NAMES
 from splitwire.protos import edge_pb2 as pb
 from splitwire.protos.documents import PLAN, PROBLEM
@@ -127,9 +127,9 @@ def fuzz_tensors(rng, rounds, seen):
 
     def decode(request):
         sent = parse(pb.InferRequest, request.SerializeToString()).payload()
-        way_class = way_class_sending(sent.form)
-        way_class.check(manifest, min(request.cut, manifest.stage_count), sent)
-        way_class.unpack(manifest, sent, None)
+        rung_class = rung_class_sending(sent.form)
+        rung_class.check(manifest, min(request.cut, manifest.stage_count), sent)
+        rung_class.unpack(manifest, sent, None)
 
     for _ in range(rounds):
         request = infer_request("", small_input(), cut=rng.choice([0, 0, 0, 1, 99]))
@@ -193,7 +193,7 @@ def fuzz_cameras(rng, rounds, seen, folder):
         calls = []
         for codec in ("libx264", "libx265", "mjpeg"):
             video = Video(write_video(folder / f"{codec}.mp4", passing(6), codec=codec))
-            sender = Sender(SimpleNamespace(caller=lambda: pb.Caller(device_id="fuzz")), None)
+            sender = FrameCall(SimpleNamespace(caller=lambda: pb.Caller(device_id="fuzz")), None)
             known = OFFER.loads(json.dumps(offer))
             frames = read_of(video, keeps_packets=True)
             calls.append([sender.forwarding(frame, known, kind_of(known.manifest)) for frame in frames])

@@ -16,7 +16,8 @@ from ...protos import edge_pb2 as pb
 from ..errors import Cancelled, EdgeUnavailable
 from ..transport.gauge import Gauge
 from ..transport.interface import Call, FrameHeard, LongCall, Reply, Request, Spread, Transport
-from .wrappers import WrappedCall, WrappedTransport, hold
+from .clock import Clock
+from .wrappers import WrappedCall, WrappedTransport
 
 
 class EmulatedGauge(Gauge):
@@ -33,8 +34,9 @@ class EmulatedGauge(Gauge):
 class EmulatedLink(WrappedTransport):
     """Each direction carries one transfer at a time. The link's clock starts at `epoch` on the `perf_counter`."""
 
-    def __init__(self, inner: Transport, link: Link, epoch: float) -> None:
+    def __init__(self, inner: Transport, link: Link, epoch: float, clock: Clock) -> None:
         super().__init__(inner)
+        self.hold = clock.hold
         self.link = link
         self.uplink = Turns()
         self.downlink = Turns()
@@ -53,7 +55,7 @@ class EmulatedLink(WrappedTransport):
         began_at = self._fetched_at if now - self._fetched_at < Downloads.CHUNK_S else now
         data = self._inner.fetch(request, link_bytes, cancel)
         duration_s = self.link.download_s(link_bytes, began_at - self._epoch)
-        hold(began_at, duration_s, cancel)
+        self.hold(began_at, duration_s, cancel)
         self._fetched_at = began_at + duration_s
         return data
 
@@ -90,14 +92,16 @@ class _EmulatedCall(WrappedCall):
         times.expected_upload_s = self._expected_upload_s
         times.on_air_s = self._expected_upload_s  # a wait that overran is no time on the radio
         times.upload_s = self._upload_s
-        times.return_s = download_s + hold(time.perf_counter(), self._emulated.link.round_trip_s, request.cancel)
+        times.return_s = download_s + self._emulated.hold(
+            time.perf_counter(), self._emulated.link.round_trip_s, request.cancel
+        )
         times.call_s += times.upload_s + times.return_s
         times.emulated_s += times.upload_s + times.return_s
         return reply
 
     def progress(self) -> Upload:
         request = self._request
-        cut = request.way.cut
+        cut = request.step.rung.cut
         if self._left_at is None:
             return Upload(cut, 0.0, request.upload_bytes, 0.0)
         elapsed_s = time.perf_counter() - self._left_at
@@ -119,7 +123,7 @@ class _EmulatedCall(WrappedCall):
         try:
             self._left_at = now = time.perf_counter()
             self._expected_upload_s = self._request.upload_s(now)
-            self._upload_s = hold(now, self._expected_upload_s, self._request.cancel)
+            self._upload_s = self._emulated.hold(now, self._expected_upload_s, self._request.cancel)
         finally:
             self._free_link()
 
@@ -133,7 +137,9 @@ class _EmulatedCall(WrappedCall):
             try:
                 now = time.perf_counter()
                 end = spread.piece_end(start, total_bytes, clock.read(0).rate_bps)
-                hold(now, clock.passage.upload_s(0, now - clock.origin, end - start), self._request.cancel)
+                self._emulated.hold(
+                    now, clock.passage.upload_s(0, now - clock.origin, end - start), self._request.cancel
+                )
             finally:
                 self._emulated.uplink.give_back()
             start = end
@@ -144,7 +150,7 @@ class _EmulatedCall(WrappedCall):
         try:
             now = time.perf_counter()
             duration_s = self._emulated.link.download_s(size_bytes, clock.start_s + now - clock.origin)
-            return hold(now, duration_s, self._request.cancel)
+            return self._emulated.hold(now, duration_s, self._request.cancel)
         finally:
             self._emulated.downlink.give_back()
 
@@ -173,7 +179,7 @@ class _EmulatedLongCall(LongCall):
             began_at = max(heard.at, self._downlink_free_at)
             self._downlink_free_at = began_at + link.download_s(len(heard.message.answer), began_at - self._epoch)
             return_s = self._downlink_free_at + link.round_trip_s - heard.at
-            hold(heard.at, return_s, self._closed)
+            self._emulated.hold(heard.at, return_s, self._closed)
         except (TimeoutError, Cancelled, IndexError):
             raise EdgeUnavailable("The emulated link did not carry a frame in time. Give a quicker one.") from None
         return FrameHeard(heard.message, heard.at + return_s, upload_s, heard.reply_s + return_s, upload_s + return_s)
@@ -188,7 +194,9 @@ class _EmulatedLongCall(LongCall):
         try:
             now = time.perf_counter()
             passage = self._emulated.link.begin(rank, now - self._epoch)
-            upload_s = hold(now, passage.upload_s(0, 0.0, len(request) + Sequences.FRAME_BYTES), self._closed)
+            upload_s = self._emulated.hold(
+                now, passage.upload_s(0, 0.0, len(request) + Sequences.FRAME_BYTES), self._closed
+            )
         finally:
             self._emulated.uplink.give_back()
         self._inner.send(request, rank)

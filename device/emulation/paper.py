@@ -10,13 +10,14 @@ from ...policy import PaperScenario, Profile
 from ...policy.latency import Parts
 from ...protos.offer import Offer
 from ...stages.manifest import Manifest
-from ..answering.processor import Work
-from ..planning.estimator import Estimator, FirstEstimates
+from ..costs.estimator import Estimator, FirstEstimates
+from ..model.processor import Work
 from ..planning.forecast import RunForecast
 from ..settings import Settings
 from ..transport.interface import Call, Reply, Request, Transport
+from .clock import Clock
 from .processor import SlowProcessor
-from .wrappers import WrappedCall, WrappedTransport, hold
+from .wrappers import WrappedCall, WrappedTransport
 
 _VERSIONS_KEPT = 4
 
@@ -39,8 +40,8 @@ class PaperProfiles:
 class PaperProcessor(SlowProcessor):
     """Each stage takes at least the scenario's time."""
 
-    def __init__(self, profiles: PaperProfiles) -> None:
-        super().__init__(1.0)
+    def __init__(self, profiles: PaperProfiles, clock: Clock) -> None:
+        super().__init__(1.0, clock)
         self._profiles = profiles
 
     def _least_s(self, work: Work) -> float:
@@ -50,8 +51,9 @@ class PaperProcessor(SlowProcessor):
 class PaperTransport(WrappedTransport):
     """The link carries the scenario's sizes, and the edge takes as long as the scenario's would."""
 
-    def __init__(self, inner: Transport, profiles: PaperProfiles) -> None:
+    def __init__(self, inner: Transport, profiles: PaperProfiles, clock: Clock) -> None:
         super().__init__(inner)
+        self._clock = clock
         self._profiles = profiles
 
     def upload_bytes(self, manifest: Manifest, cut: int, payload: Payload) -> float:
@@ -61,19 +63,20 @@ class PaperTransport(WrappedTransport):
         return self._profiles.of(offer.manifest).weights_bytes[index]
 
     def call(self, request: Request) -> Call:
-        edge_s = sum(self._profiles.of(request.manifest).edge_s[request.way.cut :])
-        return _SlowEdgeCall(self._inner.call(request._replace(reply_bytes=0)), edge_s, request.cancel)
+        edge_s = sum(self._profiles.of(request.manifest).edge_s[request.step.rung.cut :])
+        return _SlowEdgeCall(self._inner.call(request._replace(reply_bytes=0)), edge_s, request.cancel, self._clock)
 
 
 class _SlowEdgeCall(WrappedCall):
-    def __init__(self, inner: Call, edge_s: float, cancel: threading.Event) -> None:
+    def __init__(self, inner: Call, edge_s: float, cancel: threading.Event, clock: Clock) -> None:
         super().__init__(inner)
+        self._clock = clock
         self._edge_s = edge_s
         self._cancel = cancel
 
     def send(self) -> Reply:
         reply = self._inner.send()
-        held_s = hold(time.perf_counter(), self._edge_s - reply.times.edge_s, self._cancel)
+        held_s = self._clock.hold(time.perf_counter(), self._edge_s - reply.times.edge_s, self._cancel)
         reply.times.edge_s += held_s
         reply.times.call_s += held_s
         reply.times.emulated_s += held_s
@@ -101,4 +104,4 @@ class PaperForecast(RunForecast):
     """The paper counts the stages and the upload, and nothing else."""
 
     def _at(self, cut: int, upload_s: float) -> Parts:
-        return Parts(device_s=self._model.reach_s[cut], upload_s=upload_s, edge_s=self._model.finish_s[cut])
+        return Parts(device_s=self._costs.reach_s[cut], upload_s=upload_s, edge_s=self._costs.finish_s[cut])

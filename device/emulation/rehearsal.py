@@ -8,14 +8,14 @@ from dataclasses import dataclass, replace
 
 from ...base.ration import Ration
 from ...payloads.delivery import Segment
+from ...payloads.ladders import Features, Held, Ladder, Step
 from ...payloads.payload import Payload
-from ...payloads.ways import Features, Held, Way, chained
 from ...policy.checks import TINY
 from ...protos import edge_pb2 as pb
 from ...protos.offer import Offer
-from ..planning.cache import StageCache
-from ..planning.estimator import Estimator, FirstEstimates
-from ..planning.store import StageStore
+from ..costs.estimator import Estimator, FirstEstimates
+from ..model.cache import StageCache
+from ..model.store import StageStore
 from ..transport.client import EdgeClient
 from ..transport.gauge import Gauge
 from ..transport.interface import Call, FrameHeard, LongCall, Request, Transport
@@ -35,28 +35,33 @@ class RehearsalRig(EmulatedRig):
         return Ration(TINY, math.inf)
 
     def store(self, client: EdgeClient, transport: Transport, cache: StageCache) -> StageStore:
-        return _StandInStore(self.settings, client, transport, cache)
+        return _StandInStore(self.settings, client, transport, cache, self.engine())
 
-    def estimator(self, first: FirstEstimates, offer: Offer) -> Estimator:
-        ways = [self._as_filler(way) if way.cut else way for way in first.ways]
-        return super().estimator(replace(first, ways=ways), offer)
+    def estimator(self, first: FirstEstimates, offer: Offer, gauge: Gauge) -> Estimator:
+        ladders = [Ladder(tuple(map(_as_filler, ladder.steps)), ladder.agreement) for ladder in first.ladders]
+        return super().estimator(replace(first, ladders=ladders), offer, gauge)
 
-    def _as_filler(self, way: Way) -> Way:
-        return chained([_Filler(**vars(one), slowdown=self.slowdown) for one in way.rounds()])
+
+def _as_filler(step: Step) -> Step:
+    rung, _, cost, _ = step
+    if not (rung.cut and rung.uses_link):
+        return step
+    return step._replace(rung=_Filler(rung.cut, rung.codec, round(cost.size_bytes), cost.encode_s))
 
 
 @dataclass(frozen=True)
 class _Filler(Features):
-    """Holds nothing, but is as large and takes as long to make as a real payload, before the `slowdown`."""
+    """Holds nothing, but is as large and takes as long to make as a real payload."""
 
-    slowdown: float = 1.0
+    size_bytes: int = 0
+    encode_s: float = 0.0
 
     def pack(self, held: Held) -> Payload:
-        done_at = time.perf_counter() + self.cost.encode_s / self.slowdown
+        done_at = time.perf_counter() + self.encode_s
         while time.perf_counter() < done_at:
             pass
         specs = held.manifest.cuts[self.cut]
-        parts = (bytes(round(self.cost.size_bytes)), *[b""] * (len(specs) - 1))
+        parts = (bytes(self.size_bytes), *[b""] * (len(specs) - 1))
         return Payload(self.codec, self.form, specs, parts)
 
 
@@ -65,8 +70,9 @@ class _Rehearsing(WrappedTransport):
         header = type(request.header)()
         header.CopyFrom(request.header)
         header.rehearsal = True
-        if isinstance(request.way, _Filler) and request.way.more:  # filler has no margin, so a coin decides
-            header.min_margin = math.inf if random.random() < request.way.more_share else 0.0
+        rung, gate, *_ = request.step
+        if isinstance(rung, _Filler) and gate.threshold:  # filler has no margin, so a coin decides
+            header.min_margin = math.inf if random.random() < gate.passed_share else 0.0
         return self._inner.call(request._replace(header=header))
 
     def long_call(self) -> LongCall:

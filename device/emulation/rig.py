@@ -14,18 +14,19 @@ from ...models.timing import Start
 from ...policy import PaperScenario
 from ...policy.checks import number
 from ...protos.offer import Offer
-from ..answering.processor import Processor
+from ..costs.estimator import Estimator, FirstEstimates
+from ..costs.profiling import Profiler
+from ..model.processor import Processor
+from ..model.store import StageStore
 from ..planning.deployment import Deployment
-from ..planning.estimator import Estimator, FirstEstimates
 from ..planning.forecast import RunForecast
-from ..planning.profiling import Profiler
-from ..planning.store import StageStore
 from ..rig import Rig
 from ..settings import Settings
 from ..transport.client import EdgeClient
 from ..transport.gauge import Gauge
 from ..transport.interface import Transport
 from ..transport.plain import PlainTransport
+from .clock import Clock
 from .link import EmulatedGauge, EmulatedLink
 from .paper import PaperEstimator, PaperForecast, PaperProcessor, PaperProfiles, PaperTransport
 from .processor import SlowProcessor, slowed
@@ -36,6 +37,8 @@ MOST_SLOWDOWN = 1e6
 class EmulatedRig(Rig):
     """A processor that is `slowdown` times slower, on a link that may be emulated. `cpu_mhz` is only for the log."""
 
+    clock = Clock()
+
     def __init__(self, settings: Settings, link: Link, slowdown: float = 1.0, cpu_mhz: float | None = None) -> None:
         super().__init__(settings, link)
         self.slowdown = slowdown
@@ -44,16 +47,16 @@ class EmulatedRig(Rig):
     def connect(self, client: EdgeClient, epoch: float) -> tuple[Transport, Gauge]:
         if isinstance(self.link, RealLink):
             return super().connect(client, epoch)
-        return EmulatedLink(PlainTransport(client), self.link, epoch), EmulatedGauge(client, self.link)
+        return EmulatedLink(PlainTransport(client), self.link, epoch, self.clock), EmulatedGauge(client, self.link)
 
     def processor(self) -> Processor:
-        return SlowProcessor(self.slowdown) if self.slowdown > 1 else super().processor()
+        return SlowProcessor(self.slowdown, self.clock) if self.slowdown > 1 else super().processor()
 
     def profiler(self, client: EdgeClient, store: StageStore, examples: Sequence[Input]) -> Profiler:
         return Profiler(self.settings, client, store, examples, Start.WARM if self.slowdown > 1 else Start.LATER)
 
-    def estimator(self, first: FirstEstimates, offer: Offer) -> Estimator:
-        return super().estimator(slowed(first, self.slowdown), offer)
+    def estimator(self, first: FirstEstimates, offer: Offer, gauge: Gauge) -> Estimator:
+        return super().estimator(slowed(first, self.slowdown), offer, gauge)
 
     def learning_ration(self) -> Ration:
         """An emulated wait is no processor time, so a share of that would starve it."""
@@ -77,12 +80,12 @@ class PaperRig(EmulatedRig):
 
     def connect(self, client: EdgeClient, epoch: float) -> tuple[Transport, Gauge]:
         transport, gauge = super().connect(client, epoch)
-        return PaperTransport(transport, self._profiles), gauge
+        return PaperTransport(transport, self._profiles, self.clock), gauge
 
     def processor(self) -> Processor:
-        return PaperProcessor(self._profiles)
+        return PaperProcessor(self._profiles, self.clock)
 
-    def estimator(self, first: FirstEstimates, offer: Offer) -> Estimator:
+    def estimator(self, first: FirstEstimates, offer: Offer, gauge: Gauge) -> Estimator:
         return PaperEstimator(first, self.settings, self._profiles, offer.manifest)
 
     def forecast(self, goal: Deployment, gauge: Gauge, queue_s: float) -> RunForecast:

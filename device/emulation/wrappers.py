@@ -1,15 +1,12 @@
 """A transport and a call that pass everything on, for emulation to change one thing at a time."""
 
 import threading
-import time
 
-from ...link.pacing import sleep_until
 from ...payloads.payload import Payload
 from ...policy.strategies import Upload
 from ...protos import edge_pb2 as pb
 from ...protos.offer import Offer
 from ...stages.manifest import Manifest
-from ..errors import Cancelled
 from ..transport.interface import Call, LongCall, Reply, Request, Transport
 
 
@@ -65,10 +62,3 @@ class WrappedCall(Call):
 
     def abandon(self) -> Upload:
         return self._inner.abandon()
-
-
-def hold(began_at: float, duration_s: float, cancel: threading.Event) -> float:
-    """Wait, and say how long that really took."""
-    if not sleep_until(began_at + duration_s, cancel):
-        raise Cancelled
-    return time.perf_counter() - began_at if duration_s > 0 else 0.0

@@ -1,1 +1,1 @@
-"""Estimates what each way costs, keeps the plan up to date, and holds its stages."""
+"""Which ladder to take, and which stages to hold for it."""

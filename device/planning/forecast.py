@@ -5,82 +5,79 @@ from functools import cache
 
 import numpy as np
 
-from ...payloads.ways import Way
+from ...payloads.codecs.containers import Header
+from ...payloads.ladders import File, Ladder
 from ...policy.costs import CostModel
 from ...policy.latency import LatencyModel, Parts, times_to_finish
+from ..costs.files import work
+from ..costs.formula import LinkState
 from ..transport.gauge import Gauge
 from .deployment import Deployment
-from .files import PricedFile
-from .routes import Pricing, Router, file_beats
+from .planner import Choice, file_line, ladders_among, outlook
 
 
 class RunForecast:
-    """It keeps only values that never change, so nothing that the run measures can reach it."""
+    """`at` gives the parts and their sum, under the first plan or at a forced cut.
+
+    It keeps only values that never change, so nothing that the run measures can reach it.
+    """
 
     def __init__(self, goal: Deployment, gauge: Gauge, queue_s: float) -> None:
-        self._issued = goal.issued
-        self._model = replace(goal.estimator.model, ways=tuple(goal.estimator.model.ways))
-        self._queue_s = queue_s
+        issued = self._issued = goal.issued
+        costs = goal.estimator.costs
+        # The edge has put its own latest times into the problem.
+        finish_s = tuple(time_s + min(costs.finish_s) for time_s in times_to_finish(issued.problem.profile.edge_s))
+        self._costs = replace(costs, ladders=tuple(costs.ladders), finish_s=finish_s)
 
-        channel = goal.issued.problem.channel
-        self._trip_s = gauge.return_s(channel, 0.0)
-        self._download_s = gauge.return_s(channel, self._model.reply_bytes) - self._trip_s
+        trip_s = gauge.return_s(issued.problem.channel, 0.0)
+        download_s = gauge.return_s(issued.problem.channel, costs.reply_bytes) - trip_s
+        self._link = LinkState(issued.rate_bps, trip_s, download_s, queue_s)
+        files = goal.estimator.first.files
+        self._headers = files.examples if files and issued.free_stops else ()
+        self.at = cache(self._with_total)
+        self.at(None)
 
-        files = goal.estimator.first.files if goal.issued.free_stops else None
-        self._files = [goal.estimator.priced_file(header) for header in files.examples] if files else []
-        self._pricing = Pricing.of(self._model, goal.issued.problem.objective, gauge, goal.issued.rate_bps, queue_s)
-        self.parts = cache(self._parts)
-        self.parts(None)
+    def _with_total(self, cut: int | None) -> tuple[Parts, float]:
+        parts = self._parts(cut)
+        return parts, parts.total_s
 
     def _parts(self, cut: int | None) -> Parts:
-        """The mean under the first plan, or at a forced cut."""
         plan = self._issued.plan
         problem = self._issued.problem
         if cut is not None:
             cut = min(cut, problem.profile.stage_count)
             return self._at(cut, 8 * problem.profile.payload_bytes[cut] * CostModel(problem).mean_s_per_bit[cut])
-        if any(self._files):
-            return self._over_files()
+        if any(self._headers) or self._has_mixed_ladders():
+            return self._over_examples()
 
         chances = np.array(plan.cut_probabilities)
-        upload_s = max(plan.latency_s - float(chances @ LatencyModel.of(problem).fixed_s[: len(chances)]), 0.0)
+        upload_s = max(plan.latency_s - float(chances @ LatencyModel(problem).fixed_s[: len(chances)]), 0.0)
         return sum((self._at(at, upload_s) * float(chance) for at, chance in enumerate(chances) if chance), Parts())
 
-    def _over_files(self) -> Parts:
+    def _has_mixed_ladders(self) -> bool:
+        """A problem states one cut for each input, and so cannot price those."""
+        return any(len(ladder.cuts) > 1 for ladder in ladders_among(self._costs, self._issued.free_stops))
+
+    def _over_examples(self) -> Parts:
         """Each input chooses between its file and the plan's route, which gains on what the average file would do."""
-        pricing = self._pricing
-        route = Router().decoded_route(self._issued, self._issued.free_stops, pricing)
+        costs = self._costs
+        route = costs.choose(ladders_among(costs, self._issued.free_stops), self._link)
+        choice = Choice(route, file_line(costs, route, self._link), outlook(costs))
 
-        def steady(cut: int, way: Way | None) -> Parts:
-            return self._by(cut, way, 8 * self._model.sending(cut, way, 0.0).size_bytes / pricing.rate_bps)
+        def own(header: Header | None) -> Parts:
+            ladder = choice.ladder_for(header)
+            parts = self._on(ladder)
+            if header is None or costs.files is None or isinstance(ladder.first, File):
+                return parts
+            decoding_s = work(header, costs.files.preprocessing) * costs.files.decoding_s
+            return parts + Parts(preprocess_s=decoding_s - costs.read_s)
 
-        decoded = steady(route.cut, route.way)
-
-        def own(file: PricedFile | None) -> Parts:
-            if file is None:
-                return decoded
-            if file_beats(file, route, pricing):
-                return steady(0, file.way)
-            return decoded + Parts(preprocess_s=file.decoding_s - self._model.read_s)
-
-        return sum(map(own, self._files), Parts()) * (1 / len(self._files))
+        headers = self._headers or [None]
+        return sum(map(own, headers), Parts()) * (1 / len(headers))
 
     def _at(self, cut: int, upload_s: float) -> Parts:
-        return self._by(cut, self._model.best_way(cut, self._issued.rate_bps, self._trip_s), upload_s)
+        return self._on(self._costs.choose(self._costs.ladders_at(cut), self._link).ladder, float(upload_s))
 
-    def _by(self, cut: int, way: Way | None, upload_s: float) -> Parts:
-        model = self._model
-        parts = replace(model.device_parts(cut, way), upload_s=float(upload_s))
-        if way is None:
-            return parts
-        if model.leaves_work(cut):
-            parts += Parts(reply_s=self._download_s)
-
-        # The edge has put its own latest times into the problem.
-        edge_s = times_to_finish(self._issued.problem.profile.edge_s)[cut] + min(model.finish_s)
-        share = 1.0
-        for one in way.rounds():
-            own = model.round_parts(cut, one, queue_s=self._queue_s, return_s=self._trip_s)
-            parts += replace(own, edge_s=edge_s) * share
-            share *= one.more_share
-        return model.overlapped(parts)
+    def _on(self, ladder: Ladder, upload_s: float | None = None) -> Parts:
+        parts = self._costs.parts(ladder, self._link)
+        return self._costs.overlapped(parts if upload_s is None else replace(parts, upload_s=upload_s))

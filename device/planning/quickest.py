@@ -7,45 +7,54 @@ from collections.abc import Collection, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import accumulate
+from operator import attrgetter
 
 from ...base.lazy import changed
 from ...base.ration import Ration
 from ...base.tuning import Background, Choosing, Rates, Reviews
-from ...policy import Plan, Problem
+from ...payloads.ladders import Ladder
+from ...policy import Plan, Problem, Reading
 from ...policy.checks import TINY
 from ...policy.costs import choose_placed
 from ...policy.profile import with_queue
 from ...policy.rules import stop_at
 from ...protos.offer import Offer
+from ..costs.estimator import Estimator
+from ..costs.formula import Costs, LinkState, Route
+from ..model.store import StageStore
+from ..rungs.inference import Inference
 from ..settings import Settings
 from ..transport.client import EdgeClient
 from ..transport.gauge import Gauge
-from .estimator import Estimator
-from .plans import Plans, queued_cuts
-from .reviewer import IssuedPlan, Reviewer
-from .routes import Pricing, Route, are_within
-from .store import StageStore
+from .deployment import Deployment, IssuedPlan, Plans, queued_cuts
+from .planner import Planner
+from .switching import ReviewTimer, Switch
 
 QUICKEST = "quickest"
 
+_COST = attrgetter("cost")
+
 
 class QuickestPlans(Plans):
-    """A plan is a placement, a usual cut and some stops. It changes once keeping it has cost more than changing would.
+    """A plan is a placement, a usual cut and some stops.
 
     Cached stages cost nothing to place, so a restart needs no stored plan.
     """
 
-    def __init__(self, settings: Settings, client: EdgeClient, gauge: Gauge, store: StageStore) -> None:
+    def __init__(
+        self, settings: Settings, client: EdgeClient, gauge: Gauge, store: StageStore, planner: Planner
+    ) -> None:
         self._settings = settings
         self._client = client
         self._gauge = gauge
         self._store = store
-        self._reviewer = Reviewer(settings.follow_drift, Reviews(), random.Random())
+        self._planner = planner
+        self._timer = ReviewTimer(Reviews(), random.Random())
+        self._switch = Switch()
         self._ration = Ration(*Background.REVIEWING)
         self._reviewed_at = -math.inf
         self._reviewed_rate_bps = 0.0
         self._missing_bytes: tuple[str, Sequence[float]] = ("", ())  # of each stage of a revision, as last looked up
-        self._regret: float | None = None  # what keeping the plan has cost beyond the noise, while another is better
 
     def fresh(self, offer: Offer, estimator: Estimator, placed: int | None, held: Collection[int] = ()) -> IssuedPlan:
         return self._plan(offer, estimator, placed, held)
@@ -56,43 +65,53 @@ class QuickestPlans(Plans):
     def stops(self, issued: IssuedPlan) -> Collection[int]:
         return issued.free_stops
 
+    def ladder_for(self, inference: Inference, deployment: Deployment, reading: Reading, may_send_file: bool) -> Ladder:
+        issued = deployment.issued
+        inference.note(reading)
+        stops = issued.free_stops if self._settings.follow_drift else issued.usual_stops
+        if deployment.holds_all and self._gauge.is_jammed and deployment.estimator.costs.can_end_silently:
+            stops, may_send_file = (deployment.placed,), False
+        choice = self._planner.choice(deployment, stops, reading.rate_bps, is_free=True)
+        inference.outlook = choice.outlook
+        return choice.ladder_for(inference.trace.header if may_send_file else None)
+
     def review_due(self, issued: IssuedPlan) -> bool:
         now = time.monotonic()
         inferences = self._client.inferences
-        is_wanted = self._reviewer.review_due(now, inferences) or (
+        is_wanted = self._timer.review_due(now, inferences) or (
             now >= self._reviewed_at + Reviews.least_plan_age_s
-            and not are_within(Rates.SURPRISE, self._reviewed_rate_bps, self._gauge.rate_bps)
+            and _differ(self._reviewed_rate_bps, self._gauge.rate_bps)
         )
         return is_wanted and (inferences <= Background.SETTLING_INFERENCES or self._ration.is_due())
 
     def reviewed(self, offer: Offer, estimator: Estimator, issued: IssuedPlan, pinned: bool) -> IssuedPlan:
         with self._ration.spending():
             self._reviewed_at = time.monotonic()
-            inferences = self._reviewer.begin_review(self._reviewed_at, self._client.inferences)
-            estimator.learn()
-            pricing = self._pricing(estimator)
-            self._reviewed_rate_bps = pricing.rate_bps
-            uses_changed = self._reviewer.uses_changed(issued, self._client.conditions.uses)
-            has_moved = not are_within(Rates.SURPRISE, issued.rate_bps, pricing.rate_bps)
-            if not (self._settings.follow_drift or uses_changed or has_moved):
+            inferences = self._timer.begin_review(self._reviewed_at, self._client.inferences)
+            costs, link = self._now(estimator)
+            self._reviewed_rate_bps = link.rate_bps
+            uses_changed = self._timer.uses_changed(issued.problem.objective.uses, self._client.conditions.uses)
+            if not (self._settings.follow_drift or uses_changed or _differ(issued.rate_bps, link.rate_bps)):
                 return issued
 
-            usual = pricing.route(issued.usual_cut)
-            best = self._best_route(offer, issued, pricing, pinned)
-            kept = changed(issued, moved_s=usual.latency_s - issued.plan.latency_s)
-            if best.cost >= (1 - Choosing.NOISE) * usual.cost and not uses_changed:
-                self._regret = None
-                return changed(kept, queue_s=pricing.queue_s)
-            if not (uses_changed or self._has_paid(issued, usual, best, pricing, inferences)):
-                return kept
-        return self._plan(offer, estimator, max(issued.plan.placed, best.cut), earlier=issued.free_stops)
+            usual = self._usual_route(costs, link, issued)
+            best = self._best_route(offer, issued, costs, link, pinned)
+            if not (uses_changed or self._is_worth_leaving(issued, usual, best, costs, link, inferences)):
+                kept = changed(issued, moved_s=usual.parts.total_s - issued.plan.latency_s)
+                return kept if self._switch.regret else changed(kept, queue_s=link.queue_s)
+        return self._plan(offer, estimator, max(issued.plan.placed, best.ladder.last.cut), earlier=issued.free_stops)
 
-    def _best_route(self, offer: Offer, issued: IssuedPlan, pricing: Pricing, pinned: bool) -> Route:
+    def _usual_route(self, costs: Costs, link: LinkState, issued: IssuedPlan) -> Route:
+        ladders = (ladder for cut in issued.free_stops for ladder in costs.ladders[cut])
+        stops = set(issued.free_stops)
+        return costs.choose((one for one in ladders if one.first.cut == issued.usual_cut and one.cuts <= stops), link)
+
+    def _best_route(self, offer: Offer, issued: IssuedPlan, costs: Costs, link: LinkState, pinned: bool) -> Route:
         """One that needs more stages bears their download, and must gain clearly."""
         manifest = offer.manifest
         placed = issued.plan.placed
         cuts = {*manifest.narrow_cuts, *issued.free_stops, manifest.stage_count}
-        held = pricing.best(cut for cut in cuts if cut <= placed)
+        held = min((_route(costs, link, cut) for cut in cuts if cut <= placed), key=_COST)
         if pinned or placed == manifest.stage_count:
             return held
 
@@ -100,37 +119,34 @@ class QuickestPlans(Plans):
         if revision != offer.revision:
             missing_bytes = self._look_up_missing(offer, ())
         per_byte_s = 8 / self._gauge.downlink_bps
-        objective = replace(pricing.objective, uses=self._uses)
+        objective = replace(costs.objective, uses=self._uses)
 
-        def with_download(route: Route) -> Route:
-            download_s = per_byte_s * sum(missing_bytes[placed : route.cut])
-            return route._replace(cost=objective.cost(route.latency_s, route.energy_j, download_s))
+        def with_download(cut: int) -> Route:
+            route = _route(costs, link, cut)
+            download_s = per_byte_s * sum(missing_bytes[placed:cut])
+            return route._replace(cost=objective.cost(route.parts.total_s, route.energy_j, download_s))
 
-        further = min((with_download(pricing.route(cut)) for cut in cuts if cut > placed), key=lambda one: one.cost)
+        further = min((with_download(cut) for cut in cuts if cut > placed), key=_COST)
         return further if further.cost < (1 - Reviews.worth_downloading) * held.cost else held
 
-    def _has_paid(self, issued: IssuedPlan, usual: Route, best: Route, pricing: Pricing, inferences: int) -> bool:
-        """Whether to leave the usual route for the best. One review alone may have met a passing stall."""
-        gain = usual.cost - best.cost
-        was_better = self._regret is not None
-        self._regret = (self._regret or 0.0) + inferences * (gain - Choosing.NOISE * usual.cost)
-        needs_loading = best.cut not in issued.free_stops
-        changing_s = usual.latency_s + (self._store.loading_s if needs_loading else 0.0)
-        if not (was_better and self._regret > pricing.objective.cost(changing_s, 0.0)):
+    def _is_worth_leaving(
+        self, issued: IssuedPlan, usual: Route, best: Route, costs: Costs, link: LinkState, inferences: int
+    ) -> bool:
+        loading_s = 0.0 if best.ladder.cuts.issubset(issued.free_stops) else self._store.loading_s
+        if not self._switch.pays(usual.cost, best.cost, inferences, costs.objective.cost(loading_s, 0.0)):
             return False
-
-        model = pricing.model
-        is_busy = max(issued.queue_s, pricing.queue_s) > Reviews.busy_share * best.latency_s
-        crosses_queue = model.leaves_work(usual.cut) != model.leaves_work(best.cut)
-        return not (is_busy and crosses_queue and self._reviewer.hesitates(gain / usual.cost))
+        is_busy = max(issued.queue_s, link.queue_s) > Reviews.busy_share * best.parts.total_s
+        crosses_queue = costs.leaves_work(usual.cut) != costs.leaves_work(best.cut)
+        return not (is_busy and crosses_queue and self._timer.hesitates(1 - best.cost / usual.cost))
 
     @property
     def _uses(self) -> float:
         return self._client.conditions.uses or math.inf
 
-    def _pricing(self, estimator: Estimator) -> Pricing:
-        queue_s = self._client.conditions.queue_delay_s
-        return Pricing.of(estimator.model, self._settings.objective, self._gauge, self._gauge.rate_bps, queue_s)
+    def _now(self, estimator: Estimator) -> tuple[Costs, LinkState]:
+        estimator.learn()
+        costs = estimator.costs
+        return costs, self._planner.link(costs, self._gauge.rate_bps)
 
     def _look_up_missing(self, offer: Offer, held: Collection[int]) -> Sequence[float]:
         sizes_bytes = [
@@ -148,21 +164,19 @@ class QuickestPlans(Plans):
         held: Collection[int] = (),
         earlier: Sequence[int] = (),
     ) -> IssuedPlan:
-        estimator.learn()
-        pricing = self._pricing(estimator)
-        problem = self._problem(offer, estimator, pricing, held)
-        objective = problem.objective
+        costs, link = self._now(estimator)
+        problem = self._problem(offer, estimator, link, held)
         profile = problem.profile
 
-        routes = list(map(pricing.route, range(profile.stage_count + 1)))
-        best_by_placed = list(accumulate(routes, partial(min, key=lambda route: route.cost)))
+        routes = [_route(costs, link, cut) for cut in range(profile.stage_count + 1)]
+        best_by_placed = list(accumulate(routes, partial(min, key=_COST)))
         downloads_s = [8 * size / problem.channel.downlink_bps for size in accumulate(profile.weights_bytes, initial=0)]
-        costs = [
-            objective.cost(route.latency_s, route.energy_j, download_s)
+        cost_by_placed = [
+            problem.objective.cost(route.parts.total_s, route.energy_j, download_s)
             for route, download_s in zip(best_by_placed, downloads_s, strict=True)
         ]
         if placed is None:  # stages that are here already cost nothing, and serve if the link falls
-            cheapest = choose_placed(costs)
+            cheapest = choose_placed(cost_by_placed)
             as_cheap = {count for count, time_s in enumerate(downloads_s) if time_s <= downloads_s[cheapest]}
             placed = max(as_cheap - estimator.first.barred, default=cheapest)
 
@@ -171,53 +185,69 @@ class QuickestPlans(Plans):
             policy=QUICKEST,
             placed=placed,
             rule=stop_at(usual.cut, placed),
-            cost=costs[placed],
-            cost_by_placed=tuple(costs),
+            cost=cost_by_placed[placed],
+            cost_by_placed=tuple(cost_by_placed),
             cut_probabilities=tuple(float(cut == usual.cut) for cut in range(placed + 1)),
-            latency_s=usual.latency_s,
+            latency_s=usual.parts.total_s,
             energy_j=usual.energy_j,
             download_s=downloads_s[placed],
         )
-        self._regret = None
+        self._switch.reset()
         return IssuedPlan(
             problem=problem,
             plan=plan,
             edge_s=profile.edge_s,
-            queue_s=pricing.queue_s,
-            rate_bps=pricing.rate_bps,
+            queue_s=link.queue_s,
+            rate_bps=link.rate_bps,
             queued_cuts=queued_cuts(offer),
-            free_stops=self._stops(offer, pricing, plan.placed, usual.cut, earlier),
+            free_stops=self._stops(offer, costs, link, plan.placed, usual, earlier),
+            usual_stops=tuple(usual.ladder.cuts),
         )
 
-    def _problem(self, offer: Offer, estimator: Estimator, pricing: Pricing, held: Collection[int]) -> Problem:
+    def _problem(self, offer: Offer, estimator: Estimator, link: LinkState, held: Collection[int]) -> Problem:
         """The same figures in the form that logs, reports and other policies read."""
         channel = self._gauge.link.channel()
         weights_bytes = tuple(self._look_up_missing(offer, held))
-        profile = estimator.profile(weights_bytes, pricing.rate_bps, partial(self._gauge.return_s, channel))
-        profile = with_queue(profile, pricing.queue_s, pricing.model.has_tail)
-        return Problem(profile, channel, replace(pricing.objective, uses=self._uses))
+        profile = estimator.profile(weights_bytes, link.rate_bps, partial(self._gauge.return_s, channel))
+        profile = with_queue(profile, link.queue_s, offer.manifest.tail is not None)
+        return Problem(profile, channel, replace(self._settings.objective, uses=self._uses))
 
     def _stops(
-        self, offer: Offer, pricing: Pricing, placed: int, usual: int, earlier: Sequence[int]
+        self, offer: Offer, costs: Costs, link: LinkState, placed: int, usual: Route, earlier: Sequence[int]
     ) -> tuple[int, ...]:
-        """The ends, the usual cut, and the earlier stops, which need no loading.
+        """The ends, the cuts of the usual ladder, and the earlier stops, which need no loading.
 
         A first plan adds those that gain most at other rates. Where stages are joined, a stop slows whatever runs past
         it, so none is added before the usual cut.
         """
         joins = self._store.joins
-        between = list(dict.fromkeys(cut for cut in (usual, *earlier) if 0 < cut < placed))
-        others = [cut for cut in offer.manifest.narrow_cuts if (usual if joins else 0) < cut < placed]
+        between = list(dict.fromkeys(cut for cut in (*usual.ladder.cuts, *earlier) if 0 < cut < placed))
+        others = [cut for cut in offer.manifest.narrow_cuts if (usual.cut if joins else 0) < cut < placed]
         if others and not (joins and earlier):
-            costs = [
-                {cut: pricing._replace(rate_bps=rate_bps).route(cut).cost for cut in (0, placed, *between, *others)}
+            by_rate = [
+                {
+                    cut: _route(costs, link._replace(rate_bps=rate_bps), cut).cost
+                    for cut in (0, placed, *between, *others)
+                }
                 for rate_bps in Choosing.RATES_BPS
             ]
 
             def share_left(cut: int) -> float:
-                return min((at[cut] + TINY) / (min(at[stop] for stop in (0, placed, *between)) + TINY) for at in costs)
+                return min(
+                    (at[cut] + TINY) / (min(at[stop] for stop in (0, placed, *between)) + TINY) for at in by_rate
+                )
 
             least_gain = Choosing.WORTH_A_STOP if joins else Choosing.NOISE
             while share_left(best := min(others, key=share_left)) < 1 - least_gain:
                 between.append(best)
-        return tuple(dict.fromkeys((0, placed, *(between[: Choosing.MOST_STOPS] if joins else between))))
+        most = max(Choosing.MOST_STOPS, len(usual.ladder.cuts)) if joins else len(between)
+        return tuple(dict.fromkeys((0, placed, *between[:most])))
+
+
+def _route(costs: Costs, link: LinkState, cut: int) -> Route:
+    """The best that needs the stages up to this cut, and no more."""
+    return costs.choose(costs.ladders[cut], link)
+
+
+def _differ(one_bps: float, other_bps: float) -> bool:
+    return not one_bps / Rates.SURPRISE < other_bps < one_bps * Rates.SURPRISE

@@ -12,20 +12,18 @@ from dataclasses import replace
 
 from ...base.errors import InputError, SplitwireError
 from ...base.lazy import changed
-from ...base.tuning import Calls, Downloads
+from ...base.tuning import Background, Calls, Downloads
 from ...models.answers import kind_replying
 from ...payloads.delivery import Segment
 from ...protos.offer import OFFER, Offer
+from ..costs.estimator import Estimator
 from ..errors import Cancelled, EdgeUnavailable, VersionGone
+from ..model.store import StageStore
 from ..observer import Observer
 from ..settings import Settings
 from ..transport.client import EdgeClient, backoff
 from ..transport.gauge import Gauge
-from .deployment import Deployment
-from .estimator import Estimator
-from .plans import Plans
-from .reviewer import IssuedPlan
-from .store import StageStore
+from .deployment import Deployment, IssuedPlan, Plans
 
 _log = logging.getLogger(__name__)
 
@@ -55,7 +53,7 @@ class Updater:
         self._settings = settings
         self._client = client
         self._gauge = gauge
-        self._store = store
+        self.store = store
         self._plans = plans
         self._observer = observer
         self._estimator_for = estimator_for
@@ -65,6 +63,7 @@ class Updater:
         self._turn = threading.Lock()  # among callers
         self._work = threading.Lock()  # between a caller and the background
         self._wake = threading.Event()
+        self._ask_at = -math.inf
         self._thread = threading.Thread(target=self._run, name="splitwire-updater", daemon=True)
 
     def start(self, placed: int | None, patience_s: float) -> None:
@@ -84,11 +83,6 @@ class Updater:
     def pinned(self) -> int | None:
         """How many stages the user has asked for, if any number."""
         return self._pinned
-
-    @property
-    def downloaded_bytes(self) -> int:
-        """Programs and weights fetched from the edge so far."""
-        return self._store.downloaded_bytes
 
     @property
     def goal(self) -> Deployment:
@@ -119,12 +113,12 @@ class Updater:
         """The deployment with segments of its own for a forced cut, so that its rounding is the same under any plan."""
         offer = deployment.offer
         placed = deployment.placed
-        if not (cut and self._store.joins):
+        if not (cut and self.store.joins):
             return deployment
         if (segments := self._forced.get(key := (offer.revision, placed, cut))) is None:
             with self._foreground(Downloads.INTERIM_S):
                 # If the edge is lost, a device that holds every stage goes on.
-                segments = self._store.segments(offer, {cut, placed if placed == offer.manifest.stage_count else cut})
+                segments = self.store.segments(offer, {cut, placed if placed == offer.manifest.stage_count else cut})
                 self._forced = dict([*self._forced.items(), (key, segments)][-Downloads.FORCED_CUTS :])
             if segments is None:
                 raise VersionGone("The model changed while its stages were loaded. Try again.")
@@ -141,13 +135,17 @@ class Updater:
         goal = self._goal
         client = self._client
         behind = self.deployment.issued is not goal.issued or client.conditions.revision != goal.offer.revision
-        if behind or not client.reachable or self._gauge.wants_probe() or self._plans.review_due(goal.issued):
+        if behind or not client.reachable or self._gauge.is_jammed:
             self._wake.set()
+        elif client.inferences <= Background.SETTLING_INFERENCES or time.monotonic() >= self._ask_at:
+            self._ask_at = time.monotonic() + Background.ASKING_S
+            if self._gauge.wants_probe() or self._plans.review_due(goal.issued):
+                self._wake.set()
 
     def close(self) -> None:
         """Disconnect, and stop the background."""
         self._client.close()
-        self._store.interrupt.set()
+        self.store.interrupt.set()
         self._wake.set()
         if self._thread.is_alive():
             self._thread.join()
@@ -177,7 +175,7 @@ class Updater:
     def _tend(self) -> None:
         client = self._client
         goal = self._goal
-        if self._store.interrupt.is_set():
+        if self.store.interrupt.is_set():
             raise Cancelled
         if not client.reachable or time.monotonic() - client.heard_at > Calls.POLL_S / 2:
             self._gauge.ping()
@@ -192,9 +190,9 @@ class Updater:
     def _foreground(self, patience_s: float) -> Iterator[None]:
         """Take over from the background. If the version goes meanwhile, the new one is followed instead."""
         with self._turn:
-            self._store.interrupt.set()
+            self.store.interrupt.set()
             with self._work:
-                self._store.interrupt.clear()
+                self.store.interrupt.clear()
                 if self._client.closed.is_set():
                     raise Cancelled
                 try:
@@ -205,7 +203,7 @@ class Updater:
                     self._wake.set()
 
     def _first_offer(self) -> Offer:
-        cache = self._store.cache
+        cache = self.store.cache
         try:
             self._client.connect()
         except EdgeUnavailable as error:
@@ -221,7 +219,7 @@ class Updater:
 
     def _describe(self) -> Offer:
         offer = self._client.describe(self._settings.variant)
-        cache = self._store.cache
+        cache = self.store.cache
         if cache.load(OFFER, self._offer_key) != offer:
             cache.store(OFFER, self._offer_key, offer)
         return offer
@@ -253,11 +251,12 @@ class Updater:
         if before is None and not self._client.reachable and (issued is None or issued.plan.placed < count):
             issued = self._plans.without_edge(offer, estimator)
         if issued is None:
-            held = [index for index in range(count) if before and self._store.holds(offer, index)]
+            held = [index for index in range(count) if before and self.store.holds(offer, index)]
             issued = self._plans.fresh(offer, estimator, _within(self._pinned, offer), held)
             self._plans.store(offer, estimator, self._pinned, issued)
         _check_not_barred(issued.plan.placed, offer, estimator)
-        self._goal = Deployment(offer, kind_replying(offer.manifest, self._settings.reply), estimator, issued)
+        kind = kind_replying(offer.manifest, self._settings.reply)
+        self._goal = Deployment(offer=offer, kind=kind, estimator=estimator, issued=issued)
         self._observer.planned(issued.problem, issued.plan)
 
     def _adopt(self, issued: IssuedPlan) -> None:
@@ -276,7 +275,7 @@ class Updater:
         unless `replace_now`.
         """
         goal = self._goal
-        store = self._store
+        store = self.store
         if not replace_now and self.deployment.issued is goal.issued:
             return
         offer = goal.offer
@@ -312,7 +311,7 @@ class Updater:
 def _costs_alike(before: Deployment, offer: Offer) -> bool:
     """Whether what was learnt of one version holds for the next."""
     old = before.offer
-    has_same_terms = (old.ways, old.decoding, old.file_limits) == (offer.ways, offer.decoding, offer.file_limits)
+    has_same_terms = (old.ladders, old.decoding, old.file_limits) == (offer.ladders, offer.decoding, offer.file_limits)
     has_same_input = old.manifest.preprocessing == offer.manifest.preprocessing
     return has_same_terms and has_same_input and before.estimator.first.machine.is_of(offer.manifest)
 

@@ -27,6 +27,7 @@ from ...stages.engines.interface import FAILED_ON_INPUT
 from ...stages.manifest import MAX_CUT_BYTES
 from ..errors import Cancelled, EdgeError, EdgeRefused, EdgeUnavailable, ModelFailed, Overdue, VersionGone
 from .diagnosis import diagnose
+from .older_edges import audit_fields
 
 T = TypeVar("T")
 
@@ -82,11 +83,11 @@ class EdgeClient:
         """Who is calling."""
         return pb.Caller(device_id=self.device_id, inferences=self.inferences)
 
-    def header(self, offer: Offer, inference_id: str, cut: int) -> pb.InferRequest:
-        """A request for an answer, less its payload."""
+    def header(self, offer: Offer, number: int, cut: int) -> pb.InferRequest:
+        """A request for the answer to the inference with this number, less its payload."""
         return pb.InferRequest(
             caller=self.caller(),
-            inference_id=inference_id,
+            inference_id=f"{self.device_id}-{number}",
             version=offer.manifest.version,
             revision=offer.revision,
             cut=cut,
@@ -193,7 +194,7 @@ class EdgeClient:
         return False
 
     def probe_down(self, size_bytes: int) -> tuple[int, float]:
-        """How many of `size_bytes` the edge sent back, and the time for that. One of the first release sends none."""
+        """How many of `size_bytes` the edge sent back, and the time for that. It may send none."""
         request = pb.ProbeRequest(caller=self.caller(), reply_bytes=size_bytes)
         start = time.perf_counter()
         reply = self._call(self._stub.Probe, request, self.timeout_s)
@@ -202,19 +203,18 @@ class EdgeClient:
     def report_audit(self, agreement: float, weight: float, missed: int) -> None:
         """Tell the edge how an audit came out, and how many were missed since the last."""
         request = pb.ProbeRequest(caller=self.caller(), audits_missed=missed)
-        if weight:  # an older edge would count one without boxes as agreeing
-            request.audit_agreement = agreement
-            request.audit_weight = weight
+        request.MergeFrom(audit_fields(agreement, weight))
         self._call(self._stub.Probe, request, self.timeout_s)
 
     def retry(self, attempt: Callable[[], T], cancel: threading.Event | None = None, patient: bool = True) -> T:
         """The result of `attempt`, which is tried again while the edge is unavailable if `patient`."""
         give_up_at = time.monotonic() + (self.timeout_s if patient else 0.0)
-        waits = backoff()
+        waits = None
         while True:
             try:
                 return attempt()
             except EdgeUnavailable:
+                waits = waits or backoff()
                 wait_s = next(waits)
                 if time.monotonic() + wait_s > give_up_at or self.closed.is_set():
                     raise

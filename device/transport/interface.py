@@ -10,14 +10,15 @@ from typing import NamedTuple
 
 from ...base.tuning import Audits
 from ...link import Passage
+from ...payloads.ladders import Step
 from ...payloads.payload import Payload
-from ...payloads.ways import Way
 from ...policy import Reading
 from ...policy.strategies import Upload
 from ...protos import edge_pb2 as pb
 from ...protos.offer import Offer
 from ...protos.tensors import Received
 from ...stages.manifest import Manifest
+from ..trace import CallTimes
 
 
 class LinkClock(NamedTuple):
@@ -71,7 +72,7 @@ class Request(NamedTuple):
 
     header: pb.InferRequest
     payload: Payload
-    way: Way
+    step: Step
     manifest: Manifest
     upload_bytes: float
     reply_bytes: int
@@ -86,36 +87,7 @@ class Request(NamedTuple):
 
     def upload_s(self, leaving_at: float) -> float:
         """How long the link promises to take, for an upload that begins at this time."""
-        return self.clock.passage.upload_s(self.way.cut, leaving_at - self.clock.origin, self.upload_bytes)
-
-
-@dataclass(slots=True)
-class CallTimes:
-    """Where the time of a call went. The fields are those of Parts but for these.
-
-    Attributes:
-        expected_upload_s: What the link promised before the upload left.
-        on_air_s: How long the radio sent.
-        return_s: The link's share of `reply_s`.
-        call_s: From the upload's start to the reply in hand, less waiting for a turn.
-        emulated_s: How much of that was deliberate waiting.
-    """
-
-    expected_upload_s: float = 0.0
-    on_air_s: float = 0.0
-    wait_s: float = 0.0
-    upload_s: float = 0.0
-    queue_s: float = 0.0
-    decode_s: float = 0.0
-    edge_s: float = 0.0
-    return_s: float = 0.0
-    call_s: float = 0.0
-    emulated_s: float = 0.0
-
-    @property
-    def reply_s(self) -> float:
-        """The call, less the upload and the edge's work."""
-        return max(self.call_s - self.upload_s - self.queue_s - self.decode_s - self.edge_s, 0.0)
+        return self.clock.passage.upload_s(self.step.rung.cut, leaving_at - self.clock.origin, self.upload_bytes)
 
 
 class Reply(NamedTuple):

@@ -16,6 +16,7 @@ from ..errors import Cancelled, EdgeError, EdgeUnavailable, ModelFailed, Overdue
 from .client import EdgeClient
 from .interface import Call, LongCall, Reply, Request, Spread
 from .long_call import MeasuredLongCall
+from .older_edges import held_s, tells_its_time
 from .plain import PlainCall, PlainTransport
 from .uplink import Jam, Uplink, distorts
 
@@ -33,7 +34,7 @@ class MeasuredTransport(PlainTransport):
         super().__init__(client)
         self.link = link
         self.uplink = uplink
-        self.edge_tells_its_time = True  # those of the first release do not
+        self.edge_tells_its_time = True
         self._stream_failures = 0  # in a row, each of a request that a plain call then got through
         self._plain_until = -math.inf
 
@@ -111,7 +112,7 @@ class _MeasuredCall(PlainCall):
         total_bytes = self._request.upload_bytes
         sent_bytes = self._window.acknowledged_bytes if self._window else 0
         elapsed_s = 0.0 if self._left_at is None else time.perf_counter() - self._left_at
-        return Upload(self._request.way.cut, min(sent_bytes, total_bytes), total_bytes, elapsed_s)
+        return Upload(self._request.step.rung.cut, min(sent_bytes, total_bytes), total_bytes, elapsed_s)
 
     def abandon(self) -> Upload:
         self._request.cancel.set()
@@ -154,11 +155,11 @@ class _MeasuredCall(PlainCall):
             self._free_link()
 
         message = reply.received.message
-        both_ways_s = max(reply.times.call_s - _held_s(message), 0.0)
+        both_ways_s = max(reply.times.call_s - held_s(message), 0.0)
         network_s = max(both_ways_s - reply.times.return_s, both_ways_s / 2)
-        self._transport.edge_tells_its_time = tells_its_time = message.HasField("held_s")
+        self._transport.edge_tells_its_time = is_told = tells_its_time(message)
         is_timable = not distorts(self._request.reply_bytes + self._uplink.awaited_bytes, len(self._wire))
-        if tells_its_time and is_timable and self._uplink.was_alone(extras_ended):
+        if is_told and is_timable and self._uplink.was_alone(extras_ended):
             self._link.record_upload(len(self._wire), network_s)
         # Only the two directions' sum is measured here. The upload's share is its size over the updated rate.
         reply.times.upload_s = reply.times.on_air_s = min(self._request.upload_s(left_at), network_s)
@@ -222,7 +223,7 @@ class _MeasuredCall(PlainCall):
     def _streamed_reply(self, message: pb.InferReply, left_at: float, arrived_at: float) -> Reply:
         reply = self._timed(Received(message, message.data), left_at)
         size_bytes = len(reply.received.data)
-        download_s = max(left_at + reply.times.call_s - arrived_at - _held_s(message), 0.0)
+        download_s = max(left_at + reply.times.call_s - arrived_at - held_s(message), 0.0)
         if self._uplink.awaited_count == 1:
             self._link.record_download(size_bytes, download_s + self._link.measured_round_trip_s)
         reply.times.return_s = min(self._link.expected_download_s(size_bytes), download_s)
@@ -292,7 +293,3 @@ class _Window:
         with self._changed:
             self._has_ended = True
             self._changed.notify()
-
-
-def _held_s(message: pb.InferReply) -> float:
-    return message.held_s or message.queue_s + message.decode_s + message.compute_s

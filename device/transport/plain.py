@@ -9,8 +9,9 @@ from ...policy.strategies import Upload
 from ...protos import edge_pb2 as pb
 from ...protos.tensors import Received, serialise
 from ..errors import Cancelled, EdgeError, EdgeUnavailable
+from ..trace import CallTimes
 from .client import EdgeClient
-from .interface import Call, CallTimes, LongCall, Reply, Request, Transport
+from .interface import Call, LongCall, Reply, Request, Transport
 from .long_call import PlainLongCall
 
 
@@ -61,7 +62,7 @@ class PlainCall(Call):
 
     def progress(self) -> Upload:
         total_bytes = self._request.upload_bytes
-        return Upload(self._request.way.cut, total_bytes if self._has_left else 0.0, total_bytes, 0.0)
+        return Upload(self._request.step.rung.cut, total_bytes if self._has_left else 0.0, total_bytes, 0.0)
 
     def abandon(self) -> Upload:
         self._request.cancel.set()

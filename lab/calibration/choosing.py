@@ -1,13 +1,13 @@
-"""Chooses the ways to send one cut on the choosing inputs, and keeps those that pass the test on the others."""
+"""Chooses the ladders of one cut on the choosing inputs, and keeps those that pass the test on the others."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from ...payloads.codecs import LAYERED
 from ...payloads.codecs.layered import LEVELS_PER_LAYER, MOST_LAYERS
-from ...payloads.ways import Features, Way, chained, usual_way_class
+from ...payloads.ladders import Cost, Features, Gate, Ladder, Rung, Step, UploadRung, usual_rung_class
 from .certifying import Loss, Test, lost_share
 from .ladders import Shifts, Ties, Tried, afresh
 from .trials import Trials
@@ -31,14 +31,15 @@ class Chooser:
     ties: Ties | None
     alone_losses: Sequence[Loss]
 
-    def measured(self, way: Way, agreement: float, adds: bool = False) -> Way:
-        """One round with its cost."""
-        is_exact_feature = way.is_exact and way.cut > 0  # which is large, and much the same for every input
+    def cost(self, rung: Rung, earlier: Rung | None = None) -> Cost:
+        """What a rung takes after an `earlier` one."""
+        assert isinstance(rung, UploadRung)
+        is_exact_feature = rung.is_exact and rung.cut > 0  # which is large, and much the same for every input
         some = self.choosing[: _EXACTLY_MEASURED_INPUTS if is_exact_feature else _MEASURED_INPUTS]
-        return replace(self.trials.measured(way, some, adds), agreement=agreement)
+        return self.trials.cost(rung, some, adds=earlier is not None and rung.adds_to(earlier))
 
-    def one_round(self, family: Sequence[Way], fall_backs: int) -> list[Way]:
-        """The boldest way of a family that holds, if any. The test begins `fall_backs` ways before it."""
+    def one_round(self, family: Sequence[UploadRung], fall_backs: int) -> list[Ladder]:
+        """The boldest rung of a family that holds alone, if any. The test begins `fall_backs` rungs before it."""
         good, bad = -1, len(family)
         while bad - good > 1:
             middle = (good + bad) // 2
@@ -47,76 +48,75 @@ class Chooser:
             else:
                 bad = middle
 
-        found = self.test.boldest(family[max(good - fall_backs, 0) : good + 1], self.losses)
-        if found is None or not self._was_tested(found[0]):
-            return []
-        return [self.measured(*found)]
+        found = self.ladder(list(map(Ladder.of, family[max(good - fall_backs, 0) : good + 1])))
+        return [found] if found else []
 
-    def layered_family(self) -> list[Way]:
-        """The ways that code in the cut's basis, from the least loss to the most."""
+    def layered_family(self) -> list[UploadRung]:
+        """The rungs that code in the cut's basis, from the least loss to the most."""
         return [Features(self.trials.cut, codec.name) for codec in LAYERED]
 
-    def layered_ladders(self) -> list[list[Way]]:
+    def layered_ladders(self) -> list[list[Ladder]]:
         """Ladders in which each round adds a layer, as `Ties.ladders` gives them."""
         ties = self.ties
         assert ties is not None
         levels = self.layered_family()[::-1]
         seen = self.trials.shifts(levels[_TRIED_LEVEL], self.choosing)
         tried = []
-        for level, way in enumerate(levels):
+        for level, rung in enumerate(levels):
             scale = 3 ** ((_TRIED_LEVEL - level) / LEVELS_PER_LAYER)
-            tried.append((self.trials.sized(way, self.choosing[:3]), Shifts(scale * seen.values)))
+            tried.append(Tried(rung, self.trials.size_bytes(rung, self.choosing[:3]), Shifts(scale * seen.values)))
 
         def from_level(start: int) -> list[Tried]:
             rounds = tried[start::LEVELS_PER_LAYER][:MOST_LAYERS]
-            risky = [shifts for _, shifts in rounds if ties.risk(shifts) > _LAST_ROUND_SHARE * self.test.aim]
+            risky = [one for one in rounds if ties.risk(one.shifts) > _LAST_ROUND_SHARE * self.test.aim]
             return rounds[: len(risky) + 1]
 
         return ties.ladders(map(from_level, _LAYERED_STARTS))
 
-    def afresh_ladders(self, family: Sequence[Way]) -> list[list[Way]]:
-        """Ladders of a family's ways, in which each round is sent whole and the last is exact."""
+    def afresh_ladders(self, family: Sequence[UploadRung]) -> list[list[Ladder]]:
+        """Ladders of a family's rungs, in which each round is sent whole and the last is exact."""
         assert self.ties is not None
+        trials = self.trials
         some = self.choosing[:_TRIED_INPUTS]
-        tried = [(self.trials.sized(way, some), self.trials.shifts(way, some)) for way in family[::-1]]
-        exact = usual_way_class(self.trials.cut)(self.trials.cut, "lossless")
-        return self.ties.ladders(afresh(tried, (self.trials.sized(exact, self.choosing), Shifts(np.zeros(1)))))
+        tried = [Tried(rung, trials.size_bytes(rung, some), trials.shifts(rung, some)) for rung in family[::-1]]
+        exact = usual_rung_class(trials.cut)(trials.cut, "lossless")
+        last = Tried(exact, trials.size_bytes(exact, self.choosing), Shifts(np.zeros(1)))
+        return self.ties.ladders(afresh(tried, last))
 
-    def ladder(self, variants: Sequence[Way]) -> Way | None:
-        """The variant with the boldest margins that pass, if any do, with its measured costs and shares."""
+    def ladder(self, variants: Sequence[Ladder]) -> Ladder | None:
+        """The boldest variant that passes, if any does, with its measured costs and shares."""
         found = self.test.boldest(variants, self.losses)
-        if found is None or not self._was_tested(found[0]):
+        if found is None or not self._was_tested(found[0].first):
             return None
-        way, agreement = found
-        rounds = list(way.rounds())
-        counts = np.bincount([taken for taken, _ in self.climbs(way)], minlength=len(rounds) + 2)
+        ladder, agreement = found
+        counts = np.bincount([taken for taken, _ in self.climbs(ladder)], minlength=len(ladder.steps) + 2)
         reached = counts[::-1].cumsum()[::-1][1:]
 
-        own = []
-        for place, one in enumerate(rounds):
-            adds = place > 0 and one.adds_to(rounds[place - 1])
-            share = float(reached[place + 1] / max(reached[place], 1))
-            own.append(replace(self.measured(one, agreement, adds), more_share=share))
-        return chained(own)
+        steps: list[Step] = []
+        for place, (rung, gate, *_) in enumerate(ladder.steps):
+            passed_share = float(reached[place + 1] / max(reached[place], 1))
+            cost = self.cost(rung, steps[-1].rung if steps else None)
+            steps.append(Step(rung, Gate(gate.threshold, passed_share), cost))
+        return Ladder(tuple(steps), agreement)
 
-    def losses(self, way: Way) -> list[Loss]:
-        """Each held-out input's loss, over all the rounds that it takes."""
-        return [loss for _, loss in self.climbs(way)]
+    def losses(self, ladder: Ladder) -> list[Loss]:
+        """Each held-out input's loss, on the rung that answers it."""
+        return [loss for _, loss in self.climbs(ladder)]
 
-    def climbs(self, way: Way) -> Iterator[tuple[int, Loss]]:
+    def climbs(self, ladder: Ladder) -> Iterator[tuple[int, Loss]]:
         """Each held-out input's rounds and loss. Asked for more, a device may finish alone, so the worse counts."""
         for index in self.held_out:
-            for taken, one in enumerate(way.rounds(), 1):
-                outcome = self.trials.outcome(one, index)
-                if not outcome.margin < one.min_margin:
+            for taken, step in enumerate(ladder.steps, 1):
+                outcome = self.trials.outcome(step.rung, index)
+                if step.gate.accepts(outcome.margin):
                     yield taken, outcome.loss if taken == 1 else max(outcome.loss, self.alone_losses[index])
                     break
 
-    def _was_tested(self, way: Way) -> bool:
+    def _was_tested(self, rung: Rung) -> bool:
         """A codec that never suited these inputs, or that this machine lacks, passes without having run."""
-        return any(self.trials.outcome(way, index).was_coded for index in self.held_out)
+        return any(self.trials.outcome(rung, index).was_coded for index in self.held_out)
 
-    def _expected_loss(self, way: Way) -> float:
+    def _expected_loss(self, rung: Rung) -> float:
         if self.ties is not None:
-            return self.ties.risk(self.trials.shifts(way, self.choosing[:_TRIED_INPUTS]))
-        return lost_share(self.trials.losses(way, self.choosing))
+            return self.ties.risk(self.trials.shifts(rung, self.choosing[:_TRIED_INPUTS]))
+        return lost_share(self.trials.losses(rung, self.choosing))

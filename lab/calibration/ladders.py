@@ -1,17 +1,14 @@
-"""Designs ladders from the choosing inputs alone, with a model of near ties. A small sample holds too few to count.
-
-A ladder is a way of several rounds, from coarse to fine.
-"""
+"""Designs ladders from the choosing inputs alone, with a model of near ties. A small sample holds too few to count."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations, pairwise
+from typing import NamedTuple
 
 import numpy as np
 
-from ...payloads.ways import Way, chained
-from ...policy.latency import Cost
+from ...payloads.ladders import Cost, Gate, Ladder, Step, UploadRung
 from ...stages.specs import Array
 
 # A threshold is a number of typical shifts: the root mean square of what its round does to a lead.
@@ -28,7 +25,7 @@ _MOST_AFRESH = 3
 
 @dataclass(frozen=True)
 class Shifts:
-    """How far one round of a way moved the leads of the choosing inputs."""
+    """How far one rung moved the leads of the choosing inputs."""
 
     values: Array
 
@@ -43,7 +40,12 @@ class Shifts:
         return np.asarray((np.abs(self.values) - self.typical * _FACTORS[:, None]).clip(0).mean(1))
 
 
-Tried = tuple[Way, Shifts]  # one round, with its size when sent alone
+class Tried(NamedTuple):
+    """A rung, its size when it is sent alone, and what it did to the leads."""
+
+    rung: UploadRung
+    size_bytes: float
+    shifts: Shifts
 
 
 class Ties:
@@ -59,13 +61,13 @@ class Ties:
         """The chance that such shifts change an answer. Half of them go the harmless way."""
         return float(self._density * shifts.overshoots[0] / 2)
 
-    def ladders(self, candidates: Iterable[Sequence[Tried]]) -> list[list[Way]]:
+    def ladders(self, candidates: Iterable[Sequence[Tried]]) -> list[list[Ladder]]:
         """Of these ladders the cheapest, and then others that take ever fewer rounds.
 
         Each comes with the margins to test, from the safest to the boldest that should keep the aim.
         """
         options = [variants for rounds in candidates if (variants := self._variants(rounds))]
-        chosen: list[list[Way]] = []
+        chosen: list[list[Ladder]] = []
         while options and len(chosen) < _MOST_LADDERS:
             chosen.append(min(options, key=lambda variants: _price_bytes(variants[-1])))
             more_rounds = chosen[-1][-1].mean_rounds - 1
@@ -74,29 +76,28 @@ class Ties:
             options = [one for one in options if (one[-1].mean_rounds - 1) * _FEWER_ROUNDS <= more_rounds]
         return chosen
 
-    def _variants(self, rounds: Sequence[Tried]) -> list[Way]:
+    def _variants(self, rounds: Sequence[Tried]) -> list[Ladder]:
         # A wrong answer is accepted where a shift exceeds the true lead and the threshold together.
-        overshoots = sum((shifts.overshoots for _, shifts in rounds[:-1]), np.zeros(len(_FACTORS)))
-        safe = _FACTORS[self._density * overshoots / 2 + self.risk(rounds[-1][1]) <= self._aim]
+        overshoots = sum((one.shifts.overshoots for one in rounds[:-1]), np.zeros(len(_FACTORS)))
+        safe = _FACTORS[self._density * overshoots / 2 + self.risk(rounds[-1].shifts) <= self._aim]
         if not len(safe):
             return []
         factor = max(float(safe[0]), _FACTORS[1])
         return [self._ladder(rounds, factor + above) for above in _TESTED_ABOVE]
 
-    def _ladder(self, rounds: Sequence[Tried], factor: float) -> Way:
-        """The way whose margins are this many typical shifts, with the sizes and shares to expect of it."""
-        margins = [float(factor * shifts.typical) for _, shifts in rounds[:-1]]
+    def _ladder(self, rounds: Sequence[Tried], factor: float) -> Ladder:
+        """The ladder whose margins are this many typical shifts, with the sizes and shares to expect of it."""
+        margins = [float(factor * one.shifts.typical) for one in rounds[:-1]]
         reached = [1.0, *np.interp(margins, self._margins, self._shares).tolist(), 0.0]
-        ways = [way for way, _ in rounds]
-        sizes_bytes = [ways[0].cost.size_bytes]
-        for before, way in pairwise(ways):
-            sizes_bytes.append(way.cost.size_bytes - (before.cost.size_bytes if way.adds_to(before) else 0.0))
+        sizes_bytes = [rounds[0].size_bytes]
+        for before, one in pairwise(rounds):
+            sizes_bytes.append(one.size_bytes - (before.size_bytes if one.rung.adds_to(before.rung) else 0.0))
 
-        own = []
-        for place, (way, margin) in enumerate(zip(ways, [*margins, 0.0], strict=True)):
-            more_share = reached[place + 1] / reached[place] if reached[place] else 0.0
-            own.append(replace(way, cost=Cost(sizes_bytes[place]), min_margin=margin, more_share=more_share))
-        return chained(own)
+        steps = []
+        for place, (one, margin) in enumerate(zip(rounds, [*margins, 0.0], strict=True)):
+            passed_share = reached[place + 1] / reached[place] if reached[place] else 0.0
+            steps.append(Step(one.rung, Gate(margin, passed_share), Cost(sizes_bytes[place])))
+        return Ladder(tuple(steps))
 
 
 def afresh(tried: Sequence[Tried], exact: Tried) -> Iterator[tuple[Tried, ...]]:
@@ -105,6 +106,6 @@ def afresh(tried: Sequence[Tried], exact: Tried) -> Iterator[tuple[Tried, ...]]:
         yield from ((*rounds, exact) for rounds in combinations(tried, count))
 
 
-def _price_bytes(way: Way) -> float:
+def _price_bytes(ladder: Ladder) -> float:
     """Its bytes, and what its further rounds are worth in bytes."""
-    return way.mean_bytes + (_ROUND_BYTES + _ROUND_SHARE * way.mean_bytes) * (way.mean_rounds - 1)
+    return ladder.mean_bytes + (_ROUND_BYTES + _ROUND_SHARE * ladder.mean_bytes) * (ladder.mean_rounds - 1)

@@ -1,10 +1,11 @@
-"""Finds, for each cut, the ways that keep a model's output within an agreement budget."""
+"""Finds, for each cut, the ladders that keep a model's output within an agreement budget."""
 
 import base64
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from operator import le
 
 import numpy as np
 
@@ -16,8 +17,8 @@ from ...payloads.calibration import METHOD, Calibration, Promise
 from ...payloads.codecs import needs_basis
 from ...payloads.codecs.basis import Basis
 from ...payloads.delivery import pack_weights, received_weights, stage_programs
-from ...payloads.ways import Features, Held, Picture, Way, every_way_class, usual_way_class
-from ...payloads.ways.stored import stored
+from ...payloads.ladders import Features, Held, Ladder, Picture, Rung, UploadRung, upload_classes, usual_rung_class
+from ...payloads.ladders.stored import stored
 from ...stages.engines.interface import Engine, Stage
 from ...stages.engines.torch.engine import TorchEngine
 from ...stages.model import SplitModel
@@ -67,23 +68,23 @@ def calibrate(
     bases = search.fit_bases()
     chooser = search.chooser()
 
-    ways: list[Way] = []
+    ladders: list[Ladder] = []
     neighbours = {}
     least_bytes = math.inf
     for cut, specs in enumerate(manifest.cuts):
         progress("Choosing codecs", cut, len(manifest.cuts))
         chooser.trials.move_to(cut, Basis(bases[cut], specs) if cut in bases else None)
         is_lossy = cut in search.lossy_cuts
-        own = _ways_here(chooser, search.example, floors[cut] if floors and cut else read_floor, is_lossy, least_bytes)
+        floor = floors[cut] if floors and cut else read_floor
+        own = _ladders_here(chooser, search.example, floor, is_lossy, least_bytes)
         if is_lossy:
-            least_bytes = min(least_bytes, *(way.mean_bytes for way in own))
-            smallest = min(own, key=lambda way: way.mean_bytes)
-            if (kept := chooser.trials.neighbours_kept(smallest, chooser.held_out)) is not None:
+            smallest = min(own, key=lambda ladder: ladder.mean_bytes)
+            least_bytes = min(least_bytes, smallest.mean_bytes)
+            if (kept := chooser.trials.neighbours_kept(smallest.first, chooser.held_out)) is not None:
                 neighbours[cut] = kept
-        ways += own
+        ladders += own
 
-    cuts, ladders, other_ways = stored(ways, len(manifest.cuts))
-    fitted = sorted({way.cut for way in ways if needs_basis(way.codec)})
+    fitted = sorted({ladder.first.cut for ladder in ladders if needs_basis(ladder.first.codec)})
     calibration = Calibration(
         model=manifest.name,
         version=manifest.version,
@@ -93,16 +94,14 @@ def calibrate(
         choosing_count=len(chooser.choosing),
         held_out_count=search.test.count,
         weights="float16" if floors else "lossless",
-        cuts=cuts,
+        flat_ladders=stored(ladders),
         bases={cut: base64.b64encode(bases[cut]).decode() for cut in fitted},
         has_tail=manifest.tail is not None,
-        ladders=ladders,
         certified=search.test.certifies or budget == 1,
         needed_count=search.test.needed_count if budget < 1 else 0,
         spreads=search.promise.spreads,
         method=METHOD,
         boxed_count=search.boxed_count,
-        other_ways=other_ways,
         decoding=search.decoding,
         neighbours=neighbours,
     )
@@ -118,7 +117,7 @@ class Search:
 
     Attributes:
         decoding: How the trials read picture files.
-        example: The place of an input that shows which ways there are: a picture, if any is one.
+        example: The place of an input that shows which rungs there are: a picture, if any is one.
         leads: For each input, the true answer's leads over its nearest rival. None if answers have no rivals.
     """
 
@@ -197,20 +196,20 @@ class Search:
         manifest = self._model.manifest
         exact = self._inputs
         agreement = 1.0
-        way = Picture(0, "raw")
+        rung = Picture(0, "raw")
         decodings: list[Decoding] = ["scaled"] if self._scaled else decodings_to_test(exact, manifest)
         for place, decoding in enumerate(decodings if self.promise.budget < 1 else []):
             self._progress("Trying quicker reading", place, len(decodings))
             inputs = self._scaled or [read_again(given, manifest, decoding) for given in exact]
             trials = Trials(inputs, self._device, self._finish, self._standard)
             # The first step of shrinking saves more time than any codec, so it may take the whole budget.
-            is_affordable = decoding in ("gently shrunk", "scaled") or self._is_slight(trials, way)
-            if not (is_affordable and self.test.passes(trials.losses(way, self._held_out))):
+            is_affordable = decoding in ("gently shrunk", "scaled") or self._is_slight(trials, rung)
+            if not (is_affordable and self.test.passes(trials.losses(rung, self._held_out))):
                 break
             self.decoding = decoding
             self._inputs = inputs
-            self._alone_losses = trials.losses(way, range(len(inputs)))
-            agreement = 1 - lost_share(trials.losses(way, self._held_out))
+            self._alone_losses = trials.losses(rung, range(len(inputs)))
+            agreement = 1 - lost_share(trials.losses(rung, self._held_out))
         return agreement
 
     def round_weights(self) -> list[float] | None:
@@ -235,8 +234,8 @@ class Search:
         for cut in range(1, last + 1):
             self._progress("Trying half-precision weights", cut - 1, last)
             trials.move_to(cut)
-            way = Features(cut, "raw")
-            losses = [trials.outcome(way, index).loss if index in close else Loss(0.0) for index in self._held_out]
+            rung = Features(cut, "raw")
+            losses = [trials.outcome(rung, index).loss if index in close else Loss(0.0) for index in self._held_out]
             if not self.test.passes(losses):
                 return None
             agreements.append(1 - lost_share(losses))
@@ -268,17 +267,17 @@ class Search:
         search = SequenceSearch(stretches, calibration.budget)
         return replace(
             calibration,
-            sequences=tuple(search.settings()),
+            flat_ladders=calibration.flat_ladders + stored(search.ladders()),
             certified=calibration.certified and search.test.certifies,
             needed_video_s=search.needed_s,
         )
 
-    def _is_slight(self, trials: Trials, way: Way) -> bool:
-        """Whether a loss that every way will bear leaves the codecs enough of the budget."""
+    def _is_slight(self, trials: Trials, rung: Rung) -> bool:
+        """Whether a loss that every ladder will bear leaves the codecs enough of the budget."""
         if self._ties:
-            expected_loss = self._ties.risk(trials.shifts(way, self._choosing))
+            expected_loss = self._ties.risk(trials.shifts(rung, self._choosing))
         else:
-            expected_loss = lost_share(trials.losses(way, self._choosing))
+            expected_loss = lost_share(trials.losses(rung, self._choosing))
         return expected_loss <= _WEIGHTS_SHARE * self.test.aim
 
     def _finish(self, cut: int, arrays: Sequence[Array]) -> Outputs:
@@ -288,56 +287,58 @@ class Search:
         return Trials(self._inputs, device, self._finish, self._standard)
 
 
-def _ways_here(chooser: Chooser, example: int, floor: float, is_lossy: bool, least_bytes: float) -> list[Way]:
-    """The ways of the cut where the trials stand. `floor` is the agreement that the weights leave an exact one."""
+def _ladders_here(chooser: Chooser, example: int, floor: float, is_lossy: bool, least_bytes: float) -> list[Ladder]:
+    """The ladders of the cut where the trials stand. `floor` is the agreement that the weights leave an exact one."""
     cut = chooser.trials.cut
     held = chooser.trials.held(example)
-    usual = usual_way_class(cut)
-    others = [one for one in every_way_class() if one is not usual and held.manifest.leaves_work(cut)]
+    usual = usual_rung_class(cut)
+    others = [one for one in upload_classes() if one is not usual and held.manifest.leaves_work(cut)]
 
-    ways: list[Way] = []
-    for way_class in (usual, *others):
-        single = [chooser.measured(way_class(cut, codec), floor) for codec in way_class.exact_codecs(held)]
-        ladders: list[Way] = []
-        families = [[way_class(cut, codec) for codec in codecs] for codecs in way_class.lossy_codecs(held)]
-        if is_lossy and way_class is usual:
-            lossy, ladders = _usual_lossy(chooser, held, families, least_bytes)
+    found: list[Ladder] = []
+    for rung_class in (usual, *others):
+        exact = [rung_class(cut, codec) for codec in rung_class.exact_codecs(held)]
+        single = [Ladder.of(rung, chooser.cost(rung), floor) for rung in exact]
+        longer: list[Ladder] = []
+        families = [[rung_class(cut, codec) for codec in codecs] for codecs in rung_class.lossy_codecs(held)]
+        if is_lossy and rung_class is usual:
+            lossy, longer = _usual_lossy(chooser, held, families, least_bytes)
             single += lossy
         elif is_lossy:
-            single += [way for family in families for way in chooser.one_round(family, 1)]
-        ways += [*pareto(single), *ladders]
-    return ways
+            single += [ladder for family in families for ladder in chooser.one_round(family, 1)]
+        found += [*pareto(single), *longer]
+    return found
 
 
 def _usual_lossy(
-    chooser: Chooser, held: Held, families: Sequence[Sequence[Way]], least_bytes: float
-) -> tuple[list[Way], list[Way]]:
-    """A cut's usual way in its lossy codecs: those that every release can use, and those with rounds or layers."""
+    chooser: Chooser, held: Held, families: Sequence[Sequence[UploadRung]], least_bytes: float
+) -> tuple[list[Ladder], list[Ladder]]:
+    """A cut's usual rung in its lossy codecs: alone, and with rounds or layers."""
     has_basis = held.basis is not None
     if chooser.ties is None:
         layered = chooser.one_round(chooser.layered_family(), 2) if has_basis else []
-        return [way for family in families for way in chooser.one_round(family, 1)], layered
+        return [ladder for family in families for ladder in chooser.one_round(family, 1)], layered
 
-    ladders = chooser.layered_ladders() if has_basis else chooser.afresh_ladders(families[0])
-    if ladders and ladders[0][-1].mean_bytes > _LEADING_SHARE * least_bytes:
-        ladders = ladders[:1]
+    longer = chooser.layered_ladders() if has_basis else chooser.afresh_ladders(families[0])
+    if longer and longer[0][-1].mean_bytes > _LEADING_SHARE * least_bytes:
+        longer = longer[:1]
         families = ()
-    # Beside layers, a quantiser serves only devices of the first release, so it gets no second try.
-    single = [way for family in families for way in chooser.one_round(family, 0 if has_basis else 1)]
-    return single, [way for variants in ladders if (way := chooser.ladder(variants))]
+    # Beside layers, a quantiser serves only devices that cannot use those, so it gets no second try.
+    single = [ladder for family in families for ladder in chooser.one_round(family, 0 if has_basis else 1)]
+    return single, [ladder for variants in longer if (ladder := chooser.ladder(variants))]
 
 
-def pareto(ways: Sequence[Way]) -> list[Way]:
-    """Raw, and each way that no other beats at every rate and on every slower device, largest first."""
+def pareto(ladders: Sequence[Ladder]) -> list[Ladder]:
+    """Of ladders of one rung, raw and each that is best at some rate or on some slower device, largest first."""
 
-    def total_s(way: Way) -> float:
-        return way.cost.encode_s + way.cost.decode_s
+    def times_s(ladder: Ladder) -> tuple[float, float]:
+        cost = ladder.steps[0].cost
+        return cost.encode_s, cost.encode_s + cost.decode_s
 
-    kept: list[Way] = []
-    for way in sorted(ways, key=lambda way: (way.cost.size_bytes, total_s(way))):
-        is_beaten = any(one.cost.encode_s <= way.cost.encode_s and total_s(one) <= total_s(way) for one in kept)
-        if way.codec == "raw" or not is_beaten:
-            kept.append(way)
+    kept: list[Ladder] = []
+    for ladder in sorted(ladders, key=lambda one: (one.mean_bytes, times_s(one)[1])):
+        is_beaten = any(all(map(le, times_s(one), times_s(ladder))) for one in kept)
+        if ladder.first.codec == "raw" or not is_beaten:
+            kept.append(ladder)
     return kept[::-1]
 
 

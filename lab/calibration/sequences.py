@@ -5,11 +5,11 @@ from dataclasses import replace
 from functools import cache
 from itertools import pairwise
 
+from ...payloads.ladders import Ladder
 from ...payloads.sequences.coder import can_code
-from ...payloads.sequences.terms import SequenceSetting
 from .certifying import Loss, Test, lost_share
 from .footage import STRETCH_S
-from .stretches import Stretches
+from .stretches import Stretches, run_share
 
 # Each from the least loss to the most.
 _THRESHOLDS = (4, 8, 12, 18, 26, 36)
@@ -24,9 +24,9 @@ _FALL_BACKS = 2
 
 
 class SequenceSearch:
-    """With stretches enough, settings are chosen on some and must pass the `test` on the others.
+    """With stretches enough, ladders are chosen on some and must pass the `test` on the others.
 
-    With fewer, nothing can be certified, and a setting must lean safe on them all.
+    With fewer, nothing can be certified, and a ladder must lean safe on them all.
     """
 
     def __init__(self, stretches: Stretches, budget: float) -> None:
@@ -47,32 +47,30 @@ class SequenceSearch:
         """The least video like this that could certify the budget."""
         return self.test.least_count * _CHOOSING_STEP / (_CHOOSING_STEP - 1) * STRETCH_S
 
-    def settings(self) -> list[SequenceSetting]:
+    def ladders(self) -> list[Ladder]:
         """The boldest that reuses exact answers, and the boldest that codes frames."""
         if not self._weighty_count:
             return []
         found = [self._boldest(self._stretches.reusing(one, self._tested) for one in _THRESHOLDS)]
-        if found[0] is not None and found[0].run_share > _MOST_RUN_SHARE:
+        if found[0] is not None and run_share(found[0]) > _MOST_RUN_SHARE:
             found = []
         if can_code():
             threshold = self._threshold_for_coding()
             found.append(self._coded(threshold) or (self._coded(0) if threshold else None))
-        return [setting for setting in found if setting is not None]
+        return [ladder for ladder in found if ladder is not None]
 
     def _threshold_for_coding(self) -> int:
         found = 0
         for threshold in _THRESHOLDS:
-            setting, losses = self._stretches.reusing(
-                threshold, self._choosing if self.test.certifies else self._tested
-            )
+            ladder, losses = self._stretches.reusing(threshold, self._choosing if self.test.certifies else self._tested)
             if lost_share(losses) > _REUSE_SHARE * self.test.aim:
                 break
-            if setting.run_share <= _MOST_RUN_SHARE:
+            if run_share(ladder) <= _MOST_RUN_SHARE:
                 found = threshold
         return found
 
-    def _coded(self, threshold: int) -> SequenceSetting | None:
-        def trial(crf: int) -> tuple[SequenceSetting, list[Loss]]:
+    def _coded(self, threshold: int) -> Ladder | None:
+        def trial(crf: int) -> tuple[Ladder, list[Loss]]:
             return self._stretches.coding(crf, threshold, self._tested, is_whole=True)
 
         if self.test.certifies:
@@ -80,13 +78,13 @@ class SequenceSearch:
             return self._boldest(map(trial, _CRFS[max(count - 1 - _FALL_BACKS, 0) : count]))
 
         @cache
-        def passed(crf: int) -> SequenceSetting | None:
+        def passed(crf: int) -> Ladder | None:
             return self._boldest([trial(crf)])
 
         # On little video a coarse coding can pass by luck. So beyond the usual CRF, the next coarser must pass too.
         usual = _CRFS.index(_USUAL_CRF)
-        run_share = self._stretches.reusing(threshold, self._tested)[0].run_share  # a still frame shows nothing new
-        steps = int(self._weighty_count * run_share / _STRETCHES_PER_STEP)
+        new_share = run_share(self._stretches.reusing(threshold, self._tested)[0])  # a still frame shows nothing new
+        steps = int(self._weighty_count * new_share / _STRETCHES_PER_STEP)
         for crf, coarser in reversed(list(pairwise(_CRFS[usual + 1 : usual + steps + 2]))):
             if passed(crf) and passed(coarser):
                 return passed(crf)
@@ -104,6 +102,6 @@ class SequenceSearch:
                 bad = middle
         return good + 1
 
-    def _boldest(self, trials: Iterable[tuple[SequenceSetting, list[Loss]]]) -> SequenceSetting | None:
+    def _boldest(self, trials: Iterable[tuple[Ladder, list[Loss]]]) -> Ladder | None:
         found = self.test.boldest(trials, lambda trial: trial[1])
         return None if found is None else replace(found[0][0], agreement=found[1])

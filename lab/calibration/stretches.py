@@ -11,10 +11,10 @@ from ...models.answers import Kind
 from ...models.inputs import Input
 from ...models.inputs.videos.shown import ShownFrame
 from ...models.inputs.videos.spreading import Recordings, is_sound
+from ...payloads.ladders import Cost, Gate, Ladder, Local, Reuse, Step, Video
 from ...payloads.sequences.coder import CODING, VideoCoder
 from ...payloads.sequences.packets import PacketDecoder
 from ...payloads.sequences.stillness import Glimpse
-from ...payloads.sequences.terms import SequenceSetting
 from ...stages.preprocessing import MAX_IMAGE_PIXELS, fitted_pixels
 from ...stages.specs import Array
 from ...stages.structure import Outputs
@@ -64,17 +64,16 @@ class Stretches:
         self._most_weight = float(weights.max()) or 1.0
         self.weights: Array = weights / self._most_weight
 
-    def reusing(self, threshold: int, stretches: Collection[int]) -> tuple[SequenceSetting, list[Loss]]:
+    def reusing(self, threshold: int, stretches: Collection[int]) -> tuple[Ladder, list[Loss]]:
         """What reuse does to these stretches, where the frames that are run are exact."""
         sources = self._sources(threshold)
         lacking = {sources[place] for place in self._scored_in(stretches)} - self._exact.keys()
         for place, frame in self._frames(f"Trying reuse under {threshold}", lacking):
             self._exact[place] = self._answer(frame.decoded(self._judge.manifest).pixels)
-        return self._setting(None, threshold, sources), self._losses(self._exact, sources, stretches)
+        last = Step(Local(self._judge.manifest.stage_count))
+        return self._ladder(threshold, sources, last), self._losses(self._exact, sources, stretches)
 
-    def coding(
-        self, crf: int, threshold: int, stretches: Collection[int], is_whole: bool
-    ) -> tuple[SequenceSetting, list[Loss]]:
+    def coding(self, crf: int, threshold: int, stretches: Collection[int], is_whole: bool) -> tuple[Ladder, list[Loss]]:
         """The same where they are coded. Unless the trial `is_whole`, the coder sees these stretches alone."""
         sources = self._sources(threshold)
         wanted = {sources[place] for place in self._scored_in(stretches)}
@@ -93,8 +92,8 @@ class Stretches:
             if place in wanted:
                 answers[place] = self._answer(fitted_pixels(self._recipe, restored.scaled(self._recipe)))
 
-        costs = {"size_bytes": statistics.fmean(sizes_bytes or [1]), "encode_s": statistics.median(times_s or [0])}
-        return self._setting(crf, threshold, sources, **costs), self._losses(answers, sources, stretches)
+        last = Step(Video.at(crf), cost=Cost(statistics.fmean(sizes_bytes or [1]), statistics.median(times_s or [0.0])))
+        return self._ladder(threshold, sources, last), self._losses(answers, sources, stretches)
 
     def _survey(self, sample: set[int]) -> float:
         """Note each frame's glimpse and stretch, and the true answers to a sample. Give the time for a glimpse."""
@@ -146,9 +145,11 @@ class Stretches:
             weights[self._stretch_of[place]] += weight / self._most_weight
         return [Loss(min(float(lost[one]), 1.0), min(float(weights[one]), 1.0)) for one in stretches]
 
-    def _setting(self, crf: int | None, threshold: int, sources: dict[int, int], **costs: float) -> SequenceSetting:
-        run_share = len(set(sources.values())) / len(sources)
-        return SequenceSetting(crf, threshold, 1.0, run_share, scale_s=self._scale_s, **costs)
+    def _ladder(self, threshold: int, sources: dict[int, int], last: Step) -> Ladder:
+        if not threshold:
+            return Ladder((last._replace(cost=last.cost._replace(read_s=self._scale_s)),))
+        gate = Gate(threshold, len(set(sources.values())) / len(sources))
+        return Ladder((Step(Reuse(0), gate, Cost(read_s=self._scale_s)), last))
 
     def _shown(self, frame: Input) -> ShownFrame:
         assert frame.frame is not None
@@ -184,3 +185,8 @@ class _Path:
         restored = ShownFrame(decoded.frame, orientation=1)
         restored.size = size
         return packet, encode_s, restored
+
+
+def run_share(ladder: Ladder) -> float:
+    """The share of frames that a stream's ladder runs, and does not reuse an answer for."""
+    return sum(share for share, step in ladder.shares() if step.rung.runs_model)

@@ -1,4 +1,4 @@
-"""Runs a user's inputs through a split model, by one way at one cut."""
+"""Runs a user's inputs through a split model, by one rung at one cut."""
 
 import hashlib
 import random
@@ -15,9 +15,8 @@ from ...base.errors import InputError
 from ...models.answers import Embedding, Kind
 from ...models.inputs import Input, inputs_in
 from ...payloads.codecs.basis import Basis
+from ...payloads.ladders import Cost, Held, Needs, Rung, UploadRung, rung_class_sending
 from ...payloads.payload import Payload
-from ...payloads.ways import Held, Needs, Way, way_class_sending
-from ...policy.latency import Cost
 from ...stages.engines.interface import Stage
 from ...stages.manifest import Manifest
 from ...stages.specs import Array
@@ -80,7 +79,7 @@ class Standard(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """What a way did to one input.
+    """What a rung did to one input.
 
     Attributes:
         was_coded: Its codec ran, and did not fall back on an exact one.
@@ -107,7 +106,7 @@ class Trials:
         self._edge = edge
         self._standard = standard
         self._kept: dict[int, tuple[int, list[Array]]] = {}
-        self._outcomes: dict[tuple[str, str, int], Outcome] = {}
+        self._outcomes: dict[tuple[Rung, int], Outcome] = {}
 
     def move_to(self, cut: int, basis: Basis | None = None) -> None:
         """Go on to a later cut."""
@@ -115,62 +114,61 @@ class Trials:
         self.basis = basis
         self._outcomes = {}
 
-    def held(self, index: int, way: Way | None = None) -> Held:
-        """What a device would hold of one input here, to send it in this way."""
+    def held(self, index: int, rung: Rung | None = None) -> Held:
+        """What a device would hold of one input here, to send it by this rung."""
         given = self._inputs[index]
         if self.cut:
             return Held(self._manifest, given, self._tensors(index), self.basis)
-        return Held(self._manifest, given.with_file() if way is None or way.needs is Needs.FILE else given)
+        return Held(self._manifest, given.with_file() if rung is None or rung.needs is Needs.FILE else given)
 
-    def outcome(self, way: Way, index: int) -> Outcome:
-        """Send one input in one round of a way, and finish it as an edge would."""
-        key = (way.name, way.codec, index)
+    def outcome(self, rung: Rung, index: int) -> Outcome:
+        """Send one input by a rung, and finish it as an edge would."""
+        key = (rung, index)
         if key not in self._outcomes:
-            payload = way.pack(self.held(index, way))
+            assert isinstance(rung, UploadRung)
+            payload = rung.pack(self.held(index, rung))
             outputs = self._edge(self.cut, self._unpack(payload))
             self._outcomes[key] = self._judged(outputs, self._standard.truths[index], was_coded=not payload.exact)
         return self._outcomes[key]
 
-    def losses(self, way: Way, indices: Iterable[int]) -> list[Loss]:
-        """Each input's loss in one round of a way."""
-        return [self.outcome(way, index).loss for index in indices]
+    def losses(self, rung: Rung, indices: Iterable[int]) -> list[Loss]:
+        """Each input's loss by a rung."""
+        return [self.outcome(rung, index).loss for index in indices]
 
-    def shifts(self, way: Way, indices: Sequence[int]) -> Shifts:
+    def shifts(self, rung: Rung, indices: Sequence[int]) -> Shifts:
         """How far it moves these inputs' leads."""
-        return Shifts(np.concatenate([self.outcome(way, index).shifts for index in indices]))
+        return Shifts(np.concatenate([self.outcome(rung, index).shifts for index in indices]))
 
-    def neighbours_kept(self, way: Way, indices: Iterable[int]) -> float | None:
-        """The share of these inputs' nearest neighbours that a way keeps. None unless the answers are embeddings."""
+    def neighbours_kept(self, rung: Rung, indices: Iterable[int]) -> float | None:
+        """The share of these inputs' nearest neighbours that a rung keeps. None unless the answers are embeddings."""
         if not isinstance(self._standard.judge, Embedding):
             return None
-        queries = {index: rows for index in indices if (rows := self.outcome(way, index).vectors) is not None}
+        queries = {index: rows for index in indices if (rows := self.outcome(rung, index).vectors) is not None}
         return share_kept([truth.compared[0] for truth in self._standard.truths], queries)
 
-    def sized(self, way: Way, indices: Sequence[int]) -> Way:
-        """The way with a rough mean size, from the first few of these inputs."""
-        sizes_bytes = [way.pack(self.held(index, way)).size_bytes for index in indices[:_SIZED_INPUTS]]
-        return replace(way, cost=Cost(statistics.fmean(sizes_bytes)))
+    def size_bytes(self, rung: UploadRung, indices: Sequence[int]) -> float:
+        """A rung's rough mean size, from the first few of these inputs."""
+        return statistics.fmean(rung.pack(self.held(index, rung)).size_bytes for index in indices[:_SIZED_INPUTS])
 
-    def measured(self, way: Way, indices: Sequence[int], adds: bool = False) -> Way:
-        """The way with its size and times. With `adds`, those of what it adds to the round before."""
+    def cost(self, rung: UploadRung, indices: Sequence[int], adds: bool = False) -> Cost:
+        """Its size and times. With `adds`, those of what it adds to the rung before."""
         sizes_bytes, encode_s, decode_s = [], [], []
         for index in indices:
-            held = self.held(index, way)
+            held = self.held(index, rung)
             start = time.perf_counter()
-            addition = way.pack_addition(held) if adds else None
-            payload = addition or way.pack(held)
+            addition = rung.pack_addition(held) if adds else None
+            payload = addition or rung.pack(held)
             encode_s.append(time.perf_counter() - start)
             sizes_bytes.append(payload.size_bytes)
 
-            whole = way.pack(held) if addition else payload
+            whole = rung.pack(held) if addition else payload
             start = time.perf_counter()
             self._unpack(whole)
             decode_s.append(time.perf_counter() - start)
-        cost = Cost(statistics.fmean(sizes_bytes), statistics.median(encode_s), statistics.median(decode_s))
-        return replace(way, cost=cost)
+        return Cost(statistics.fmean(sizes_bytes), statistics.median(encode_s), statistics.median(decode_s))
 
     def _unpack(self, payload: Payload) -> list[Array]:
-        return way_class_sending(payload.form).unpack(self._manifest, payload, self.basis)
+        return rung_class_sending(payload.form).unpack(self._manifest, payload, self.basis)
 
     def _judged(self, outputs: Outputs, truth: Truth, was_coded: bool) -> Outcome:
         judge, _, spreads, most_weight = self._standard

@@ -8,8 +8,7 @@ from rich.table import Table
 from ...models.answers import kind_judging
 from ...payloads.calibration import Calibration
 from ...payloads.delivery import stage_files
-from ...payloads.sequences.terms import SequenceSetting
-from ...payloads.ways import Way, usual_way_class
+from ...payloads.ladders import Ladder, Reuse, Video, usual_rung_class
 from ...stages.model import SplitModel
 from ..show.plan_view import size_text
 from . import neighbours
@@ -60,10 +59,11 @@ def show_calibration(console: Console, calibration: Calibration, model: SplitMod
     rounds_heading = "neighbours" if calibration.neighbours else "rounds"  # embeddings travel in one round
     for heading in ("cut", "raw, kB", "smallest", "kB", "ratio", rounds_heading, "agreement", "others"):
         table.add_column(heading, justify="left" if heading in ("smallest", "others") else "right")
-    for cut in sorted({way.cut for way in calibration.ways if not way.is_exact}):
-        ways = sorted((way for way in calibration.ways if way.cut == cut), key=lambda way: way.mean_bytes)
-        best, *others = ways
-        raw_bytes = next(way.mean_bytes for way in ways if way.codec == "raw")
+    ladders = [ladder for ladder in calibration.ladders if not ladder.is_for_streams]
+    for cut in sorted({ladder.first.cut for ladder in ladders if not ladder.is_exact}):
+        own = sorted((ladder for ladder in ladders if ladder.first.cut == cut), key=lambda ladder: ladder.mean_bytes)
+        best, *others = own
+        raw_bytes = next(ladder.mean_bytes for ladder in own if ladder.first.codec == "raw")
         table.add_row(
             str(cut),
             f"{raw_bytes / 1e3:,.1f}",
@@ -93,25 +93,26 @@ def show_calibration(console: Console, calibration: Calibration, model: SplitMod
     console.print(f"Weights travel as {calibration.weights}: {size_text(sent_bytes)} of {size_text(whole_bytes)}.")
     if calibration.decoding != "exact":
         console.print(f"Devices {_DECODINGS[calibration.decoding]}. Every agreement above includes that.")
-    for setting in calibration.sequences:
-        console.print(_sequence_text(setting), soft_wrap=True)
-    if calibration.needed_video_s and not calibration.sequences:
+    for ladder in calibration.ladders:
+        if ladder.is_for_streams:
+            console.print(_stream_text(ladder), soft_wrap=True)
+    if calibration.needed_video_s and not calibration.is_for_video:
         console.print("Neither reusing answers nor coding frames as video kept the budget.")
 
 
-def _sequence_text(setting: SequenceSetting) -> str:
-    steps = []
-    if setting.threshold:
-        steps.append(
-            f"reuse the last answer for {1 - setting.run_share:.0%} of its frames (threshold {setting.threshold})"
-        )
-    if setting.crf is not None:
-        steps.append(
-            f"send video at CRF {setting.crf}, in {setting.run_share * setting.size_bytes / 1e3:.2f} kB a frame"
-        )
-    return f"A stream may {' and '.join(steps)}: {setting.agreement:.1%} agreement."
+def _stream_text(ladder: Ladder) -> str:
+    doings = []
+    for rung, gate, *_ in ladder.steps:
+        if isinstance(rung, Reuse):
+            doings.append(
+                f"reuse the last answer for {1 - gate.passed_share:.0%} of its frames (threshold {gate.threshold:g})"
+            )
+        elif isinstance(rung, Video):
+            doings.append(f"send video at CRF {rung.crf}, in {ladder.mean_bytes / 1e3:.2f} kB a frame")
+    return f"A stream may {' and '.join(doings)}: {ladder.agreement:.1%} agreement."
 
 
-def _name(way: Way) -> str:
-    name = way.codec if type(way) is usual_way_class(way.cut) else f"{way.name}:{way.codec}"
-    return f"{name}+" if way.more else name
+def _name(ladder: Ladder) -> str:
+    rung = ladder.first
+    name = rung.codec if type(rung) is usual_rung_class(rung.cut) else f"{rung.name}:{rung.codec}"
+    return f"{name}+" if ladder.steps[1:] else name

@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 from matplotlib.patches import Rectangle
 
-from ...payloads.ways import Way, chained
+from ...device.costs.formula import Costs, LinkState
+from ...payloads.ladders import Ladder, Step
 from ...policy import Channel
 from ...policy.checks import Floats
-from ...policy.latency import LatencyModel
 from ..show.plots import COLOURS, figure, log_scale, render
 from ..show.ratio_map import Cell, draw_ratios
 from .choices import CHOICES, way_label, way_names
-from .scripts import plain_model
+from .scripts import plain_costs
 
 _MAP_MBPS = (0.2, 2.0, 10.0, 50.0)  # as in the benchmark
 _MAP_SPEEDS = {"3 times\nas quick": 3.0, "this\ndevice": 1.0, "3 times\nas slow": 1 / 3}
@@ -24,7 +24,7 @@ _SPEEDS = np.geomspace(1 / 30, 30, 31)
 class Charts:
     """`graph_share` is the graph script's time over that of device-only, as they were rehearsed."""
 
-    model: LatencyModel[Way]
+    costs: Costs
     channel: Channel
     round_trip_s: float
     graph_share: float
@@ -43,46 +43,43 @@ class Charts:
 
     def against_rate(self) -> bytes:
         """Each choice's latency."""
-        by_cut = [self._latencies_s(self.model, rate_bps) for rate_bps in _RATES_BPS]
+        by_cut = [self._latencies_s(self.costs, rate_bps) for rate_bps in _RATES_BPS]
         return _lines(_RATES_BPS / 1e6, by_cut, "uplink (Mbit/s)", self.channel.median_rate_bps() / 1e6)
 
     def against_speed(self) -> bytes:
         """The same for other devices."""
-        by_cut = [self._latencies_s(_at_speed(self.model, speed), self.channel.median_rate_bps()) for speed in _SPEEDS]
+        by_cut = [self._latencies_s(_at_speed(self.costs, speed), self.channel.median_rate_bps()) for speed in _SPEEDS]
         return _lines(_SPEEDS, by_cut, "the device's speed, against this one's", 1.0)
 
     def _cell(self, speed: float, rate_bps: float) -> Cell:
-        model = _at_speed(self.model, speed)
-        ours_s = self._latencies_s(model, rate_bps)
-        scripts_s = {"file": self._latencies_s(plain_model(model), rate_bps)[0]}
-        if not model.has_tail:
+        costs = _at_speed(self.costs, speed)
+        ours_s = self._latencies_s(costs, rate_bps)
+        scripts_s = {"file": self._latencies_s(plain_costs(costs), rate_bps)[0]}
+        if not costs.has_tail:
             scripts_s["graph"] = self.graph_share * ours_s[-1]
 
         cut = int(np.argmin(ours_s))
-        way = way_names(model, rate_bps)[cut]
+        way = way_names(costs, rate_bps)[cut]
         script = min(scripts_s, key=scripts_s.__getitem__)
         return Cell(ours_s[cut] / scripts_s[script], way_label(cut, way), script)
 
-    def _latencies_s(self, model: LatencyModel[Way], rate_bps: float) -> list[float]:
+    def _latencies_s(self, costs: Costs, rate_bps: float) -> list[float]:
         """At each cut. The downlink keeps its ratio to the uplink."""
         downlink_bps = self.channel.downlink_bps * rate_bps / self.channel.median_rate_bps()
-        latencies_s = []
-        for cut in range(len(model.ways)):
-            trip_s = self.round_trip_s + (8 * model.reply_bytes / downlink_bps if model.leaves_work(cut) else 0.0)
-            latencies_s.append(model.expected(cut, model.best_way(cut, rate_bps, trip_s), rate_bps, trip_s)[0])
-        return latencies_s
+        link = LinkState(rate_bps, self.round_trip_s, 8 * costs.reply_bytes / downlink_bps)
+        return [costs.choose(ladders, link).parts.total_s for ladders in costs.ladders]
 
 
-def _at_speed(model: LatencyModel[Way], speed: float) -> LatencyModel[Way]:
-    def own(one: Way) -> Way:
-        return replace(one, cost=one.cost._replace(read_s=one.cost.read_s / speed, encode_s=one.cost.encode_s / speed))
+def _at_speed(costs: Costs, speed: float) -> Costs:
+    def own(one: Step) -> Step:
+        return one._replace(cost=one.cost._replace(read_s=one.cost.read_s / speed, encode_s=one.cost.encode_s / speed))
 
     return replace(
-        model,
-        stage_s=tuple(time_s / speed for time_s in model.stage_s),
-        other_s=tuple(time_s / speed for time_s in model.other_s),
-        read_s=model.read_s / speed,
-        ways=tuple(tuple(chained(list(map(own, way.rounds()))) for way in ways) for ways in model.ways),
+        costs,
+        stage_s=tuple(time_s / speed for time_s in costs.stage_s),
+        other_s=tuple(time_s / speed for time_s in costs.other_s),
+        read_s=costs.read_s / speed,
+        ladders=tuple(tuple(Ladder(tuple(map(own, one.steps))) for one in ladders) for ladders in costs.ladders),
     )
 
 

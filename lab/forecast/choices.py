@@ -9,12 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...device.costs.formula import Costs, LinkState
 from ...link import Link, Passage
 from ...link.fading import FadingLink
 from ...link.varying import VaryingPassage
-from ...payloads.ways import Way
 from ...policy import Channel, Plan, Problem
-from ...policy.latency import LatencyModel
 from ...policy.strategies import Throughput
 from ...policy.strategies.curve import RateCurve
 from ..simulation import Simulator
@@ -131,10 +130,13 @@ def really_splits(rehearsal: Rehearsal) -> bool:
     return max(on_edge, on_device) <= (PLAIN_REHEARSED_SHARE if rehearsal.taken else _PLAIN_SHARE)
 
 
-def way_names(model: LatencyModel[Way], rate_bps: float) -> list[str]:
+def way_names(costs: Costs, rate_bps: float) -> list[str]:
     """As `Result.way` would have it at each cut."""
-    ways = [model.best_way(cut, rate_bps) if model.leaves_work(cut) else None for cut in range(len(model.ways))]
-    return ["device" if way is None else way.name for way in ways]
+    link = LinkState(rate_bps)
+    return [
+        costs.choose(costs.ladders_at(cut), link).ladder.first.name if costs.leaves_work(cut) else "device"
+        for cut in range(len(costs.finish_s))
+    ]
 
 
 def way_label(cut: int, way: str) -> str:

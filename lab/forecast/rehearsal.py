@@ -16,9 +16,9 @@ from typing import Any, NamedTuple, TypeVar
 
 from ...base.tuning import Background
 from ...device import Device, Result
+from ...device.costs.estimator import Estimator
 from ...device.device import deployment_of, slowdown_of
 from ...device.emulation.rehearsal import RehearsalRig
-from ...device.planning.estimator import Estimator
 from ...device.transport.client import EdgeClient
 from ...link import Link, Passage, RealLink
 from ...models.inputs import Input
@@ -134,8 +134,8 @@ def rehearse(
 
         estimators = {name: deployment_of(device).estimator for name, device in devices.items()}
         if video is None:  # a frame has no file, and nobody would post it raw
-            rehearsals |= file_script(estimators[EDGE_ONLY].model, rehearsals[EDGE_ONLY], link.round_trip_s)
-        rehearsals |= graph_script(estimators[DEVICE_ONLY].model, rehearsals[DEVICE_ONLY], link.round_trip_s, graph_s)
+            rehearsals |= file_script(estimators[EDGE_ONLY].costs, rehearsals[EDGE_ONLY], link.round_trip_s)
+        rehearsals |= graph_script(estimators[DEVICE_ONLY].costs, rehearsals[DEVICE_ONLY], link.round_trip_s, graph_s)
         rehearsed = Rehearsed(actor.model_name, rehearsals, estimators[SPLIT])
 
         if video and seconds and actor.preprocessing and actor.preprocessing.picture_count == 1:
@@ -235,6 +235,6 @@ def _rehearsal(device: Device, spells: list[list[_Run]], sizes_bytes: list[int],
     mean_bytes = statistics.fmean(sizes_bytes)
     misses_s = [[miss_s(run) - per_byte_s * (run.file_bytes - mean_bytes) for run in spell] for spell in spells]
     scatter_s = [per_byte_s * (size_bytes - mean_bytes) for size_bytes in sizes_bytes]
-    ways = way_names(deployment_of(device).estimator.model, problem.channel.median_rate_bps())
+    ways = way_names(deployment_of(device).estimator.costs, problem.channel.median_rate_bps())
     taken = [] if emulated else [Taken(one.cut, one.way, one.payload_bytes) for one, _ in runs]
     return Rehearsal(problem, plan, ways, misses_s, scatter_s, taken)

@@ -18,6 +18,7 @@ from ...device.planning.deployment import Deployment
 from ...models.inputs import Input
 from ...models.inputs.videos.spreading import Recordings, is_sound
 from ...models.inputs.videos.video import read_of
+from ...payloads import ladders
 from . import doubt
 from .choices import GRAPH_SCRIPT
 from .scripts import run_graph, script_clock
@@ -78,7 +79,7 @@ def flows_of(device: Device, video: Path, seconds: float, slowdown: float, round
     """Those of splitwire, whose device holds every stage, and of each script that could keep the budget."""
     flows = {OURS: _streamed(device, video, seconds)}
     deployment = deployment_of(device)
-    model = deployment.estimator.model
+    model = deployment.estimator.costs
     recordings = Recordings([video])
     path = _Path(
         rate_bps=device.problem.channel.median_rate_bps(),
@@ -176,7 +177,7 @@ def _coding(deployment: Deployment, sizes_bytes: list[int]) -> Callable[[Input],
     """A script that codes every frame as coarsely as the calibration allows, which holds only for our coder."""
     from ...payloads.sequences.coder import VideoCoder, can_code
 
-    crf = next((one.crf for one in deployment.offer.sequences if one.crf), None)
+    crf = next((one.last.crf for one in deployment.offer.camera_ladders if isinstance(one.last, ladders.Video)), None)
     recipe = deployment.offer.manifest.preprocessing
     if not (recipe and crf and can_code()):
         return None

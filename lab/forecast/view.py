@@ -53,7 +53,7 @@ class Forecast:
 
         self.splits = really_splits(rehearsed.rehearsals[SPLIT])
         self.shown = {name: one for name, one in self._choices.items() if self.splits or name != SPLIT}
-        self.verdict = verdict(self.shown, self._problem.objective.uses, rehearsed.estimator.model.has_tail)
+        self.verdict = verdict(self.shown, self._problem.objective.uses, rehearsed.estimator.costs.has_tail)
         self.video_verdict = video_verdict(rehearsed.flows) if rehearsed.flows else None
 
     def sheets(self) -> list[Sheet]:
@@ -94,7 +94,7 @@ class Forecast:
         graph_share = self._choices.get(GRAPH_SCRIPT, device_only).mean_s / device_only.mean_s
         # The split may have run no stage, and then knows only their profile.
         stage_s = self._rehearsed.rehearsals[DEVICE_ONLY].problem.profile.device_s
-        model = replace(self._rehearsed.estimator.model, stage_s=stage_s)
+        model = replace(self._rehearsed.estimator.costs, stage_s=stage_s)
         charts = Charts(model, self._problem.channel, self._round_trip_s, graph_share)
         write_atomic(path, render_page(__package__, forecast=self, charts=charts))
 

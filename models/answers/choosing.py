@@ -67,5 +67,5 @@ def _parsed(reply: str) -> tuple[type[Kind], float]:
 
 
 def _stated(manifest: Manifest) -> Manifest:
-    """An older edge states no kind, and a later one may state one that this release lacks."""
+    """An edge may state no kind, or one that is unknown here."""
     return manifest if manifest.answer in KINDS else replace(manifest, answer=recognised_kind(manifest))

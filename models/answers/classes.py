@@ -172,7 +172,10 @@ class Classes(Kind):
 
     def _rows(self, outputs: Outputs) -> Array | None:
         index = self._index(outputs)
-        return None if index is None else np.atleast_2d(outputs.arrays[index])
+        if index is None:
+            return None
+        scores = outputs.arrays[index]
+        return scores if scores.ndim == 2 else np.atleast_2d(scores)
 
     def _scores(self, outputs: Outputs) -> Array:
         """What the metric judges. A user may ask for it on other rows too, such as those of a sentence's words."""

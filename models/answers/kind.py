@@ -83,6 +83,8 @@ class Kind:
     def __init__(self, manifest: Manifest, amount: float | None = None) -> None:
         self.manifest = manifest
         self.amount = amount
+        self.is_short = amount is not None
+        self._checked: Sequence[TensorSpec] | None = None  # most replies are like the last
 
     @cached_property
     def example(self) -> Outputs:
@@ -146,7 +148,7 @@ class Kind:
         """The name of a class or of each, where there is one."""
         if isinstance(best, tuple):
             return tuple(map(self._label, best))
-        return self._label(best)
+        return name_in(self.labels, best)
 
     def detections(self, outputs: Outputs) -> tuple[Detection, ...] | None:
         """The objects, the surest first, if the answer is a detector's."""
@@ -185,11 +187,6 @@ class Kind:
         takes_amount = cls.amount_in(repr(amount)) is not None
         return f"{cls.name}:{amount!r}" if takes_amount else cls.name
 
-    @property
-    def is_short(self) -> bool:
-        """Whether this reads the short form."""
-        return self.amount is not None
-
     @cached_property
     def reply_name(self) -> str:
         """What a request calls the form that this reads. It is empty for the model's own outputs."""
@@ -218,9 +215,12 @@ class Kind:
 
     def check_short(self, specs: Sequence[TensorSpec]) -> None:
         """Refuse tensors from the network that `shortened` cannot have made."""
+        if specs == self._checked:
+            return
         is_small = all(spec.value_count <= MAX_IMAGE_PIXELS for spec in specs)
         if not (len(specs) == len(self.short_keys) and is_small and self.fits_short(specs)):
             raise InputError(f"Its tensors are not the {self.name} that were asked for.")
+        self._checked = specs
 
     def fits_short(self, specs: Sequence[TensorSpec]) -> bool:
         """Whether these types and shapes, one for each key, are the short form's."""

@@ -94,7 +94,7 @@ def chances_of(scores: Array, scale: Scale) -> Array:
 
 def best_chance(row: Array, scale: Scale) -> float:
     """The chance of a row's best class, or NaN if its scores are not finite."""
-    best = float(row.max())
+    best = float(row.item(row.argmax()))  # quicker than `max` on a cold cache
     if not math.isfinite(best):
         return math.nan
     if scale == "softmax":

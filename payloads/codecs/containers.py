@@ -61,7 +61,7 @@ def header_of(file: bytes) -> Header | None:
 
 def _orientation_in(file: bytes) -> int:
     """The EXIF orientation that a reader would find in a file that has a `Header`. It decodes none of its pixels."""
-    if file.startswith(_JPEG) and any(marker == _EXIF for marker, _ in _jpeg_segments(file)):
+    if file.startswith(_JPEG) and _EXIF in dict(_jpeg_segments(file)):
         return _orientation_by_pillow(file, "JPEG")
     if file.startswith(_PNG):
         orienting = [file[part] for kind, part in _png_chunks(file) if kind in _PNG_ORIENTING_CHUNKS]
@@ -143,17 +143,17 @@ def _webp_header(file: bytes) -> Header | None:
     return Header(len(file), width, height) if width and height else None
 
 
-def _jpeg_pixel_parts(file: bytes) -> Iterator[memoryview]:
+def _jpeg_pixel_parts(file: bytes) -> list[memoryview]:
     """Metadata may also stand between scans, and phones append depth maps and films after the end."""
     view = memoryview(file)
+    parts: list[memoryview] = []
     has_views = False
     start = len(_JPEG)
     while len(file) > start + 1 and file[start] == 0xFF and (marker := file[start + 1]) != 0xFF:
         if marker == _END:
             if file.startswith(_JPEG, start + 2) and not has_views:
                 break  # Motion JPEG, which is whole files end to end
-            yield view[start : start + 2]
-            return
+            return [*parts, view[start : start + 2]]
 
         end = start + 2 + int.from_bytes(file[start + 2 : start + 4], "big")
         if marker == _SCAN:
@@ -162,18 +162,20 @@ def _jpeg_pixel_parts(file: bytes) -> Iterator[memoryview]:
         if marker in _JPEG_METADATA:
             has_views = has_views or file.startswith(b"MPF\0", start + 4)
         else:
-            yield view[start:end]
+            parts.append(view[start:end])
         start = end
     raise InputError("This is not one whole JPEG picture. Send its resized pixels.")
 
 
-def _jpeg_segments(file: bytes) -> Iterator[tuple[int, slice]]:
+def _jpeg_segments(file: bytes) -> list[tuple[int, slice]]:
     """The marker and the place of each segment before the first scan."""
+    segments = []
     start = len(_JPEG)
     while len(file) > start + 1 and file[start] == 0xFF and (marker := file[start + 1]) != _SCAN:
         end = start + 2 + int.from_bytes(file[start + 2 : start + 4], "big")
-        yield marker, slice(start, end)
+        segments.append((marker, slice(start, end)))
         start = end
+    return segments
 
 
 def _png_chunks(file: bytes) -> Iterator[tuple[bytes, slice]]:

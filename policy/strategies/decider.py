@@ -64,12 +64,7 @@ class Decider:
     @property
     def may_finish_unheard(self) -> bool:
         """Whether a race can end on the device, with nothing more sent."""
-        return self._racing is not None and self.can_finish_silently
-
-    @property
-    def can_finish_silently(self) -> bool:
-        """Whether the device can get the answer with no use of the link."""
-        return self.can_finish and self._silent_cut is not None
+        return self._racing is not None and self.can_finish and self._silent_cut is not None
 
     def sent_at_once(self, reading: Reading) -> Action:
         """The first event instead of `reached`, for an input that is sent from cut 0 whatever the rule says."""
@@ -118,10 +113,6 @@ class Decider:
             return Action.REFINE
         self._finishing = True
         return self._run() if self.cut < self._placed else self._send()
-
-    def overdue(self) -> Action:
-        """The reply is so late that the device, which `can_finish_silently`, has given it up."""
-        return self.asked_for_more(finishing_pays=True)
 
     def edge_lost(self) -> Action:
         """The edge cannot be reached. Only a device that `can_finish` has anything left to decide."""

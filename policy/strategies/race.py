@@ -37,7 +37,7 @@ class _Fitter:
         self._objective = paths.model.problem.objective
         self._latency = latency = paths.model.latency
         self._reply_s = latency.fixed_s[paths.cuts] - paths.reach_s
-        self._encode_s = np.array([latency.ways[cut][0].cost.encode_s for cut in paths.cuts])
+        self._encode_s = latency.encode_s[paths.cuts]
         quickest_s = np.min(latency.latency_s(paths.cuts, np.median(paths.upload_s, axis=1)))
         self._encoding_counts = self._encode_s.max() > _NEGLIGIBLE_SHARE * quickest_s
         self._outlook = self._fit_outlook()

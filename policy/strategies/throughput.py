@@ -31,7 +31,7 @@ class Loads:
     """How long a frame at each cut keeps each resource busy. The uplink's share depends on the rate."""
 
     def __init__(self, problem: Problem) -> None:
-        profile, self.model = problem.profile, LatencyModel.of(problem)
+        profile, self.model = problem.profile, LatencyModel(problem)
         self.device_s: Floats = np.add(self.model.reach_s, profile.device_overhead_s or profile.encode_s or 0.0)
         self.edge_s: Floats = np.add(times_to_finish(profile.edge_s), profile.edge_overhead_s or 0.0)
         self.downlink_s: Floats = np.array(profile.downlink_s or np.zeros(len(self.edge_s)))

@@ -42,7 +42,7 @@ def test_devices_use_a_calibration(splitwire, tmp_path):
 
     assert (slow.codec[:5], fast.codec, exact.codec) == ("layer", "raw", "lossless")
     assert slow_plan.payload_bytes[1] == pytest.approx(
-        min(way.mean_bytes for way in CALIBRATION.load(out).ways if way.cut == 1), rel=0.2
+        min(one.mean_bytes for one in CALIBRATION.load(out).ladders if one.first.cut == 1), rel=0.2
     )
     assert slow.payload_bytes < fast.payload_bytes / 4 and fast_plan.payload_bytes[1] == fast.payload_bytes
     assert slow_plan.weights_bytes[0] in file_sizes

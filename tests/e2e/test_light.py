@@ -24,7 +24,6 @@ from splitwire.lab.calibration.search import calibrate
 from splitwire.models import split
 from splitwire.models.inputs import Input
 from splitwire.payloads.calibration import CALIBRATION
-from splitwire.payloads.ways.stored import StoredCodec
 from splitwire.protos import edge_pb2 as pb
 from splitwire.protos.offer import OFFER
 from splitwire.stages.engines import engine_named
@@ -110,9 +109,9 @@ def calibration(tmp_path_factory):
     """The smallest choice at cut 1 needs constriction, and the next does not."""
     model = split(calibration_cases.classifier(), calibration_cases.EXAMPLE)
     found = calibrate(model, engine_named("torch"), [Input.made_up(model.manifest, n) for n in range(10)], 1.0)
-    choices = (*found.cuts[1], StoredCodec("q8", 1000, 0, 0), StoredCodec("dct20", 10, 0, 0))
+    more = (calibration_cases.single(1, "q8", 1000), calibration_cases.single(1, "dct20", 10))
     CALIBRATION.save(
-        path := tmp_path_factory.mktemp("dct") / "file", replace(found, cuts=(found.cuts[0], choices, *found.cuts[2:]))
+        path := tmp_path_factory.mktemp("dct") / "file", replace(found, flat_ladders=found.flat_ladders + more)
     )
     return path
 
@@ -248,4 +247,5 @@ def test_an_edge_without_constriction_says_so_and_offers_the_rest(calibration, m
     monkeypatch.setattr("splitwire.payloads.codecs.ans.is_available", lambda: False)
     with EdgeServer(calibration_cases.classifier(), calibration_cases.EXAMPLE, calibration=calibration) as edge:
         offer = OFFER.loads(stub(edge.address).Describe(pb.DescribeRequest(caller={"device_id": "a"})).offer)
-    assert "lacks constriction" in caplog.text and [one.codec for one in offer.choices[1]][-1] == "q8"
+    codecs = [ladder.first.codec for ladder in offer.ladders if ladder.first.cut == 1]
+    assert "lacks constriction" in caplog.text and codecs[-1] == "q8"

@@ -6,7 +6,7 @@ import logging
 import numpy as np
 import pytest
 import torch
-from calibration_cases import EXAMPLE, Grain, classifier, picture_file
+from calibration_cases import EXAMPLE, Grain, classifier, picture_file, single
 from PIL import Image
 from runtime_cases import Audits, Proxy, status, until
 from torch import nn
@@ -22,7 +22,6 @@ from splitwire.lab.report.reading import read_run
 from splitwire.models import split
 from splitwire.models.inputs import Input
 from splitwire.payloads.calibration import CALIBRATION, Calibration
-from splitwire.payloads.ways.stored import StoredCodec
 from splitwire.stages.engines import engine_named
 
 ENGINE = engine_named("torch")
@@ -53,7 +52,7 @@ def test_tensors_among_the_pictures_certify_no_picture_codec():
 
     def has_lossy_pictures(samples):
         found = calibrate(model, ENGINE, samples, 0.5, exact_weights=True)
-        return 0 in found.ladders or any(choice.codec.startswith(("jpeg", "webp")) for choice in found.cuts[0])
+        return any(rung.codec.startswith(("jpeg", "webp")) for rung in found.rungs)
 
     assert has_lossy_pictures(pictures) and not has_lossy_pictures(pictures[:6] + tensors)
 
@@ -61,9 +60,8 @@ def test_tensors_among_the_pictures_certify_no_picture_codec():
 def only(codec, model, example, path, metric="top1", **fields):
     """Write a calibration that has devices send the input in this codec."""
     manifest = split(model, example).manifest
-    exact = StoredCodec("raw", 1e9, 0, 0)
-    cuts = ((exact, StoredCodec(codec, 100, 0, 0)), *[(exact,)] * manifest.stage_count)
-    fields = {"weights": "lossless", "cuts": cuts, "method": 2} | fields
+    ladders = (single(0, codec, 100), *(single(cut, "raw", 1e9) for cut in range(len(manifest.cuts))))
+    fields = {"weights": "lossless", "flat_ladders": ladders, "method": 2} | fields
     CALIBRATION.save(path, Calibration("model", manifest.version, "torch", metric, 0.5, 1, 1, **fields))
     return path
 
@@ -119,7 +117,8 @@ def test_frames_without_objects_do_not_count_towards_a_share_of_boxes():
     scenes = [scene((3, 3, 3, 0.55) if seed % 20 == 19 else (0,) * 4, 21, seed) for seed in range(400)]
     samples = [Input("scene", arrays=[one.numpy()]) for one in scenes]
     found = calibrate(model, ENGINE, samples, 0.98, exact_weights=True)
-    quantisers = {choice.codec for choice in found.cuts[0] if choice.codec.startswith("q")}
+    quantisers = {one.first.codec for one in found.ladders if len(one.steps) == 1 and not one.first.cut}
+    quantisers = {codec for codec in quantisers if codec.startswith("q")}
     assert found.metric == "boxes" and quantisers and quantisers.isdisjoint({"q4", "q3", "q2"})
     assert not found.certified and "only 16 of the 320 held-out inputs hold a box" in verdict(found)
     assert found.needed_count > 3000

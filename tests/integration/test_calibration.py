@@ -4,7 +4,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from calibration_cases import EXAMPLE, classifier, packed, unpacked
+from calibration_cases import EXAMPLE, classifier, packed, single, unpacked
 from runtime_cases import status
 from torch import nn
 
@@ -17,10 +17,8 @@ from splitwire.models.answers import Values, kind_judging
 from splitwire.models.answers.classes import closest_lead
 from splitwire.models.inputs import Input
 from splitwire.payloads.calibration import CALIBRATION
-from splitwire.payloads.codecs import codec_named
 from splitwire.payloads.delivery import pack_weights, received_weights, stage_files
-from splitwire.payloads.ways import Features
-from splitwire.policy.latency import Cost
+from splitwire.payloads.ladders import Cost, Features, Ladder
 from splitwire.stages.engines import engine_named
 
 ENGINE = engine_named("torch")
@@ -42,7 +40,7 @@ def calibration(model, samples):
 
 
 def lossy(calibration, cut):
-    return [list(way.rounds()) for way in calibration.ways if way.cut == cut and not way.is_exact]
+    return [ladder.steps for ladder in calibration.ladders if ladder.first.cut == cut and not ladder.is_exact]
 
 
 def test_stored_agreement_is_what_a_device_and_an_edge_would_get(model, samples, calibration):
@@ -56,21 +54,22 @@ def test_stored_agreement_is_what_a_device_and_an_edge_would_get(model, samples,
     assert all(lossy(calibration, cut) for cut in range(manifest.stage_count)) and not lossy(
         calibration, manifest.stage_count
     )
-    for cut, ladder in ((way.cut, list(way.rounds())) for way in calibration.ways):
+    for ladder in calibration.ladders:
+        cut = ladder.first.cut
         same, more = [], []
         for sample in samples[30:]:
             arrays = sample.model_input(manifest)
             truth = edge.run(0, arrays)[0].argmax()
             for stage in device[:cut]:
                 arrays = stage(arrays)
-            for rung in ladder:
+            for rung, gate, *_ in ladder.steps:
                 sent = packed(manifest, sample, cut, rung.codec, arrays, bases.get(cut))
                 scores = np.sort((answer := edge.run(cut, unpacked(manifest, sent, bases.get(cut)))[0])[0])
-                if scores[-1] - scores[-2] >= rung.min_margin:
+                if scores[-1] - scores[-2] >= gate.threshold:
                     break
             same.append(answer.argmax() == truth)
-            more.append(rung is not ladder[0])
-        assert (ladder[0].agreement, ladder[0].more_share) == pytest.approx((np.mean(same), np.mean(more)))
+            more.append(rung is not ladder.first)
+        assert (ladder.agreement, ladder.steps[0].gate.passed_share) == pytest.approx((np.mean(same), np.mean(more)))
 
 
 class FirstTwo(nn.Module):
@@ -87,21 +86,21 @@ def rows(leads):
 
 
 def test_a_choice_that_fails_on_held_out_inputs_is_not_offered():
-    model = split(FirstTwo(), torch.zeros(1, 400))
+    model = split(FirstTwo(), torch.zeros(1, 400), answer="classes")
     assert any(len(ladder) == 1 for ladder in lossy(calibrate(model, ENGINE, rows([3] * 40), 0.9), 0))
     # What is left are ladders, which see a near tie for themselves.
     assert all(ladder[1:] for ladder in lossy(calibrate(model, ENGINE, rows([3] * 20 + [1e-6] * 20), 0.9), 0))
 
 
 def test_a_codec_that_passes_only_for_want_of_near_ties_is_not_chosen():
-    found = calibrate(split(FirstTwo(), torch.zeros(1, 400)), ENGINE, rows([0.2] * 40), 0.99)
+    found = calibrate(split(FirstTwo(), torch.zeros(1, 400), answer="classes"), ENGINE, rows([0.2] * 40), 0.99)
     assert not found.certified and found.needed_count == 373
-    assert {ladder[0].codec for ladder in lossy(found, 0) if not ladder[1:]} == {"float16"}  # even q4 flips none
+    assert {ladder[0].rung.codec for ladder in lossy(found, 0) if not ladder[1:]} == {"float16"}  # even q4 flips none
 
 
 def test_a_budget_of_one_allows_nothing_lossy(model, samples):
     found = calibrate(model, ENGINE, samples[:12], 1.0)
-    assert found.weights == "lossless" and not any(lossy(found, cut) for cut in range(len(found.cuts)))
+    assert found.weights == "lossless" and not any(lossy(found, cut) for cut in range(len(model.manifest.cuts)))
 
 
 def test_a_margin_is_the_closest_rows_and_chances_count_by_their_logarithms():
@@ -119,7 +118,7 @@ def test_weights_stay_exact_where_rounding_breaks_the_model():
 def test_tensors_that_do_not_fit_in_memory_are_recomputed(model, samples, monkeypatch):
     def agreements():
         found = calibrate(model, ENGINE, samples[:10], 0.5, metric="values")
-        return [choice.agreement for cut in (1, 2) for choice in found.cuts[cut] if choice.codec.startswith("q")]
+        return [one.agreement for one in found.ladders if one.first.cut in (1, 2) and one.first.codec.startswith("q")]
 
     monkeypatch.setattr("splitwire.lab.calibration.search.pareto", list)
     kept = agreements()
@@ -154,7 +153,7 @@ def test_refusals(model, samples, calibration):
         kind_judging(model.manifest, "pixels").check_metric()
     for other in (
         replace(calibration, version="0" * 16),
-        replace(calibration, cuts=(*calibration.cuts, calibration.cuts[-1])),
+        replace(calibration, flat_ladders=(*calibration.flat_ladders, single(len(model.manifest.cuts), "raw", 1))),
     ):
         with pytest.raises(InputError, match="does not fit"):
             list(stage_files(model, "torch", other))
@@ -162,8 +161,8 @@ def test_refusals(model, samples, calibration):
 
 def test_the_pareto_set_keeps_what_suits_a_slow_device():
     costs = {"raw": (100, 2, 2), "lossless": (90, 1, 1), "q8": (50, 2, 9), "q4": (40, 3, 1), "q5": (45, 4, 1)}
-    kept = pareto([Features(1, name, cost=Cost(*cost)) for name, cost in costs.items()])
-    assert [choice.codec for choice in kept] == ["raw", "lossless", "q8", "q4"]
+    kept = pareto([Ladder.of(Features(1, name), Cost(*cost)) for name, cost in costs.items()])
+    assert [ladder.first.codec for ladder in kept] == ["raw", "lossless", "q8", "q4"]
 
 
 @pytest.mark.parametrize(
@@ -173,7 +172,7 @@ def test_the_pareto_set_keeps_what_suits_a_slow_device():
         lambda ladders: ladders["1"][0][0].update(min_margin="NaN"),
         lambda ladders: ladders["1"][0][0].update(more_share=2),
         lambda ladders: ladders["1"][0].clear(),
-        lambda ladders: ladders["1"].extend(ladders["1"] * 9),
+        lambda ladders: ladders["1"].extend(ladders["1"] * 200),
         lambda ladders: ladders.update({"3": ladders["0"]}),
     ],
 )
@@ -216,8 +215,8 @@ def test_spoilt_bases_are_refused(calibration, bases):
 
 def test_a_device_follows_a_new_calibration_of_the_same_weights(model, samples, calibration, tmp_path):
     def only_fitted(name, found):
-        cuts = [[one for one in choices if codec_named(one.codec).exact] for choices in found.cuts]
-        CALIBRATION.save(tmp_path / name, replace(found, cuts=tuple(map(tuple, cuts))))
+        kept = [one for one in found.flat_ladders if one.steps[0].codec.startswith(("layer", "raw", "lossless"))]
+        CALIBRATION.save(tmp_path / name, replace(found, flat_ladders=tuple(kept)))
         return tmp_path / name
 
     other = calibrate(model, ENGINE, samples[::-1], 0.9)

@@ -22,7 +22,7 @@ from splitwire.lab.calibration.trials import read_inputs
 from splitwire.lab.streams import StreamTally
 from splitwire.models import split
 from splitwire.models.inputs import Input, inputs_in
-from splitwire.payloads.ways import File, Held
+from splitwire.payloads.ladders import File, Held
 from splitwire.stages.picture_files import open_image
 
 LOW, HIGH = 7000, 7000 + 255 * 4

@@ -66,7 +66,7 @@ def test_a_head_is_calibrated_audited_and_kept_through_an_update(tmp_path):
     inputs = [Input.of(scene(seed)).decoded(model.manifest) for seed in range(30)]
     calibration = calibrate(model, engine_named("torch"), inputs, 0.7)
     CALIBRATION.save(path := tmp_path / "calibration.json", calibration)
-    assert calibration.metric == "boxes" and not all(way.is_exact for way in calibration.ways)
+    assert calibration.metric == "boxes" and not all(one.is_exact for one in calibration.ladders)
     assert verify(loaded.module, model).passed
 
     with EdgeServer(loaded, calibration=path) as edge, Device(edge.address, link=FAST, placed="all") as device:

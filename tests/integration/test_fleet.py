@@ -12,21 +12,21 @@ from types import SimpleNamespace
 import grpc
 import pytest
 import torch
+from rig_cases import inject
 from runtime_cases import FAST, STAGES, infer_request, small_input, small_model, stub, until
 
 from splitwire.base.tuning import Reviews
 from splitwire.device import Device
-from splitwire.device.answering.processor import Span
-from splitwire.device.answering.timeline import Timeline
 from splitwire.device.emulation.link import EmulatedGauge
-from splitwire.device.planning.cache import StageCache
-from splitwire.device.planning.plan_source import PlanSource
+from splitwire.device.model.cache import StageCache
+from splitwire.device.policies.plan_source import PlanSource
+from splitwire.device.trace import Span, Trace
 from splitwire.edge import EdgeServer, Limits
 from splitwire.edge.queue import ComputeQueue
 from splitwire.edge.solver import Solver
 from splitwire.edge.versions import Version
 from splitwire.link import parse_link
-from splitwire.payloads.ways import Needs
+from splitwire.payloads.ladders import Needs
 from splitwire.policy import Objective, Problem, Profile
 from splitwire.policy.latency import LatencyModel
 from splitwire.policy.strategies import policy_named
@@ -102,7 +102,7 @@ def test_a_rush_for_plans_holds_up_neither_inferences_nor_shared_plans(solved):
 
 
 def test_load_moves_the_cut_there_and_back(monkeypatch):
-    monkeypatch.setattr("splitwire.device.planning.plan_source.TUNING", Reviews(review_s=(0.05, 0.1)))
+    inject(monkeypatch, reviews=Reviews(review_s=(0.05, 0.1)))
     calm, finish = threading.Event(), Version.finish
 
     def slow_for_zeros(version, cut, arrays, made_up):
@@ -146,17 +146,14 @@ def planning(monkeypatch):
     queue = SimpleNamespace(delay_s=0.0)
     monkeypatch.setattr(ComputeQueue, "delay_s", property(lambda _: queue.delay_s))
     monkeypatch.setattr("splitwire.device.planning.updater.Updater._run", lambda _: None)
-    monkeypatch.setattr(
-        "splitwire.device.planning.plan_source.random", SimpleNamespace(Random=lambda: random.Random(0))
-    )
     with EdgeServer(small_model(), X) as edge, Device(edge.address, **SLOW) as device:
         client, first = device._runtime.client, device._runtime.updater.deployment
 
         def make(policy="optimal", **tuning):
-            # The payback depends on this machine's speed.
-            monkeypatch.setattr("splitwire.device.planning.plan_source.TUNING", Reviews(**{"payback": 0, **tuning}))
             gauge = EmulatedGauge(client, parse_link(FAST))
-            plans = PlanSource(device._options.rig.settings, client, gauge, StageCache(None), policy, policy)
+            reviews = Reviews(**{"payback": 0, **tuning})  # the payback depends on this machine's speed
+            options = {"policy": policy, "key": policy, "tuning": reviews, "rng": random.Random(0)}
+            plans = PlanSource(device._options.rig.settings, client, gauge, StageCache(None), None, None, **options)
             methods = {name: getattr(plans, name) for name in ("fresh", "reviewed", "store", "stored")}
             return SimpleNamespace(
                 **{name: partial(one, first.offer, first.estimator) for name, one in methods.items()}
@@ -176,7 +173,7 @@ def is_replaced(plans, issued):
 def test_a_fleet_settles_where_the_queue_is_as_slow_as_a_device(planning):
     make, first, client, report = planning
     # A model of the queue: each device in it adds a tenth of what finishing alone costs, heard late and with noise.
-    alone_s, sent_s = LatencyModel.of(first.issued.problem).fixed_s[[-1, 0]]
+    alone_s, sent_s = LatencyModel(first.issued.problem).fixed_s[[-1, 0]]
     plans, each_s = make(), (alone_s - sent_s) / 10
     fleet, rng, delay_s, counts = [first.issued] * 30, random.Random(0), 0.0, []
     for _ in range(600):
@@ -192,7 +189,7 @@ def test_a_fleet_settles_where_the_queue_is_as_slow_as_a_device(planning):
 
 
 def test_the_expectation_follows_the_estimates_under_one_plan(clock, monkeypatch):
-    monkeypatch.setattr("splitwire.device.planning.plan_source.TUNING", Reviews(mean_drift=1e30, cut_drift=1e30))
+    inject(monkeypatch, reviews=Reviews(mean_drift=1e30, cut_drift=1e30))
     with EdgeServer(small_model(), X) as edge, Device(edge.address, link=FAST, placed=0) as device:
         first = device.infer(X)
         monkeypatch.setattr(ComputeQueue, "delay_s", 100.0)
@@ -219,8 +216,7 @@ def test_a_plan_goes_stale_when_estimates_move_while_it_is_made(planning, monkey
     def meanwhile_slower(request):
         for number in range(10):
             spans = [Span("preprocess_s", 0, 0.0, 10.0, 0.0, 10.0)]
-            timeline = Timeline(number, 0.0, read=Needs.DECODED, spans=spans, retried=True)
-            first.estimator.note(timeline.observation(timeline.parts(), is_throttled=False), 0.0)
+            first.estimator.note(Trace(number, 0.0, read=Needs.DECODED, spans=spans, retried=True))
             first.estimator.learn()  # one batch would count as a single stall, which is hardly believed
         return plan(request)
 
@@ -241,16 +237,16 @@ def test_a_plan_stored_under_load_goes_stale_on_an_idle_edge(planning):
     assert restarted.plan.cut_probabilities[-1] == 1 and is_replaced(plans, restarted)
 
 
-def test_a_revised_plan_is_stored_at_once_only_if_it_places_other_stages(planning, monkeypatch):
+@pytest.mark.parametrize("every_s", [math.inf, 0.0])
+def test_a_revised_plan_is_stored_at_once_only_if_it_places_other_stages(planning, every_s):
     make, first, _, report = planning
-    plans = make()
+    plans = make(store_every_s=every_s)
 
-    def kept(issued, every_s=math.inf):
-        monkeypatch.setattr("splitwire.device.planning.plan_source.TUNING", Reviews(store_every_s=every_s))
+    def kept(issued):
         plans.store(None, issued)
         return plans.stored(None).plan == issued.plan
 
     assert kept(first.issued)
     report(10.0)
     busy, fewer = plans.fresh(STAGES), plans.fresh(1)
-    assert not kept(busy) and kept(busy, every_s=0.0) and kept(fewer)
+    assert kept(busy) == (every_s == 0) and kept(fewer)

@@ -251,7 +251,7 @@ def test_the_charts_have_the_stage_times_that_device_only_met(served, monkeypatc
     rehearsed.rehearsals["device-only"] = replace(own, problem=problem)
     monkeypatch.setattr("splitwire.lab.show.pages.render_page", lambda _, **given: drawn.update(given) or b"")
     Forecast(rehearsed, "", 0.0).write_page(tmp_path / "forecast.html")
-    assert drawn["charts"].model.reach_s[-1] == sum(met_s)
+    assert drawn["charts"].costs.reach_s[-1] == sum(met_s)
 
 
 def test_a_new_device_expects_the_edges_present_speed(served, monkeypatch):
@@ -272,7 +272,7 @@ def test_a_tail_is_expected_and_rehearsed_to_take_as_long_as_on_real_inputs(monk
         with _Actor(edge.address, placed=1, wait=True) as actor:
             actor.infer(given, cut=1)
         with Device(edge.address, placed=0) as device:
-            return waits_s.pop(), deployment_of(device).estimator.model.finish_s[1]
+            return waits_s.pop(), deployment_of(device).estimator.costs.finish_s[1]
 
     with EdgeServer(model, given) as edge:
         assert rehearsed_and_expected_s() == pytest.approx((1000, 1000))
@@ -308,7 +308,7 @@ def test_the_logged_forecast_lets_each_file_choose_its_way(tmp_path):
 @pytest.mark.parametrize(("other_count", "borrowed_count"), [(1, 20), (8, 0)])
 def test_the_file_script_takes_no_gain_from_ways_that_it_lacks(served, other_count, borrowed_count):
     with Device(served[0].address, link=STEADY, placed=0) as device:
-        model = deployment_of(device).estimator.model
+        model = deployment_of(device).estimator.costs
         planned = Rehearsal(device.problem, device.plan, [])
     usual = file_script(model, planned, 0.0)["file script"].usual
     taken = [Taken(*usual, 1000)] * (20 - other_count) + [Taken(0, "another", 100)] * other_count
@@ -362,7 +362,7 @@ def test_a_split_that_is_the_whole_model_on_the_device_is_not_shown(clocked_edge
 def test_made_up_tensors_do_not_shrink_more_than_real_ones():
     model = nn.Sequential(nn.Linear(8, 40_000), nn.Linear(40_000, 2)).eval()
     with EdgeServer(model, torch.zeros(1, 8)) as edge, Device(edge.address, placed=0) as device:
-        sizes_bytes = {way.codec: way.cost.size_bytes for way in deployment_of(device).estimator.model.ways[1]}
+        sizes_bytes = {one.first.codec: one.mean_bytes for one in deployment_of(device).estimator.costs.ladders[1]}
     assert 0.7 * sizes_bytes["raw"] < sizes_bytes["lossless"] < sizes_bytes["raw"]
 
 

@@ -6,10 +6,10 @@ from concurrent.futures import wait
 
 import pytest
 import torch
+from rig_cases import WatchedClock
 from runtime_cases import FAST, STAGES, Proxy, SwitchAt, small_input, small_model, until
 
 from splitwire.device import Device, DeviceClosed, Observer
-from splitwire.device.emulation import wrappers
 from splitwire.edge import EdgeServer, Limits
 from splitwire.edge.versions import Version
 from splitwire.lab.report.reading import read_run
@@ -68,13 +68,13 @@ def test_the_device_and_the_link_go_on_while_the_edge_works_up_to_the_limit(edge
 def test_the_device_computes_during_an_upload_and_uploads_share_the_link(edge, monkeypatch):
     seen = Reached()
     go_on = threading.Event()
-    sleep_until = wrappers.sleep_until
+    clock = WatchedClock(monkeypatch)
     upload_s = 8 * 512 / 16e3
     with Device(edge.address, link="fixed:mbps=0.016,down_mbps=1000", placed=1, observer=seen) as device:
-        monkeypatch.setattr(wrappers, "sleep_until", lambda *args: go_on.wait(60) and sleep_until(*args))
+        clock.before_wait = lambda: go_on.wait(60)
         futures = [device.submit(X, cut=1) for _ in range(3)]
         # The first upload lasts until the others are computed, and wait for the link.
-        until(lambda: len(device._runtime.answerer._resources.transport.uplink._waiting) == 2)
+        until(lambda: len(device._runtime.resources.transport.uplink._waiting) == 2)
         assert seen.cuts.count(1) == 3
         freed_at = time.perf_counter()
         go_on.set()

@@ -1,4 +1,4 @@
-"""A new way and a new kind of answer are one class each, and nothing else has to change."""
+"""A new rung and a new kind of answer are one class each, and nothing else has to change."""
 
 import csv
 
@@ -21,9 +21,9 @@ from splitwire.models.answers import Agreement, Kind
 from splitwire.models.answers.kind import KINDS
 from splitwire.models.inputs import Input
 from splitwire.payloads.calibration import CALIBRATION
+from splitwire.payloads.ladders import UploadRung
+from splitwire.payloads.ladders.rung import _CLASSES
 from splitwire.payloads.payload import Payload
-from splitwire.payloads.ways import Way
-from splitwire.payloads.ways.way import _CLASSES
 from splitwire.stages.engines import engine_named
 from splitwire.stages.specs import TensorSpec
 
@@ -45,7 +45,7 @@ class Daylight(nn.Module):
 
 @pytest.fixture
 def toys():
-    class Thumbnail(Way):
+    class Thumbnail(UploadRung):
         """The mean colour of each of N x N blocks."""
 
         name = form = "thumbnail"
@@ -107,16 +107,16 @@ def test_they_go_through_calibration_planning_both_ends_and_the_report(toys, tmp
     found = calibrate(model, engine_named("torch"), inputs[:100], 0.9, exact_weights=True)
     CALIBRATION.save(tmp_path / "calibration.json", found)
     # One block loses the answer, and two by two keep it.
-    (thumbnail,) = [way for way in found.ways if way.name == "thumbnail"]
+    (thumbnail,) = [ladder for ladder in found.ladders if ladder.first.name == "thumbnail"]
     assert (model.manifest.answer, found.metric, found.certified) == ("side", "same side", True)
-    assert (thumbnail.codec, thumbnail.cost.size_bytes, thumbnail.agreement) == ("2", 48, 1)
+    assert (thumbnail.first.codec, thumbnail.mean_bytes, thumbnail.agreement) == ("2", 48, 1)
 
     recorded, audits, log = [], Audits(), tmp_path / "run.jsonl"
     options = {"link": "fixed:mbps=0.2", "placed": 0, "reply": "side", "audit_share": 1, "observer": audits, "log": log}
     with EdgeServer(Daylight(), EXAMPLE, calibration=tmp_path / "calibration.json", on_result=recorded.append) as edge:
         with Device(edge.address, **options) as device:
             assert device.problem.profile.payload_bytes[0] == 48
-            results = list(device.stream(inputs[100:]))
+            results = [*map(device.infer, inputs[100:105]), *device.stream(inputs[105:])]
             words = [Answers(device, None, 0.5).summary(result) for result in results]
             until(lambda: len(audits.seen) == 10)
         assert status(edge.address).received_bytes == 480

@@ -6,21 +6,25 @@ from dataclasses import replace
 
 import pytest
 import torch
+from rig_cases import inject
 from runtime_cases import STAGES, Proxy, small_input, small_model, until
 from torch import nn
 
 from splitwire.base.ration import Ration
 from splitwire.base.throttle import Throttle, cpu_throttle
 from splitwire.device import Device
-from splitwire.device.answering.processor import Processor, Work
+from splitwire.device.costs.formula import Costs, LinkState
 from splitwire.device.device import deployment_of
-from splitwire.device.planning.estimator import Estimator
+from splitwire.device.model.processor import Processor, Work
+from splitwire.device.rig import Rig
 from splitwire.device.transport.client import EdgeClient
 from splitwire.edge import EdgeServer
 from splitwire.edge.service import Service
 from splitwire.link import RealLink
 from splitwire.models.timing import time_in_turn
-from splitwire.policy.latency import Cost, LatencyModel, Parts, Priced
+from splitwire.payloads.ladders import Cost, Ladder, Local, Picture
+from splitwire.policy import Objective
+from splitwire.policy.latency import Parts
 
 X = torch.rand(1, 25_000)
 STAGE_S = 0.15
@@ -35,17 +39,18 @@ def model():
 @pytest.fixture
 def slow_stages(monkeypatch):
     """The device takes STAGE_S for the model, and knows it."""
-    run, start = Processor.run, Estimator.__init__
 
-    def slowly(processor, work, cancel):
-        time.sleep(STAGE_S * (work.part == "device_s" and 0 in work.stages))
-        return run(processor, work, cancel)
+    class Slow(Processor):
+        def run(self, work, cancel):
+            time.sleep(STAGE_S * (work.part == "device_s" and 0 in work.stages))
+            return super().run(work, cancel)
 
-    def knowing(estimator, first, settings):
-        start(estimator, replace(first, stage_s=[STAGE_S, *first.stage_s[1:]]), settings)
+    estimator = Rig.estimator
 
-    monkeypatch.setattr(Processor, "run", slowly)
-    monkeypatch.setattr(Estimator, "__init__", knowing)
+    def knowing(rig, first, *others):
+        return estimator(rig, replace(first, stage_s=[STAGE_S, *first.stage_s[1:]]), *others)
+
+    inject(monkeypatch, processor=lambda _: Slow(), estimator=knowing)
 
 
 def test_a_steady_link_keeps_one_plan_and_asks_the_edge_for_none(model, slow_stages, monkeypatch):
@@ -136,20 +141,20 @@ def test_under_a_throttle_work_costs_its_processor_time_wherever_the_stalls_fall
 
 
 def test_a_stall_that_falls_while_the_edge_works_is_free():
-    way = Priced(cost=Cost(size_bytes=10_000, read_s=0.05))
-    model = LatencyModel(
+    sending = Ladder.of(Picture(0, "raw"), Cost(size_bytes=10_000, read_s=0.05))
+    alone = Ladder.of(Local(1), Cost(read_s=0.05))
+    costs = Costs(
         stage_s=(0.1,),
-        stage_j=(0.0,),
+        power_w=0.0,
         finish_s=(0.01, 0.0),
-        ways=((way,), ()),
         other_s=(0.0, 0.0),
-        transmit_power_w=0.0,
-        read_s=0.05,
+        ladders=((sending,), (alone,)),
+        objective=Objective(),
         throttle=Throttle(0.1, 0.02),
     )
-    assert model.expected(0, way, 2e6, 0.0)[0] == pytest.approx(0.05 + 0.04 + 0.01 - 0.018)
-    assert model.expected(1, None, 2e6, 0.0)[0] == pytest.approx(0.15)
-    assert model.overlapped(Parts(preprocess_s=0.05, upload_s=0.005)).total_s == pytest.approx(0.05)
+    assert costs.route(sending, LinkState(2e6)).parts.total_s == pytest.approx(0.05 + 0.04 + 0.01 - 0.018)
+    assert costs.route(alone, LinkState(2e6)).parts.total_s == pytest.approx(0.15)
+    assert costs.overlapped(Parts(preprocess_s=0.05, upload_s=0.005)).total_s == pytest.approx(0.05)
 
 
 def test_a_model_too_heavy_to_join_whole_is_timed_and_run_at_both_ends(monkeypatch):
@@ -166,15 +171,19 @@ def test_a_model_too_heavy_to_join_whole_is_timed_and_run_at_both_ends(monkeypat
 def test_under_a_throttle_few_inferences_read_the_processors_clock_and_the_estimates_still_follow(model, monkeypatch):
     monkeypatch.setattr("splitwire.device.emulation.rig.cpu_throttle", lambda: Throttle(0.1, 0.02))
     readings = []
-    run = Processor.run
 
-    def costly(processor, work, cancel):
-        clock["worked_s"] += 1.0 if work.part == "device_s" else 0.0
-        return run(processor, work, cancel)
+    class Costly(Processor):
+        spent_s = 0.0
 
-    clock = {"worked_s": 0.0}
-    monkeypatch.setattr(Processor, "run", costly)
-    monkeypatch.setattr(Processor, "worked_s", lambda _: readings.append(None) or clock["worked_s"])
+        def run(self, work, cancel):
+            self.spent_s += 1.0 if work.part == "device_s" else 0.0
+            return super().run(work, cancel)
+
+        def worked_s(self):
+            readings.append(None)
+            return self.spent_s
+
+    inject(monkeypatch, processor=lambda rig: Costly(rig.settings.throttle))
     with EdgeServer(model, X) as edge, Device(edge.address, placed=1) as device:
         timed = []
         for _ in range(60):
@@ -184,7 +193,7 @@ def test_under_a_throttle_few_inferences_read_the_processors_clock_and_the_estim
         estimator = deployment_of(device).estimator
         estimator.learn()
     assert all(timed[:8]) and sum(timed[8:]) == 5
-    assert estimator.model.stage_s[0] == pytest.approx(1.0, rel=0.1)
+    assert estimator.costs.stage_s[0] == pytest.approx(1.0, rel=0.1)
 
 
 def test_a_connection_that_stays_jammed_is_replaced(model, slow_stages):

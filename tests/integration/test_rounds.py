@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from calibration_cases import EXAMPLE, classifier, packed, unpacked
+from calibration_cases import EXAMPLE, classifier, packed, single, step, unpacked
 from runtime_cases import Audits, status, until
 from test_replicas import needs_nginx, nginx
 
@@ -21,7 +21,7 @@ from splitwire.models import split
 from splitwire.models.inputs import Input
 from splitwire.payloads.calibration import CALIBRATION
 from splitwire.payloads.codecs.quantise import Quantiser
-from splitwire.payloads.ways.stored import StoredCodec, StoredRound
+from splitwire.payloads.ladders.stored import StoredLadder
 from splitwire.policy import Plan
 from splitwire.policy.strategies import Policy, RacingRule
 from splitwire.stages.engines import engine_named
@@ -47,17 +47,19 @@ def calibrated(model, samples, tmp_path_factory):
     found = calibrate(model, engine_named("torch"), samples, 0.9, exact_weights=True)
 
     def write(*ladders, cut=1, more_share=0.5):
-        rungs = tuple(
-            tuple(
-                StoredRound(codec, 1000 / len(ladder) ** 3, 0, 0, 1, least, more_share * bool(least))
-                for codec, least in ladder
+        lossy = [
+            StoredLadder(
+                tuple(
+                    step(cut, codec, 1000 / len(ladder) ** 3, threshold=least, passed_share=more_share * bool(least))
+                    for codec, least in ladder
+                )
             )
             for ladder in ladders
-        )
-        cuts = tuple((StoredCodec("raw", 1e9 if at == cut else 160, 0, 0),) for at in range(len(found.cuts)))
+        ]
+        exact = [single(at, "raw", 1e9 if at == cut else 160) for at in range(len(model.manifest.cuts))]
         path = tmp_path_factory.mktemp("rounds") / "calibration.json"
         bases = {cut: found.bases[cut]} if cut else {}
-        CALIBRATION.save(path, replace(found, budget=0.98, cuts=cuts, ladders={cut: rungs}, bases=bases))
+        CALIBRATION.save(path, replace(found, budget=0.98, flat_ladders=(*exact, *lossy), bases=bases))
         return path
 
     return write
@@ -223,6 +225,7 @@ def test_audits_withdraw_a_codec_that_has_no_threshold_and_later_try_it_again(sa
 def test_coding_times_are_this_devices_and_not_the_calibrating_machines(calibrated, clock):
     clock.delay(Quantiser, "_encode", 0.25)
     found = CALIBRATION.load(path := calibrated(ladder()))
-    CALIBRATION.save(path, replace(found, bases={}, ladders={1: ((StoredRound("q4", 1000, 600, 0),),)}))
+    exact = [one for one in found.flat_ladders if one.steps[0].codec == "raw"]
+    CALIBRATION.save(path, replace(found, bases={}, flat_ladders=(*exact, single(1, "q4", 1000, encode_s=600))))
     with EdgeServer(classifier(), EXAMPLE, calibration=path) as edge, Device(edge.address, link=LINK) as device:
         assert device.problem.profile.encode_s[1] == pytest.approx(0.25, rel=0.01)

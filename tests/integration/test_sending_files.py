@@ -7,7 +7,7 @@ import grpc
 import numpy as np
 import pytest
 import torch
-from calibration_cases import EXAMPLE, Grain, classifier, picture_file
+from calibration_cases import EXAMPLE, Grain, classifier, picture_file, single
 from PIL import ExifTags, Image
 from runtime_cases import Audits, stub, until
 from torch import nn
@@ -22,7 +22,6 @@ from splitwire.lab.calibration.trials import read_inputs
 from splitwire.models import Preprocessing, split
 from splitwire.models.inputs import Input
 from splitwire.payloads.calibration import CALIBRATION, Calibration
-from splitwire.payloads.ways.stored import StoredCodec
 from splitwire.protos import edge_pb2 as pb
 from splitwire.stages.engines import engine_named
 
@@ -146,10 +145,8 @@ def test_a_refused_file_is_decoded_here_and_a_damaged_one_is_bad_input(edge, mon
 def lossy_at(cut, model, path, **fields):
     """Write a calibration that has devices quantise one cut."""
     manifest = split(model, EXAMPLE).manifest
-    exact = StoredCodec("raw", 1e7, 0, 0)
-    cuts = [(exact,)] * len(manifest.cuts)
-    cuts[cut] = (exact, StoredCodec("q8", 100, 0, 0))
-    found = Calibration(manifest.name, manifest.version, "torch", "top1", 0.9, 1, 1, "lossless", tuple(cuts), method=2)
+    ladders = (*(single(at, "raw", 1e7) for at in range(len(manifest.cuts))), single(cut, "q8", 100))
+    found = Calibration(manifest.name, manifest.version, "torch", "top1", 0.9, 1, 1, "lossless", ladders, method=2)
     CALIBRATION.save(path, replace(found, **fields))
     return path
 
@@ -227,7 +224,7 @@ def test_quick_reading_is_certified_only_where_it_was_tested_and_holds(tmp_path,
     paths = [tmp_path / f"{seed}.jpg" for seed in range(50)]
     for seed, path in enumerate(paths):
         path.write_bytes(picture_file(seed, size, "JPEG", quality=90))
-    model = split(make(), EXAMPLE)
+    model = split(make(), EXAMPLE, answer="classes")
     found = calibrate(model, engine_named("torch"), read_inputs(paths, model.manifest, 50, 0, print), 0.85, **options)
     assert found.decoding in expected
 

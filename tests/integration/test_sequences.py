@@ -18,7 +18,6 @@ from camera_cases import (
     EXAMPLE,
     REUSE,
     STILL_VIDEO,
-    VIDEO,
     Blocks,
     Spotter,
     allowing,
@@ -30,14 +29,15 @@ from camera_cases import (
     slow_down_edges,
 )
 from PIL import Image
+from rig_cases import inject
 from runtime_cases import FAST, Audits, Proxy, free_address, status, stub, until
 from video_cases import with_odd_metadata, write_damaged_video, write_video
 
 from splitwire.base.tuning import Sequences
 from splitwire.device import Device, EdgeUnavailable, Video
-from splitwire.device.streaming.costs import Sharing
-from splitwire.device.streaming.sender import Sender
-from splitwire.device.streaming.sequencer import Sequencer
+from splitwire.device.frames import Frames
+from splitwire.device.planning.frames import Sharing
+from splitwire.device.rungs.frame_requests import FrameCall
 from splitwire.device.transport.gauge import Prober
 from splitwire.edge import EdgeServer, Limits
 from splitwire.edge.long_calls import LongCalls
@@ -46,6 +46,7 @@ from splitwire.lab.report.page import write_report
 from splitwire.lab.report.reading import read_run
 from splitwire.link import Link, RealLink, parse_link
 from splitwire.models.inputs.videos.video import read_of
+from splitwire.payloads import ladders
 from splitwire.protos import edge_pb2 as pb
 
 MODEL = Blocks()
@@ -171,23 +172,23 @@ def test_decoding_an_old_frame_spoils_no_later_one(tmp_path, monkeypatch):
 
 
 def test_a_stream_that_is_left_while_a_frame_begins_leaves_no_job(plain, monkeypatch):
-    begin = Sequencer.begin
+    start = Frames.start
     has_begun, is_left = threading.Event(), threading.Event()
 
-    def slowly(sequencer, job):
+    def slowly(frames, job):
         if job.number:
             has_begun.set()
             is_left.wait()
-        return begin(sequencer, job)
+        return start(frames, job)
 
-    monkeypatch.setattr(Sequencer, "begin", slowly)
+    monkeypatch.setattr(Frames, "start", slowly)
     with device_on(plain.address) as device:
         stream = device.stream(passing(5))
         next(stream)
         has_begun.wait()
         stream.close()
         is_left.set()
-        until(lambda: not device._runtime.answerer._unanswered)
+        until(lambda: not device._runtime.resources.unanswered)
 
 
 def test_a_frame_that_was_to_run_here_survives_a_version_that_places_fewer_stages(calibration, monkeypatch):
@@ -298,9 +299,10 @@ class Dial(Link):
 
 
 def test_the_planner_leaves_packets_when_the_link_falls(tmp_path, monkeypatch):
-    monkeypatch.setattr(Sequences, "REVIEW_S", 0.0)
+    inject(monkeypatch, frame_review_s=0.0)
     path = write_video(tmp_path / "heavy.avi", passing(40), codec="mjpeg", qmin="1", qmax="1")
-    calibration = allowing(tmp_path / "video.json", MODEL, replace(VIDEO, size_bytes=100, encode_s=0.05))
+    dear_video = ladders.Step(ladders.Video.at(20), cost=ladders.Cost(size_bytes=100, encode_s=0.05))
+    calibration = allowing(tmp_path / "video.json", MODEL, (dear_video,))
     link = Dial()
     link.mbps = 1
     with EdgeServer(MODEL, EXAMPLE, calibration=calibration) as edge, device_on(edge.address, link=link) as device:
@@ -358,7 +360,7 @@ def test_a_camera_that_pauses_on_a_slow_link_is_not_held_up_by_probes(calibrated
 
     prefer(monkeypatch, lambda: "video")
     with device_on(calibrated.address, link="real") as device:
-        uplink = device._runtime._resources.transport.uplink
+        uplink = device._runtime.resources.transport.uplink
         quiet_s = []
         for result in device.stream(frames()):
             if result.frame % 10 == 8:
@@ -435,7 +437,7 @@ def test_a_failed_call_leaves_no_decoder_to_the_garbage_collector(plain, clip, m
 def test_after_a_failed_call_no_answer_is_reused_across_a_frame_that_went_another_way(calibrated, monkeypatch):
     way = ["video"]
     all_begun = threading.Event()
-    read = Sequencer._read
+    receive = FrameCall.receive
 
     def frames():
         for way[0] in ("video", "alone", "video"):
@@ -444,11 +446,11 @@ def test_after_a_failed_call_no_answer_is_reused_across_a_frame_that_went_anothe
 
     def fail_once(*_):
         all_begun.wait()
-        monkeypatch.setattr(Sequencer, "_read", read)
+        monkeypatch.setattr(FrameCall, "receive", receive)
         raise EdgeUnavailable("Cut.")
 
     prefer(monkeypatch, lambda: way[0])
-    monkeypatch.setattr(Sequencer, "_read", fail_once)
+    monkeypatch.setattr(FrameCall, "receive", fail_once)
     with device_on(calibrated.address) as device:
         assert [result.way for result in device.stream(frames())] == ["video", "picture", "video"]
 
@@ -560,8 +562,8 @@ def test_frames_that_a_slow_edge_drops_are_counted_with_their_bytes(edge, tmp_pa
     path = write_video(tmp_path / "clip.mp4", passing(60), rate=50, bf="0")
     pictures = pictures_of(path)
     sent = []
-    forwarding = Sender.forwarding
-    monkeypatch.setattr(Sender, "forwarding", lambda *given: sent.append(forwarding(*given)) or sent[-1])
+    forwarding = FrameCall.forwarding
+    monkeypatch.setattr(FrameCall, "forwarding", lambda *given: sent.append(forwarding(*given)) or sent[-1])
     with device_on(request.getfixturevalue(edge).address) as device:
         slow_down_edges(monkeypatch, 0.15)
         results = list(device.stream(Video(path, live=True)))
@@ -585,7 +587,7 @@ def test_cameras_side_by_side_keep_their_own_references(calibrated, tmp_path, mo
 def test_when_the_lights_dim_audits_bring_the_budget_back(spotter, tmp_path, monkeypatch, way, placed):
     """In the dark, a square that jumps changes no block by as much as the threshold."""
     prefer(monkeypatch, lambda: way)
-    monkeypatch.setattr(Sequences, "AUDIT_TIME", 1e9)
+    monkeypatch.setattr("splitwire.base.tuning.Audits.TIME_SHARE", 1e9)
     lefts = [16 * (number // 3 % 5) for number in range(600)]
     path = write_video(tmp_path / "dark.mp4", [scene(left, light=0.1) for left in lefts], rate=100, crf="1")
 

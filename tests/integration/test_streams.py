@@ -15,6 +15,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from PIL import Image
+from rig_cases import WatchedClock
 from runtime_cases import FAST, free_address, small_input, small_model, until
 from torch import nn
 from video_cases import PASSWORD, STEP, needs_rtsp, reader, rtsp_server, write_damaged_video, write_video
@@ -107,13 +108,13 @@ def test_errors_come_in_their_turn(device):
         list(results)
 
 
-def test_a_live_source_gets_its_newest_frame_answered_and_the_rest_counted(device, monkeypatch):
+def test_a_live_source_gets_its_newest_frame_answered_and_the_rest_counted(edge, monkeypatch):
     uploading = threading.Event()
     filmed = threading.Event()
 
-    def upload_until_filmed(*_):
+    def upload_until_filmed():
         uploading.set()
-        return filmed.wait(60)
+        filmed.wait(60)
 
     def camera():
         yield grey(0)
@@ -121,8 +122,10 @@ def test_a_live_source_gets_its_newest_frame_answered_and_the_rest_counted(devic
         yield from map(grey, range(1, 60))
         filmed.set()
 
-    monkeypatch.setattr("splitwire.device.emulation.wrappers.sleep_until", upload_until_filmed)
-    results = list(device.stream(camera(), cut=1, in_flight=2, live=True))
+    clock = WatchedClock(monkeypatch)
+    with Device(edge.address, link=FAST, placed=1) as device:
+        clock.before_wait = upload_until_filmed
+        results = list(device.stream(camera(), cut=1, in_flight=2, live=True))
     frames = [result.frame for result in results]
     assert frames == sorted(set(frames)) == [result.top1 for result in results] and frames[-1] == 59
     assert [result.dropped for result in results] == [frame - place for place, frame in enumerate(frames)]

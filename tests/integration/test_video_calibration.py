@@ -27,6 +27,10 @@ def calibrated(model, path, budget=0.98):
     return calibrate(model, engine_named("torch"), frames, budget)
 
 
+def camera_ladders(found):
+    return [ladder for ladder in found.ladders if ladder.is_for_streams]
+
+
 def noisy(frames):
     rng = np.random.default_rng(0)
     return [(pixels + rng.normal(0, 1, pixels.shape)).clip(0, 255).astype(np.uint8) for pixels in frames]
@@ -40,23 +44,24 @@ def test_the_command_takes_a_video_and_says_how_many_minutes_a_certificate_needs
     assert "8 s of video cannot show 98%" in done.stderr and "minutes like these" in done.stderr
 
     found = CALIBRATION.load(tmp_path / "door.json")
-    reuse, video = found.sequences
-    assert (reuse.crf, reuse.run_share, video.run_share, found.decoding) == (None, 0.5, 0.5, "scaled")
-    assert not found.certified and found.needed_video_s > 300 and video.size_bytes < 500
-    assert {way.cut for way in found.ways if not way.is_exact} == {0}
+    reuse, video = camera_ladders(found)
+    assert [ladder.steps[0].gate.passed_share for ladder in (reuse, video)] == [0.5, 0.5]
+    assert (reuse.last.name, video.last.name, found.decoding) == ("device", "video", "scaled")
+    assert not found.certified and found.needed_video_s > 300 and video.steps[-1].cost.size_bytes < 500
+    assert {one.first.cut for one in found.ladders if not one.is_exact} == {0}
     assert json.loads((tmp_path / "door.json").read_text())["format_version"] == 2  # which the last release reads
 
 
 def test_reuse_is_held_under_what_would_miss_a_dim_object(model, tmp_path):
     frames = [scene(16 * (number // 5 % 5), light=0.1) for number in range(200)]
-    reuse, *_ = calibrated(model, write_video(tmp_path / "dark.mp4", noisy(frames), crf="1")).sequences
-    assert 4 <= reuse.threshold <= 12 and reuse.run_share == 0.2
+    reuse, *_ = camera_ladders(calibrated(model, write_video(tmp_path / "dark.mp4", noisy(frames), crf="1")))
+    assert 4 <= reuse.steps[0].gate.threshold <= 12 and reuse.steps[0].gate.passed_share == 0.2
 
 
 def test_reuse_that_was_never_tried_is_not_allowed(model, tmp_path):
     frames = [scene(16 * (number % 5)) for number in range(100)]
     found = calibrated(model, write_video(tmp_path / "busy.mp4", noisy(frames)))
-    assert [setting.threshold for setting in found.sequences] == [0]
+    assert [ladder.first.name for ladder in camera_ladders(found)] == ["video"]
 
 
 def test_many_frames_certify_nothing_unless_they_span_many_stretches(model, tmp_path, monkeypatch):
@@ -65,7 +70,7 @@ def test_many_frames_certify_nothing_unless_they_span_many_stretches(model, tmp_
     frames = noisy(passing(200))
     brief, long = (calibrated(model, write_video(tmp_path / f"{rate}.mp4", frames, rate), 0.8) for rate in (100, 4))
     assert (brief.certified, long.certified) == (False, True)
-    assert len(long.sequences) == 2 and verdict(long).startswith("Certified")
+    assert len(camera_ladders(long)) == 2 and verdict(long).startswith("Certified")
 
 
 def test_a_scene_that_stands_still_is_no_evidence_for_a_coarse_coding(model, tmp_path, monkeypatch):
@@ -73,7 +78,7 @@ def test_a_scene_that_stands_still_is_no_evidence_for_a_coarse_coding(model, tmp
         monkeypatch.setattr(module, "STRETCH_S", 0.4)
     scenes = {"still": [scene(16)] * 100, "moving": [scene(16 * (number % 5)) for number in range(100)]}
     crfs = {
-        name: calibrated(model, write_video(tmp_path / f"{name}.mp4", noisy(frames), crf="12")).sequences[-1].crf
+        name: calibrated(model, write_video(tmp_path / f"{name}.mp4", noisy(frames), crf="12")).ladders[-1].last.crf
         for name, frames in scenes.items()
     }
     assert crfs["still"] == 22 < crfs["moving"]

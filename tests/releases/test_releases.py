@@ -382,8 +382,8 @@ def test_a_forecast_rehearses_with_each_edge_that_can(release, today, direction)
     assert after["inferences"] == before["inferences"]
 
 
-def test_an_older_device_refuses_a_model_whose_head_it_cannot_read(release, today, tmp_path):
+def test_an_older_device_refuses_a_model_with_a_head_only_if_it_cannot_read_that(release, today, tmp_path):
     photo = tmp_path / "photo.png"
     photo.write_bytes(picture_file(0, size=(96, 64)))
     (answer,) = release.answers("infer", today.edge(f"{release_models.__file__}:RawRows"), [photo])
-    assert "Upgrade splitwire" in answer["refused"]
+    assert ("Upgrade splitwire" in answer.get("refused", "")) == (release.name in RELEASES[:2])

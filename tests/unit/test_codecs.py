@@ -207,6 +207,6 @@ def test_a_misspelt_codec_gets_a_hint():
 
 
 def test_a_device_needs_no_heavy_library_for_any_of_it():
-    program = "import sys, splitwire.payloads.ways, splitwire.payloads.delivery; print(*sys.modules)"
+    program = "import sys, splitwire.payloads.ladders, splitwire.payloads.delivery; print(*sys.modules)"
     modules = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True).stdout.split()
     assert not {"torch", "scipy", "matplotlib"} & set(modules)

@@ -39,12 +39,18 @@ def test_imports_run_one_way():
 # Within a folder too, each part imports only those before it.
 PARTS = {
     "device": [
-        "errors settings records",
-        "observer",
+        "errors settings records trace",
+        "observer threads",
         "transport",
+        "model",
+        "rungs",
+        "costs",
+        "auditor",
         "planning",
-        "answering",
-        "streaming rig",
+        "policies results run_log",
+        "loop rig",
+        "frames",
+        "stream",
         "runtime emulation",
         "device",
         "gateway",
@@ -55,7 +61,7 @@ PARTS = {
         "timing splitting",
         "zoo",
     ],
-    "payloads": ["codecs sequences", "payload", "ways", "calibration", "delivery"],
+    "payloads": ["codecs sequences", "payload", "ladders", "calibration", "delivery"],
     "lab": [
         "streams preload profiles edge_process layer_table",
         "simulation",
@@ -82,10 +88,13 @@ def test_imports_run_one_way_within_a_folder(folder):
 def test_the_real_path_knows_nothing_of_emulation():
     real = [
         path
-        for part in ("answering", "planning", "streaming", "transport")
+        for part in ("costs", "model", "planning", "rungs", "transport")
         for path in (ROOT / "device" / part).glob("*.py")
     ]
-    real += [ROOT / "device" / "runtime.py", ROOT / "device" / "settings.py"]
+    real += [
+        ROOT / "device" / f"{name}.py"
+        for name in ("auditor", "frames", "loop", "results", "runtime", "settings", "stream")
+    ]
     assert len(real) > 20
     for path in real:
         assert not any("emulation" in name for name in imports(path)), path

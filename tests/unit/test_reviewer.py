@@ -1,7 +1,8 @@
 import random
 
 from splitwire.base.tuning import Reviews
-from splitwire.device.planning.reviewer import IssuedPlan, Reviewer, Situation
+from splitwire.device.planning.deployment import IssuedPlan
+from splitwire.device.policies.reviewer import Reviewer, Situation, latency_s
 from splitwire.link import parse_link
 from splitwire.policy import Objective, Problem, Profile, solve
 
@@ -16,7 +17,7 @@ def reviewer(follow_drift=True):
 
 
 def is_stale(judge, inferences, queue_s=0.0, uses=100, link_shifted=False):
-    return judge.review(ISSUED, Situation(0.0, inferences, uses, link_shifted, ISSUED.latency_s(PROFILE, queue_s)))[1]
+    return judge.review(ISSUED, Situation(0.0, inferences, uses, link_shifted, latency_s(ISSUED, PROFILE, queue_s)))[1]
 
 
 def test_an_idle_device_asks_for_no_plan_when_the_load_moves():

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from conftest import ROOT
 
-from splitwire.device.planning.cache import StageCache
+from splitwire.device.model.cache import StageCache
 from splitwire.device.records import AUDIT_LINE, INFERENCE_LINE, PLAN_LINE
 from splitwire.lab.report.reading import read_run
 from splitwire.models.timing import MACHINE_PROFILE
@@ -53,7 +53,7 @@ def test_documents(path):
 def test_what_version_2_added_to_documents():
     pictures = CALIBRATION.load(V2 / "calibration.json")
     boxes = CALIBRATION.load(V2 / "calibration-boxes.json")
-    assert any(ladder[1:] for ladders in pictures.ladders.values() for ladder in ladders)
+    assert any(ladder.steps[1:] for ladder in pictures.ladders)
     assert (boxes.metric, boxes.has_tail) == ("boxes", True)
     assert MACHINE_PROFILE.load(V2 / "profile.json").has_tail
 

@@ -1,1 +1,0 @@
-"""Takes one input to its answer."""

@@ -1,0 +1,1 @@
+"""What each rung is expected to take, and how that follows what is measured."""

@@ -1,0 +1,343 @@
+"""The loop that answers every input, whether it comes alone or in a stream:
+
+for step in ladder:
+    answer = start(step).result()
+    if answer is not None:  # its gate accepted it
+        return answer
+"""
+
+import itertools
+import threading
+import time
+from collections.abc import Iterator
+from concurrent.futures import Future
+from contextlib import ExitStack
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..base.errors import InputError
+from ..base.ration import Ration
+from ..base.tuning import Background
+from ..base.turns import Turns
+from ..models.inputs import Input
+from ..payloads.ladders import CameraRung, Ladder, Local, Needs, Reuse, Step
+from .auditor import BY_LINK, Auditor, AuditTerms, Due
+from .errors import CLOSED, Cancelled, ClosedMidway, DeviceClosed, EdgeUnavailable, Overdue, VersionGone
+from .planning.deployment import Deployment, Plans
+from .planning.forecast import RunForecast
+from .planning.planner import Planner
+from .planning.updater import Updater
+from .records import Audit, Result, lazy_result
+from .results import Setting, answer_fields, diagnostics
+from .run_log import RunLog
+from .rungs.inference import Answer, Attempt, Inference, Resources, Unsuited, start
+from .settings import Settings
+from .threads import threads
+from .trace import Trace
+
+
+class Job:
+    """One input, from the caller's hand to its result.
+
+    Attributes:
+        number: Its place among the device's inferences.
+        in_hand_at: When the device was given it, on the `perf_counter`.
+        cut: Where to send it, whatever the plan says.
+        start_s: When it begins on the link's clock, if not now.
+        has_link: In a stream, set once it needs the processor no more and has got the link.
+        inference, deployment: Its present try. It begins another if the edge drops the version or refuses its file.
+        attempt: The rung that is under way, with the `steps` that are left after it.
+        audit: The terms of its audit, and the inputs since the last, if one is due.
+        fields: Those of its result that are known so far.
+    """
+
+    deployment: Deployment
+    setting: Setting
+    steps: Iterator[Step]
+    inference: Inference | None = None
+    attempt: Attempt | None = None
+    audit: tuple[AuditTerms, float] | None = None
+    due: Due | None = None
+    may_send_file = True
+    wait_s: float | None = None
+    worked_from_s: float | None = None
+
+    def __init__(
+        self,
+        number: int,
+        given: Input,
+        in_hand_at: float,
+        cut: int | None,
+        start_s: float | None,
+        has_link: threading.Event | None,
+    ) -> None:
+        self.number = number
+        self.input = given
+        self.in_hand_at = in_hand_at
+        self.cut = cut
+        self.start_s = start_s
+        self.has_link = has_link
+        self.fields: dict[str, Any] = {}
+
+
+class Loop:
+    """Answers a device's inputs, any number at once. `undo` ends its threads."""
+
+    def __init__(
+        self,
+        undo: ExitStack,
+        settings: Settings,
+        resources: Resources,
+        updater: Updater,
+        plans: Plans,
+        planner: Planner,
+        *,
+        forecast: RunForecast,
+        log: RunLog | None,
+        in_flight: int,
+        audit_share: float,
+        learning: Ration,
+    ) -> None:
+        self._settings = settings
+        self._resources = resources
+        self._updater = updater
+        self._plans = plans
+        self._planner = planner
+        self._forecast = forecast
+        self._log = log
+        self._learning = learning
+
+        self._numbers = itertools.count()
+        self._places = Turns(in_flight)
+        self._callers = threads(undo, in_flight, "inference")
+        self.auditor = Auditor(settings, resources, audit_share, threads(undo, 1, "audit"), self._audited)
+
+    def admit(
+        self,
+        given: Input,
+        in_hand_at: float,
+        cut: int | None,
+        start_s: float | None = None,
+        has_link: threading.Event | None = None,
+    ) -> Job:
+        """Take on an input as the device's next."""
+        if self._resources.client.closed.is_set():
+            raise DeviceClosed(CLOSED)
+        number = next(self._numbers)
+        self._resources.unanswered.add(number)
+        return Job(number, given, in_hand_at, cut, start_s, has_link)
+
+    def infer(self, job: Job) -> Result:
+        """Answer a job in one of the device's places, and give its result."""
+        self._places.take(job.number)
+        try:
+            self.answer(job)
+        finally:
+            self._places.give_back()
+            self.release(job)
+        return self.hand_on(job)
+
+    def submit(self, job: Job) -> Future[Result]:
+        """The same on another thread."""
+        try:
+            future = self._callers.submit(self.infer, job)
+        except RuntimeError:  # closed just now
+            raise DeviceClosed(CLOSED) from None
+        future.add_done_callback(lambda _: self._resources.unanswered.discard(job.number))  # it may never start
+        return future
+
+    def answer(self, job: Job) -> None:
+        """Climb a job's ladder, which is the plan's unless it has been started on another.
+
+        It begins again on the plan's if that ladder does not suit it, or if the edge has dropped the version.
+        """
+        give_up_at = None
+        try:
+            while True:
+                try:
+                    if job.attempt is None:
+                        self._start_by_plan(job)
+                    return self._keep(job, self._climb(job))
+                except Unsuited as refusal:
+                    self._avoid_file(job, refusal)
+                except VersionGone:
+                    if time.monotonic() > (give_up_at := give_up_at or time.monotonic() + self._timeout_s):
+                        raise
+                    self._updater.catch_up(job.deployment)
+                job.attempt = job.inference = None
+        except (Cancelled, EdgeUnavailable, RuntimeError):  # the last is what a closed executor raises
+            if self._resources.client.closed.is_set():
+                raise ClosedMidway(CLOSED) from None
+            raise
+
+    def begin(self, job: Job, deployment: Deployment) -> Inference:
+        """Begin a try of a job. What earlier inputs showed is learnt first, since another thread would take as long."""
+        estimator = deployment.estimator
+        if estimator.is_behind and (job.number <= Background.SETTLING_INFERENCES or self._learning.is_due()):
+            with self._learning.spending():
+                estimator.learn()
+
+        resources = self._resources
+        is_retry = job.wait_s is not None
+        if job.wait_s is None:
+            job.wait_s = time.perf_counter() - job.in_hand_at
+        trace = Trace(job.number, job.in_hand_at, job.wait_s, resources.processor.times(job.number), is_retry)
+        is_counted = self._settings.throttle and trace.is_timed and len(resources.unanswered) == 1
+        job.worked_from_s = resources.processor.worked_s() if is_counted else None
+        job.deployment = deployment
+        job.inference = Inference(
+            resources, deployment, job.input, estimator.decodings[job.input.frame is not None], trace
+        )
+        job.inference.has_link = job.has_link
+        return job.inference
+
+    def start(self, job: Job, ladder: Ladder, terms: AuditTerms | None, expected_s: float | None = None) -> None:
+        """Start a job that has begun on a ladder. `terms` are those of its audit, should one fall due."""
+        inference = job.inference
+        deployment = job.deployment
+        resources = self._resources
+        assert inference is not None
+        job.audit = None
+        if terms and deployment.offer.promise and (gap := self.auditor.due(deployment.estimator, terms)):
+            job.audit = terms, gap
+            inference.kind = deployment.auditable_kind
+            inference.must_run = True
+
+        link = resources.gauge.link
+        first = ladder.steps[0]
+        job.setting = Setting(
+            resources.client.device_id,
+            deployment.issued,
+            deployment.estimator.costs,
+            resources.client.conditions.queue_delay_s,
+            link.round_trip_s,
+            link.reports_snr,
+            None if isinstance(first.rung, CameraRung) else first.rung.cut,
+            expected_s,
+            first if isinstance(first.rung, Reuse) else None,
+        )
+        job.steps = iter(ladder.steps)
+        self._start_next(job, inference)
+
+    def release(self, job: Job) -> None:
+        """Count a job as over, with or without an answer."""
+        self._resources.client.inferences += 1
+        self._resources.unanswered.discard(job.number)
+        self._updater.wake_if_needed()
+
+    def hand_on(self, job: Job, done_at: float | None = None) -> Result:
+        """An answered job's result. It is logged, learnt from and perhaps audited. `done_at` is by default now."""
+        inference = job.inference
+        assert inference is not None
+        trace = inference.trace
+        forecast, forecast_s = self._forecast.at(job.cut)
+        fields = job.fields
+        fields.update(
+            version=inference.manifest.version,
+            cut=trace.cut,
+            rounds=len(trace.rounds),
+            forecast=forecast,
+            forecast_s=forecast_s,
+            downloaded_bytes=self._updater.store.downloaded_bytes,
+            audits_missed=self.auditor.missed,
+        )
+        fields["latency_s"] = trace.latency_s = (done_at or time.perf_counter()) - job.in_hand_at
+        result = lazy_result(fields, partial(diagnostics, trace, inference.input.name, fields["way"], job.setting))
+        job.deployment.estimator.note(trace)
+        if self._log:
+            self._log.write(result, job.deployment)
+        if job.due is not None:
+            self.auditor.submit(job.due)
+        return result
+
+    def _start_by_plan(self, job: Job) -> None:
+        """Read no more of the input than the choice needs, and start it on the ladder that the plan has for it."""
+        if (inference := job.inference) is None:
+            inference = self.begin(
+                job, self._updater.deployment if job.cut is None else self._stopping_at(job, job.cut)
+            )
+        deployment = job.deployment
+        files = deployment.estimator.costs.files
+        has_file = job.input.path is not None or job.input.file is not None
+        may_send_file = has_file and job.may_send_file and files is not None and files.limits is not None
+        inference.read(Needs.FILE if may_send_file else Needs.DECODED)
+        reading = inference.meet_link(job.start_s)
+
+        if job.cut is None:
+            ladder = self._plans.ladder_for(inference, deployment, reading, may_send_file)
+        else:
+            inference.note(reading)
+            inference.run_to(job.cut)
+            choice = self._planner.choice(deployment, (job.cut,), inference.trace.readings[-1].rate_bps, is_free=False)
+            inference.outlook = choice.outlook
+            ladder = choice.ladder_for(inference.trace.header if may_send_file else None)
+        self.start(job, ladder, BY_LINK)
+
+    def _start_next(self, job: Job, inference: Inference) -> None:
+        for step in job.steps:
+            job.attempt = start(step.rung, step, inference)
+            if job.attempt is not None:
+                return
+
+    def _climb(self, job: Job) -> Answer:
+        inference = job.inference
+        assert inference is not None
+        while True:
+            assert job.attempt is not None
+            try:
+                if (answer := job.attempt.result()) is not None:
+                    return answer
+            except (EdgeUnavailable, Overdue) as error:
+                if not job.deployment.holds_all:
+                    raise
+                inference.trace.alone = isinstance(error, EdgeUnavailable)
+                job.steps = iter([Step(Local(inference.manifest.stage_count))])
+            self._start_next(job, inference)
+
+    def _keep(self, job: Job, answer: Answer) -> None:
+        """Put an answer into the caller's form, and keep apart what a later frame or an audit will need of it."""
+        inference = job.inference
+        resources = self._resources
+        assert inference is not None
+        if inference.keeps is not None:
+            inference.keeps(answer)
+        if job.audit is not None:
+            job.due = self.auditor.prepared(inference, job.deployment.estimator, answer, *job.audit)
+        job.fields |= answer_fields(answer, job.deployment.kind, self._settings.engine)
+        if job.worked_from_s is not None and len(resources.unanswered) == 1 and not self.auditor.is_busy:
+            inference.trace.worked_s = resources.processor.worked_s() - job.worked_from_s
+
+    def _avoid_file(self, job: Job, refusal: Unsuited) -> None:
+        """The device decodes the input instead. If the file is damaged, that will say how."""
+        job.may_send_file = False
+        if refusal.is_too_large and job.inference and job.inference.trace.header:
+            job.deployment.estimator.file_refused(job.inference.trace.header)
+
+    def _stopping_at(self, job: Job, cut: int) -> Deployment:
+        """The deployment for a forced cut."""
+        job.deployment = deployment = self._updater.deployment
+        manifest = deployment.offer.manifest
+        if not (isinstance(cut, int | np.integer) and 0 <= cut <= manifest.stage_count):
+            raise InputError(f"There is no cut {cut}: {manifest.name} has cuts 0 to {manifest.stage_count}.")
+        if cut in deployment.estimator.first.barred:
+            raise InputError(f"What cut {cut} sends may show the input. Give a later cut, or drop --features-only.")
+        if cut > deployment.placed:
+            self._updater.settle()
+            job.deployment = deployment = self._updater.deployment
+        if cut > deployment.placed:
+            raise InputError(
+                f"Cut {cut} needs {cut} stages and the device holds {deployment.placed}. "
+                f"Place more first: device.place({cut}), or --placed {cut}."
+            )
+        return self._updater.stopping_at(deployment, cut)
+
+    @property
+    def _timeout_s(self) -> float:
+        return self._resources.client.timeout_s
+
+    def _audited(self, audit: Audit) -> None:
+        if self._log:
+            self._log.write_audit(audit)
+        self._resources.observer.audited(audit)
