@@ -79,7 +79,7 @@ class Job:
         self.cut = cut
         self.start_s = start_s
         self.has_link = has_link
-        self.fields: dict[str, Any] = {}
+        self.fields: dict[str, Any] = {"frame": None, "timestamp_s": None, "age_s": None, "dropped": 0}
 
 
 class Loop:

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import starmap
 
 from ..base.errors import InputError
@@ -33,7 +32,7 @@ class Payload:
     parts: tuple[Bytes, ...]
     exact: bool = True
 
-    @cached_property
+    @property
     def size_bytes(self) -> int:
         """The bytes that cross the link, less a few dozen of headers."""
         return sum(map(len, self.parts))

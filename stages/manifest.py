@@ -226,9 +226,7 @@ class Manifest:
             return 4
         if self.head or (self.preprocessing and self.preprocessing.bgr):
             return 3
-        # A reader of format 1 ignores `fit` and `layout`. Any other fit is close to its own crop.
-        is_reshaped = self.preprocessing and (self.preprocessing.fit == "pad" or self.preprocessing.layout != "batch")
-        return 2 if self.tail or is_reshaped else 1
+        return 2 if self.tail or (self.preprocessing and self.preprocessing.misleads_first_release) else 1
 
     def versioned(self) -> "Manifest":
         """This manifest, with the version that its content gives it."""

@@ -124,6 +124,11 @@ class Preprocessing:
         """How many pictures make one input."""
         return 2 if self.layout == "pair" else self.frames
 
+    @property
+    def misleads_first_release(self) -> bool:  # the name is public, and so stays
+        """Whether a reader of format 1, which ignores `fit` and `layout`, would be far from right."""
+        return self.fit == "pad" or self.layout != "batch"
+
     @cached_property
     def pixel_spec(self) -> TensorSpec:
         """The resized 8-bit picture: height x width x channels. Several lie one below the other."""

@@ -93,14 +93,16 @@ def follow_a_camera(edge, device):
     from runtime_cases import status, until
     from video_cases import write_video
 
-    from splitwire.device import Video
+    from splitwire.device import Device, Video
 
     version = edge.publish(model := Blocks(), EXAMPLE)
     until(lambda: {status(edge.address).conditions.version for _ in range(20)} == {version} == {device.version}, 90)
     with tempfile.TemporaryDirectory() as folder, pytest.MonkeyPatch.context() as patch:
         prefer(patch, lambda: "packets")
         path = write_video(f"{folder}/clip.mp4", passing(30))
-        for result, frame in zip(device.stream(path), Video(path), strict=True):
+        with Device(edge.address, placed=0) as camera:
+            results = list(camera.stream(path))
+        for result, frame in zip(results, Video(path), strict=True):
             assert result.way == "packets" and np.array_equal(result.output, answer_of(model, frame.read()))
 
 

@@ -74,7 +74,9 @@ def test_inputs_are_named_on_the_command_line(splitwire, tmp_path):
     np.savez(tmp_path / "zero.npz", gain=np.zeros(1), x=np.ones(4))
     with EdgeProcess("--model", tmp_path / "own.py:Named", "--input-shape", "x=1x4", "--input-shape", "gain=1") as edge:
         shown = splitwire("device", "zero.npz", "--edge", edge.address, "--engine", "onnx", "--save", "out").stdout
-    assert "y 1x1x4 float32" in shown and not np.load(tmp_path / "out" / "zero.npz")["y"].any()
+    assert (
+        "zero.npz: y 0, 0, 0, 0" in shown.replace("-0", "0") and not np.load(tmp_path / "out" / "zero.npz")["y"].any()
+    )
 
 
 def test_each_kind_has_its_line_and_its_json(splitwire, tmp_path):

@@ -20,6 +20,7 @@ from splitwire.edge import EdgeServer
 from splitwire.models import Preprocessing, load_model, split
 from splitwire.models.inputs import Input
 from splitwire.models.zoo.catalogue import named_recipe
+from splitwire.models.zoo.recipe import Wanted
 from splitwire.stages.verification import verify
 
 FRAMES = [picture(60, 40, seed) for seed in range(4)]
@@ -31,7 +32,7 @@ def test_timms_crops_are_its_own(mode, size, monkeypatch):
     timm = pytest.importorskip("timm")
     config = timm.models.PretrainedCfg(input_size=(3, 96, 128), crop_pct=0.9, crop_mode=mode, interpolation="bicubic")
     monkeypatch.setattr(timm.models, "get_pretrained_cfg", lambda _: config)
-    ours, image = named_recipe("timm:resnet18", None, None).preprocessing, picture(*size)
+    ours, image = named_recipe("timm:resnet18", Wanted(None, None, None, None)).preprocessing, picture(*size)
     theirs = timm.data.create_transform((3, 96, 128), crop_pct=0.9, crop_mode=mode, interpolation="bicubic")
     np.testing.assert_array_equal(ours.normalise(ours.pixels(image))[0], theirs(image))
 
@@ -45,7 +46,10 @@ def test_a_calibration_made_under_the_old_crop_still_fits():
 
 @pytest.mark.parametrize("name", ["r3d_18", "swin3d_t"])
 def test_a_clip_is_prepared_as_torchvision_does(name):
-    ours, frames = named_recipe(name, None, None).preprocessing, [picture(400, 300, seed) for seed in range(2)] * 8
+    ours, frames = (
+        named_recipe(name, Wanted(None, None, None, None)).preprocessing,
+        [picture(400, 300, seed) for seed in range(2)] * 8,
+    )
     theirs = models.get_model_weights(name).DEFAULT.transforms()(torch.stack(list(map(pil_to_tensor, frames))))
     values = ours.normalise(np.concatenate(list(map(ours.pixels, frames))))
     assert np.abs(values[0] - theirs.numpy()).max() <= 1.01 / 255 / min(ours.std)  # one level, from rounding

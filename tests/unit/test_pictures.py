@@ -45,8 +45,12 @@ def test_preprocessing_is_bit_equal_to_torchvisions(name):
     from torchvision.models import get_model_weights
 
     from splitwire.models.zoo.catalogue import named_recipe
+    from splitwire.models.zoo.recipe import Wanted
 
-    ours, theirs = named_recipe(name, None, None).preprocessing, get_model_weights(name).DEFAULT.transforms()
+    ours, theirs = (
+        named_recipe(name, Wanted(None, None, None, None)).preprocessing,
+        get_model_weights(name).DEFAULT.transforms(),
+    )
     for size in [(500, 375), (333, 501), (64, 67), (257, 256)]:
         image = picture(*size)
         np.testing.assert_array_equal(ours.normalise(ours.pixels(image))[0], theirs(image).numpy(), strict=True)
