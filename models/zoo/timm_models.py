@@ -117,6 +117,13 @@ def _preprocessing(settings: Any) -> Preprocessing:
     return preprocessing
 
 
+def _whole(number: float) -> int:
+    """Some programs write 224 as 224.0."""
+    if number != int(number):
+        raise ValueError(f"{number!r:.20} is no whole number")
+    return int(number)
+
+
 def _settings(checkpoint: Checkpoint, defaults: Any) -> Any:
     """Older files have the settings at their top. There, `num_classes` is the network's own."""
     config = checkpoint.config
@@ -126,6 +133,10 @@ def _settings(checkpoint: Checkpoint, defaults: Any) -> Any:
         settings = replace(defaults, **{key: stated[key] for key in _SETTINGS.split() if stated.get(key) is not None})
         if (channels := (config.get("model_args") or {}).get("in_chans")) is not None:
             settings.input_size = (channels, *settings.input_size[1:])
+        settings.input_size = tuple(map(_whole, settings.input_size))
+        settings.num_classes = _whole(settings.num_classes)
+        if not 0 < settings.crop_pct < math.inf:
+            raise ValueError(f"crop_pct is {settings.crop_pct}")
         _preprocessing(settings)
     except (TypeError, ValueError, AttributeError, ArithmeticError) as error:
         raise InputError(
@@ -145,7 +156,7 @@ def _arguments(checkpoint: Checkpoint) -> dict[str, Any]:
             "files. Remove it."
         )
     count = config.get("num_classes", config.get("pretrained_cfg", {}).get("num_classes"))
-    return arguments if count is None else {**arguments, "num_classes": count}
+    return arguments if count is None else {**arguments, "num_classes": _whole(count)}
 
 
 def _stated_labels(checkpoint: Checkpoint) -> tuple[str, ...]:

@@ -210,6 +210,7 @@ def test_a_folder_that_timm_saved_keeps_its_size_mean_and_names(tmp_path, given)
     own = {"mean": (0.5,) * 3, "std": (0.25,) * 3, "input_size": (3, 64, 64)}
     network = timm.create_model("resnet18", num_classes=3, pretrained_cfg_overlay=own).eval()
     timm.models.save_for_hf(network, tmp_path, {"label_names": ["ok", "dent", "crack"]}, safe_serialization=True)
+    edited(tmp_path, num_classes=3.0)  # as some programs write it
     loaded = load_model(*given.format(tmp_path).split())
     transform = timm.data.create_transform(**timm.data.resolve_data_config(model=network))
     (tensor,) = map(torch.tensor, loaded.preprocessing.model_input(loaded.preprocessing.pixels(PHOTO)))
@@ -268,6 +269,7 @@ def test_only_safetensors_are_read(tmp_path):
         ({"quantization_config": {"bits": 4}}, "is quantised"),
         ({"architecture": "resnet18", "model_args": {"checkpoint_path": "x"}}, "could load other files"),
         ({"architecture": "hf-hub:some/where"}, "this timm does not have"),
+        ({"architecture": "resnet18", "crop_pct": float("inf")}, "crop_pct is inf"),
     ],
 )
 def test_a_config_that_cannot_be_served_is_refused(tmp_path, changes, message):
