@@ -174,15 +174,16 @@ class Loop:
 
     def begin(self, job: Job, deployment: Deployment) -> Inference:
         """Begin a try of a job. What earlier inputs showed is learnt first, since another thread would take as long."""
+        is_retry = job.wait_s is not None
+        if job.wait_s is None:
+            job.wait_s = time.perf_counter() - job.in_hand_at
+
         estimator = deployment.estimator
         if estimator.is_behind and (job.number <= Background.SETTLING_INFERENCES or self._learning.is_due()):
             with self._learning.spending():
                 estimator.learn()
 
         resources = self._resources
-        is_retry = job.wait_s is not None
-        if job.wait_s is None:
-            job.wait_s = time.perf_counter() - job.in_hand_at
         trace = Trace(job.number, job.in_hand_at, job.wait_s, resources.processor.times(job.number), is_retry)
         is_counted = self._settings.throttle and trace.is_timed and len(resources.unanswered) == 1
         job.worked_from_s = resources.processor.worked_s() if is_counted else None
