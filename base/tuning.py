@@ -165,6 +165,18 @@ class Audits:
     MOST_EMPTY = 50  # audits in a row without a box, after which the user is told that they check nothing
 
 
+class Watching:
+    """When a device doubts an exit or a draft, and when it trusts one again."""
+
+    STEP = 0.01  # of the shares that are passed on or strange, so that they follow a change within about 100 inputs
+    DEVIATIONS = 4.5  # of such a mean. Fewer would raise false alarms, since the calibration's share has an error too
+    LEAST_VARIANCE = 0.02  # of one input's outcome, so that a share of 0 is not upset by two odd inputs
+    LOSSES = (0.5, 1.75)  # of the allowance: what a sound rung loses, and a failing one. Their test ties at about 1
+    EVIDENCE = 2.3  # a likelihood ratio of 10. At a budget of 98% that takes 90 inputs with no error, or 2 to 3 errors
+    REST_INPUTS = (500, 8000)  # for so long, and twice as long each time
+    RELAXING = 0.0005  # for each input on which a rung is not tried, so that one given up at night is tried by day
+
+
 class Streams:
     """How frames are read, and how a stream is planned."""
 

@@ -1,9 +1,10 @@
-"""`splitwire calibrate`: find the codecs that keep a model's output within a budget."""
+"""`splitwire calibrate`: find the ladders that keep a model's output within a budget."""
 
 import contextlib
 import json
 import os
 import sys
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ import click
 
 from ..base.errors import InputError
 from ..base.text import printable
-from ..models.answers import Embedding, metric_names
+from ..models.answers import Embedding, kind_judging, metric_names
 from ..models.answers.kind import number_in
 from .device_options import engine_options
 from .help import Command
@@ -54,8 +55,25 @@ class _Metric(click.Choice):  # type: ignore[type-arg]
     help="What counts as agreeing. cosine:0.995 raises that one's floor from 0.99. [default: by the kind of answer]",
 )
 @click.option("--exact-weights", is_flag=True, help="Keep weights in full precision, and read pictures exactly.")
-@click.option("--every-cut", is_flag=True, help="For video, also find codecs for the tensors at each cut. It is slow.")
-@click.option("--max-inputs", type=click.IntRange(10), default=400, metavar="N", help="Draw this many at most.")
+@click.option(
+    "--exits/--no-exits",
+    default=None,
+    help="Learn heads that answer early on the device. [default: if every class has 20 inputs, and it saves time]",
+)
+@click.option(
+    "--draft", metavar="MODEL", help="A smaller model that answers on the device when it is sure. As --model."
+)
+@click.option("--draft-weights", default="default", metavar="default|NAME|FILE", help="Its weights, as --weights.")
+@click.option(
+    "--protect", multiple=True, metavar="CLASS", help="Certify the budget for this class alone too. Repeatable."
+)
+@click.option("--every-cut", is_flag=True, help="Find codecs at every cut of a heavy model, or for video. It is slow.")
+@click.option(
+    "--max-inputs",
+    type=click.IntRange(10),
+    metavar="N",
+    help="Draw this many at most. [default: 400, or 2000 for exits and drafts, or 6000 with --protect]",
+)
 @click.option("--seed", type=int, default=0, help="Seeds random weights, and which inputs are held out.")
 @engine_options
 @click.option("--json", "as_json", is_flag=True, help="Print only JSON.")
@@ -69,17 +87,21 @@ def command(
     check_inputs: tuple[str, ...],
     agreement: float,
     out: Path,
-    max_inputs: int,
+    exits: bool | None,
+    draft: str | None,
+    draft_weights: str,
+    protect: tuple[str, ...],
+    max_inputs: int | None,
     seed: int,
     engine: str,
     threads: int | None,
     as_json: bool,
     **search: Any,
 ) -> None:
-    """Find each cut's smallest codecs that keep the output within a budget, on your pictures, videos or .npy files.
+    """Find the early answers and small uploads that keep the output within a budget, on your own inputs.
 
-    Codecs are chosen on a fifth of the inputs, and must pass an exact test on the rest. To certify 98%, give 189
-    inputs or more.
+    Those are pictures, videos or .npy files, and need no labels. Everything is fitted on some of them, and must pass an
+    exact test on the rest. To certify 98%, give 189 inputs or more. Exits do best with over 1,000.
 
     \b
     splitwire calibrate --model resnet18 photos/ --agreement 0.98 --out resnet18.json
@@ -87,12 +109,13 @@ def command(
     """
     if not 0 < agreement <= 1:
         raise InputError(f"--agreement is a share above 0 and at most 1, not {agreement:g}. For 98%, give 0.98.")
-    _check_out(out, [weights, model.rpartition(":")[0], *inputs])
+    _check_out(out, [weights, draft_weights, *(name.rpartition(":")[0] for name in (model, draft or "")), *inputs])
+    if draft is None and draft_weights != "default":
+        raise InputError("--draft-weights are those of a draft. Name that with --draft.")
 
-    from rich.progress import Progress
-
+    from ..lab.calibration.early_view import early_notes
     from ..lab.calibration.footage import Frames, read_frames
-    from ..lab.calibration.search import calibrate
+    from ..lab.calibration.search import Wishes, calibrate
     from ..lab.calibration.trials import read_inputs
     from ..lab.calibration.view import show_calibration, verdict
     from ..models import load_model
@@ -109,7 +132,13 @@ def command(
         raise InputError("A calibration holds for one kind of input. Give videos or pictures, and not both.")
     with contextlib.redirect_stdout(sys.stderr):  # a model's own code may print
         split = load_model(model, weights, input_shape, seed, **loading).split(check=check, check_inputs=check_inputs)
+        drafted = None if draft is None else load_model(draft, draft_weights, seed=seed).split(check=check)
+    wishes = Wishes(exits, drafted, protect)
+    wishes.check(split.manifest, search["metric"])
+    judge = kind_judging(split.manifest, search["metric"])
+    max_inputs = max_inputs or wishes.usual_input_count(split.manifest, search["metric"])
     notes.print(printable(told_kind(split.manifest)), soft_wrap=True)
+    notes.print(f"The metric is {judge.metric_name}: {judge.metric_meaning}. --metric changes that.", soft_wrap=True)
     if split.manifest.untrained:
         notes.print(f"{split.manifest.name} is untrained, and its calibration says nothing of trained weights.")
     skipped: list[str] = []
@@ -120,25 +149,48 @@ def command(
         decoded = read_inputs(paths, split.manifest, max_inputs, seed, skipped.append)
         _tell_of_unused(len(paths), len(decoded) == max_inputs, max_inputs, skipped)
 
-    with Progress(console=notes, transient=True, disable=not notes.is_terminal) as bar:
-        task = bar.add_task("")
-        told: set[tuple[str, int]] = set()
-
-        def progress(doing: str, done: int, total: int) -> None:
-            bar.update(task, description=doing, completed=done, total=total)
-            if not notes.is_terminal and (doing, 4 * done // total) not in told:
-                told.add((doing, 4 * done // total))
-                notes.print(f"{doing}: {done} of {total}")
-
+    with _progress() as progress:
         runner = engine_named(engine, threads=threads)
-        calibration = calibrate(split, runner, decoded, agreement, progress=progress, **search)
+        calibration = calibrate(split, runner, decoded, agreement, wishes=wishes, progress=progress, **search)
     CALIBRATION.save(out, calibration)
     if as_json:
         print_json(json.loads(CALIBRATION.dumps(calibration)) | {"skipped": sorted(skipped)})
     else:
         show_calibration(console, calibration, split)
+    if calibration.grouped_count:
+        notes.print(f"Left out {calibration.grouped_count} pictures that are all but the same as others.")
+    for note in early_notes(calibration, split.manifest, wishes):
+        notes.print(printable(note), soft_wrap=True)
     notes.print(verdict(calibration), soft_wrap=True)
     notes.print(f"Wrote {out}. Give it to `splitwire edge --calibration`, with the same model and weights.")
+
+
+@contextlib.contextmanager
+def _progress() -> Iterator[Callable[[str, int, int], None]]:
+    """A bar in a terminal, and otherwise a few lines for each step. Both say how much time is left."""
+    from rich.progress import BarColumn, Progress, TextColumn
+
+    from ..lab.calibration.pace import Pace
+
+    pace = Pace()
+    told: set[tuple[str, int]] = set()
+    columns = TextColumn("{task.description}"), BarColumn(), TextColumn("{task.fields[left]}")
+    with Progress(*columns, console=notes, transient=True, disable=not notes.is_terminal) as bar:
+        task = bar.add_task("", left="")
+
+        def progress(doing: str, done: int, total: int) -> None:
+            left_s = pace.left_s(doing, done, total)
+            left = "" if left_s is None else f"about {_duration(left_s)} left"
+            bar.update(task, description=doing, completed=done, total=total, left=left)
+            if not notes.is_terminal and (doing, 4 * done // total) not in told:
+                told.add((doing, 4 * done // total))
+                notes.print(f"{doing}: {done} of {total}{left and ', '}{left}")
+
+        yield progress
+
+
+def _duration(time_s: float) -> str:
+    return f"{time_s / 60:.0f} min" if time_s > 90 else f"{max(round(time_s, -1), 5):.0f} s"
 
 
 def _tell_of_unused(file_count: int, is_full: bool, most: int, skipped: list[str]) -> None:

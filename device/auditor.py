@@ -88,16 +88,16 @@ class _Exact(NamedTuple):
 class Auditor:
     """Audits go one at a time. Whether one is due never depends on its input, so they are a fair sample.
 
-    `share` is that of the answers to audit, and `missed` counts those that fell due and were not done.
+    `missed` counts those that fell due and were not done.
     """
 
     def __init__(
-        self, settings: Settings, resources: Resources, share: float, thread: Executor, report: Callable[[Audit], None]
+        self, settings: Settings, resources: Resources, thread: Executor, report: Callable[[Audit], None]
     ) -> None:
         self.missed = 0
         self._resources = resources
         self._settings = settings
-        self._share = share
+        self._share = settings.audit_share
         self._is_owed = False
         self._inputs = 0  # since the last audit
         self._last_at = time.perf_counter()
@@ -143,6 +143,21 @@ class Auditor:
         self._surge_audits -= 1
         return gap
 
+    def watch_early(self, inference: Inference, estimator: Estimator, answer: Answer) -> None:
+        """Show the watch what the exits and drafts made of an input. Without audits, they are always trusted."""
+        promise = inference.model.offer.promise
+        if not self._share or promise is None:
+            return
+        estimator.watch.saw(inference.trace.proposed[0])
+        for name in (one.step.rung.codec for one in inference.trace.proposed):
+            if name not in inference.doubted:
+                continue
+            loss = 0.0
+            if (withheld := dict(inference.withheld).get(name)) is not None:
+                form, outputs = _judged(answer, promise)
+                loss = 1 - _agreement(form, form.from_whole(withheld), outputs, promise).share
+            estimator.checked(name, loss)
+
     def prepared(
         self, inference: Inference, estimator: Estimator, answer: Answer, terms: AuditTerms, gap: float
     ) -> Due | None:
@@ -151,23 +166,30 @@ class Auditor:
         A fair sample also needs the answers that a gate passed on to an exact rung, whose weights may be rounded.
         """
         model = inference.model
-        was_gated = any(one.verdict is Verdict.PASSED_ON for one in inference.trace.rounds)
-        if answer.is_exact and answer.spared is None and (self._settings.features_only or not was_gated):
+        trace = inference.trace
+        features_only = self._settings.features_only
+        was_gated = not features_only and any(one.verdict is Verdict.PASSED_ON for one in trace.rounds)
+        if answer.is_exact and answer.spared is None and not (was_gated or trace.proposed):
             if model.offer.promise and estimator.caution:  # or ladders once given up would never be tried again
                 estimator.audited(0.0, 1 - model.offer.promise.budget)
             return None
 
-        sent = inference.sent if self._settings.features_only and terms.place == "link" else None
+        if trace.proposed and terms is BY_LINK and model.holds_all:
+            by_link_s, here_s = estimator.costs.audit_s(trace.readings[-1].rate_bps)
+            if here_s < by_link_s or features_only or not self._resources.client.reachable:
+                terms = AuditTerms("device", 0.0)
+        is_settled = answer.spared is not None or (answer.is_exact and bool(trace.proposed))
+        sent = inference.sent if features_only and terms.place == "link" else None
         return Due(
             model=model,
             estimator=estimator,
-            trace=inference.trace,
+            trace=trace,
             input=Input() if sent else inference.input.detached(),
             lossy=answer.spared or answer.copied(),
             terms=terms,
             gap=gap,
             features=[array.copy() for array in sent.tensors] if sent else (),
-            exact=answer.copied() if answer.spared else None,
+            exact=answer.copied() if is_settled else None,
         )
 
     def submit(self, due: Due) -> None:
@@ -204,11 +226,14 @@ class Auditor:
         estimator = due.estimator
         form, answer = _judged(due.lossy, promise)
         exact = self._exact(due, form)
-        judge = kind_judging(form.manifest, promise.metric)
-        agreed = judge.agreement(form.compared(answer), form.compared(exact.answer), promise.spreads)
+        agreed = _agreement(form, answer, exact.answer, promise)
 
+        loss = 1 - agreed.share
+        if due.trace.is_early and loss:  # that is no fault of the uploads, which caution is for
+            estimator.watch.failed_audit(due.trace.proposed[-1].step.rung.codec)
+            loss = 0.0
         was_alert = estimator.caution > Audits.ALERT
-        estimator.audited(1 - agreed.share, 1 - promise.budget, self._relative_weight(agreed))
+        estimator.audited(loss, 1 - promise.budget, self._relative_weight(agreed))
         if estimator.caution > Audits.ALERT and not was_alert:
             _log.warning("Audits find lossy answers straying, so more is sent. Calibrate on inputs like these.")
         return Audit(
@@ -225,12 +250,14 @@ class Auditor:
     def _exact(self, due: Due, judge: Kind) -> _Exact:
         resources = self._resources
         if due.exact is not None:
-            return _Exact(_judged(due.exact, due.promise)[1], edge_s=due.estimator.costs.finish_s[0])
+            edge_s = due.estimator.costs.finish_s[0] if due.terms.place == "edge" else 0.0
+            return _Exact(_judged(due.exact, due.promise)[1], edge_s=edge_s)
 
         if due.terms.place == "device":  # it takes no turn, or a live camera's frames would wait for the whole model
             began_at = time.perf_counter()
-            work = Work("device_s", due.model.offer.manifest, 0, partial(_run_whole, due))
-            outputs, _ = resources.processor.run(work, resources.client.closed)
+            work = Work("device_s", due.model.offer.manifest, 0, partial(_run_held, due))
+            tensors, _ = resources.processor.run(work, resources.client.closed)
+            outputs = Outputs(work.manifest.output_structure, tensors)
             return _Exact(judge.from_whole(outputs), device_s=time.perf_counter() - began_at)
 
         request, encode_s = self._exact_request(due, judge)
@@ -269,7 +296,7 @@ class Auditor:
         offer = due.model.offer
 
         # With its inference's rank it takes the next turn. A busy device never has one to spare.
-        work = Work("encode_s", offer.manifest, 0, partial(_packed_exactly, due))
+        work = Work("encode_s", offer.manifest, 0, partial(_packed_exactly, due, self._settings.features_only))
         (rung, payload), span = resources.processor.do(work, trace.number, resources.client.closed)
 
         header = resources.client.header(offer, trace.number, rung.cut)
@@ -294,12 +321,12 @@ class Auditor:
         return request, span.duration_s
 
 
-def _packed_exactly(due: Due) -> tuple[UploadRung, Payload]:
+def _packed_exactly(due: Due, features_only: bool) -> tuple[UploadRung, Payload]:
     """The input itself, which no rounded weight and no quick reading touches, unless only features may leave."""
     manifest = due.model.offer.manifest
-    if due.features:
-        rung: UploadRung = Features(due.trace.cut, "lossless")
-        return rung, rung.pack(Held(manifest, due.input, due.features))
+    if features_only:  # an early answer has sent none, so its stages are run now
+        rung: UploadRung = Features(due.trace.cut if due.features else due.model.stops[-1], "lossless")
+        return rung, rung.pack(Held(manifest, due.input, due.features or _run_held(due)))
 
     header = due.trace.header
     files = due.estimator.costs.files
@@ -313,12 +340,18 @@ def _packed_exactly(due: Due) -> tuple[UploadRung, Payload]:
     return rung, rung.pack(Held(manifest, due.input.decoded_again(manifest, "exact")))
 
 
-def _run_whole(due: Due) -> Outputs:
+def _run_held(due: Due) -> list[Array]:
+    """The tensors after all the stages that the device holds."""
     manifest = due.model.offer.manifest
     tensors = due.input.decoded_again(manifest, "exact").model_input(manifest)
     for _, segment in sorted(due.model.segments.items()):
         tensors = segment.run(tensors)
-    return Outputs(manifest.output_structure, tensors)
+    return tensors
+
+
+def _agreement(form: Kind, answer: Outputs, exact: Outputs, promise: Promise) -> Agreement:
+    judge = kind_judging(form.manifest, promise.metric)
+    return judge.agreement(form.compared(answer), form.compared(exact), promise.spreads)
 
 
 def _judged(answer: Answer, promise: Promise) -> tuple[Kind, Outputs]:

@@ -162,6 +162,7 @@ class Device:
             stops_anywhere=not isinstance(policy, str | None),
             chooses_ways=codec is None and policy in (None, QUICKEST),
             features_only=bool(features_only),
+            audit_share=number("audit_share", audit_share, 0, 1),
         )
         rig = rig_for(settings, link, slowdown, cpu_mhz, scenario, self._rig_class)
         self._options = Options(
@@ -171,7 +172,6 @@ class Device:
             patience_s=_patience_s(wait, placed is not None or policy == "device-only"),
             examples=_examples(example),
             profile=None if profile is None else MACHINE_PROFILE.load(profile),
-            audit_share=number("audit_share", audit_share, 0, 1),
             timeout_s=number("timeout_s", timeout_s, TINY, 1e6),
             in_flight=in_flight,
             channels=channels,

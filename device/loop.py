@@ -32,6 +32,7 @@ from .planning.updater import Updater
 from .records import Audit, Result, lazy_result
 from .results import Setting, answer_fields, diagnostics
 from .run_log import RunLog
+from .rungs import early  # noqa: F401 (it registers its rungs)
 from .rungs.inference import Answer, Attempt, Inference, Resources, Unsuited, start
 from .settings import Settings
 from .threads import threads
@@ -97,7 +98,6 @@ class Loop:
         forecast: RunForecast,
         log: RunLog | None,
         in_flight: int,
-        audit_share: float,
         learning: Ration,
     ) -> None:
         self._settings = settings
@@ -112,7 +112,7 @@ class Loop:
         self._numbers = itertools.count()
         self._places = Turns(in_flight)
         self._callers = threads(undo, in_flight, "inference")
-        self.auditor = Auditor(settings, resources, audit_share, threads(undo, 1, "audit"), self._audited)
+        self.auditor = Auditor(settings, resources, threads(undo, 1, "audit"), self._audited)
 
     def admit(
         self,
@@ -192,6 +192,7 @@ class Loop:
             resources, deployment, job.input, estimator.decodings[job.input.frame is not None], trace
         )
         job.inference.has_link = job.has_link
+        job.inference.doubted = estimator.watch.doubted
         return job.inference
 
     def start(self, job: Job, ladder: Ladder, terms: AuditTerms | None, expected_s: float | None = None) -> None:
@@ -215,7 +216,7 @@ class Loop:
             resources.client.conditions.queue_delay_s,
             link.round_trip_s,
             link.reports_snr,
-            None if isinstance(first.rung, CameraRung) else first.rung.cut,
+            None if isinstance(first.rung, CameraRung) else ladder.cut,
             expected_s,
             first if isinstance(first.rung, Reuse) else None,
         )
@@ -263,7 +264,7 @@ class Loop:
         files = deployment.estimator.costs.files
         has_file = job.input.path is not None or job.input.file is not None
         may_send_file = has_file and job.may_send_file and files is not None and files.limits is not None
-        inference.read(Needs.FILE if may_send_file else Needs.DECODED)
+        inference.read(Needs.FILE if may_send_file or (has_file and deployment.proposers) else Needs.DECODED)
         reading = inference.meet_link(job.start_s)
 
         if job.cut is None:
@@ -304,6 +305,8 @@ class Loop:
         assert inference is not None
         if inference.keeps is not None:
             inference.keeps(answer)
+        if inference.trace.proposed:
+            self.auditor.watch_early(inference, job.deployment.estimator, answer)
         if job.audit is not None:
             job.due = self.auditor.prepared(inference, job.deployment.estimator, answer, *job.audit)
         job.fields |= answer_fields(answer, job.deployment.kind, self._settings.engine)

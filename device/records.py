@@ -67,12 +67,13 @@ class Result(Record):
         version: The version of the model that answered.
         plan_id: The plan that was in force.
         start_s: When it began, on the link's clock.
-        cut: How many stages the device ran for this answer.
+        cut: How many of the model's stages the device ran for this answer. A smaller picture's do not count.
         placed: How many stages the device held.
         way: How the answer was got: "device" ran the whole model, "features" sent the tensors at a cut,
-            "picture" the resized pixels, and "file" the picture's own file. In a stream, "packets" forwarded the
-            source's own video, "video" coded the frame against earlier ones, and "reused" repeats the answer of an
-            earlier frame that looked the same. Logs of version 0.1.0 leave it empty.
+            "picture" the resized pixels, and "file" the picture's own file. With "exit" or "draft" the device answered
+            early, and only the best class or the labels are certified: the scores are estimates. In a stream, "packets"
+            forwarded the source's own video, "video" coded the frame against earlier ones, and "reused" repeats the
+            answer of an earlier frame that looked the same. Logs of version 0.1.0 leave it empty.
         codec: That of the last round.
         rounds: How many uploads got a reply. The edge asks for more where its answer is close.
         payload_bytes: What was sent, over all rounds.

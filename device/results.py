@@ -105,7 +105,8 @@ def _predicted(trace: Trace, way: str, setting: Setting) -> Parts:
     costs = setting.costs
     rounds = trace.awaited_rounds()
     steps = [setting.reuse] if setting.reuse else []
-    for one in rounds:
+    steps += [one.step for one in trace.proposed]
+    for one in () if trace.is_early else rounds:  # an early step holds its word to the edge
         was_run = one.verdict is not Verdict.STILL
         steps.append(one.step._replace(cost=one.step.cost._replace(run_share=float(was_run))))
     if way == Local.name and (not rounds or rounds[-1].step.rung.cut < trace.cut):
@@ -124,7 +125,8 @@ def _energy_j(trace: Trace, costs: Costs) -> float:
     on_air_s = sum(one.times.on_air_s for one in trace.rounds) + sum(one.elapsed_s for one in trace.abandoned)
     segment_s = trace.segment_s()
     unfinished_s = costs.reach_s[trace.begun] - costs.reach_s[sum(map(len, segment_s))]
-    return costs.power_w * (sum(segment_s.values()) + unfinished_s) + costs.objective.transmit_power_w * on_air_s
+    working_s = sum(segment_s.values()) + unfinished_s + sum(one.cost_s for one in trace.proposed)
+    return costs.power_w * working_s + costs.objective.transmit_power_w * on_air_s
 
 
 def _score(best: Top1, chances: Sequence[float]) -> Score:

@@ -1,5 +1,6 @@
 """A device at work: its parts, put together and connected."""
 
+import logging
 import os
 import random
 import time
@@ -37,6 +38,8 @@ from .stream import Stream
 from .threads import RaceThreads
 from .transport.client import EdgeClient
 
+_log = logging.getLogger(__name__)
+
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
@@ -48,7 +51,6 @@ class Options:
     patience_s: float
     examples: Sequence[Input]
     profile: MachineProfile | None
-    audit_share: float
     timeout_s: float
     in_flight: int
     channels: str
@@ -67,7 +69,8 @@ class Runtime:
         self.pid = os.getpid()
         self._rig = rig
         self._channels = options.channels
-        self._audits = options.audit_share > 0
+        self._audits = rig.settings.audit_share > 0
+        self._policy = options.policy
         self._given_profile = options.profile
         self._streams: WeakSet[Stream] = WeakSet()
 
@@ -132,7 +135,6 @@ class Runtime:
                 forecast=self.forecast,
                 log=log,
                 in_flight=options.in_flight,
-                audit_share=options.audit_share,
                 learning=rig.learning_ration(),
             )
             undo.push(disconnect.pop_all())
@@ -191,6 +193,8 @@ class Runtime:
     def _estimator_for(self, offer: Offer) -> Estimator:
         if offer.promise is not None and self._audits:
             kind_judging(offer.manifest, offer.promise.metric)  # which refuses one that is unknown here
+        if offer.proposers and self._policy != QUICKEST:
+            _log.warning("The edge offers early answers, which this policy does not take. Give --policy quickest.")
         first = self._profiler.first_estimates(offer, self._given_profile)
         self._given_profile = None  # a later version is timed here
         return self._rig.estimator(replace(first, call=self._gauge.call_cost(first.call)), offer, self._gauge)

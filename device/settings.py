@@ -23,6 +23,7 @@ class Settings:
         chooses_ways: No codec and no policy was asked for, so it takes whichever way is quickest.
         features_only: It sends nothing from a cut that may show the input.
         throttle: The quota by which its work is timed, if it has one.
+        audit_share: That of the answers which are not exact that it audits.
     """
 
     result_at: str = "edge"
@@ -40,6 +41,7 @@ class Settings:
     chooses_ways: bool = False
     features_only: bool = False
     throttle: Throttle | None = None
+    audit_share: float = 0.0
 
     def __post_init__(self) -> None:
         check_number(self, "device_power_w")

@@ -15,8 +15,9 @@ FrameTask = Literal["decode", "scale", "encode"]
 
 
 class Span(NamedTuple):
-    """A piece of the device's work. `part` is a field of Parts, and `cut` is where the device stood after it.
+    """A piece of the device's work. `cut` is where the device stood after it.
 
+    `part` is a field of Parts, or "propose_s" for an exit's or a draft's own work, which counts as `device_s`.
     `cost_s` is its duration. For work that is timed under a throttle, it is what that would be on average.
     """
 
@@ -88,6 +89,15 @@ class Round(NamedTuple):
     times: CallTimes
 
 
+class Proposed(NamedTuple):
+    """One try of an exit or a draft. If it `is_sure`, its gate accepted the answer."""
+
+    step: Step
+    cost_s: float
+    is_sure: bool
+    is_strange: bool
+
+
 @dataclass(slots=True)
 class FrameTrace:
     """What a stream's camera did with a frame.
@@ -121,6 +131,7 @@ class Trace:
         worked_s: Under a throttle, all that it took of the processor. None if that was shared with other inferences.
         readings: The channel at each cut so far. Cuts between two stops get the reading of the later.
         rule: The policy's, if one chose the cut.
+        proposed: The exits and drafts that were tried. If it `is_early`, the last of them answered.
         rounds: The uploads that got a reply.
         abandoned: Those that were given up.
         retried: A call failed, or the version changed, so time was lost that the next inference will not lose.
@@ -144,6 +155,8 @@ class Trace:
     readings: list[Reading] = field(default_factory=list)
     rule: Rule | None = None
     spans: list[Span] = field(default_factory=list)
+    proposed: list[Proposed] = field(default_factory=list)
+    is_early: bool = False
     rounds: list[Round] = field(default_factory=list)
     abandoned: list[Upload] = field(default_factory=list)
     alone: bool = False
@@ -151,12 +164,12 @@ class Trace:
     ready_at: float | None = None
 
     def parts(self) -> Parts:
-        """The latency, divided. Stages past the cut ran beside the upload, and are no part of it."""
+        """The latency, divided."""
         times_s = {"wait_s": self.wait_s, "other_s": 0.0}
-        for span in self.spans:
-            if span.cut <= self.cut:
-                times_s[span.part] = times_s.get(span.part, 0.0) + span.duration_s
-                times_s["wait_s"] += span.wait_s
+        for span in self.awaited_spans():
+            part = "device_s" if span.part == "propose_s" else span.part
+            times_s[part] = times_s.get(part, 0.0) + span.duration_s
+            times_s["wait_s"] += span.wait_s
         for one in self.awaited_rounds():
             for part in ("wait_s", "upload_s", "queue_s", "decode_s", "edge_s", "reply_s"):
                 times_s[part] = times_s.get(part, 0.0) + getattr(one.times, part)
@@ -164,6 +177,10 @@ class Trace:
         # A camera's frame spends the rest behind those before it.
         times_s["other_s" if self.ready_at is None else "wait_s"] += max(self.latency_s - sum(times_s.values()), 0.0)
         return Parts(**times_s)
+
+    def awaited_spans(self) -> list[Span]:
+        """The work that is part of the latency. In a race, stages past the cut ran beside the upload."""
+        return self.spans if self.proposed else [span for span in self.spans if span.cut <= self.cut]
 
     def awaited_rounds(self) -> list[Round]:
         """The rounds that are part of the latency. One that the device raced past is not."""
@@ -189,5 +206,5 @@ class Trace:
 
     def emulated_s(self) -> float:
         """How much of the latency was deliberate waiting."""
-        on_device_s = sum(span.emulated_s for span in self.spans if span.cut <= self.cut)
+        on_device_s = sum(span.emulated_s for span in self.awaited_spans())
         return on_device_s + sum(one.times.emulated_s for one in self.awaited_rounds())

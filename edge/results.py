@@ -41,6 +41,8 @@ class EdgeResult:
         output: The model's own structure, with torch tensors.
         provisional: The device may have finished by itself instead of taking this answer, in a race or because the
             reply was late. Only a device with `result_at="device"` can.
+        early_way: "exit" or "draft" if the device answered so, and otherwise None. `output` then holds only its best
+            scores, and the least possible score for every other class.
     """
 
     id: str
@@ -52,6 +54,7 @@ class EdgeResult:
     output: Any
     detections: tuple[Detection, ...] | None = None
     provisional: bool = False
+    early_way: str | None = None
 
 
 class ResultRecorder:
@@ -81,10 +84,11 @@ class ResultRecorder:
             "id": inference_id,
             "device_id": request.caller.device_id,
             "version": kind.manifest.version,
-            "cut": request.cut,
+            "cut": request.early_cut if request.early_way else request.cut,
             "top1": best,
             "label": kind.label(best),
             "provisional": request.provisional,
+            "early_way": request.early_way or None,
         }
         with self._lock:
             if inference_id in self._seen:

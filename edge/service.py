@@ -12,7 +12,7 @@ import grpc
 from ..base.errors import InputError, StorageError
 from ..payloads.calibration import Calibration
 from ..payloads.codecs import needs_basis
-from ..payloads.ladders import File, rung_class_sending
+from ..payloads.ladders import BestScores, Draft, Exit, File, rung_class_sending
 from ..payloads.payload import Payload, pack_outputs
 from ..protos import edge_pb2 as pb
 from ..protos.documents import PROBLEM
@@ -121,6 +121,9 @@ class Service:
         sent = received.payload()
         rung_class = rung_class_sending(sent.form)
         rung_class.check(manifest, cut, sent)
+        is_early = request.early_way in (Exit.name, Draft.name) and request.early_cut < cut
+        if is_early != (rung_class is BestScores) or (request.early_way and not is_early):
+            raise InputError("Send the form scores with the way and the cut of its early answer, and no other form.")
         basis = version.basis(cut, sent.codec, request.revision)
         kind = version.kind_replying(request.brief[:_MAX_ID_LENGTH])
         if (payload := self._with_earlier_rounds(request, sent)) is None:
@@ -149,7 +152,7 @@ class Service:
             self.tally.audit(sent.size_bytes, reply)
         elif not request.rehearsal:
             if not reply.wants_more and self._record(request, version, outputs):
-                self.tally.inference(cut)
+                self.tally.inference(request.early_cut if is_early else cut)
             self.tally.round(request.carried_bytes if request.HasField("carried_bytes") else sent.size_bytes, reply)
         reply.held_s = time.perf_counter() - began_at
         return serialise(reply, answer)

@@ -4,7 +4,7 @@ import logging
 import math
 import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
@@ -21,11 +21,11 @@ from ..payloads.codecs import is_usable, needs_basis
 from ..payloads.codecs.base import Bytes
 from ..payloads.codecs.basis import Basis
 from ..payloads.codecs.fitted import prepare_tables
-from ..payloads.delivery import stage_files
+from ..payloads.delivery import network_files, stage_files
 from ..payloads.ladders import FileLimits
 from ..payloads.ladders.stored import stored
 from ..policy.latency import stage_times, times_to_finish
-from ..protos.offer import OFFER, Offer, StageFiles
+from ..protos.offer import OFFER, Offer, OfferedProposer, StageFiles
 from ..stages.engines import ENGINE_NAMES, engine_named
 from ..stages.engines.interface import Engine, Runner
 from ..stages.made_up import made_up_tensors
@@ -81,6 +81,9 @@ class Version:
         self.judge = kind_judging(model.manifest, calibration.metric if calibration else usual)
         self._bases: dict[int, Basis] = {}
         if calibration is not None:
+            for proposer in calibration.proposers:  # so that damage shows now, and not at the first device
+                proposer.read_head(calibration.file(proposer.head))
+                network_files(model, proposer, "torch", calibration)
             self._bases = calibration.read_bases(model.manifest)
             prepare_tables(rung.codec for rung in calibration.rungs)
             for basis in self._bases.values():
@@ -194,11 +197,31 @@ class Version:
         if self.manifest.preprocessing is not None:
             offer = replace(offer, stream_limits=stream_limits(self._limits))
         if calibration:
+            proposers = tuple(self._offered_proposers(engine, calibration, files, keep))
+            early = {one.proposer.rung for one in proposers}
             usable = [one for one in calibration.ladders if all(is_usable(step.rung.codec) for step in one.steps)]
             offer = replace(
-                offer, flat_ladders=stored(usable), promise=calibration.promise, decoding=calibration.decoding
+                offer,
+                flat_ladders=stored(one for one in usable if early.issuperset(one.early)),
+                promise=calibration.promise,
+                decoding=calibration.decoding,
+                proposers=proposers,
             )
         return OFFER.dumps(offer), contents
+
+    def _offered_proposers(
+        self, engine: str, calibration: Calibration, files: Sequence[StageFiles], keep: Callable[[Blob, Bytes], Blob]
+    ) -> Iterator[OfferedProposer]:
+        """Those that this engine can run. `files` are those of the model's stages."""
+        for proposer in calibration.proposers:
+            try:
+                programs, own_weights = network_files(self._model, proposer, engine, calibration)
+            except InputError as error:
+                _log.warning("Devices on the %s engine do without %s. %s", engine, proposer.name, error)
+                continue
+            keep(proposer.head, calibration.file(proposer.head))
+            weights = [keep(*one) for one in own_weights] or [one.weights for one in files]
+            yield OfferedProposer(proposer, tuple(map(StageFiles, [keep(*one) for one in programs], weights)))
 
 
 class Versions:

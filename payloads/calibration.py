@@ -3,13 +3,14 @@
 import base64
 import math
 import re
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Literal
 
 from ..base.errors import InputError
 from ..base.stored import Format
-from ..stages.manifest import Manifest
+from ..stages.manifest import Blob, Manifest
 from ..stages.preprocessing import Decoding
 from .codecs import CODECS, needs_basis
 from .codecs.basis import Basis
@@ -17,6 +18,7 @@ from .codecs.picture import PictureCodec
 from .ladders import Ladder, Rung
 from .ladders.older_shapes import OlderShapes, calibration_name
 from .ladders.stored import StoredLadder, check_stored, cut_count, restored
+from .proposers import Proposer, check_proposers
 
 WeightsForm = Literal["lossless", "float16"]
 
@@ -40,6 +42,21 @@ class Promise:
 
 
 @dataclass(frozen=True)
+class ClassTally:
+    """How one class fared. Of the `count` inputs that the model gave it, `tested` were held out.
+
+    `kept` of those keep their answer on every ladder with an exit or a draft, or else on the smallest picture's.
+    If it `is_protected`, the budget is certified for it alone too.
+    """
+
+    index: int
+    count: int
+    tested: int
+    kept: int
+    is_protected: bool = False
+
+
+@dataclass(frozen=True)
 class Calibration:
     """The ladders that keep one model version within a budget.
 
@@ -59,6 +76,11 @@ class Calibration:
         decoding: How picture files were read for the device. The true answers are from exact reading.
         video_s, needed_video_s: The video that ladders for streams were tested on, and the least that certifies any.
         neighbours: For the metric `cosine`, the share of nearest neighbours that each cut's smallest ladder keeps.
+        proposers: Its exits and drafts, with their `files` in base64 by digest.
+        early_count: The held-out inputs on which their ladders were tested. No head was learnt from those.
+        input_count: All that it used, and `grouped_count` the pictures besides that were all but the same as others.
+        file_bytes: The mean size of the inputs, if they were picture files and the answers have margins.
+        classes: For a classifier, each class that any input had.
     """
 
     model: str
@@ -81,6 +103,13 @@ class Calibration:
     video_s: float = 0.0
     needed_video_s: float = 0.0
     neighbours: dict[int, float] = field(default_factory=dict)
+    proposers: tuple[Proposer, ...] = ()
+    files: dict[str, str] = field(default_factory=dict, repr=False)
+    early_count: int = 0
+    input_count: int = 0
+    grouped_count: int = 0
+    file_bytes: float = 0.0
+    classes: tuple[ClassTally, ...] = ()
 
     def __post_init__(self) -> None:
         if not re.fullmatch("[0-9a-f]{16}", self.version):
@@ -97,6 +126,7 @@ class Calibration:
             raise InputError("Each `fit` or `layer` codec needs a basis and a stage before it. Calibrate again.")
         for cut in fitted:
             self.basis_file(cut)
+        check_proposers(self.proposers, self.ladders)
 
     @cached_property
     def ladders(self) -> tuple[Ladder, ...]:
@@ -134,6 +164,13 @@ class Calibration:
         """A cut's basis as it travels. Empty if it has none."""
         return base64.b64decode(self.bases.get(cut, ""), validate=True)
 
+    def file(self, blob: Blob) -> bytes:
+        """A file of an exit or a draft."""
+        with suppress(ValueError):
+            if Blob.of(data := base64.b64decode(self.files.get(blob.digest, ""), validate=True)) == blob:
+                return data
+        raise InputError("A file in the calibration is missing or damaged. Copy the calibration, or make it again.")
+
     def read_bases(self, manifest: Manifest) -> dict[int, Basis]:
         """The bases by cut, of a calibration that fits `manifest`."""
         return {cut: Basis(self.basis_file(cut), manifest.cuts[cut]) for cut in self.bases}
@@ -150,6 +187,8 @@ class Calibration:
                 f"The calibration is for model version {self.version} with {count} cuts, and does not fit "
                 f"{manifest.version} with {len(manifest.cuts)}. Run `splitwire calibrate` with these weights."
             )
+        for proposer in self.proposers:
+            proposer.check_fits(manifest)
 
 
 def _format_version(calibration: Calibration) -> int:

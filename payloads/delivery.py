@@ -6,15 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..base.errors import InputError
-from ..stages.engines.interface import Stage
+from ..stages.engines.interface import Files, Stage
 from ..stages.manifest import Blob, Manifest
 from ..stages.model import SplitModel
 from ..stages.specs import Array
-from ..stages.weights import read_weights
+from ..stages.weights import read_weights, write_weights
 from .calibration import Calibration, WeightsForm
 from .codecs import codec_named
 from .codecs.base import Bytes
 from .codecs.basis import Basis
+from .proposers import Proposer
 
 File = tuple[Blob, Bytes]
 
@@ -41,6 +42,35 @@ def stage_files(model: SplitModel, engine: str, calibration: Calibration | None)
             packed = pack_weights(model.weights(index), calibration.weights, calibration.basis_file(index + 1))
             weights = (Blob.of(packed), packed)
         yield program, weights
+
+
+def network_files(
+    model: SplitModel, proposer: Proposer, engine: str, calibration: Calibration
+) -> tuple[list[File], list[File]]:
+    """The programs of a proposer's own stages, and their weights unless those are the model's."""
+    if (network := proposer.network) is None:
+        return [], []
+    blobs: dict[str, Bytes] = {stage.program.digest: calibration.file(stage.program) for stage in network.stages}
+    weights: list[File] = []
+    for index, stage in enumerate(network.stages):
+        if proposer.shares_weights:
+            blobs[stage.weights.digest] = model.blob(model.manifest.stages[index].weights.digest)
+        else:  # its manifest names the files as they travel
+            weights.append((stage.weights, packed := calibration.file(stage.weights)))
+            blobs[stage.weights.digest] = write_weights(received_weights(packed, network, index)[0])
+    return stage_programs(SplitModel(network, blobs), engine), weights
+
+
+def delivered_files(model: SplitModel, engine: str, form: WeightsForm) -> list[Files]:
+    """Each stage's program and weights, as a device has them once they have travelled in this form."""
+    manifest = model.manifest
+    files: list[Files] = []
+    for index, (_, program) in enumerate(stage_programs(model, engine)):
+        weights = model.weights(index)
+        if form != "lossless":
+            weights, _ = received_weights(pack_weights(weights, form), manifest, index)
+        files.append((program, weights))
+    return files
 
 
 def pack_weights(arrays: Mapping[str, Array], form: WeightsForm, basis: bytes = b"") -> bytes:

@@ -324,13 +324,17 @@ class InferRequest(_message.Message):
     REHEARSAL_FIELD_NUMBER: _builtins.int
     PROVISIONAL_FIELD_NUMBER: _builtins.int
     CARRIED_BYTES_FIELD_NUMBER: _builtins.int
+    EARLY_WAY_FIELD_NUMBER: _builtins.int
+    EARLY_CUT_FIELD_NUMBER: _builtins.int
     inference_id: _builtins.str
     """The same on every retry, so that the edge records the result once."""
     version: _builtins.str
     cut: _builtins.int
     codec: _builtins.str
     form: _builtins.str
-    """"tensors"; at cut 0 also "pixels" (the resized 8-bit image) or "file" (an image file as it is)."""
+    """"tensors"; at cut 0 also "pixels" (the resized 8-bit image) or "file" (an image file as it is).
+    At the last cut also "scores": the best classes of an answer that the device gave early, and their scores.
+    """
     revision: _builtins.str
     """The offer's revision. A `fit` or `layer` codec is refused under any other, since its basis came with that calibration."""
     source_width: _builtins.int
@@ -352,6 +356,9 @@ class InferRequest(_message.Message):
     """The device is racing, and may finish by itself without another word. The edge's record says so."""
     carried_bytes: _builtins.int
     """The edge made this request itself, from frames that took so many bytes on the link."""
+    early_way: _builtins.str
+    """With the form "scores": "exit" or "draft", and how many of the model's stages the device ran for it."""
+    early_cut: _builtins.int
     @_builtins.property
     def caller(self) -> Global___Caller: ...
     @_builtins.property
@@ -377,10 +384,12 @@ class InferRequest(_message.Message):
         rehearsal: _builtins.bool = ...,
         provisional: _builtins.bool = ...,
         carried_bytes: _builtins.int | None = ...,
+        early_way: _builtins.str = ...,
+        early_cut: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_carried_bytes", b"_carried_bytes", "_continues", b"_continues", "caller", b"caller", "carried_bytes", b"carried_bytes", "continues", b"continues"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_carried_bytes", b"_carried_bytes", "_continues", b"_continues", "audit", b"audit", "brief", b"brief", "caller", b"caller", "carried_bytes", b"carried_bytes", "codec", b"codec", "continues", b"continues", "cut", b"cut", "data", b"data", "form", b"form", "inference_id", b"inference_id", "min_margin", b"min_margin", "provisional", b"provisional", "rehearsal", b"rehearsal", "revision", b"revision", "source_height", b"source_height", "source_width", b"source_width", "tensors", b"tensors", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_carried_bytes", b"_carried_bytes", "_continues", b"_continues", "audit", b"audit", "brief", b"brief", "caller", b"caller", "carried_bytes", b"carried_bytes", "codec", b"codec", "continues", b"continues", "cut", b"cut", "data", b"data", "early_cut", b"early_cut", "early_way", b"early_way", "form", b"form", "inference_id", b"inference_id", "min_margin", b"min_margin", "provisional", b"provisional", "rehearsal", b"rehearsal", "revision", b"revision", "source_height", b"source_height", "source_width", b"source_width", "tensors", b"tensors", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__carried_bytes: _TypeAlias = _typing.Literal["carried_bytes"]  # noqa: Y015
     _WhichOneofArgType__carried_bytes: _TypeAlias = _typing.Literal["_carried_bytes", b"_carried_bytes"]  # noqa: Y015

@@ -11,6 +11,7 @@ from ..payloads.codecs import is_usable
 from ..payloads.ladders import FileLimits, Ladder
 from ..payloads.ladders.older_shapes import OlderShapes
 from ..payloads.ladders.stored import StoredLadder, check_stored, cut_count, restored
+from ..payloads.proposers import Proposer, check_proposers
 from ..payloads.sequences.terms import StreamLimits
 from ..stages.manifest import MAX_PROGRAM_BYTES, MAX_WEIGHTS_BYTES, Blob, Manifest
 from ..stages.preprocessing import Decoding
@@ -31,6 +32,24 @@ class StageFiles:
 
 
 @dataclass(frozen=True)
+class OfferedProposer:
+    """An exit or a draft, with the files of its own stages. An exit's weights are the very files of the model's."""
+
+    proposer: Proposer
+    files: tuple[StageFiles, ...] = ()
+
+    def __post_init__(self) -> None:
+        network = self.proposer.network
+        if len(self.files) != (network.stage_count if network else 0):
+            raise InputError("An exit or a draft needs files for each of its stages.")
+
+    @property
+    def blobs(self) -> list[Blob]:
+        """All that a device must fetch for it."""
+        return [self.proposer.head, *(blob for one in self.files for blob in (one.program, one.weights))]
+
+
+@dataclass(frozen=True)
 class Offer:
     """A model version, ready to fetch.
 
@@ -42,6 +61,7 @@ class Offer:
         file_limits: The picture files that it decodes. Older edges state none, and take `FileLimits.least`.
         decoding: How its calibration lets a device read picture files.
         stream_limits: The video that it decodes. An edge that decodes none states none.
+        proposers: What the exits and drafts on its ladders run.
     """
 
     revision: str
@@ -54,6 +74,7 @@ class Offer:
     file_limits: FileLimits | None = None
     decoding: Decoding = "exact"
     stream_limits: StreamLimits | None = None
+    proposers: tuple[OfferedProposer, ...] = ()
 
     def __post_init__(self) -> None:
         count = self.manifest.stage_count
@@ -65,8 +86,11 @@ class Offer:
             if cut_count(self.flat_ladders) != count + 1:
                 raise InputError(f"An offer needs a codec for each of its {count + 1} cuts.")
             check_stored(self.flat_ladders, self.manifest.tail is not None)
-        if self.camera_ladders and self.promise is None:
-            raise InputError("An offer's settings for video come with a promise.")
+        if (self.camera_ladders or self.proposers) and self.promise is None:
+            raise InputError("An offer's exits, drafts and settings for video come with a promise.")
+        check_proposers([one.proposer for one in self.proposers], self.ladders)
+        for one in self.proposers:
+            one.proposer.check_fits(self.manifest)
 
     @cached_property
     def ladders(self) -> tuple[Ladder, ...]:

@@ -42,24 +42,27 @@ def write_weights(arrays: Mapping[str, Array]) -> memoryview:
 
 def read_weights(data: bytes | memoryview, stage: StageInfo) -> dict[str, Array]:
     """Views of the tensors in a stage's weights file, which must be those that the manifest lists."""
+    return read_tensors(data, stage.weight_specs, f"stage {stage.name}")
+
+
+def read_tensors(data: bytes | memoryview, specs: Mapping[str, TensorSpec], owner: str) -> dict[str, Array]:
+    """The same for any file from `write_weights`."""
     try:
         header_bytes = int.from_bytes(data[:_LENGTH_BYTES], "little")
         if header_bytes > _MAX_HEADER_BYTES:
             raise ValueError("no safetensors header")
         body = _LENGTH_BYTES + header_bytes
         entries = json.loads(bytes(data[_LENGTH_BYTES:body]))
-        if entries.keys() - {"__metadata__"} != stage.weight_specs.keys():
+        if entries.keys() - {"__metadata__"} != specs.keys():
             raise ValueError("other tensors than the manifest lists")
         arrays = {}
-        for name, spec in stage.weight_specs.items():
+        for name, spec in specs.items():
             start = entries[name]["data_offsets"][0]
             if start < 0 or entries[name] != _entry(spec, start):
                 raise ValueError(f"{name} is not {spec}")
             arrays[name] = np.frombuffer(data, spec.dtype, spec.value_count, body + start).reshape(spec.shape)
     except (ValueError, TypeError, LookupError, AttributeError, OverflowError, RecursionError) as error:
-        raise InputError(
-            f"The weights of stage {stage.name} are damaged ({error!s:.200}). Download them again."
-        ) from None
+        raise InputError(f"The weights of {owner} are damaged ({error!s:.200}). Download them again.") from None
     return arrays
 
 

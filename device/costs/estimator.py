@@ -5,13 +5,15 @@ from collections import deque
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from operator import attrgetter
 
 from ...base.drift import Drift, K, RunningMean
 from ...base.lazy import LazySequence
-from ...base.tuning import Audits, Choosing, Learning
+from ...base.tuning import Audits, Choosing, Learning, Watching
 from ...models.timing import CallCost, MachineProfile
 from ...payloads.codecs.containers import Header
-from ...payloads.ladders import Cost, Gate, Ladder, Local, Needs, Step
+from ...payloads.ladders import Cost, EarlyRung, File, Gate, Ladder, Local, Needs, Step
+from ...payloads.proposers import Proposer
 from ...policy import Profile
 from ...policy.latency import times_to_finish
 from ...stages.preprocessing import Decoding
@@ -19,6 +21,7 @@ from ..settings import Settings
 from ..trace import Round, Trace, Verdict
 from .files import FILE_STEP, FileCosts, FilePrices, FirstFileCosts
 from .formula import Costs
+from .watch import Habits, Watch
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,6 +39,8 @@ class FirstEstimates:
         files: What picture files cost, if the model takes one at a time.
         decoding: How a calibration lets them be read.
         barred: The cuts that must not be sent.
+        proposers: What the exits and drafts on its ladders run.
+        budget: The least agreement of its calibration.
     """
 
     machine: MachineProfile
@@ -52,6 +57,8 @@ class FirstEstimates:
     files: FirstFileCosts | None = None
     decoding: Decoding = "exact"
     barred: frozenset[int] = frozenset()
+    proposers: Sequence[Proposer] = ()
+    budget: float = 1.0
 
     @classmethod
     def of_profile(cls, machine: MachineProfile, edge_s: Sequence[float], power_w: float) -> "FirstEstimates":
@@ -83,6 +90,7 @@ class Estimator:
         caution: How far audits have tightened the gates. Margins stand this share above the calibration's.
         suspects_drift: The inputs seem unlike the calibration's: audits have strayed, or many more answers are close.
         decodings: How to read a picture file now, and how a video's frame.
+        watch: Says which exits and drafts may answer.
         is_behind: It has traces that are worth a `learn`.
         sets_edge_times: The edge's times in a plan's problem stand, and the edge does not put in its own.
     """
@@ -105,21 +113,33 @@ class Estimator:
         self._working_cuts = range(last + 1 if has_tail else last)  # those that leave the edge work
         self._sends_last = has_tail or settings.result_at == "edge"
 
-        ladders = [_keyed(ladder, number) for number, ladder in enumerate(first.ladders) if self._can_serve(ladder)]
+        ladders = _keyed(filter(self._can_serve, map(self._ending_here, first.ladders)))
         ladders += [] if self._sends_last else [Ladder((Step(Local(last), key="device"),))]
-        self._ladders = [[ladder for ladder in ladders if ladder.last.cut == cut] for cut in range(last + 1)]
-        self._first_gated = [ladder.steps[0] for ladder in ladders if ladder.steps[1:]]
+        self._ladders = [[ladder for ladder in ladders if max(ladder.cuts) == cut] for cut in range(last + 1)]
+        self._first_gated = [ladder.steps[0] for ladder in ladders if ladder.steps[1:] and not ladder.early]
         self._files = first.files and FileCosts(first.files)
-        steps = [step for ladder in ladders for step in ladder.steps if step.rung.uses_link]
+        steps = [
+            step for ladder in ladders for step in ladder.steps if step.rung.uses_link and step.key != FILE_STEP.key
+        ]
         if self._files:
             steps.append(FILE_STEP._replace(cost=Cost(encode_s=first.read_s[Needs.FILE])))
         weight = Learning.CALIBRATED_WEIGHT if first.is_calibrated else 0.0
-        self._passed_shares = {step.key: step.gate.passed_share for step in steps}
+
+        early = [step for ladder in ladders for step in ladder.steps[: len(ladder.early)]]
+        self._usual_shares = {step.key: step.gate.passed_share for step in early}
+        self._passed_shares = {step.key: step.gate.passed_share for step in (*steps, *early)}
+        self._propose_s = Drift({one.name: one.work_share * sum(first.stage_s) for one in first.proposers})
+        self._small_readers = {one.name for one in first.proposers if one.reads_files}
+        passed = {ladder.first.codec: ladder.steps[0].gate.passed_share for ladder in ladders if ladder.early}
+        habits = {one.name: Habits(passed.get(one.name, 1.0), one.strange_share) for one in first.proposers}
+        self.watch = Watch(habits, 1 - first.budget)
         self._size_bytes = {step.key: RunningMean(step.cost.size_bytes, weight) for step in steps}
         self._encode_s = Drift({step.key: step.cost.encode_s for step in steps})
         self._decode_s = Drift({step.key: step.cost.decode_s for step in steps})
         self._reply_bytes = float(first.reply_bytes)
         self._call_s = Drift({step.key: self._first_call_s(step) for step in steps})
+
+        self._telling_s = first.call.fixed_s if self._sends_last else 0.0
 
         stages_left_s = times_to_finish(first.edge_s)
         self._read_s = {needs: Drift({0: time_s}) for needs, time_s in first.read_s.items()}
@@ -162,6 +182,12 @@ class Estimator:
             self.caution = max(self.caution + moved, 0.0)
             self._publish()
 
+    def checked(self, name: str, loss: float) -> None:
+        """Note what a doubted exit or draft would have lost on one input."""
+        with self._lock:
+            if self.watch.checked(name, loss, self._noted):
+                self._publish()
+
     def profile(self, weights_bytes: tuple[float, ...], rate_bps: float, return_s: Callable[[float], float]) -> Profile:
         """The profile to plan from. See `Costs.profile`."""
         self.learn()
@@ -169,9 +195,18 @@ class Estimator:
 
     def _can_serve(self, ladder: Ladder) -> bool:
         """Whether it ends where this device's answers are needed. A barred cut keeps its own, at a prohibitive cost."""
-        if len(ladder.cuts) > 1 and ladder.cuts & self.first.barred:
+        if ladder.is_mixed and any(rung.uses_link and rung.cut in self.first.barred for rung, *_ in ladder.steps):
+            return False
+        if ladder.needs_file and self.first.files is None:
             return False
         return ladder.last.cut < self._last or ladder.last.uses_link == self._sends_last
+
+    def _ending_here(self, ladder: Ladder) -> Ladder:
+        """Where the edge needs every answer, a ladder that ends on the device sends the model's output."""
+        if not (self._sends_last and isinstance(ladder.last, Local)):
+            return ladder
+        output = next(one.steps[0] for one in self.first.ladders if one.first.cut == self._last)
+        return replace(ladder, steps=(*ladder.steps[:-1], output))
 
     def _first_call_s(self, step: Step) -> float:
         reply_bytes = self._reply_bytes if step.rung.cut in self._working_cuts else 0.0
@@ -200,14 +235,26 @@ class Estimator:
         self._stage_s.observe(stage_s, len(runs))
 
         is_throttled = self._settings.throttle is not None
-        others_s = [(one.cut, other_s) for one in batch if (other_s := one.other_s(is_throttled)) is not None]
-        _observe_means(self._other_s, others_s)
+        others_s = [(self._last if one.is_early else one.cut, one.other_s(is_throttled)) for one in batch]
+        _observe_means(self._other_s, [(cut, other_s) for cut, other_s in others_s if other_s is not None])
+        if self._usual_shares:
+            self._observe_proposals(batch)
         _observe_means(self._encode_s, [(one.step.key, one.encode_s) for one in self._uploads(timed)])
         self._observe_uploads(self._uploads(batch))
 
         run = [one for trace in batch for one in trace.rounds if one.verdict in (Verdict.ANSWERED, Verdict.PASSED_ON)]
         finished = [(one.step.rung.cut, one.times.edge_s) for one in run if one.step.rung.cut in self._working_cuts]
         _observe_means(self._finish_s, finished)
+
+    def _observe_proposals(self, batch: Sequence[Trace]) -> None:
+        timed = [one for trace in batch if trace.is_timed for one in trace.proposed]
+        _observe_means(self._propose_s, [(one.step.rung.codec, one.cost_s) for one in timed])
+        tried = [one for trace in batch for one in trace.proposed]
+        shares = self._passed_shares
+        for one in tried:
+            shares[one.step.key] += Learning.SHARE_STEP * ((not one.is_sure) - shares[one.step.key])
+        for key in self._usual_shares.keys() - {one.step.key for one in tried}:
+            shares[key] += (1 - (1 - Watching.RELAXING) ** len(batch)) * (self._usual_shares[key] - shares[key])
 
     def _observe_files(self, batch: Sequence[Trace]) -> None:
         if self._files is None:
@@ -243,26 +290,42 @@ class Estimator:
             _observe_means(self._call_s, [(one.step.key, one.times.reply_s - one.times.return_s) for one in rounds])
 
     def _is_trusted(self, ladder: Ladder) -> bool:
-        # A lossy ladder of one rung has no gate to tighten, so caution withdraws it sooner.
-        most_caution = Audits.MOST_CAUTION if ladder.steps[1:] else Audits.ALERT
-        return self.caution <= most_caution or not self.first.is_calibrated or ladder.is_exact
+        if any(rung.codec in self._resting for rung in ladder.early):
+            return False
+        later = ladder.steps[len(ladder.early) :]
+        # A lossy last rung has no gate to tighten, so caution withdraws one that stands alone sooner.
+        most_caution = Audits.MOST_CAUTION if later[1:] else Audits.ALERT
+        return self.caution <= most_caution or not self.first.is_calibrated or all(one.rung.is_exact for one in later)
 
     def _as_now(self, step: Step, read_s: float) -> Step:
         """A step with today's cost and gate."""
         rung, gate, _, key = step
+        if isinstance(rung, EarlyRung):
+            cost = Cost(read_s=read_s, call_s=self._telling_s, propose_s=self._propose_s[rung.codec])
+            return Step(rung, Gate(gate.threshold, self._passed_shares[key]), cost, key)
         if not rung.uses_link:
             return Step(rung, gate, Cost(read_s=read_s), key)
         cost = Cost(self._size_bytes[key].value, self._encode_s[key], self._decode_s[key], read_s, self._call_s[key])
         return Step(rung, Gate(gate.threshold * (1 + self.caution), self._passed_shares[key]), cost, key)
 
-    def _ladders_now(self, read_s: float, files: FilePrices | None, cut: int) -> tuple[Ladder, ...]:
+    def _ladders_now(self, files_s: float, others_s: float, files: FilePrices | None, cut: int) -> tuple[Ladder, ...]:
+        """`files_s` and `others_s` are the parts of the mean time to read an input."""
+
+        def as_now(step: Step) -> Step:
+            if step.rung.needs is Needs.FILE:
+                return self._as_now(step, self._read_s[Needs.FILE][0])
+            return self._as_now(step, others_s + (0.0 if step.rung.codec in self._small_readers else files_s))
+
+        may_send_files = files is not None and self._files is not None and self._files.are_mostly_sendable
         ladders = []
         for ladder in filter(self._is_trusted, self._ladders[cut]):
-            own_s = read_s if ladder.first.needs is Needs.DECODED else self._read_s[Needs.FILE][0]
-            ladders.append(Ladder(tuple(self._as_now(step, own_s) for step in ladder.steps), ladder.agreement))
-        if cut == 0 and files and self._files and self._files.are_mostly_sendable:
+            if not ladder.needs_file:
+                ladders.append(Ladder(tuple(map(as_now, ladder.steps)), ladder.agreement))
+            elif files and may_send_files:
+                ladders.append(files.ladder(*files.usual, tuple(map(as_now, ladder.steps[:-1]))))
+        if cut == 0 and files and may_send_files:
             ladders.append(files.ladder(*files.usual))
-        return tuple(sorted(ladders, key=lambda ladder: len(ladder.cuts)))
+        return tuple(sorted(ladders, key=attrgetter("is_mixed")))
 
     def _publish(self) -> None:
         settings = self._settings
@@ -273,30 +336,41 @@ class Estimator:
         self.decodings: tuple[Decoding, Decoding] = ("shrunk", "scaled") if settings.quick_decode else (decoding,) * 2
 
         cuts = range(self._last + 1)
-        read_s = self._read_s[Needs.DECODED][0]
+        self._resting = self.watch.resting(self._noted)
+        files_s, others_s = 0.0, self._read_s[Needs.DECODED][0]
         files = None
         if self._files:
-            read_s = self._files.mean_read_s(read_s)
+            files_s, others_s = self._files.mean_read_s(others_s)
             files = self._files.prices(self._as_now(FILE_STEP, self._read_s[Needs.FILE][0]).cost)
         self.costs = Costs(
             stage_s=tuple(self._stage_s[index] for index in range(self._last)),
             power_w=self.first.power_w,
             finish_s=tuple(self._finish_s[cut] if cut in self._working_cuts else 0.0 for cut in cuts),
             other_s=tuple(Choosing.BARRED_S if cut in self.first.barred else self._other_s[cut] for cut in cuts),
-            ladders=LazySequence(len(cuts), partial(self._ladders_now, read_s, files)),  # an inference looks at few
+            ladders=LazySequence(len(cuts), partial(self._ladders_now, files_s, others_s, files)),  # few are looked at
             objective=settings.objective,
-            read_s=read_s,
+            read_s=files_s + others_s,
             reply_bytes=self._reply_bytes,
             has_tail=self.first.machine.has_tail,
             files=files,
             for_throughput=settings.optimize == "throughput",
             throttle=settings.throttle,
+            audit_share=settings.audit_share,
         )
 
 
-def _keyed(ladder: Ladder, number: int) -> Ladder:
-    keys: list[Hashable] = [(number, place) for place in range(len(ladder.steps))]
-    return replace(ladder, steps=tuple(step._replace(key=key) for step, key in zip(ladder.steps, keys, strict=True)))
+def _keyed(ladders: Iterable[Ladder]) -> list[Ladder]:
+    """Steps share a key where their ladders are alike up to there, since they then meet the same inputs."""
+    keys: dict[Hashable, int] = {}
+    found = []
+    for ladder in ladders:
+        key = -1
+        steps = []
+        for step in ladder.steps:
+            key = keys.setdefault((key, step.rung, step.gate.threshold), len(keys))
+            steps.append(step._replace(key=FILE_STEP.key if isinstance(step.rung, File) else key))
+        found.append(replace(ladder, steps=tuple(steps)))
+    return found
 
 
 def _means(pairs: Iterable[tuple[K, float]]) -> dict[K, float]:

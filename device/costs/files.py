@@ -47,11 +47,11 @@ class FilePrices(NamedTuple):
         """Whether a file may go as it is."""
         return self.limits is not None and self.limits.allow(header, self.preprocessing)
 
-    def ladder(self, size_bytes: float, units: float) -> Ladder:
-        """The ladder that sends a file of this size and work."""
+    def ladder(self, size_bytes: float, units: float, before: tuple[Step, ...] = ()) -> Ladder:
+        """The ladder that sends a file of this size and work, if the steps `before` that pass it on."""
         shared = self.shared
         cost = Cost(size_bytes, shared.encode_s, units * self.edge_decoding_s, shared.read_s, shared.call_s)
-        return Ladder((Step(FILE_STEP.rung, _OPEN, cost, FILE_STEP.key),))
+        return Ladder((*before, Step(FILE_STEP.rung, _OPEN, cost, FILE_STEP.key)))
 
 
 _OPEN = Gate()
@@ -88,10 +88,10 @@ class FileCosts:
             self._preprocessing, self._limits, *units_s, shared, (self._size_bytes.value, self._work.value)
         )
 
-    def mean_read_s(self, others_s: float) -> float:
-        """The mean time to read an input, where those that are no picture file take `others_s`."""
+    def mean_read_s(self, others_s: float) -> tuple[float, float]:
+        """The mean time to read an input, as the part of picture files and that of others, which take `others_s`."""
         share = self._file_share.value
-        return share * self._work.value * self._decoding_s[0] + (1 - share) * others_s
+        return share * self._work.value * self._decoding_s[0], (1 - share) * others_s
 
     def saw(self, header: Header | None) -> None:
         """Note one input."""

@@ -1,5 +1,6 @@
 """The one formula for what a ladder takes. Planning, streams, forecasts and each result's prediction all use it."""
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,7 +10,7 @@ from typing import Any, NamedTuple
 
 from ...base.throttle import Throttle
 from ...base.tuning import Choosing
-from ...payloads.ladders import CameraRung, File, Ladder
+from ...payloads.ladders import CameraRung, EarlyRung, Ladder
 from ...policy import Objective, Profile
 from ...policy.latency import Parts, stage_times
 from .files import FilePrices
@@ -40,7 +41,7 @@ class Route(NamedTuple):
     @property
     def cut(self) -> int:
         """Where it first sends, or else the last cut."""
-        return self.ladder.first.cut
+        return self.ladder.cut
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,6 +58,7 @@ class Costs:
         files: What each picture file costs, if the model takes one at a time.
         for_throughput: A ladder costs the time between two answers, and not their latency.
         throttle: The device's, whose stalls the times above include.
+        audit_share: That of the answers that are audited.
     """
 
     stage_s: tuple[float, ...]
@@ -71,6 +73,7 @@ class Costs:
     files: FilePrices | None = None
     for_throughput: bool = False
     throttle: Throttle | None = None
+    audit_share: float = 0.0
 
     @cached_property
     def reach_s(self) -> tuple[float, ...]:
@@ -87,9 +90,18 @@ class Costs:
         return cut < len(self.stage_s) or self.has_tail
 
     def ladders_at(self, cut: int, with_file: bool = True) -> list[Ladder]:
-        """Those that stay at one cut."""
-        own = [ladder for ladder in self.ladders[cut] if len(ladder.cuts) == 1]
-        return own if with_file else [ladder for ladder in own if not isinstance(ladder.first, File)]
+        """Those that keep to one way at one cut."""
+        return [one for one in self.ladders[cut] if not one.is_mixed and (with_file or not one.needs_file)]
+
+    def audit_s(self, rate_bps: float) -> tuple[float, float]:
+        """For how long a true answer takes up the link, if the edge gives it, and else the device."""
+        size_bytes, work_s = self._exact_upload
+        return work_s + 8 * size_bytes / rate_bps, self.read_s + self.reach_s[-1]
+
+    @cached_property
+    def _exact_upload(self) -> tuple[float, float]:
+        exact = (ladder.steps[0].cost for ladder in self.ladders_at(0) if ladder.is_exact)
+        return min((cost.size_bytes, cost.read_s + cost.encode_s) for cost in exact)
 
     def parts(self, ladder: Ladder, link: LinkState, reached: int = 0) -> Parts:
         """The mean over a ladder's inputs: each step counts with the share that reaches it.
@@ -97,15 +109,19 @@ class Costs:
         With a cut that the input has `reached`, only what is still to come.
         """
         read_s = device_s = encode_s = size_bytes = queue_s = decode_s = edge_s = reply_s = other_s = 0.0
-        is_read = reached > 0
+        has_read_s = math.inf if reached else 0.0
         for share, (rung, gate, cost, _) in ladder.shares():
             ends = share * (1 - gate.passed_share)
-            read_s += 0.0 if is_read else share * cost.read_s
-            is_read = rung.runs_model
+            read_s += share * max(cost.read_s - has_read_s, 0.0)
             if not rung.runs_model:
                 continue
-            device_s += share * max(self.reach_s[rung.cut] - self.reach_s[reached], 0.0)
+            has_read_s = max(cost.read_s, has_read_s)
+            device_s += share * (max(self.reach_s[rung.cut] - self.reach_s[reached], 0.0) + cost.propose_s)
             reached = max(rung.cut, reached)
+            if isinstance(rung, EarlyRung):  # it ends as the whole model would, with or without a word to the edge
+                other_s += ends * self.other_s[-1]
+                reply_s += 0.0 if self.can_end_silently else ends * (cost.call_s + link.trip_s)
+                continue
             other_s += ends * self.other_s[rung.cut]
             if not rung.uses_link:
                 continue
@@ -146,7 +162,12 @@ class Costs:
             )
         parts = self.overlapped(parts)
         cost = self.objective.cost(parts.total_s, energy_j)
-        if ladder.first.uses_link and self.can_end_silently:  # in a tie, what needs no link cannot be let down by it
+        if ladder.early:
+            by_link_s, here_s = self.audit_s(link.rate_bps)
+            audit_s = by_link_s if self.leaves_work(ladder.last.cut) else min(by_link_s, here_s)
+            cost += self.objective.cost(self.audit_share * audit_s, 0.0)
+        # In a tie, what needs no link cannot be let down by it.
+        if ladder.steps[len(ladder.early)].rung.uses_link and self.can_end_silently:
             cost *= 1 + Choosing.NOISE
         return Route(cost, ladder, parts, energy_j)
 

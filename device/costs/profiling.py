@@ -58,6 +58,9 @@ class Profiler:
         if offer.ladders:
             factor = self._packing_factor(manifest, offer.ladders, examples)
             first = replace(first, ladders=[slower_packing(one, factor) for one in offer.ladders], is_calibrated=True)
+            proposers = [one.proposer for one in offer.proposers]
+            budget = offer.promise.budget if offer.promise else 1.0
+            first = replace(first, proposers=proposers, budget=budget)
         elif settings.chooses_ways:
             first = replace(first, ladders=[*first.ladders, *self._lossless(manifest, examples, _edge_share(first))])
         if manifest.head and settings.profiled_codec == "raw" and not offer.ladders:

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from ...base.ration import Ration
+from ...models.proposing import LoadedProposer
 from ...payloads.delivery import Segment
 from ...payloads.ladders import Features, Held, Ladder, Step
 from ...payloads.payload import Payload
@@ -24,7 +25,7 @@ from .wrappers import WrappedTransport
 
 
 class RehearsalRig(EmulatedRig):
-    """It downloads no weights, and sends filler after cut 0."""
+    """It downloads no weights, and sends filler after cut 0. So it takes no exit and no draft."""
 
     def connect(self, client: EdgeClient, epoch: float) -> tuple[Transport, Gauge]:
         transport, gauge = super().connect(client, epoch)
@@ -38,7 +39,7 @@ class RehearsalRig(EmulatedRig):
         return _StandInStore(self.settings, client, transport, cache, self.engine())
 
     def estimator(self, first: FirstEstimates, offer: Offer, gauge: Gauge) -> Estimator:
-        ladders = [Ladder(tuple(map(_as_filler, ladder.steps)), ladder.agreement) for ladder in first.ladders]
+        ladders = [Ladder(tuple(map(_as_filler, one.steps)), one.agreement) for one in first.ladders if not one.early]
         return super().estimator(replace(first, ladders=ladders), offer, gauge)
 
 
@@ -98,6 +99,12 @@ class _RehearsedCall(LongCall):
 class _StandInStore(StageStore):
     def holds(self, offer: Offer, index: int) -> bool:
         return True
+
+    def missing_early_bytes(self, offer: Offer) -> int:
+        return 0
+
+    def proposers(self, offer: Offer, progress: Callable[[int], None]) -> dict[str, LoadedProposer]:
+        return {}
 
     def _may_join(self, offer: Offer, span: range) -> bool:
         return self.joins

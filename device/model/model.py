@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 from ...models.answers import Kind, kind_judging
+from ...models.proposing import LoadedProposer
 from ...payloads.delivery import Segment
 from ...protos.offer import Offer
 
@@ -16,11 +17,13 @@ class Model:
     Attributes:
         kind: Reads the answers, in the form that the device's caller wants.
         segments: The stages, by the cut at which each run of them begins.
+        proposers: The offer's exits and drafts by name, once they are all loaded.
     """
 
     offer: Offer
     kind: Kind
     segments: Mapping[int, Segment] = field(default_factory=dict)
+    proposers: Mapping[str, LoadedProposer] = field(default_factory=dict)
 
     @cached_property
     def stops(self) -> tuple[int, ...]:

@@ -16,7 +16,7 @@ from ..trace import Span
 
 
 class Work(NamedTuple):
-    """A piece of work on a model. `part` is a field of Parts, and the device stands at `cut` after its `stages`.
+    """A piece of work on a model. `part` is as in a `Span`, and the device stands at `cut` after its `stages`.
 
     Work that `has_state` gives something else each time that it runs.
     """

@@ -2,15 +2,16 @@
 
 import threading
 import time
-from collections.abc import Callable, Collection, Hashable
-from functools import partial
+from collections.abc import Callable, Collection, Hashable, Sequence
+from functools import partial, reduce
 from weakref import WeakValueDictionary
 
 from ...base.tuning import Downloads
+from ...models.proposing import LoadedProposer, judge_of_early, loaded_network
 from ...payloads.codecs.fitted import prepare_tables
 from ...payloads.delivery import Segment, received_weights
 from ...protos import edge_pb2 as pb
-from ...protos.offer import MAX_CHUNK_BYTES, Offer
+from ...protos.offer import MAX_CHUNK_BYTES, Offer, OfferedProposer
 from ...stages.engines.headed import finding_nothing
 from ...stages.engines.interface import Engine, Stage, spans_between
 from ...stages.manifest import Blob
@@ -41,6 +42,7 @@ class StageStore:
         self._transport = transport
         self._held: WeakValueDictionary[Hashable, Segment] = WeakValueDictionary()  # for as long as they are deployed
         self._arrived: dict[int, Segment] = {}
+        self._proposers: tuple[Sequence[OfferedProposer], dict[str, LoadedProposer]] = ((), {})  # the latest offer's
 
     @property
     def joins(self) -> bool:
@@ -74,12 +76,44 @@ class StageStore:
         self.loading_s = max(self.loading_s, time.perf_counter() - began_at)
         return {segment.span.start: segment for segment in segments}
 
+    def missing_early_bytes(self, offer: Offer) -> int:
+        """What must be downloaded for the offer's exits and drafts."""
+        if self._proposers[0] == offer.proposers:
+            return 0
+        blobs = {blob for one in offer.proposers for blob in one.blobs}
+        return sum(blob.size_bytes for blob in blobs if not self.cache.has(blob))
+
+    def proposers(self, offer: Offer, progress: Callable[[int], None]) -> dict[str, LoadedProposer]:
+        """The offer's exits and drafts by name, ready to run."""
+        if self._proposers[0] != offer.proposers:
+            first_bytes = self.downloaded_bytes
+            fetch = partial(self._file, offer, progress=lambda _: progress(self.downloaded_bytes - first_bytes))
+            loaded = {one.proposer.name: self._proposer(offer, one, fetch) for one in offer.proposers}
+            self._proposers = (offer.proposers, loaded)
+        return self._proposers[1]
+
     def stand_in(self, offer: Offer, span: range) -> Stage:
         """Stages with made-up weights, which take as long as the real ones and need only their small programs."""
         programs = [self._file(offer, offer.files[index].program) for index in span]
         weights = [stand_in_weights(offer.manifest.stages[index]) for index in span]
         stage = self._engine.join(offer.manifest.headless, span, list(zip(programs, weights, strict=True)))
         return finding_nothing(offer.manifest, span.stop, stage)
+
+    def _proposer(self, offer: Offer, offered: OfferedProposer, fetch: Callable[[Blob], bytes]) -> LoadedProposer:
+        proposer = offered.proposer
+        judge = judge_of_early(offer.manifest, offer.promise.metric) if offer.promise else None
+        if judge is None:
+            raise EdgeError(f"{self._client.address} offers early answers for a model without classes. Check the edge.")
+        stages = []
+        if (network := proposer.network) is not None:
+            owner = offer.manifest if proposer.shares_weights else network
+            files = [
+                (fetch(one.program), received_weights(fetch(one.weights), owner, index)[0])
+                for index, one in enumerate(offered.files)
+            ]
+            stages = loaded_network(self._engine, network, files)
+            reduce(lambda tensors, stage: stage(tensors), stages, stand_in_tensors(network.cuts[0]))  # a slow first run
+        return LoadedProposer(proposer, judge, proposer.read_head(fetch(proposer.head)), stages)
 
     def _may_join(self, offer: Offer, span: range) -> bool:
         """Joining reads the files again, and must not download what is already in memory."""

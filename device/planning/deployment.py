@@ -25,6 +25,7 @@ class IssuedPlan:
         moved_s: How far the mean latency had moved at the last review.
         free_stops: The cuts among which each inference may choose for itself, if the plan leaves it that choice.
         usual_stops: Those of them that its usual ladder takes.
+        answers_early: The device is to hold the offer's exits and drafts too.
     """
 
     problem: Problem
@@ -36,6 +37,7 @@ class IssuedPlan:
     moved_s: float = 0.0
     free_stops: tuple[int, ...] = ()
     usual_stops: tuple[int, ...] = ()
+    answers_early: bool = False
     id: str = field(default_factory=lambda: uuid.uuid4().hex[:8])
 
     @cached_property

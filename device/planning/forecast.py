@@ -6,14 +6,14 @@ from functools import cache
 import numpy as np
 
 from ...payloads.codecs.containers import Header
-from ...payloads.ladders import File, Ladder
+from ...payloads.ladders import Ladder
 from ...policy.costs import CostModel
 from ...policy.latency import LatencyModel, Parts, times_to_finish
 from ..costs.files import work
 from ..costs.formula import LinkState
 from ..transport.gauge import Gauge
 from .deployment import Deployment
-from .planner import Choice, file_line, ladders_among, outlook
+from .planner import Choice, file_lines, for_file, ladders_among, outlook
 
 
 class RunForecast:
@@ -56,21 +56,23 @@ class RunForecast:
 
     def _has_mixed_ladders(self) -> bool:
         """A problem states one cut for each input, and so cannot price those."""
-        return any(len(ladder.cuts) > 1 for ladder in ladders_among(self._costs, self._issued.free_stops))
+        return any(ladder.is_mixed for ladder in self._ladders())
+
+    def _ladders(self) -> list[Ladder]:
+        return list(ladders_among(self._costs, self._issued.free_stops, may_be_early=self._issued.answers_early))
 
     def _over_examples(self) -> Parts:
         """Each input chooses between its file and the plan's route, which gains on what the average file would do."""
         costs = self._costs
-        route = costs.choose(ladders_among(costs, self._issued.free_stops), self._link)
-        choice = Choice(route, file_line(costs, route, self._link), outlook(costs))
+        ladders = self._ladders()
+        route = costs.choose((ladder for ladder in ladders if not ladder.needs_file), self._link)
+        choice = Choice(route, file_lines(costs, route, self._link, ladders), outlook(costs))
 
         def own(header: Header | None) -> Parts:
             ladder = choice.ladder_for(header)
-            parts = self._on(ladder)
-            if header is None or costs.files is None or isinstance(ladder.first, File):
-                return parts
-            decoding_s = work(header, costs.files.preprocessing) * costs.files.decoding_s
-            return parts + Parts(preprocess_s=decoding_s - costs.read_s)
+            if header is None or costs.files is None:
+                return self._on(ladder)
+            return self._on(Ladder(for_file(costs, ladder.steps, work(header, costs.files.preprocessing))))
 
         headers = self._headers or [None]
         return sum(map(own, headers), Parts()) * (1 / len(headers))

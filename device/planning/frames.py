@@ -158,7 +158,9 @@ class FramePlanner:
         limits = deployment.offer.stream_limits if may_forward(self._settings, deployment, None) else None
         here = _here(costs, link) if deployment.holds_all else None
         own = self.source.ladders(frame, deployment.offer, deployment.estimator, limits, here)
-        alone = costs.choose(ladders_among(costs, deployment.issued.free_stops or deployment.stops), link).ladder
+        stops = deployment.issued.free_stops or deployment.stops
+        usual = ladders_among(costs, stops, may_be_early=bool(deployment.proposers))
+        alone = costs.choose((ladder for ladder in usual if not ladder.needs_file), link).ladder
         return [alone, *(ladder for ladder in own if ladder.last.name not in barred)]
 
     def _route(self, ladder: Ladder, frame: Input, deployment: Deployment, link: LinkState) -> FrameRoute:

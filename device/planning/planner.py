@@ -1,13 +1,13 @@
 """Works out beforehand which ladder an input takes, so that each input costs a comparison or two."""
 
 import math
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 from ...base.tuning import Choosing
 from ...payloads.codecs.containers import Header
-from ...payloads.ladders import File, Ladder
+from ...payloads.ladders import File, Ladder, Step
 from ..costs.files import FilePrices, work
 from ..costs.formula import Costs, LinkState, Route
 from ..rungs.inference import Outlook
@@ -22,29 +22,38 @@ _FILE_BYTES = 50_000  # about which a file's cost is taken to be linear, until f
 
 
 class FileLine(NamedTuple):
-    """Which files cost less to send than to decode: those whose bytes and work, so priced, stay under `slack`."""
+    """Which files cost less to send, after the steps `before`, than to take the route.
+
+    Those are the files whose bytes and work, so priced, stay under `slack`.
+    """
 
     prices: FilePrices
+    before: tuple[Step, ...]
     per_byte: float
     per_unit: float
     slack: float
 
 
 class Choice(NamedTuple):
-    """The route for inputs that are decoded, and the line for picture files, if any may go as they are."""
+    """The route for inputs that are decoded, and the lines for picture files, if any may go as they are."""
 
     route: Route
-    file_line: FileLine | None
+    file_lines: Sequence[FileLine]
     outlook: Outlook
 
     def ladder_for(self, header: Header | None) -> Ladder:
         """The ladder of an input with this file, or with none."""
-        if header is not None and self.file_line is not None:
-            prices, per_byte, per_unit, slack = self.file_line
-            units = work(header, prices.preprocessing)
-            if per_byte * header.size_bytes + per_unit * units < slack and prices.allow(header):
-                return prices.ladder(header.size_bytes, units)
-        return self.route.ladder
+        if header is None or not self.file_lines:
+            return self.route.ladder
+        prices = self.file_lines[0].prices
+        units = work(header, prices.preprocessing)
+        most_gain, steps = 0.0, None
+        for _, before, per_byte, per_unit, slack in self.file_lines:
+            if (gain := slack - per_byte * header.size_bytes - per_unit * units) > most_gain:
+                most_gain, steps = gain, before
+        if steps is None or not prices.allow(header):
+            return self.route.ladder
+        return prices.ladder(header.size_bytes, units, steps)
 
 
 class Planner:
@@ -69,7 +78,7 @@ class Planner:
         return LinkState(rate_bps, self._gauge.link.round_trip_s, self._gauge.download_s(costs.reply_bytes), queue_s)
 
     def choice(self, deployment: Deployment, stops: tuple[int, ...], rate_bps: float, is_free: bool) -> Choice:
-        """The best among these stops. If the input `is_free`, it may also finish alone when that is sooner."""
+        """The best among these stops. Only an input that `is_free` may take a mixed ladder, or finish alone."""
         costs = deployment.estimator.costs
         issued = deployment.issued
         if known := self._known.get((stops, is_free)):
@@ -79,38 +88,47 @@ class Planner:
 
         link = self.link(costs, rate_bps, issued.queue_s if is_free else None)
         may_finish = is_free and deployment.holds_all
-        ladders = self.narrow(list(ladders_among(costs, stops, may_finish)))
+        allowed = list(ladders_among(costs, stops, may_finish, is_free and bool(deployment.proposers)))
+        ladders = self.narrow([ladder for ladder in allowed if not ladder.needs_file])
         route = costs.choose(ladders, link)
         if is_free and len(stops) > 1:
             route = self._kept_or(route, costs, ladders, link, issued.id)
         gives_up = may_finish and costs.can_end_silently and self._can_give_up
-        line = file_line(costs, route, link) if is_free or 0 in stops else None
-        choice = Choice(route, line, outlook(costs, gives_up))
-        same_rate = Choosing.SAME_RATE if ladders[1:] or choice.file_line else math.inf
+        lines = file_lines(costs, route, link, allowed if is_free else ()) if is_free or 0 in stops else ()
+        choice = Choice(route, lines, outlook(costs, gives_up))
+        same_rate = Choosing.SAME_RATE if ladders[1:] or lines else math.inf
         self._known[stops, is_free] = (issued, costs, rate_bps / same_rate, rate_bps * same_rate, choice)
         return choice
 
     def _kept_or(self, best: Route, costs: Costs, ladders: Sequence[Ladder], link: LinkState, plan_id: str) -> Route:
         inputs = max(self._client.inferences - self._chosen_after, 1)
         self._chosen_after = self._client.inferences
-        if same := [ladder for ladder in ladders if (plan_id, ladder.steps[0].key) == self._kept]:
+        if same := [ladder for ladder in ladders if (plan_id, _beginning(ladder)) == self._kept]:
             kept = costs.choose(same, link)
             if not self._switch.pays(kept.cost, best.cost, inputs):
                 return kept
         self._switch.reset()
-        self._kept = (plan_id, best.ladder.steps[0].key)
+        self._kept = (plan_id, _beginning(best.ladder))
         return best
 
 
-def ladders_among(costs: Costs, stops: Collection[int], may_finish: bool = False) -> Iterator[Ladder]:
-    """Those for a decoded input that stop only at these cuts. With `may_finish`, each may also end on the device."""
+def ladders_among(
+    costs: Costs, stops: Collection[int], may_finish: bool = False, may_be_early: bool = False
+) -> Iterator[Ladder]:
+    """Those that stop only at these cuts, but for the bare file. With `may_finish`, each may also end on the device."""
     for cut in stops:
         for ladder in costs.ladders[cut]:
-            if isinstance(ladder.first, File) or not ladder.cuts.issubset(stops):
+            if isinstance(ladder.first, File) or not ladder.cuts.issubset(stops) or (ladder.early and not may_be_early):
                 continue
             yield ladder
-            for count in range(1, len(ladder.steps)) if may_finish else ():
+            # A calibration lists the mixed ladders that are worth ending so.
+            for count in range(1, len(ladder.steps)) if may_finish and not ladder.is_mixed else ():
                 yield replace(ladder, steps=(*ladder.steps[:count], costs.ladders[-1][0].steps[0]))
+
+
+def _beginning(ladder: Ladder) -> Hashable:
+    """What tells a choice from others: its steps up to the first that is not early."""
+    return ladder.steps[len(ladder.early)].key
 
 
 def outlook(costs: Costs, gives_up: bool = False) -> Outlook:
@@ -118,24 +136,41 @@ def outlook(costs: Costs, gives_up: bool = False) -> Outlook:
     alone_s = [costs.reach_s[-1] - reach_s for reach_s in costs.reach_s] if gives_up else []
     if alone_s:
         alone_s[0] += costs.read_s
-    return Outlook(costs.finish_s, max(round(costs.reply_bytes), 1), alone_s)
+    return Outlook(costs.finish_s, max(round(costs.reply_bytes), 1), alone_s, not costs.can_end_silently)
 
 
-def file_line(costs: Costs, route: Route, link: LinkState) -> FileLine | None:
-    """The formula is all but linear in a file's size and work, so three prices give the line."""
+def file_lines(costs: Costs, route: Route, link: LinkState, ladders: Iterable[Ladder]) -> list[FileLine]:
+    """The line for sending a file at once, and that for the best of these ladders that ends in one."""
     prices = costs.files
     if prices is None or prices.limits is None:
-        return None
+        return []
+    beginnings: list[tuple[Step, ...]] = [()]
+    if ending_in_files := [ladder for ladder in ladders if ladder.needs_file]:
+        beginnings.append(costs.choose(ending_in_files, link).ladder.steps[:-1])
+    return [_file_line(costs, prices, route, link, before) for before in beginnings]
+
+
+def _file_line(costs: Costs, prices: FilePrices, route: Route, link: LinkState, before: tuple[Step, ...]) -> FileLine:
+    """The formula is all but linear in a file's size and work, so three prices give the line."""
 
     def excess(size_bytes: float, units: float) -> float:
-        first, *rest = route.ladder.steps
-        decoding = first._replace(cost=first.cost._replace(read_s=units * prices.decoding_s))
+        sending = prices.ladder(size_bytes, units, for_file(costs, before, units))
         return (
-            costs.route(prices.ladder(size_bytes, units), link).cost - costs.route(Ladder((decoding, *rest)), link).cost
+            costs.route(sending, link).cost - costs.route(Ladder(for_file(costs, route.ladder.steps, units)), link).cost
         )
 
     size_bytes, units = prices.usual if prices.usual[0] else (_FILE_BYTES, 5 * _FILE_BYTES)
     at_usual = excess(size_bytes, units)
     per_byte = (excess(2 * size_bytes, units) - at_usual) / size_bytes
     per_unit = (excess(size_bytes, 2 * units) - at_usual) / units
-    return FileLine(prices, per_byte, per_unit, per_byte * size_bytes + per_unit * units - at_usual)
+    return FileLine(prices, before, per_byte, per_unit, per_byte * size_bytes + per_unit * units - at_usual)
+
+
+def for_file(costs: Costs, steps: Iterable[Step], units: float) -> tuple[Step, ...]:
+    """Steps as they are for a picture file of this much work. Those that decode the whole of it take its own time."""
+    assert costs.files is not None
+    read_s = units * costs.files.decoding_s
+    return tuple(
+        step._replace(cost=step.cost._replace(read_s=read_s)) if step.cost.read_s == costs.read_s else step
+        for step in steps
+    )

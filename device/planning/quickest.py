@@ -3,10 +3,10 @@
 import math
 import random
 import time
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import accumulate
+from itertools import accumulate, starmap
 from operator import attrgetter
 
 from ...base.lazy import changed
@@ -60,7 +60,8 @@ class QuickestPlans(Plans):
         return self._plan(offer, estimator, placed, held)
 
     def without_edge(self, offer: Offer, estimator: Estimator) -> IssuedPlan:
-        return self._plan(offer, estimator, offer.manifest.stage_count)
+        is_here = bool(offer.proposers) and not self._store.missing_early_bytes(offer)
+        return self._plan(offer, estimator, offer.manifest.stage_count, answers_early=is_here)
 
     def stops(self, issued: IssuedPlan) -> Collection[int]:
         return issued.free_stops
@@ -99,20 +100,27 @@ class QuickestPlans(Plans):
             if not (uses_changed or self._is_worth_leaving(issued, usual, best, costs, link, inferences)):
                 kept = changed(issued, moved_s=usual.parts.total_s - issued.plan.latency_s)
                 return kept if self._switch.regret else changed(kept, queue_s=link.queue_s)
-        return self._plan(offer, estimator, max(issued.plan.placed, best.ladder.last.cut), earlier=issued.free_stops)
+        placed = max(issued.plan.placed, *best.ladder.cuts)
+        answers_early = issued.answers_early or bool(best.ladder.early)
+        return self._plan(offer, estimator, placed, earlier=issued.free_stops, answers_early=answers_early)
 
     def _usual_route(self, costs: Costs, link: LinkState, issued: IssuedPlan) -> Route:
-        ladders = (ladder for cut in issued.free_stops for ladder in costs.ladders[cut])
+        ladders = (one for cut in issued.free_stops for one in _ladders(costs, cut, issued.answers_early))
         stops = set(issued.free_stops)
-        return costs.choose((one for one in ladders if one.first.cut == issued.usual_cut and one.cuts <= stops), link)
+        return costs.choose((one for one in ladders if one.cut == issued.usual_cut and one.cuts <= stops), link)
 
     def _best_route(self, offer: Offer, issued: IssuedPlan, costs: Costs, link: LinkState, pinned: bool) -> Route:
         """One that needs more stages bears their download, and must gain clearly."""
         manifest = offer.manifest
         placed = issued.plan.placed
-        cuts = {*manifest.narrow_cuts, *issued.free_stops, manifest.stage_count}
-        held = min((_route(costs, link, cut) for cut in cuts if cut <= placed), key=_COST)
-        if pinned or placed == manifest.stage_count:
+        cuts = {*manifest.narrow_cuts, *issued.free_stops, *(one.proposer.cut for one in offer.proposers)}
+        cuts = {cut for cut in (*cuts, manifest.stage_count) if cut <= placed or not pinned}
+        held = min((_route(costs, link, cut, issued.answers_early) for cut in cuts if cut <= placed), key=_COST)
+        if offer.proposers and not issued.answers_early:
+            others = [(cut, early) for cut in cuts for early in (False, True) if cut > placed or early]
+        else:
+            others = [(cut, issued.answers_early) for cut in cuts if cut > placed]
+        if not others:
             return held
 
         revision, missing_bytes = self._missing_bytes
@@ -121,12 +129,14 @@ class QuickestPlans(Plans):
         per_byte_s = 8 / self._gauge.downlink_bps
         objective = replace(costs.objective, uses=self._uses)
 
-        def with_download(cut: int) -> Route:
-            route = _route(costs, link, cut)
-            download_s = per_byte_s * sum(missing_bytes[placed:cut])
+        early_bytes = 0.0 if issued.answers_early else self._store.missing_early_bytes(offer)
+
+        def with_download(cut: int, early: bool) -> Route:
+            route = _route(costs, link, cut, early)
+            download_s = per_byte_s * (sum(missing_bytes[placed:cut]) + (early_bytes if route.ladder.early else 0.0))
             return route._replace(cost=objective.cost(route.parts.total_s, route.energy_j, download_s))
 
-        further = min((with_download(cut) for cut in cuts if cut > placed), key=_COST)
+        further = min(starmap(with_download, others), key=_COST)
         return further if further.cost < (1 - Reviews.worth_downloading) * held.cost else held
 
     def _is_worth_leaving(
@@ -163,45 +173,28 @@ class QuickestPlans(Plans):
         placed: int | None,
         held: Collection[int] = (),
         earlier: Sequence[int] = (),
+        answers_early: bool | None = None,
     ) -> IssuedPlan:
+        """Exits and drafts are by default held if they are here already, or worth their download."""
         costs, link = self._now(estimator)
         problem = self._problem(offer, estimator, link, held)
-        profile = problem.profile
-
-        routes = [_route(costs, link, cut) for cut in range(profile.stage_count + 1)]
-        best_by_placed = list(accumulate(routes, partial(min, key=_COST)))
-        downloads_s = [8 * size / problem.channel.downlink_bps for size in accumulate(profile.weights_bytes, initial=0)]
-        cost_by_placed = [
-            problem.objective.cost(route.parts.total_s, route.energy_j, download_s)
-            for route, download_s in zip(best_by_placed, downloads_s, strict=True)
-        ]
-        if placed is None:  # stages that are here already cost nothing, and serve if the link falls
-            cheapest = choose_placed(cost_by_placed)
-            as_cheap = {count for count, time_s in enumerate(downloads_s) if time_s <= downloads_s[cheapest]}
-            placed = max(as_cheap - estimator.first.barred, default=cheapest)
-
-        usual = best_by_placed[placed]
-        plan = Plan(
-            policy=QUICKEST,
-            placed=placed,
-            rule=stop_at(usual.cut, placed),
-            cost=cost_by_placed[placed],
-            cost_by_placed=tuple(cost_by_placed),
-            cut_probabilities=tuple(float(cut == usual.cut) for cut in range(placed + 1)),
-            latency_s=usual.parts.total_s,
-            energy_j=usual.energy_j,
-            download_s=downloads_s[placed],
-        )
+        early_bytes = self._store.missing_early_bytes(offer)
+        placing = partial(_placement, costs, link, problem, placed, estimator.first.barred)
+        if answers_early is None:
+            is_worth_it = not early_bytes or placing(early_bytes)[0].cost < placing(None)[0].cost
+            answers_early = bool(offer.proposers) and is_worth_it
+        plan, usual = placing(early_bytes if answers_early else None)
         self._switch.reset()
         return IssuedPlan(
             problem=problem,
             plan=plan,
-            edge_s=profile.edge_s,
+            edge_s=problem.profile.edge_s,
             queue_s=link.queue_s,
             rate_bps=link.rate_bps,
             queued_cuts=queued_cuts(offer),
             free_stops=self._stops(offer, costs, link, plan.placed, usual, earlier),
             usual_stops=tuple(usual.ladder.cuts),
+            answers_early=answers_early,
         )
 
     def _problem(self, offer: Offer, estimator: Estimator, link: LinkState, held: Collection[int]) -> Problem:
@@ -244,9 +237,51 @@ class QuickestPlans(Plans):
         return tuple(dict.fromkeys((0, placed, *between[:most])))
 
 
-def _route(costs: Costs, link: LinkState, cut: int) -> Route:
-    """The best that needs the stages up to this cut, and no more."""
-    return costs.choose(costs.ladders[cut], link)
+def _placement(
+    costs: Costs,
+    link: LinkState,
+    problem: Problem,
+    placed: int | None,
+    barred: frozenset[int],
+    early_bytes: float | None,
+) -> tuple[Plan, Route]:
+    """A plan and its usual route. `early_bytes` is the download of the exits and drafts, or None to do without."""
+    profile = problem.profile
+    routes = [_route(costs, link, cut, early_bytes is not None) for cut in range(profile.stage_count + 1)]
+    best_by_placed = list(accumulate(routes, partial(min, key=_COST)))
+    sizes_bytes = accumulate(profile.weights_bytes, initial=early_bytes or 0)
+    downloads_s = [8 * size_bytes / problem.channel.downlink_bps for size_bytes in sizes_bytes]
+    cost_by_placed = [
+        problem.objective.cost(route.parts.total_s, route.energy_j, download_s)
+        for route, download_s in zip(best_by_placed, downloads_s, strict=True)
+    ]
+    if placed is None:  # stages that are here already cost nothing, and serve if the link falls
+        cheapest = choose_placed(cost_by_placed)
+        as_cheap = {count for count, time_s in enumerate(downloads_s) if time_s <= downloads_s[cheapest]}
+        placed = max(as_cheap - barred, default=cheapest)
+
+    usual = best_by_placed[placed]
+    plan = Plan(
+        policy=QUICKEST,
+        placed=placed,
+        rule=stop_at(usual.cut, placed),
+        cost=cost_by_placed[placed],
+        cost_by_placed=tuple(cost_by_placed),
+        cut_probabilities=tuple(float(cut == usual.cut) for cut in range(placed + 1)),
+        latency_s=usual.parts.total_s,
+        energy_j=usual.energy_j,
+        download_s=downloads_s[placed],
+    )
+    return plan, usual
+
+
+def _ladders(costs: Costs, cut: int, may_be_early: bool) -> Iterator[Ladder]:
+    """Those that need the stages up to this cut, and no more."""
+    return (ladder for ladder in costs.ladders[cut] if may_be_early or not ladder.early)
+
+
+def _route(costs: Costs, link: LinkState, cut: int, may_be_early: bool = False) -> Route:
+    return costs.choose(_ladders(costs, cut, may_be_early), link)
 
 
 def _differ(one_bps: float, other_bps: float) -> bool:

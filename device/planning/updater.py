@@ -283,27 +283,39 @@ class Updater:
         sizes_bytes = [files.weights.size_bytes for files in offer.files]
         missing = [n for n in range(placed) if not (store.holds(offer, n) or store.cache.has(offer.files[n].weights))]
         per_byte_s = 8 / goal.issued.problem.channel.downlink_bps
-        patient = per_byte_s * sum(store.link_bytes(offer, index) for index in missing) <= patience_s
-        total_bytes = sum(sizes_bytes[index] for index in missing)
+        early_bytes = store.missing_early_bytes(offer) if goal.issued.answers_early else 0
+        patient = per_byte_s * (early_bytes + sum(store.link_bytes(offer, index) for index in missing)) <= patience_s
+        total_bytes = early_bytes + sum(sizes_bytes[index] for index in missing)
+
         done_bytes = 0
 
         def progress(size_bytes: int) -> None:
             self._observer.downloading(done_bytes + size_bytes, max(total_bytes, done_bytes + size_bytes))
 
+        def deploy_first(count: int) -> None:
+            issued = self._plans.fresh(offer, goal.estimator, count)
+            segments = store.segments(offer, self._plans.stops(issued))
+            self.deployment = replace(goal, issued=issued, segments=segments, proposers=proposers)
+
+        # Exits and drafts come first, since they gain the most for their bytes.
+        lacks_proposers = bool(early_bytes) and not patient
+        proposers = store.proposers(offer, progress) if goal.issued.answers_early and not lacks_proposers else {}
+        done_bytes = 0 if lacks_proposers else early_bytes
         for index in missing:
             gains = not replace_now and self.deployment.offer is offer and self.deployment.placed < index
             is_long = per_byte_s * store.link_bytes(offer, index) > Downloads.INTERIM_S
             may_stop = index not in goal.estimator.first.barred
             if may_stop and (not patient or (gains and is_long)):
-                issued = self._plans.fresh(offer, goal.estimator, index)
-                self.deployment = replace(
-                    goal, issued=issued, segments=store.segments(offer, self._plans.stops(issued))
-                )
+                deploy_first(index)
             if may_stop and not patient:
                 return
             store.download(offer, index, progress)
             done_bytes += sizes_bytes[index]
-        self.deployment = replace(goal, segments=store.segments(offer, self._plans.stops(goal.issued)))
+        if lacks_proposers:
+            deploy_first(placed)
+            return
+        segments = store.segments(offer, self._plans.stops(goal.issued))
+        self.deployment = replace(goal, segments=segments, proposers=proposers)
         store.release()
         self._forced = {key: segments for key, segments in self._forced.items() if key[:2] == (offer.revision, placed)}
 
@@ -312,6 +324,7 @@ def _costs_alike(before: Deployment, offer: Offer) -> bool:
     """Whether what was learnt of one version holds for the next."""
     old = before.offer
     has_same_terms = (old.ladders, old.decoding, old.file_limits) == (offer.ladders, offer.decoding, offer.file_limits)
+    has_same_terms &= old.proposers == offer.proposers
     has_same_input = old.manifest.preprocessing == offer.manifest.preprocessing
     return has_same_terms and has_same_input and before.estimator.first.machine.is_of(offer.manifest)
 

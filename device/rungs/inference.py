@@ -3,7 +3,7 @@
 import threading
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 from functools import partial, singledispatch
 from typing import NamedTuple
@@ -85,11 +85,13 @@ class Outlook(NamedTuple):
     Attributes:
         edge_s: The edge's time from each cut to the end.
         alone_s: The device's, if it may give up a late reply and finish alone. Otherwise it is empty.
+        tells_edge: The edge must hear of an answer that the device finds by itself.
     """
 
     edge_s: Sequence[float]
     reply_bytes: int
     alone_s: Sequence[float] = ()
+    tells_edge: bool = False
 
 
 @dataclass(kw_only=True)
@@ -124,6 +126,7 @@ class Inference:
         shared: In a stream, what its frames keep for the camera's rungs.
         must_run: The edge is to run its frame, even if that is still.
         keeps: Gets its answer, if later frames may reuse that.
+        doubted: The exits and drafts that may not answer just now, and `withheld` what they would have answered.
     """
 
     clock: LinkClock
@@ -134,6 +137,8 @@ class Inference:
     shared: object = None
     must_run = False
     keeps: Callable[[Answer], None] | None = None
+    doubted: Collection[str] = ()
+    withheld: tuple[tuple[str, Outputs], ...] = ()
 
     def __init__(self, resources: Resources, model: Model, given: Input, decoding: Decoding, trace: Trace) -> None:
         self.resources = resources

@@ -32,12 +32,16 @@ class Sending(Attempt):
     def result(self) -> Answer | None:
         """Raises EdgeUnavailable or Overdue at once if the device can finish alone, and Unsuited for a refused file."""
         inference = self._inference
-        resources = inference.resources
         inference.run_to(self._rung.cut)
-        if inference.model.holds_all and not resources.client.reachable:
-            raise EdgeUnavailable(f"The edge at {resources.client.address} is away.")
+        self.check_edge()
         request = self.request()
-        return self.hear(request, self.exchange(request, resources.transport.call(request)))
+        return self.hear(request, self.exchange(request, inference.resources.transport.call(request)))
+
+    def check_edge(self) -> None:
+        """Raises EdgeUnavailable if the edge is known to be away, and the device can do without it."""
+        client = self._inference.resources.client
+        if not client.reachable and self._inference.model.holds_all:
+            raise EdgeUnavailable(f"The edge at {client.address} is away.")
 
     def request(self, held: Held | None = None, may_be_left: bool = False) -> Request:
         """Pack what the device holds, or `held` at the rung's cut. With `may_be_left`, it may never await the reply."""
@@ -106,18 +110,22 @@ class Sending(Attempt):
                 raise
             raise Unsuited(is_too_large="INVALID_ARGUMENT" not in str(refusal)) from None
 
+    def note(self, request: Request, reply: Reply, is_raced: bool = False) -> Verdict:
+        """Put a round into the trace."""
+        message = reply.received.message
+        verdict = Verdict.PASSED_ON if message.wants_more and self._step.gate.threshold else Verdict.ANSWERED
+        if message.lacks_earlier and request.header.HasField("continues"):
+            verdict = Verdict.LACKS_EARLIER
+        figures = request.payload.size_bytes, self._encode_s, is_raced, verdict, len(reply.received.data), reply.times
+        self._inference.trace.rounds.append(Round(self._step, self._rung.codec, *figures))
+        return verdict
+
     def hear(self, request: Request, reply: Reply, is_raced: bool = False) -> Answer | None:
         """The answer in a reply, or None if the gate passes the input on."""
         inference = self._inference
         resources = inference.resources
-        message = reply.received.message
         payload = request.payload
-        verdict = Verdict.PASSED_ON if message.wants_more and self._step.gate.threshold else Verdict.ANSWERED
-        if message.lacks_earlier and request.header.HasField("continues"):
-            verdict = Verdict.LACKS_EARLIER
-        figures = payload.size_bytes, self._encode_s, is_raced, verdict, len(reply.received.data), reply.times
-        inference.trace.rounds.append(Round(self._step, self._rung.codec, *figures))
-
+        verdict = self.note(request, reply, is_raced)
         if verdict is Verdict.LACKS_EARLIER:
             resources.adds_from = inference.trace.number + Calls.WHOLE_INFERENCES
             inference.edge_holds = None
@@ -134,7 +142,7 @@ class Sending(Attempt):
         except InputError as error:
             raise EdgeError(f"The reply from {resources.client.address} does not fit the model. {error}") from None
         inference.trace.cut = self._rung.cut
-        chances = message.chances if kind.is_short else kind.chances(outputs)
+        chances = reply.received.message.chances if kind.is_short else kind.chances(outputs)
         # A rung may hand an input that does not suit it over to another.
         way = self._rung.name if payload.form == self._rung.form else rung_class_sending(payload.form).name
         return Answer(way, outputs, kind, inference.input.size, chances, payload.exact)

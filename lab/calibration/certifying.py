@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, TypeVar
 
@@ -17,6 +17,7 @@ _PASS_CHANCE = 0.8  # a choice that passes only by luck would make calibration a
 _STAKE = 0.9  # of the gambler's wealth, so that one total loss does not end the game
 _UNCERTIFIED_SHARE = 0.5  # of the allowance
 _CHOOSING = (40, 120)  # a basis wants the first, and gains little past the second
+_MOST_FITTING = 1200  # each becomes an anchor, which every input is compared with
 
 
 def choosing_count(count: int) -> int:
@@ -50,12 +51,26 @@ def divide(weights: Sequence[float]) -> tuple[list[int], list[int]]:
     return choosing, sorted(set(range(len(weights))) - set(choosing))
 
 
+def testing_count(count: int, budget: float) -> int:
+    """How many of these inputs to keep from the learning of heads: about half, and none that the test cannot use.
+
+    The test allows one more error only at certain counts, and the heads can use every input.
+    """
+    counts = np.arange(1, max(count - _CHOOSING[0], count // 2) + 1)
+    allowed = binom.ppf(DOUBT, counts, 1 - budget)
+    steps = counts[1:][np.diff(allowed) > 0]
+    wanted = max(count // 2, count - _MOST_FITTING)
+    count_at_step = int(steps[np.abs(steps - wanted).argmin()]) if len(steps) else wanted
+    return max(count_at_step, count - _MOST_FITTING)
+
+
 @dataclass(frozen=True)
 class Test:
     """A test of `budget` on `count` inputs that nothing was fitted on.
 
     A `binary` loss is always 0 or 1. `weight` is the mean weight of the inputs' true answers. Inputs that are
-    not `independent`, as a video's neighbouring frames, certify nothing.
+    not `independent`, as a video's neighbouring frames, certify nothing. Each `protected` group of inputs, given by
+    their places, must pass alone too. That adds no doubt, since a choice is refused if any one test fails.
     """
 
     __test__ = False  # or pytest would collect it
@@ -65,6 +80,7 @@ class Test:
     binary: bool
     weight: float = 1.0
     independent: bool = True
+    protected: tuple[tuple[int, ...], ...] = ()
 
     @property
     def allowance(self) -> float:
@@ -108,6 +124,9 @@ class Test:
         Losses between 0 and 1 are bet against, each input at a stake in proportion to its weight. A gambler cannot
         expect to gain in a fair game, so by Markov's inequality their wealth grows twentyfold no more often than that.
         """
+        for places in self.protected:
+            if not replace(self, count=len(places), protected=()).passes([losses[place] for place in places]):
+                return False
         if not self.certifies:
             return bool(self.allowance) and lost_share(losses) <= _UNCERTIFIED_SHARE * self.allowance
         lost, weights = np.array(losses, float).T

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import combinations, pairwise
+from itertools import combinations, pairwise, product
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +20,8 @@ _ROUND_SHARE = 0.25  # where a payload suits the link, coding and computing agai
 _FEWER_ROUNDS = 3.0
 _FEW_MORE_ROUNDS = 0.12
 _MOST_LADDERS = 3
-_MOST_AFRESH = 3
+_MOST_AFRESH = 2  # each takes a pass over the held-out inputs
+_NEARLY_EXACT = 2  # of a family's finest codecs, which may end a ladder in place of an exact one
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,10 @@ class Tried(NamedTuple):
     shifts: Shifts
 
 
+Design = Sequence[Tried]
+"""The rungs of a ladder, before it has thresholds."""
+
+
 class Ties:
     """How close the true answers are. `leads` has a row of the best class's leads for each input."""
 
@@ -61,31 +66,30 @@ class Ties:
         """The chance that such shifts change an answer. Half of them go the harmless way."""
         return float(self._density * shifts.overshoots[0] / 2)
 
-    def ladders(self, candidates: Iterable[Sequence[Tried]]) -> list[list[Ladder]]:
-        """Of these ladders the cheapest, and then others that take ever fewer rounds.
-
-        Each comes with the margins to test, from the safest to the boldest that should keep the aim.
-        """
-        options = [variants for rounds in candidates if (variants := self._variants(rounds))]
-        chosen: list[list[Ladder]] = []
+    def best(self, candidates: Iterable[Design]) -> list[Design]:
+        """Of these designs the cheapest, and then others that take ever fewer rounds."""
+        options = [(design, variants[-1]) for design in candidates if (variants := self.variants(design))]
+        chosen: list[Design] = []
         while options and len(chosen) < _MOST_LADDERS:
-            chosen.append(min(options, key=lambda variants: _price_bytes(variants[-1])))
-            more_rounds = chosen[-1][-1].mean_rounds - 1
+            design, ladder = min(options, key=lambda option: _price_bytes(option[1]))
+            chosen.append(design)
+            more_rounds = ladder.mean_rounds - 1
             if more_rounds < _FEW_MORE_ROUNDS:
                 break
-            options = [one for one in options if (one[-1].mean_rounds - 1) * _FEWER_ROUNDS <= more_rounds]
+            options = [one for one in options if (one[1].mean_rounds - 1) * _FEWER_ROUNDS <= more_rounds]
         return chosen
 
-    def _variants(self, rounds: Sequence[Tried]) -> list[Ladder]:
+    def variants(self, rounds: Design, aim_share: float = 1.0) -> list[Ladder]:
+        """A design with the margins to test, from the safest to the boldest that should keep this share of the aim."""
         # A wrong answer is accepted where a shift exceeds the true lead and the threshold together.
         overshoots = sum((one.shifts.overshoots for one in rounds[:-1]), np.zeros(len(_FACTORS)))
-        safe = _FACTORS[self._density * overshoots / 2 + self.risk(rounds[-1].shifts) <= self._aim]
+        safe = _FACTORS[self._density * overshoots / 2 + self.risk(rounds[-1].shifts) <= aim_share * self._aim]
         if not len(safe):
             return []
         factor = max(float(safe[0]), _FACTORS[1])
         return [self._ladder(rounds, factor + above) for above in _TESTED_ABOVE]
 
-    def _ladder(self, rounds: Sequence[Tried], factor: float) -> Ladder:
+    def _ladder(self, rounds: Design, factor: float) -> Ladder:
         """The ladder whose margins are this many typical shifts, with the sizes and shares to expect of it."""
         margins = [float(factor * one.shifts.typical) for one in rounds[:-1]]
         reached = [1.0, *np.interp(margins, self._margins, self._shares).tolist(), 0.0]
@@ -102,8 +106,9 @@ class Ties:
 
 def afresh(tried: Sequence[Tried], exact: Tried) -> Iterator[tuple[Tried, ...]]:
     """The ladders of a family whose rounds are each sent whole. `tried` runs from coarse to fine."""
-    for count in range(1, _MOST_AFRESH + 1):
-        yield from ((*rounds, exact) for rounds in combinations(tried, count))
+    endings = [(exact, tried), *((tried[-back], tried[:-back]) for back in range(1, _NEARLY_EXACT + 1))]
+    for (last, coarser), count in product(endings, range(1, _MOST_AFRESH + 1)):
+        yield from ((*rounds, last) for rounds in combinations(coarser, count))
 
 
 def _price_bytes(ladder: Ladder) -> float:

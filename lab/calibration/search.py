@@ -1,46 +1,89 @@
-"""Finds, for each cut, the ladders that keep a model's output within an agreement budget."""
+"""Finds the ladders that keep a model's output within an agreement budget."""
 
 import base64
-import math
-from collections.abc import Callable, Sequence
+import os
+import statistics
+import time
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from operator import le
+from typing import NamedTuple
 
 import numpy as np
 
 from ...base.errors import InputError
-from ...models.answers import Values, kind_judging
+from ...models.answers import Classes, Kind, Values, kind_judging
 from ...models.inputs import Input
 from ...models.inputs.videos.spreading import Recordings
-from ...payloads.calibration import METHOD, Calibration, Promise
+from ...models.proposing import judge_of_early
+from ...payloads.calibration import METHOD, Calibration, Promise, WeightsForm
 from ...payloads.codecs import needs_basis
 from ...payloads.codecs.basis import Basis
-from ...payloads.delivery import pack_weights, received_weights, stage_programs
-from ...payloads.ladders import Features, Held, Ladder, Picture, Rung, UploadRung, upload_classes, usual_rung_class
+from ...payloads.delivery import delivered_files
+from ...payloads.ladders import Features, Ladder, Picture, Rung
 from ...payloads.ladders.stored import stored
 from ...stages.engines.interface import Engine, Stage
 from ...stages.engines.torch.engine import TorchEngine
+from ...stages.manifest import Manifest
 from ...stages.model import SplitModel
 from ...stages.preprocessing import Decoding
 from ...stages.specs import Array
 from ...stages.structure import Outputs
-from .certifying import Loss, Test, divide, lost_share
+from . import pace
+from .certifying import Loss, Test, divide, lost_share, testing_count
 from .choosing import Chooser
+from .classes import ENOUGH_OF_A_CLASS, ClassCounts, protected_classes
+from .cuts import LEADING_SHARE, CutSearch
+from .early import Chosen, EarlySearch, Source, draft_sources, exit_sources
 from .fitting import fit_cuts, worth_fitting
 from .footage import Frames
+from .grouping import one_of_each_group
 from .ladders import Ties
+from .pace import Progress
+from .pricing import Pricing
 from .reading import decodings_to_test, read_again
-from .trials import Standard, Trials, Truth
+from .trials import STRANGE, Standard, Trials, Truth
+from .whole import other_endings, whole_ladders
 
 LEAST_INPUTS = 10
+_MOST_FOR_CODECS, _MOST_FOR_EARLY, _MOST_FOR_PROTECTING = 400, 2000, 6000
 _FITTED_INPUTS = 80
+_TIMED_INPUTS = 9
 _WEIGHTS_SHARE = 0.5  # of the aim, at most, may go to half-precision weights and quick reading
-_SHIFTS_FROM_A_TIE = 10  # rounding some of the weights moves no lead this many times further than rounding all does
-# A cut that is no better than this share of an earlier one's bytes is seldom taken, and gets one ladder alone.
-_LEADING_SHARE = 0.75
+_SHIFTS_FROM_A_TIE = 10  # rounding some of the weights moves no answer this many times further than rounding all does
+_ENOUGH_TESTED = 500  # more inputs would gain a codec little, and each takes a run for every codec that is tested
+_HEAVY_MULTIPLY_ADDS = 1e9  # from which each cut that is searched takes minutes
 
-Progress = Callable[[str, int, int], None]  # what is being done, and how much of how much
+
+class Wishes(NamedTuple):
+    """What a user asks of early answers. `exits` is None to have them if every class has been seen enough."""
+
+    exits: bool | None = None
+    draft: SplitModel | None = None
+    protect: Sequence[str] = ()
+
+    def usual_input_count(self, manifest: Manifest, metric: str | None) -> int:
+        """How many inputs to draw. Codecs gain little from over 400, and early answers much."""
+        judge = judge_of_early(manifest, metric)
+        may_see_all = judge is not None and (judge.class_count or 0) * ENOUGH_OF_A_CLASS <= _MOST_FOR_EARLY
+        is_early = self.exits or self.draft or (self.exits is None and may_see_all)
+        return _MOST_FOR_PROTECTING if self.protect else _MOST_FOR_EARLY if is_early else _MOST_FOR_CODECS
+
+    def check(self, manifest: Manifest, metric: str | None) -> None:
+        """Refuse what this model cannot have, before any work is spent."""
+        judge = kind_judging(manifest, metric)
+        if self.protect:
+            if not (isinstance(judge, Classes) and judge.is_all_or_nothing(judge.compared(judge.example))):
+                raise InputError("--protect is for a classifier that takes one input at a time. Drop it.")
+            protected_classes(judge, self.protect)
+        if (self.exits or self.draft) and judge_of_early(manifest, metric) is None:
+            cure = (
+                "Keep its scores alone with --output" if isinstance(judge, Classes) else "Check --answer and --metric"
+            )
+            raise InputError(
+                "Exits and drafts are for a model that returns one row of class scores, and has no tail. "
+                f"{cure}, or drop --exits and --draft."
+            )
 
 
 def calibrate(
@@ -52,37 +95,24 @@ def calibrate(
     metric: str | None = None,
     exact_weights: bool = False,
     every_cut: bool = False,
+    wishes: Wishes = Wishes(),  # noqa: B008 (it is immutable)
     progress: Progress = lambda *_: None,
 ) -> Calibration:
-    """Fit and choose on a few of the decoded `inputs`, and offer only what passes the test on the rest.
-
-    A coded frame is several times smaller than any cut's tensors, so for video only `every_cut` codes those.
-    """
+    """Fit and choose on some of the decoded `inputs`, and offer only what passes the test on the rest."""
     manifest = model.manifest
-    search = Search(model, engine, inputs, budget, metric, progress)
+    search = Search(model, engine, inputs, budget, metric, wishes, progress)
     read_floor = 1.0 if exact_weights else search.read_quickly()
     is_video = isinstance(inputs, Frames)
     floors = None if exact_weights or is_video else search.round_weights()  # a stream's audits need exact ones
-    if is_video and not every_cut:
-        search.lossy_cuts = search.lossy_cuts[:1] if 0 in search.lossy_cuts else []
-    bases = search.fit_bases()
-    chooser = search.chooser()
+    lossy_cuts = search.lossy_cuts if every_cut else _promising(manifest, search.lossy_cuts, is_video)
+    bases = search.fit_bases(lossy_cuts)
+    chooser = search.chooser(bases)
 
+    cuts = CutSearch(chooser, search.example)
     ladders: list[Ladder] = []
-    neighbours = {}
-    least_bytes = math.inf
-    for cut, specs in enumerate(manifest.cuts):
-        progress("Choosing codecs", cut, len(manifest.cuts))
-        chooser.trials.move_to(cut, Basis(bases[cut], specs) if cut in bases else None)
-        is_lossy = cut in search.lossy_cuts
-        floor = floors[cut] if floors and cut else read_floor
-        own = _ladders_here(chooser, search.example, floor, is_lossy, least_bytes)
-        if is_lossy:
-            smallest = min(own, key=lambda ladder: ladder.mean_bytes)
-            least_bytes = min(least_bytes, smallest.mean_bytes)
-            if (kept := chooser.trials.neighbours_kept(smallest.first, chooser.held_out)) is not None:
-                neighbours[cut] = kept
-        ladders += own
+    for cut in range(len(manifest.cuts)):
+        progress(pace.CODECS, cut, len(manifest.cuts))
+        ladders += cuts.ladders_at(cut, floors[cut] if floors and cut else read_floor, cut in lossy_cuts)
 
     fitted = sorted({ladder.first.cut for ladder in ladders if needs_basis(ladder.first.codec)})
     calibration = Calibration(
@@ -93,9 +123,9 @@ def calibrate(
         budget=budget,
         choosing_count=len(chooser.choosing),
         held_out_count=search.test.count,
-        weights="float16" if floors else "lossless",
+        weights=search.weights,
         flat_ladders=stored(ladders),
-        bases={cut: base64.b64encode(bases[cut]).decode() for cut in fitted},
+        bases={cut: _text(bases[cut]) for cut in fitted},
         has_tail=manifest.tail is not None,
         certified=search.test.certifies or budget == 1,
         needed_count=search.test.needed_count if budget < 1 else 0,
@@ -103,8 +133,12 @@ def calibrate(
         method=METHOD,
         boxed_count=search.boxed_count,
         decoding=search.decoding,
-        neighbours=neighbours,
+        neighbours=cuts.neighbours,
+        input_count=search.input_count,
+        grouped_count=search.grouped_count,
     )
+    if chooser.ties is not None:
+        calibration = search.with_mixed_ladders(calibration, chooser, cuts)
     if isinstance(inputs, Frames):
         calibration = replace(calibration, video_s=inputs.recordings.duration_s)
         if inputs.scaled is not None and budget < 1:
@@ -113,12 +147,15 @@ def calibrate(
 
 
 class Search:
-    """What every cut's search shares: the true answers, the test, and the stages as a device will hold them.
+    """What the whole search shares: the true answers, the test, and the stages as a device will hold them.
+
+    The first of the shuffled inputs choose codecs, the first half or so learn heads, and the last test.
 
     Attributes:
-        decoding: How the trials read picture files.
+        decoding, weights: How the trials read picture files, and how their stages have travelled.
         example: The place of an input that shows which rungs there are: a picture, if any is one.
         leads: For each input, the true answer's leads over its nearest rival. None if answers have no rivals.
+        grouped_count: The pictures that were left out, since they are all but the same as others.
     """
 
     def __init__(
@@ -128,52 +165,62 @@ class Search:
         inputs: Sequence[Input] | Frames,
         budget: float,
         metric: str | None = None,
+        wishes: Wishes = Wishes(),  # noqa: B008 (it is immutable)
         progress: Progress = lambda *_: None,
     ) -> None:
         manifest = model.manifest
-        self._scaled = None
-        are_independent = True
-        if isinstance(inputs, Frames):
-            self._scaled = inputs.scaled
-            are_independent = inputs.are_apart
-            inputs = inputs.exact
-        if len(inputs) < LEAST_INPUTS:
-            raise InputError(
-                f"Only {len(inputs)} different inputs could be read. Give at least {LEAST_INPUTS}; 400 is better."
-            )
-        self.decoding: Decoding = "exact"
-        self._model = model
-        self._engine = engine
-        self._inputs = inputs
-        self._progress = progress
-        self._runner = engine.serve(model)
-        self._device = self._runner.stages
-        self._alone_losses = [Loss(0.0)] * len(inputs)
-
         judge = kind_judging(manifest, metric)
         judge.check_metric()
-        truths = []
-        for index, given in enumerate(inputs):
-            progress("Running the unsplit model", index, len(inputs))
-            truths.append(Truth.of(judge, self._finish(0, given.model_input(manifest))))
+        wishes.check(manifest, metric)
+        frames = inputs if isinstance(inputs, Frames) else None
+        given = inputs.exact if isinstance(inputs, Frames) else inputs
+        self._scaled = frames.scaled if frames else None
+        self._inputs = given if frames else one_of_each_group(given)  # frames are drawn far apart instead
+        self.input_count = len(self._inputs)
+        self.grouped_count = len(given) - self.input_count
+        if self.input_count < LEAST_INPUTS:
+            raise InputError(
+                f"Only {self.input_count} different inputs could be read. Give at least {LEAST_INPUTS}; 400 is better."
+            )
+
+        self.decoding: Decoding = "exact"
+        self.weights: WeightsForm = "lossless"
+        self._model = model
+        self._engine = engine
+        self._wishes = wishes
+        self._progress = progress
+        self._early_judge = judge_of_early(manifest, metric) if budget < 1 else None
+        self._sources: list[Source] = []
+        if self._early_judge and wishes.draft:
+            self._sources = draft_sources(wishes.draft, self._early_judge)
+        self._runner = engine.serve(model)
+        self._device = self._runner.stages
+        self._read_losses = self._alone_losses = dict.fromkeys(range(self.input_count), Loss(0.0))
+
+        truths = self._truths(judge)
         compared = [truth.compared for truth in truths]
         judge.check_truths(compared)
-
+        is_binary = judge.is_all_or_nothing(compared[0])
+        self._counts = (
+            ClassCounts(judge, compared, wishes.protect) if isinstance(judge, Classes) and is_binary else None
+        )
         weights = np.array([judge.agreement(one, one, ()).weight for one in compared])
-        self._choosing, self._held_out = divide(weights.tolist())
+        self._divide(weights.tolist(), budget)
+
         spreads = judge.spreads([compared[index] for index in self._choosing])
         self.promise = Promise(judge.metric_name, budget, spreads)
         self._standard = Standard(judge, truths, self.promise.spreads, float(weights.max()))
         self.boxed_count = int(np.count_nonzero(weights[self._held_out])) if judge.metric == "boxes" else 0
         mean_weight = float(weights[self._held_out].mean() / weights.max())
-        is_binary = judge.is_all_or_nothing(compared[0])
-        self.test = Test(budget, len(self._held_out), is_binary, mean_weight, are_independent)
+        test = Test(budget, 0, is_binary, mean_weight, frames is None or frames.are_apart)
+        self._early_test = self._test_on(self._early_held_out, test)
+        self.test = self._test_on(self._held_out, test)
 
         leads = [truth.leads[..., 0].ravel() for truth in truths if truth.leads is not None]
         self.leads = np.array(leads) if leads else None
         self._ties = None if self.leads is None else Ties(self.leads[self._choosing], self.test.aim)
 
-        are_pictures = [given.pixels is not None for given in inputs]
+        are_pictures = [one.pixels is not None for one in self._inputs]
         self.example = int(np.argmax(are_pictures))
         self.lossy_cuts = [
             cut
@@ -183,10 +230,12 @@ class Search:
         if any(are_pictures) and not all(are_pictures):  # a picture codec sends tensors exactly, which hides its loss
             self.lossy_cuts.remove(0)
 
-    def chooser(self) -> Chooser:
-        """One that stands at cut 0."""
+    def chooser(self, bases: dict[int, bytes]) -> Chooser:
+        """One whose trials have these bases."""
         trials = self._trials(self._device)
-        return Chooser(trials, self.test, self._choosing, self._held_out, self._ties, self._alone_losses)
+        trials.bases = {cut: Basis(basis, self._model.manifest.cuts[cut]) for cut, basis in bases.items()}
+        losses = self._read_losses, self._alone_losses
+        return Chooser(trials, self.test, self._choosing, self._held_out, self._ties, *losses)
 
     def read_quickly(self) -> float:
         """Take the quickest reading that passes, and give its agreement. All later trials use it.
@@ -199,41 +248,36 @@ class Search:
         rung = Picture(0, "raw")
         decodings: list[Decoding] = ["scaled"] if self._scaled else decodings_to_test(exact, manifest)
         for place, decoding in enumerate(decodings if self.promise.budget < 1 else []):
-            self._progress("Trying quicker reading", place, len(decodings))
+            self._progress(pace.READING, place, len(decodings))
             inputs = self._scaled or [read_again(given, manifest, decoding) for given in exact]
             trials = Trials(inputs, self._device, self._finish, self._standard)
             # The first step of shrinking saves more time than any codec, so it may take the whole budget.
             is_affordable = decoding in ("gently shrunk", "scaled") or self._is_slight(trials, rung)
-            if not (is_affordable and self.test.passes(trials.losses(rung, self._held_out))):
+            if not (is_affordable and self.test.passes(losses := trials.losses(rung, self._held_out))):
                 break
             self.decoding = decoding
             self._inputs = inputs
-            self._alone_losses = trials.losses(rung, range(len(inputs)))
-            agreement = 1 - lost_share(trials.losses(rung, self._held_out))
+            self._read_losses = self._alone_losses = dict(zip(self._held_out, losses, strict=True))
+            agreement = 1 - lost_share(losses)
         return agreement
 
     def round_weights(self) -> list[float] | None:
         """Take half-precision weights if every cut passes with them, and give each cut's agreement."""
-        last = self._model.manifest.stage_count
-        every = range(len(self._inputs))
-        rounded = _rounded_stages(self._model, self._engine)
+        manifest = self._model.manifest
+        last = manifest.stage_count
+        self._progress(pace.ROUNDING, 0, last)
+        files = delivered_files(self._model, self._engine.name, "float16")
+        rounded = [self._engine.load(manifest, index, *own) for index, own in enumerate(files)]
         whole = self._trials(rounded)
-        whole.move_to(last)
         output = Features(last, "raw")
-
         if not self._is_slight(whole, output):
             return None
 
-        close = set(every)
-        if self.leads is not None:
-            largest = np.abs(whole.shifts(output, every).values).max()
-            close = set(np.flatnonzero(self.leads.min(1) <= _SHIFTS_FROM_A_TIE * largest).tolist())
-
+        close = self._close_calls(whole, output)
         trials = self._trials(rounded)
         agreements = [1.0]
         for cut in range(1, last + 1):
-            self._progress("Trying half-precision weights", cut - 1, last)
-            trials.move_to(cut)
+            self._progress(pace.ROUNDING, cut - 1, last)
             rung = Features(cut, "raw")
             losses = [trials.outcome(rung, index).loss if index in close else Loss(0.0) for index in self._held_out]
             if not self.test.passes(losses):
@@ -241,21 +285,96 @@ class Search:
             agreements.append(1 - lost_share(losses))
 
         self._device = rounded
-        self._alone_losses = whole.losses(output, every)
+        self.weights = "float16"
+        self._alone_losses = dict(zip(self._held_out, whole.losses(output, self._held_out), strict=True))
         return agreements
 
-    def fit_bases(self) -> dict[int, bytes]:
-        """The basis of each cut that can have one."""
+    def fit_bases(self, lossy_cuts: Sequence[int]) -> dict[int, bytes]:
+        """The basis of each of these cuts that can have one."""
         manifest = self._model.manifest
-        cuts = [cut for cut in self.lossy_cuts if cut and worth_fitting(manifest.cuts[cut])]
+        cuts = [cut for cut in lossy_cuts if cut and worth_fitting(manifest.cuts[cut])]
         if not cuts:
             return {}
-        self._progress("Fitting bases", 0, 1)
+        self._progress(pace.BASES, 0, 1)
         inputs = (self._inputs[index].model_input(manifest) for index in self._choosing[:_FITTED_INPUTS])
         runner = TorchEngine(None, "cpu").serve(self._model.headless)
         # No gradient passes through a tail or a head, so there a basis serves the stages' own output.
         judge = Values(manifest) if manifest.tail or manifest.head else self._standard.judge
         return fit_cuts(runner, cuts, inputs, judge)
+
+    def with_mixed_ladders(self, calibration: Calibration, chooser: Chooser, cuts: CutSearch) -> Calibration:
+        """Add the exits and drafts, the ladders that mix ways, and how each class has fared."""
+        pricing = self.pricing()
+        offered = list(calibration.ladders)
+        offered += other_endings(chooser, pricing, offered)
+        chosen = self.early_rungs(chooser.trials, pricing)
+
+        self._progress(pace.WHOLE, 0, 1)
+        proposers = {one.loaded.proposer.name: one.loaded.proposer for one in chosen}
+        tester = replace(chooser, test=self._early_test, held_out=self._early_held_out)
+        early = {one.loaded.proposer.rung: one.risks for one in chosen}
+        designs = [
+            one for one in cuts.designs if not needs_basis(one[0].rung.codec) or one[0].rung.cut in calibration.bases
+        ]
+        whole = whole_ladders(tester, replace(pricing, proposers=proposers), early, designs, offered)
+        ladders = [*offered, *(whole.ladders if whole else ())]
+
+        used = [one for one in chosen if any(one.loaded.proposer.rung in ladder.early for ladder in ladders)]
+        if whole is not None and used:
+            held_out, losses = tester.held_out, whole.losses
+        else:
+            smallest = min((one for one in offered if not one.is_mixed and one.first.cut == 0), key=_mean_bytes)
+            held_out, losses = chooser.held_out, chooser.losses(smallest.steps)
+
+        def strange_share(rung: Rung) -> float:
+            return statistics.fmean(chooser.trials.outcome(rung, index).margin == STRANGE for index in held_out)
+
+        return replace(
+            calibration,
+            flat_ladders=stored(ladders),
+            proposers=tuple(
+                replace(one.loaded.proposer, strange_share=strange_share(one.loaded.proposer.rung)) for one in used
+            ),
+            files={digest: _text(file) for one in used for digest, file in one.files.items()},
+            certified=calibration.certified and (not used or self._early_test.certifies),
+            early_count=len(held_out) if used else 0,
+            classes=self._counts.tallies(held_out, losses) if self._counts else (),
+            file_bytes=pricing.file_bytes,
+        )
+
+    def early_rungs(self, trials: Trials, pricing: Pricing) -> list[Chosen]:
+        """The exits and drafts that are worth a test. The trials then know them."""
+        if not (self._sources and self._early_judge):
+            return []
+        search = EarlySearch(
+            model=self._model,
+            engine=self._engine,
+            stages=self._device,
+            weights=self.weights,
+            trials=trials,
+            judge=self._early_judge,
+            fitting=self._fitting,
+            whole_s=pricing.whole_s,
+            read_s=pricing.read_s,
+            progress=self._progress,
+        )
+        chosen = search.choose(self._sources, self._early_test.aim, wants_exit=bool(self._wishes.exits))
+        trials.proposers = {one.loaded.proposer.name: one.loaded for one in chosen}
+        return chosen
+
+    def pricing(self) -> Pricing:
+        """What this machine takes for the model, and for the inputs if they are picture files."""
+        manifest = self._model.manifest
+        paths = [one.path for one in self._inputs if one.path is not None and one.pixels is not None]
+        if 2 * len(paths) <= self.input_count:
+            return Pricing(manifest, self._whole_s, 0.0, 0.0)
+        times_s = []
+        for given in (Input.of(path).with_file() for path in paths[:_TIMED_INPUTS]):
+            began_at = time.perf_counter()
+            given.decoded(manifest, self.decoding)
+            times_s.append(time.perf_counter() - began_at)
+        file_bytes = statistics.fmean(map(os.path.getsize, paths))
+        return Pricing(manifest, self._whole_s, statistics.fmean(times_s), file_bytes)
 
     def with_sequences(self, calibration: Calibration, recordings: Recordings) -> Calibration:
         """Add what a stream of such frames may do."""
@@ -272,6 +391,57 @@ class Search:
             needed_video_s=search.needed_s,
         )
 
+    def _truths(self, judge: Kind) -> list[Truth]:
+        truths, times_s = [], []
+        for index, given in enumerate(self._inputs):
+            self._progress(pace.TRUTH, index, self.input_count)
+            arrays = given.model_input(self._model.manifest)
+            began_at = time.perf_counter()
+            outputs = self._finish(0, arrays)
+            times_s.append(time.perf_counter() - began_at)
+            truths.append(Truth.of(judge, outputs))
+        self._whole_s = statistics.median(times_s)
+        return truths
+
+    def _divide(self, weights: Sequence[float], budget: float) -> None:
+        """Decide whether heads are learnt, and on which inputs."""
+        count = self.input_count
+        self._choosing, self._held_out = divide(weights)
+        self._fitting, self._early_held_out = self._choosing, self._held_out
+        if self._early_judge is None or self._counts is None:
+            return
+
+        tested_count = min(testing_count(count, budget), len(self._held_out))
+        can_certify = Test(budget, tested_count, binary=True).certifies
+        may_learn = bool(self._wishes.exits) or self._counts.are_all_seen
+        self._sources = [one for one in self._sources if may_learn or one.classes is not None]
+        if self._wishes.exits or (self._wishes.exits is None and may_learn and can_certify):
+            self._sources += exit_sources(self._model)
+        if any(one.classes is None for one in self._sources):
+            self._fitting = list(range(count - tested_count))
+            self._early_held_out = list(range(count - tested_count, count))
+            if tested_count >= _ENOUGH_TESTED:
+                self._held_out = self._early_held_out
+
+    def _test_on(self, held_out: Sequence[int], test: Test) -> Test:
+        protected = self._counts.protected_among(held_out, test) if self._counts else ()
+        return replace(test, count=len(held_out), protected=protected)
+
+    def _close_calls(self, whole: Trials, output: Rung) -> set[int]:
+        """The held-out inputs whose answers could change if only some of the weights are rounded."""
+        judge, truths, spreads, _ = self._standard
+        if self.leads is not None:
+            largest = np.abs(whole.shifts(output, self._held_out).values).max()
+            return set(np.flatnonzero(self.leads.min(1) <= _SHIFTS_FROM_A_TIE * largest).tolist())
+
+        def is_close(index: int) -> bool:
+            if (vectors := whole.outcome(output, index).vectors) is None:
+                return True
+            (truth,) = truths[index].compared
+            return judge.agreement([truth + _SHIFTS_FROM_A_TIE * (vectors - truth)], [truth], spreads).share < 1
+
+        return set(filter(is_close, self._held_out))
+
     def _is_slight(self, trials: Trials, rung: Rung) -> bool:
         """Whether a loss that every ladder will bear leaves the codecs enough of the budget."""
         if self._ties:
@@ -287,66 +457,26 @@ class Search:
         return Trials(self._inputs, device, self._finish, self._standard)
 
 
-def _ladders_here(chooser: Chooser, example: int, floor: float, is_lossy: bool, least_bytes: float) -> list[Ladder]:
-    """The ladders of the cut where the trials stand. `floor` is the agreement that the weights leave an exact one."""
-    cut = chooser.trials.cut
-    held = chooser.trials.held(example)
-    usual = usual_rung_class(cut)
-    others = [one for one in upload_classes() if one is not usual and held.manifest.leaves_work(cut)]
+def _promising(manifest: Manifest, cuts: Sequence[int], is_video: bool) -> list[int]:
+    """Those of the cuts that are worth a search for lossy codecs.
 
-    found: list[Ladder] = []
-    for rung_class in (usual, *others):
-        exact = [rung_class(cut, codec) for codec in rung_class.exact_codecs(held)]
-        single = [Ladder.of(rung, chooser.cost(rung), floor) for rung in exact]
-        longer: list[Ladder] = []
-        families = [[rung_class(cut, codec) for codec in codecs] for codecs in rung_class.lossy_codecs(held)]
-        if is_lossy and rung_class is usual:
-            lossy, longer = _usual_lossy(chooser, held, families, least_bytes)
-            single += lossy
-        elif is_lossy:
-            single += [ladder for family in families for ladder in chooser.one_round(family, 1)]
-        found += [*pareto(single), *longer]
-    return found
+    A coded frame is several times smaller than any cut's tensors. In a heavy model, a cut that holds about as much as
+    an earlier one only adds to the device's work.
+    """
+    if is_video:
+        return [cut for cut in cuts if cut == 0]
+    if sum(stage.multiply_adds for stage in manifest.stages) < _HEAVY_MULTIPLY_ADDS:
+        return list(cuts)
+    kept: list[int] = []
+    for cut in cuts:
+        if not any(kept) or manifest.cut_bytes(cut) <= LEADING_SHARE * manifest.cut_bytes(kept[-1]):
+            kept.append(cut)
+    return kept
 
 
-def _usual_lossy(
-    chooser: Chooser, held: Held, families: Sequence[Sequence[UploadRung]], least_bytes: float
-) -> tuple[list[Ladder], list[Ladder]]:
-    """A cut's usual rung in its lossy codecs: alone, and with rounds or layers."""
-    has_basis = held.basis is not None
-    if chooser.ties is None:
-        layered = chooser.one_round(chooser.layered_family(), 2) if has_basis else []
-        return [ladder for family in families for ladder in chooser.one_round(family, 1)], layered
-
-    longer = chooser.layered_ladders() if has_basis else chooser.afresh_ladders(families[0])
-    if longer and longer[0][-1].mean_bytes > _LEADING_SHARE * least_bytes:
-        longer = longer[:1]
-        families = ()
-    # Beside layers, a quantiser serves only devices that cannot use those, so it gets no second try.
-    single = [ladder for family in families for ladder in chooser.one_round(family, 0 if has_basis else 1)]
-    return single, [ladder for variants in longer if (ladder := chooser.ladder(variants))]
+def _mean_bytes(ladder: Ladder) -> float:
+    return ladder.mean_bytes
 
 
-def pareto(ladders: Sequence[Ladder]) -> list[Ladder]:
-    """Of ladders of one rung, raw and each that is best at some rate or on some slower device, largest first."""
-
-    def times_s(ladder: Ladder) -> tuple[float, float]:
-        cost = ladder.steps[0].cost
-        return cost.encode_s, cost.encode_s + cost.decode_s
-
-    kept: list[Ladder] = []
-    for ladder in sorted(ladders, key=lambda one: (one.mean_bytes, times_s(one)[1])):
-        is_beaten = any(all(map(le, times_s(one), times_s(ladder))) for one in kept)
-        if ladder.first.codec == "raw" or not is_beaten:
-            kept.append(ladder)
-    return kept[::-1]
-
-
-def _rounded_stages(model: SplitModel, engine: Engine) -> list[Stage]:
-    """The stages as a device would load them from half-precision files."""
-    manifest = model.manifest
-    stages = []
-    for index, (_, program) in enumerate(stage_programs(model, engine.name)):
-        weights, _ = received_weights(pack_weights(model.weights(index), "float16"), manifest, index)
-        stages.append(engine.load(manifest, index, program, weights))
-    return stages
+def _text(file: bytes) -> str:
+    return base64.b64encode(file).decode()

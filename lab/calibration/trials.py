@@ -1,4 +1,4 @@
-"""Runs a user's inputs through a split model, by one rung at one cut."""
+"""Reads a user's inputs, and keeps the table of what each rung does to each of them."""
 
 import hashlib
 import random
@@ -14,6 +14,7 @@ import numpy as np
 from ...base.errors import InputError
 from ...models.answers import Embedding, Kind
 from ...models.inputs import Input, inputs_in
+from ...models.proposing import LoadedProposer
 from ...payloads.codecs.basis import Basis
 from ...payloads.ladders import Cost, Held, Needs, Rung, UploadRung, rung_class_sending
 from ...payloads.payload import Payload
@@ -24,6 +25,8 @@ from ...stages.structure import Outputs
 from .certifying import Loss
 from .ladders import Shifts
 from .neighbours import share_kept
+
+STRANGE = -1.0
 
 _MAX_KEPT_BYTES = 1 << 29
 _SIZED_INPUTS = 8
@@ -55,18 +58,29 @@ def read_inputs(
     return list(inputs.values())
 
 
+def undecoded(given: Input) -> Input:
+    """An input as a device has it once it has read its file."""
+    return replace(given, pixels=None)
+
+
 class Truth(NamedTuple):
-    """The unsplit model's answer to one input: the part that is compared, its rivals, and its leads over those."""
+    """The unsplit model's answer to one input: the part that is compared, its rivals, and its leads over those.
+
+    An answer that has rivals is small, and its `outputs` are kept whole.
+    """
 
     compared: list[Array]
-    rivals: Array | None
-    leads: Array | None
+    rivals: Array | None = None
+    leads: Array | None = None
+    outputs: Outputs | None = None
 
     @classmethod
     def of(cls, judge: Kind, outputs: Outputs) -> "Truth":
         """What a kind of answer keeps of these outputs."""
-        rivals = judge.rivals(outputs)
-        return cls(judge.compared(outputs), rivals, None if rivals is None else judge.leads(outputs, rivals))
+        if (rivals := judge.rivals(outputs)) is None:
+            return cls(judge.compared(outputs))
+        whole = outputs if len(outputs.arrays) == 1 else None
+        return cls(judge.compared(outputs), rivals, judge.leads(outputs, rivals), whole)
 
 
 class Standard(NamedTuple):
@@ -82,24 +96,34 @@ class Outcome(NamedTuple):
     """What a rung did to one input.
 
     Attributes:
+        margin: The answer's own. It is `STRANGE` where a head finds the input so, which no gate accepts.
         was_coded: Its codec ran, and did not fall back on an exact one.
         shifts: The changes in the true answer's leads, for a kind of answer that has any.
         vectors: The answer itself, if it is an embedding.
+        if_decoded: What a proposer that reads files by itself does with the same picture from memory.
     """
 
     loss: Loss
-    was_coded: bool
-    margin: float
-    shifts: Array
+    margin: float = 0.0
+    was_coded: bool = True
+    shifts: Array = np.zeros(1)
     vectors: Array | None = None
+    if_decoded: "Outcome | None" = None
 
 
 class Trials:
-    """The inputs at one cut, which moves forward. `device` runs the stages before it, and `edge` the rest."""
+    """The table of inputs by rungs. Each cell is worked out when it is first asked for.
+
+    `device` runs the stages before a rung's cut, and `edge` the rest.
+
+    Attributes:
+        bases: That of each cut that has one.
+        proposers: The exits and drafts, by name.
+    """
 
     def __init__(self, inputs: Sequence[Input], device: Sequence[Stage], edge: Finish, standard: Standard) -> None:
-        self.cut = 0
-        self.basis: Basis | None = None
+        self.bases: dict[int, Basis] = {}
+        self.proposers: dict[str, LoadedProposer] = {}
         self._manifest = standard.judge.manifest
         self._inputs = inputs
         self._device = device
@@ -108,27 +132,27 @@ class Trials:
         self._kept: dict[int, tuple[int, list[Array]]] = {}
         self._outcomes: dict[tuple[Rung, int], Outcome] = {}
 
-    def move_to(self, cut: int, basis: Basis | None = None) -> None:
-        """Go on to a later cut."""
-        self.cut = cut
-        self.basis = basis
-        self._outcomes = {}
+    def given(self, index: int) -> Input:
+        """One input, decoded, and with its file if it has one."""
+        return self._inputs[index].with_file()
 
-    def held(self, index: int, rung: Rung | None = None) -> Held:
-        """What a device would hold of one input here, to send it by this rung."""
-        given = self._inputs[index]
-        if self.cut:
-            return Held(self._manifest, given, self._tensors(index), self.basis)
-        return Held(self._manifest, given.with_file() if rung is None or rung.needs is Needs.FILE else given)
+    def held(self, index: int, cut: int, needs: Needs = Needs.FILE) -> Held:
+        """What a device would hold of one input at a cut."""
+        if cut:
+            return Held(self._manifest, self._inputs[index], self._tensors(index, cut), self.bases.get(cut))
+        return Held(self._manifest, self.given(index) if needs is Needs.FILE else self._inputs[index])
+
+    def true_outputs(self, index: int) -> Outputs:
+        """A classifier's own output for one input."""
+        outputs = self._standard.truths[index].outputs
+        assert outputs is not None
+        return outputs
 
     def outcome(self, rung: Rung, index: int) -> Outcome:
-        """Send one input by a rung, and finish it as an edge would."""
+        """Give one input to a rung, and finish it as a device and an edge would."""
         key = (rung, index)
         if key not in self._outcomes:
-            assert isinstance(rung, UploadRung)
-            payload = rung.pack(self.held(index, rung))
-            outputs = self._edge(self.cut, self._unpack(payload))
-            self._outcomes[key] = self._judged(outputs, self._standard.truths[index], was_coded=not payload.exact)
+            self._outcomes[key] = self._sent(rung, index) if isinstance(rung, UploadRung) else self._tried(rung, index)
         return self._outcomes[key]
 
     def losses(self, rung: Rung, indices: Iterable[int]) -> list[Loss]:
@@ -148,13 +172,14 @@ class Trials:
 
     def size_bytes(self, rung: UploadRung, indices: Sequence[int]) -> float:
         """A rung's rough mean size, from the first few of these inputs."""
-        return statistics.fmean(rung.pack(self.held(index, rung)).size_bytes for index in indices[:_SIZED_INPUTS])
+        some = (self.held(index, rung.cut, rung.needs) for index in indices[:_SIZED_INPUTS])
+        return statistics.fmean(rung.pack(held).size_bytes for held in some)
 
     def cost(self, rung: UploadRung, indices: Sequence[int], adds: bool = False) -> Cost:
         """Its size and times. With `adds`, those of what it adds to the rung before."""
         sizes_bytes, encode_s, decode_s = [], [], []
         for index in indices:
-            held = self.held(index, rung)
+            held = self.held(index, rung.cut, rung.needs)
             start = time.perf_counter()
             addition = rung.pack_addition(held) if adds else None
             payload = addition or rung.pack(held)
@@ -163,15 +188,14 @@ class Trials:
 
             whole = rung.pack(held) if addition else payload
             start = time.perf_counter()
-            self._unpack(whole)
+            self._unpack(whole, rung.cut)
             decode_s.append(time.perf_counter() - start)
         return Cost(statistics.fmean(sizes_bytes), statistics.median(encode_s), statistics.median(decode_s))
 
-    def _unpack(self, payload: Payload) -> list[Array]:
-        return rung_class_sending(payload.form).unpack(self._manifest, payload, self.basis)
-
-    def _judged(self, outputs: Outputs, truth: Truth, was_coded: bool) -> Outcome:
-        judge, _, spreads, most_weight = self._standard
+    def judged(self, outputs: Outputs, index: int) -> Outcome:
+        """An answer to one input, held against the true one."""
+        judge, truths, spreads, most_weight = self._standard
+        truth = truths[index]
         compared = judge.compared(outputs)
         share, weight = judge.agreement(compared, truth.compared, spreads)
         weight /= most_weight
@@ -180,14 +204,38 @@ class Trials:
 
         leads = None if truth.rivals is None else judge.leads(outputs, truth.rivals)
         if leads is None or truth.leads is None:
-            return Outcome(loss, was_coded, 0.0, np.zeros(1), compared[0] if isinstance(judge, Embedding) else None)
-        return Outcome(loss, was_coded, judge.margin(outputs), (leads - truth.leads).ravel())
+            return Outcome(loss, vectors=compared[0] if isinstance(judge, Embedding) else None)
+        return Outcome(loss, judge.margin(outputs), shifts=(leads - truth.leads).ravel())
 
-    def _tensors(self, index: int) -> list[Array]:
-        """They are kept if every input's would fit in memory, and otherwise computed at each use."""
-        cut, arrays = self._kept.get(index) or (0, self._inputs[index].model_input(self._manifest))
-        for stage in self._device[cut : self.cut]:
+    def _sent(self, rung: UploadRung, index: int) -> Outcome:
+        payload = rung.pack(self.held(index, rung.cut, rung.needs))
+        outputs = self._edge(rung.cut, self._unpack(payload, rung.cut))
+        return self.judged(outputs, index)._replace(was_coded=not payload.exact)
+
+    def _tried(self, rung: Rung, index: int) -> Outcome:
+        proposer = self.proposers[rung.codec]
+        tensors = self._tensors(index, rung.cut) if rung.cut else ()
+
+        def outcome(given: Input) -> Outcome:
+            if (proposal := proposer.propose(given, tensors)) is None:
+                return Outcome(Loss(0.0))
+            margin = STRANGE if proposal.is_strange else proposal.margin
+            return self.judged(proposal.outputs, index)._replace(margin=margin)
+
+        from_memory = outcome(self._inputs[index])
+        if proposer.proposer.reads_files and proposer.reads_file_of(file := undecoded(self.given(index))):
+            return outcome(file)._replace(if_decoded=from_memory)
+        return from_memory
+
+    def _unpack(self, payload: Payload, cut: int) -> list[Array]:
+        return rung_class_sending(payload.form).unpack(self._manifest, payload, self.bases.get(cut))
+
+    def _tensors(self, index: int, cut: int) -> list[Array]:
+        """The last that were asked for are kept, if every input's would fit in memory."""
+        kept = self._kept.get(index)
+        start, arrays = kept if kept and kept[0] <= cut else (0, self._inputs[index].model_input(self._manifest))
+        for stage in self._device[start:cut]:
             arrays = stage(arrays)
-        if self.cut and self._manifest.cut_bytes(self.cut) * len(self._inputs) <= _MAX_KEPT_BYTES:
-            self._kept[index] = self.cut, arrays
+        if self._manifest.cut_bytes(cut) * len(self._inputs) <= _MAX_KEPT_BYTES:
+            self._kept[index] = cut, arrays
         return arrays

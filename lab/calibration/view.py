@@ -12,6 +12,7 @@ from ...payloads.ladders import Ladder, Reuse, Video, usual_rung_class
 from ...stages.model import SplitModel
 from ..show.plan_view import size_text
 from . import neighbours
+from .early_view import show_classes, show_ladders
 from .footage import STRETCH_S
 
 _DECODINGS = {
@@ -25,14 +26,21 @@ _DECODINGS = {
 def verdict(calibration: Calibration) -> str:
     """What the held-out inputs promise."""
     count = calibration.held_out_count
+    if calibration.proposers and not calibration.certified:
+        count = calibration.early_count
     budget = f"{100 * calibration.budget:g}%"
     if calibration.budget == 1:
         return "Nothing lossy can be shown to agree always, so everything travels exactly."
     if calibration.certified:
         boxed = f", {calibration.boxed_count} of them with boxes" if calibration.boxed_count else ""
+        early = ""
+        if calibration.proposers:
+            early = f" The ladders with early answers passed one test together, on {calibration.early_count}."
+        if protected_count := sum(one.is_protected for one in calibration.classes):
+            early += f" {'Each' if protected_count > 1 else 'The'} protected class keeps that budget by itself too."
         return (
             f"Certified: each choice keeps at least {budget} agreement at 95% confidence, by an exact test on {count} "
-            f"inputs that nothing was fitted on{boxed}. That holds for inputs like these."
+            f"inputs that nothing was fitted on{boxed}.{early} That holds for inputs like these."
         )
     if calibration.video_s:
         minutes = math.ceil(max(calibration.needed_count * STRETCH_S, calibration.needed_video_s) / 60)
@@ -54,12 +62,14 @@ def verdict(calibration: Calibration) -> str:
 
 
 def show_calibration(console: Console, calibration: Calibration, model: SplitModel) -> None:
-    """Print the smallest choice of each cut that has a lossy one, and the size of the weights."""
+    """Print the best whole ladders, each class, the smallest choice of each cut, and the size of the weights."""
+    show_ladders(console, calibration, model.manifest)
+    show_classes(console, calibration, model.manifest)
     table = Table(box=None, pad_edge=False)
     rounds_heading = "neighbours" if calibration.neighbours else "rounds"  # embeddings travel in one round
     for heading in ("cut", "raw, kB", "smallest", "kB", "ratio", rounds_heading, "agreement", "others"):
         table.add_column(heading, justify="left" if heading in ("smallest", "others") else "right")
-    ladders = [ladder for ladder in calibration.ladders if not ladder.is_for_streams]
+    ladders = [ladder for ladder in calibration.ladders if not ladder.is_for_streams and not ladder.is_mixed]
     for cut in sorted({ladder.first.cut for ladder in ladders if not ladder.is_exact}):
         own = sorted((ladder for ladder in ladders if ladder.first.cut == cut), key=lambda ladder: ladder.mean_bytes)
         best, *others = own

@@ -67,7 +67,7 @@ class Charts:
         """At each cut. The downlink keeps its ratio to the uplink."""
         downlink_bps = self.channel.downlink_bps * rate_bps / self.channel.median_rate_bps()
         link = LinkState(rate_bps, self.round_trip_s, 8 * costs.reply_bytes / downlink_bps)
-        return [costs.choose(ladders, link).parts.total_s for ladders in costs.ladders]
+        return [costs.choose(costs.ladders_at(cut), link).parts.total_s for cut in range(len(costs.ladders))]
 
 
 def _at_speed(costs: Costs, speed: float) -> Costs:

@@ -21,8 +21,9 @@ def plain_costs(costs: Costs) -> Costs:
     """What a script meets: no bookkeeping, and an input that goes as its file, or else as exact values."""
     files = [ladder for ladder in costs.ladders[0] if isinstance(ladder.first, File)]
     exact = [ladder for ladder in costs.ladders[0] if ladder.is_exact] or costs.ladders[0]
+    later = [tuple(costs.ladders_at(cut)) for cut in range(1, len(costs.ladders))]
     sent = files or [max(exact, key=lambda ladder: ladder.mean_bytes)]
-    return replace(costs, ladders=(tuple(sent), *tuple(costs.ladders)[1:]), other_s=(0.0,) * len(costs.other_s))
+    return replace(costs, ladders=(tuple(sent), *later), other_s=(0.0,) * len(costs.other_s))
 
 
 def file_script(costs: Costs, edge_only: Rehearsal, round_trip_s: float) -> dict[str, Rehearsal]:

@@ -14,7 +14,7 @@ from .agreement import best_classes, finite
 from .kind import Contents, Kind, Top1, is_named_as_embedding, listed, number_in
 from .maps import Maps
 from .ranking import RIVALS, lead_weights
-from .scores import Ranking, Scale, best_chance
+from .scores import Ranking, Scale, best_chance, chances_of, logits_of
 
 _SCORE_NAMES = ("logits", "scores", "probs", "probabilities")
 _USUAL_COUNT = 5.0
@@ -145,6 +145,34 @@ class Classes(Kind):
 
     def margin(self, outputs: Outputs) -> float:
         return closest_lead(self._scores(outputs), self._origin == Origin.SOFTMAX)
+
+    # Early answers. They stand for the whole output, so that must be a single row.
+
+    @property
+    def is_one_row(self) -> bool:
+        """Whether the model returns one row of scores, and nothing else."""
+        arrays = self.example.arrays
+        return not self.manifest.tail and len(arrays) == 1 and arrays[0].size == self.class_count
+
+    def logits(self, outputs: Outputs) -> Array:
+        """Such a row, as logits."""
+        row = outputs.arrays[0].ravel()
+        return logits_of(row) if self._origin == Origin.SIGMOID else _as_logits(row, self._origin == Origin.SOFTMAX)
+
+    def from_logits(self, logits: Array) -> Outputs:
+        """The model's output, had it come to these logits."""
+        row = logits
+        if self._origin == Origin.SIGMOID:
+            row = chances_of(logits, "sigmoid")
+        elif self._origin == Origin.SOFTMAX:
+            row = np.exp(logits - logits.max())
+            row /= row.sum()
+        (spec,) = self.manifest.cuts[-1]
+        return Outputs(self.manifest.output_structure, [row.astype(spec.dtype).reshape(spec.shape)])
+
+    def classes_in(self, truth: Sequence[Array]) -> list[int]:
+        """The classes that an answer's `compared` part names."""
+        return [index for index in truth[0].ravel().tolist() if index >= 0]
 
     @cached_property
     def _example_index(self) -> int | None:

@@ -13,9 +13,7 @@ from .agreement import Agreement, finite
 from .classes import Classes
 from .kind import Kind, listed, number_in
 from .ranking import RIVALS
-from .scores import PRESENT, Ranking, chances_of
-
-_SUREST = 1e-7  # float32 holds no chance nearer to 1
+from .scores import PRESENT, Ranking, chances_of, logits_of
 
 
 class Labels(Classes):
@@ -106,15 +104,15 @@ class Labels(Classes):
     def margin(self, outputs: Outputs) -> float:
         return float(np.abs(self._logits(self._scores(outputs))).min())
 
+    def classes_in(self, truth: Sequence[Array]) -> list[int]:
+        return super().classes_in([truth[0][:, 1]])
+
     def _short_count(self, rows: Array) -> int:
         return max(int((chances_of(rows, self._scale) >= (self.amount or 0.0)).sum(1).max()), 1)
 
     def _logits(self, scores: Array) -> Array:
         """All rows in one, with 0 for a NaN."""
-        if self._scale != "chances":
-            return finite(scores).ravel()
-        chances = scores.astype(np.float64).ravel().clip(_SUREST, 1 - _SUREST)
-        return finite(np.log(chances / (1 - chances)))
+        return (logits_of(scores) if self._scale == "chances" else finite(scores)).ravel()
 
     @staticmethod
     def _closest(logits: Array) -> Array:

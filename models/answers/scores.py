@@ -18,6 +18,7 @@ PRESENT = 0.5
 """The chance from which a label holds."""
 
 _USUAL_COUNT = 5
+_SUREST = 1e-7  # float32 holds no chance nearer to 1
 
 
 @dataclass(frozen=True)
@@ -90,6 +91,12 @@ def chances_of(scores: Array, scale: Scale) -> Array:
     """The chances of scores that stand each for itself: any but those of a softmax."""
     values = scores.astype(np.float64)
     return np.asarray(np.exp(-np.logaddexp(0, -values)) if scale == "sigmoid" else values)
+
+
+def logits_of(chances: Array) -> Array:
+    """What a sigmoid turns into these chances, with 0 for a NaN."""
+    values = chances.astype(np.float64).clip(_SUREST, 1 - _SUREST)
+    return np.asarray(np.nan_to_num(np.log(values / (1 - values))))
 
 
 def best_chance(row: Array, scale: Scale) -> float:

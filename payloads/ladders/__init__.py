@@ -2,6 +2,7 @@
 
 from ..codecs import codec_named
 from .camera import CameraRung, Packets, Reuse, Video
+from .early import BestScores, Draft, EarlyRung, Exit
 from .features import Features
 from .file import File, FileLimits
 from .ladder import Cost, Gate, Ladder, Step
@@ -9,8 +10,12 @@ from .picture import Picture
 from .rung import Held, Local, Needs, Rung, UploadRung, rung_class_named, rung_class_sending, upload_classes
 
 __all__ = [
+    "BestScores",
     "CameraRung",
     "Cost",
+    "Draft",
+    "EarlyRung",
+    "Exit",
     "Features",
     "File",
     "FileLimits",

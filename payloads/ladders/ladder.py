@@ -1,7 +1,7 @@
 """A ladder is a flat tuple of rungs, each with a gate that accepts its answer or passes on to the next.
 
-    coarse picture --unsure--> features --unsure--> the whole model on the device
-          | sure                  | sure                   | always
+    exit or draft --unsure--> coarse picture --unsure--> the file, or the rest of the model on the device
+          | sure                    | sure                       | always
 
 Every plain script is a ladder of one rung.
 """
@@ -12,6 +12,8 @@ from functools import cached_property
 from typing import NamedTuple
 
 from .camera import CameraRung
+from .early import EarlyRung
+from .file import File
 from .rung import Rung
 
 
@@ -19,7 +21,7 @@ class Gate(NamedTuple):
     """Decides whether a rung's answer stands. The default accepts every answer.
 
     Attributes:
-        threshold: The least margin that an upload's answer needs. A `CameraRung` says what it means there.
+        threshold: The least margin that an answer needs. A `CameraRung` says what it means there.
         passed_share: Of the inputs that reach it, those that it passes on.
     """
 
@@ -27,7 +29,7 @@ class Gate(NamedTuple):
     passed_share: float = 0.0
 
     def accepts(self, margin: float) -> bool:
-        """Whether an upload's answer with this margin stands."""
+        """Whether an answer with this margin stands."""
         return not margin < self.threshold
 
 
@@ -39,6 +41,7 @@ class Cost(NamedTuple):
         read_s: Reading as much of the input as it needs.
         call_s: Its call, beyond the link's time and the edge's work.
         run_share: Of its uploads, those that the edge runs the model on.
+        propose_s: An exit's or a draft's own work on the device.
     """
 
     size_bytes: float = 0.0
@@ -47,6 +50,7 @@ class Cost(NamedTuple):
     read_s: float = 0.0
     call_s: float = 0.0
     run_share: float = 1.0
+    propose_s: float = 0.0
 
 
 class Step(NamedTuple):
@@ -60,7 +64,7 @@ class Step(NamedTuple):
 
 @dataclass(frozen=True)
 class Ladder:
-    """Steps to try in turn. Their cuts never go back, and the last gate accepts every answer.
+    """Steps to try in turn. Exits and drafts come first, and the last gate accepts every answer.
 
     Attributes:
         agreement: That of the whole ladder with the unsplit model, as calibration measured it.
@@ -81,13 +85,34 @@ class Ladder:
 
     @property
     def last(self) -> Rung:
-        """The rung that answers if no other does. Its cut is the deepest."""
+        """The rung that answers if no other does."""
         return self.steps[-1].rung
 
     @cached_property
     def cuts(self) -> frozenset[int]:
         """Where the device must be able to stop for it."""
-        return frozenset(step.rung.cut for step in self.steps)
+        return frozenset(rung.cut for rung, *_ in self.steps if rung.cut or not isinstance(rung, EarlyRung))
+
+    @property
+    def cut(self) -> int:
+        """Where it first sends, or else the last cut."""
+        return self.steps[len(self.early)].rung.cut
+
+    @cached_property
+    def early(self) -> tuple[EarlyRung, ...]:
+        """Its exits and drafts."""
+        return tuple(rung for rung, *_ in self.steps if isinstance(rung, EarlyRung))
+
+    @property
+    def needs_file(self) -> bool:
+        """Whether it serves only inputs that are picture files."""
+        return isinstance(self.steps[-1].rung, File)
+
+    @property
+    def is_mixed(self) -> bool:
+        """Whether it has several ways or cuts. A policy, which states one cut for an input, takes none such."""
+        first = self.steps[0].rung
+        return any(rung.cut != first.cut or rung.name != first.name for rung, *_ in self.steps[1:])
 
     @property
     def is_exact(self) -> bool:

@@ -22,7 +22,7 @@ _FLAT = "flat_ladders"
 _ALWAYS_NAMED = (
     "format format_version model version engine metric budget choosing_count held_out_count weights cuts bases"
 )
-_NAMED_IF_SET = "has_tail ladders certified needed_count spreads other_ways flat_ladders"
+_NAMED_IF_SET = "has_tail ladders certified needed_count spreads other_ways flat_ladders proposers"
 
 
 @dataclass(frozen=True)

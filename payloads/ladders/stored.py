@@ -4,13 +4,12 @@ import math
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
 
 from ...base.errors import InputError
 from ...stages.manifest import MAX_STAGES
 from ..codecs import codec_named
 from ..codecs.layered import MOST_LAYERS
-from . import Cost, Features, Gate, Ladder, Local, Picture, Reuse, Step, UploadRung, Video, rung_class_named
+from . import Cost, Exit, Features, Gate, Ladder, Local, Picture, Reuse, Step, UploadRung, Video, rung_class_named
 
 _LIMITS = {"size_bytes": 2**31, "encode_s": 3600, "decode_s": 3600, "read_s": 3600}
 _MOST_LADDERS_AT_A_CUT = 128
@@ -51,8 +50,10 @@ class StoredLadder:
             raise InputError("The agreement of a ladder must be from 0 to 1. Calibrate again.")
         if not 1 <= len(self.steps) <= MOST_LAYERS or self.steps[-1].threshold:
             raise InputError("A ladder is too long, or has no end. Calibrate again.")
-        if any(step.cut > later.cut for step, later in pairwise(self.steps)):
-            raise InputError("A ladder goes back to an earlier cut. Calibrate again.")
+        for place, step in enumerate(self.steps):
+            # The input itself is still at hand after an exit.
+            if any(one.cut > step.cut and (step.cut or one.way != Exit.name) for one in self.steps[:place]):
+                raise InputError("A ladder goes back to an earlier cut. Calibrate again.")
 
 
 def stored(ladders: Iterable[Ladder]) -> tuple[StoredLadder, ...]:
@@ -111,8 +112,11 @@ def check_stored(ladders: Sequence[StoredLadder], has_tail: bool) -> None:
 
 
 def _check_uploads(ladder: Ladder, last_cut: int, has_tail: bool) -> None:
-    rungs = [step.rung for step in ladder.steps]
-    if len(rungs) > 1 and rungs[-1] == Local(last_cut) and not has_tail:
+    early = ladder.steps[: len(ladder.early)]
+    if not all(gate.threshold and rung in ladder.early and rung.cut < last_cut for rung, gate, *_ in early):
+        raise InputError("An exit or a draft must come first, and have a gate. Calibrate again.")
+    rungs = [step.rung for step in ladder.steps[len(early) :]]
+    if len(ladder.steps) > 1 and rungs[-1] == Local(last_cut) and not has_tail:
         rungs.pop()
     for rung in rungs:
         if not isinstance(rung, UploadRung):

@@ -11,7 +11,8 @@ from torch import nn
 from splitwire.base.errors import InputError
 from splitwire.device import Device
 from splitwire.edge import EdgeServer
-from splitwire.lab.calibration.search import calibrate, pareto
+from splitwire.lab.calibration.cuts import pareto
+from splitwire.lab.calibration.search import calibrate
 from splitwire.models import split
 from splitwire.models.answers import Values, kind_judging
 from splitwire.models.answers.classes import closest_lead
@@ -120,7 +121,7 @@ def test_tensors_that_do_not_fit_in_memory_are_recomputed(model, samples, monkey
         found = calibrate(model, ENGINE, samples[:10], 0.5, metric="values")
         return [one.agreement for one in found.ladders if one.first.cut in (1, 2) and one.first.codec.startswith("q")]
 
-    monkeypatch.setattr("splitwire.lab.calibration.search.pareto", list)
+    monkeypatch.setattr("splitwire.lab.calibration.cuts.pareto", list)
     kept = agreements()
     monkeypatch.setattr("splitwire.lab.calibration.trials._MAX_KEPT_BYTES", 0)
     assert kept == agreements() and 0 < kept[0] < 1

@@ -58,10 +58,10 @@ PARTS = {
     "models": [
         "inputs answers outputs usual_preprocessing",
         "detectors detector_names labels settling ultralytics_models",
-        "timing splitting",
+        "timing splitting proposing",
         "zoo",
     ],
-    "payloads": ["codecs sequences", "payload", "ladders", "calibration", "delivery"],
+    "payloads": ["codecs sequences", "payload", "ladders", "proposers", "calibration", "delivery"],
     "lab": [
         "streams preload profiles edge_process layer_table",
         "simulation",
