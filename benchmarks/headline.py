@@ -29,7 +29,6 @@ from splitwire.models import load_model
 from splitwire.models.inputs import find_inputs
 
 BUDGET = 0.98
-CALIBRATING = 400  # as many as `calibrate` takes
 WARM_UP = 12  # inferences on calibration photographs, in which a device corrects its profile
 HOPELESS = 2.5  # a column whose upload alone takes this many times the device's whole inference is not run
 
@@ -38,6 +37,7 @@ def add_model_options(parser):
     """The flags that `Bench` reads."""
     parser.add_argument("--model", default="efficientnet-lite0")
     parser.add_argument("--weights", default="default")
+    parser.add_argument("--draft", help="a smaller model, as for `splitwire calibrate`")
     parser.add_argument("--calibration", type=Path, help="keep it here, and reuse it if it exists")
 
 
@@ -47,7 +47,7 @@ def divided(folders, scored_folders=()):
     random.Random(0).shuffle(photos)
     random.Random(0).shuffle(scored)
     if scored:
-        return photos[:CALIBRATING], scored
+        return photos, scored
     return photos[: 2 * len(photos) // 3], photos[2 * len(photos) // 3 :]
 
 
@@ -57,6 +57,7 @@ def calibration_of(given, calibrating, scratch, flags=()):
     calibration = given.calibration or Path(scratch, "calibration.json")
     if not calibration.exists():
         command = [sys.executable, "-P", "-m", "splitwire.cli", "calibrate", *common, "--out", calibration]
+        command += ["--draft", given.draft] if given.draft else []
         subprocess.run([*command, *calibrating], check=True, stdout=sys.stderr)
     return common, calibration
 

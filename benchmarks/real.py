@@ -7,8 +7,9 @@ The model is any that takes one picture and is one graph, with any of the flags 
 A cell is PARTS,MBPS,MS: one of so many parts of a CPU, the link's rate, and its round trip. A rate of "steps" changes
 between 0.2 and 50 Mbit/s every three seconds. The default is the whole grid. Results are appended, and a rerun resumes.
 
-Two thirds of the photographs calibrate, and choose the rival's JPEG quality. The others, or those of --score, are run
-in blocks that go through every column in turn, until the ratio is known to 3%. Each column is a process with a quota of
+Two thirds of the photographs calibrate, and choose the rivals' qualities: the lowest that reach the budget on them,
+with no margin for chance. The others, or those of --score, are run in blocks that go through every column in turn,
+until the ratio is known to 3%. Each cell goes on where the last one stopped. Each column is a process with a quota of
 its own. Time is wall time from a device's first inference on. The work of audits that outlast a block is added.
 """
 
@@ -31,7 +32,6 @@ from limits import End, network
 from measuring import print_table
 from real_ends import EDGE
 from scipy.special import stdtrit
-from scipy.stats import binom
 
 from splitwire.cli.model_options import input_shape_option, loading_options
 from splitwire.lab.show.plots import figure, render
@@ -41,13 +41,12 @@ from splitwire.payloads.calibration import CALIBRATION
 from splitwire.stages.manifest import MANIFEST
 
 ENDS = "real_ends.py"
-PARTS, RATES_MBPS, TRIPS_MS = (4, 12), (0.2, 2, 10, 50), (5, 40)
+PARTS, RATES_MBPS, TRIP_MS = (4, 12), (0.05, 0.2, 1, 10), 5
 STEPS_MBPS, STEP_S, STEPPED_S = (0.2, 50), 3.0, 24.0
 BLOCK_S, LEAST_BLOCKS = 0.6, 20
 KNOWN_TO = 0.03
 HOPELESS = 1.5  # a rival that takes this many times the best one's time is not run further
-RIVALS = ("graph", "JPEG", "file")
-SCRIPTS = (*RIVALS, "bold JPEG")  # which only reaches the budget on the calibrating photographs, and agrees less
+RIVALS = ("graph", "file", *rivals.FORMATS)
 OPTIMISED_BELOW_MBPS = 10  # on a quicker link, smaller JPEG tables save less time than they take
 
 
@@ -66,6 +65,7 @@ class Bench:
         scratch = stack.enter_context(tempfile.TemporaryDirectory())
         calibrating, self.photos = divided(given.photos, given.score)
         self.examples = calibrating[:5]
+        self.coming = cycle(self.photos)
         self.networks = ours, theirs = [stack.enter_context(network(1000, 1000, 0)) for _ in range(2)]
 
         serving, calibration = calibration_of(given, calibrating, scratch, given.flags)
@@ -79,14 +79,14 @@ class Bench:
         self.model = rivals.Model(graph, loaded.split().manifest)
         MANIFEST.save(manifest := f"{scratch}/manifest.json", self.model.manifest)
         self.spreads = CALIBRATION.load(calibration).spreads
-        self.truths, jpegs = self._reference(self.model, calibrating, calibration.with_suffix(".rivals"))
-        print(f"JPEG options and mean bytes: {jpegs}")
-        self.sent_bytes = {name: size_bytes for name, (_, size_bytes) in jpegs.items()}
+        self.truths, pictures = self._reference(self.model, calibrating, calibration.with_suffix(".rivals"))
+        print(f"The scripts' options and mean bytes: {pictures}")
+        self.sent_bytes = {name: size_bytes for name, (_, size_bytes) in pictures.items()}
         self.sent_bytes["file"] = statistics.fmean(photo.stat().st_size for photo in self.photos)
 
-        options = {name: found for name, (found, _) in jpegs.items()}
+        options = {name: found for name, (found, _) in pictures.items()}
         self.columns = {}
-        for port, name in enumerate(("graph", "file", *jpegs), 5000):
+        for port, name in enumerate(("graph", "file", *pictures), 5000):
             common = {"graph": graph, "manifest": manifest, "port": port}
             if name != "graph":
                 End(stack, theirs.enter["edge"], ENDS, "serve", **common)
@@ -104,22 +104,18 @@ class Bench:
             self.columns["emulated"] = End(stack, ours.enter["edge"], ENDS, "splitwire", **own)
 
     def _reference(self, model, calibrating, path):
-        """The unsplit model's answers, and the options and mean size of each JPEG script that some quality allows."""
+        """The unsplit model's answers, and the options and mean size of each picture format that reaches the budget."""
         if not path.exists():
             truths = [model.answer(model.prepare(photo)) for photo in calibrating]
             crops = list(map(model.prepare_quickly, calibrating))
-            # The rival passes the test that splitwire's own ways pass: the budget, at 95% confidence.
-            most_wrong = binom.ppf(0.05, len(crops), 1 - BUDGET) - 1
-            jpegs = {}
-            for name, share in (("JPEG", 1 - (most_wrong + 0.5) / len(crops)), ("bold JPEG", BUDGET)):
-                found = rivals.least_qualities(model, crops, truths, share, ["JPEG"], self.spreads)
-                if options := found.get("JPEG"):
-                    sizes_bytes = [len(rivals.encode(crop, "JPEG", options)) for crop in crops]
-                    jpegs[name] = options, statistics.fmean(sizes_bytes)
+            pictures = {
+                name: (options, statistics.fmean(len(rivals.encode(crop, name, options)) for crop in crops))
+                for name, options in rivals.least_qualities(model, crops, truths, BUDGET, spreads=self.spreads).items()
+            }
             scored = [model.in_source(model.answer(model.prepare(photo)), photo) for photo in self.photos]
-            path.write_text(json.dumps([scored, jpegs], default=np.ndarray.tolist))
-        truths, jpegs = json.loads(path.read_text())
-        return dict(zip(self.photos, truths, strict=True)), jpegs
+            path.write_text(json.dumps([scored, pictures], default=np.ndarray.tolist))
+        truths, pictures = json.loads(path.read_text())
+        return dict(zip(self.photos, truths, strict=True)), pictures
 
     def shape(self, mbps, trip_ms):
         for one in self.networks:
@@ -130,7 +126,7 @@ class Bench:
         self.shape(mbps, trip_ms)
         for name, column in self.columns.items():
             column.quota.allow(None if name == "emulated" else 1 / parts)
-            options = {"optimize": mbps < OPTIMISED_BELOW_MBPS} if name in SCRIPTS else {"examples": self.examples}
+            options = {"optimize": mbps < OPTIMISED_BELOW_MBPS} if name in RIVALS else {"examples": self.examples}
             if name == "emulated":
                 options |= {"slowdown": parts, "link": f"fixed:mbps={mbps},rtt_ms={trip_ms}"}
             column.ask("open", **options)
@@ -167,11 +163,10 @@ def steady_blocks(bench, parts, mbps, trip_ms, longest_s):
     graph_s = mean_s([bench.block("graph", bench.photos[:6], parts)])
     running = [name for name in bench.columns if 8e-6 * bench.sent_bytes.get(name, 0) / mbps < HOPELESS * graph_s]
     blocks = {name: [] for name in running}
-    photos = cycle(bench.photos)
     size = max(round(BLOCK_S / graph_s), 4)
     end_at = time.monotonic() + longest_s
     for number in count(1):
-        chosen = list(islice(photos, size))
+        chosen = list(islice(bench.coming, size))
         for name in running[:: 1 if number % 2 else -1]:
             blocks[name].append(bench.block(name, chosen, parts))
 
@@ -179,8 +174,7 @@ def steady_blocks(bench, parts, mbps, trip_ms, longest_s):
         if number >= LEAST_BLOCKS and (doubt <= KNOWN_TO or time.monotonic() > end_at):
             break
         most_s = (1 + (HOPELESS - 1) / number**0.5) * mean_s(blocks[best])
-        running = [name for name in running if name not in SCRIPTS or mean_s(blocks[name]) <= most_s]
-        running = [name for name in running if name != "bold JPEG" or number < LEAST_BLOCKS / 2]
+        running = [name for name in running if name not in RIVALS or mean_s(blocks[name]) <= most_s]
         size = max(round(BLOCK_S / mean_s(blocks[best])), 4)
     return blocks
 
@@ -189,7 +183,7 @@ def stepped_blocks(bench, parts, trip_ms):
     """Each column runs without a break, in one block for each pair of steps."""
     bench.open(parts, STEPS_MBPS[0], trip_ms)
     blocks = {}
-    for name in ("splitwire", *(name for name in SCRIPTS if name in bench.columns)):
+    for name in ("splitwire", *(name for name in RIVALS if name in bench.columns)):
         stop = threading.Event()
 
         def step(stop=stop):
@@ -218,7 +212,7 @@ def measure(bench, cell, longest_s):
         facts = bench.columns["splitwire"].ask("close")
     if "emulated" in bench.columns:
         bench.columns["emulated"].ask("close")
-    return {"cell": cell, "blocks": blocks, **facts}
+    return {"cell": cell, "blocks": blocks, "least_bytes": min(bench.sent_bytes.values()), **facts}
 
 
 def row(result):
@@ -237,18 +231,27 @@ def row(result):
     return [
         *result["cell"].split(","),
         time_text("splitwire"),
-        time_text("graph"),
-        time_text("JPEG"),
-        time_text("file"),
-        f"{time_text('bold JPEG')} ({agreement('bold JPEG')})" if "bold JPEG" in blocks else "",
+        *map(time_text, RIVALS),
         f"{ratio:.2f} ± {doubt:.2f}" if np.isfinite(doubt) else f"{ratio:.2f}",
         ", ".join(f"{way} {times / photos:.0%}" for way, times in ways if times >= 0.05 * photos),
         f"{agreement('splitwire')}, {agreement(best)}",
+        f"{result['payload_bytes'] / 1e3:.1f}",
         photos,
         result["plan_changes"],
         f"{result['background']:.1%}",
         time_text("emulated"),
     ]
+
+
+def summary(results):
+    """The figures over all cells."""
+    ratio = statistics.geometric_mean(ratio_of(one["blocks"])[0] for one in results)
+    _, photos, agreed, weight = np.sum([block for one in results for block in one["blocks"]["splitwire"]], 0)
+    bytes_share = statistics.fmean(one["payload_bytes"] / one["least_bytes"] for one in results)
+    return (
+        f"The ratio's geometric mean is {ratio:.2f}. splitwire sent {bytes_share:.0%} of the smallest uploading "
+        f"script's bytes, audits included, and agreed on {agreed / (weight or 1):.1%} of {photos:.0f} photographs."
+    )
 
 
 def map_cell(result):
@@ -257,14 +260,12 @@ def map_cell(result):
 
 
 def draw_map(results, title, path):
-    """A panel for each round trip: the ratio at each rate and quota, and what splitwire did there."""
-    with figure(10, 3.0) as drawing:
-        for axes, trip_ms in zip(drawing.subplots(1, 2, sharey=True), TRIPS_MS, strict=True):
-            cells = [[map_cell(results[f"{parts},{mbps},{trip_ms}"]) for mbps in RATES_MBPS] for parts in PARTS]
-            draw_ratios(axes, cells, RATES_MBPS, [f"1/{parts}" for parts in PARTS])
-            axes.set_title(f"round trip {trip_ms} ms")
+    """The ratio at each rate and quota of the grid, and what splitwire did most there."""
+    with figure(7, 3.0) as drawing:
+        cells = [[map_cell(results[f"{parts},{mbps},{TRIP_MS}"]) for mbps in RATES_MBPS] for parts in PARTS]
+        draw_ratios(drawing.subplots(), cells, RATES_MBPS, [f"1/{parts}" for parts in PARTS])
         drawing.supylabel("share of a CPU", size=10)
-        drawing.suptitle(f"{title}: splitwire's time over the best plain script's. Blue is a gain.", size=11)
+        drawing.suptitle(f"{title}: time over the best plain script's. Blue is a gain.", size=11)
         path.write_bytes(render(drawing, "png"))
 
 
@@ -274,11 +275,12 @@ def main():
     parser.add_argument("results", type=Path)
     parser.add_argument("photos", nargs="+", help="folders of photographs")
     parser.add_argument(
-        "--cells", nargs="+", default=[",".join(map(str, one)) for one in product(PARTS, RATES_MBPS, TRIPS_MS)]
+        "--cells", nargs="+", default=[",".join(map(str, one)) for one in product(PARTS, RATES_MBPS, [TRIP_MS])]
     )
     parser.add_argument("--seconds", type=float, default=120, help="the most for a cell that stays in doubt")
     parser.add_argument("--emulate", action="store_true", help="run --slowdown on an emulated link beside each cell")
     parser.add_argument("--map", type=Path, help="draw the grid here")
+    parser.add_argument("--title", help="of that map")
     parser.add_argument("--score", nargs="+", default=[], help="folders to run, so that PHOTOS only calibrate")
     add_model_options(parser)
     given, flags = parser.parse_known_args()
@@ -297,10 +299,11 @@ def main():
                         print(json.dumps(results[cell]), file=file)
                 yield row(results[cell])
 
-        header = ["1/CPU", "Mbit/s", "ms", "splitwire", "graph", "JPEG", "file", "bold JPEG", "ratio", "ways"]
-        print_table([*header, "agreement: ours, theirs", "photographs", "new plans", "background", "emulated"], rows())
+        header = ["1/CPU", "Mbit/s", "ms", "splitwire", *RIVALS, "ratio", "ways", "agreement: ours, theirs", "kB"]
+        print_table([*header, "photographs", "new plans", "background", "emulated"], rows())
+    print(summary([results[cell] for cell in given.cells]))
     if given.map:
-        draw_map(results, given.model, given.map)
+        draw_map(results, given.title or given.model, given.map)
 
 
 if __name__ == "__main__":

@@ -53,7 +53,7 @@ class Column:
 
 
 class Script(Column):
-    """A plain script. `options` are those of its JPEG, if it sends one."""
+    """A plain script. `kind` is "graph", "file", or the format of the picture that it sends with these `options`."""
 
     def __init__(self, kind, graph, manifest, port, options):
         self._kind = kind
@@ -75,7 +75,7 @@ class Script(Column):
         picture = self._model.prepare_quickly(photo)
         if self._kind == "graph":
             return self._model.answer(picture)
-        return self._ask(rivals.encode(picture, "JPEG", self._options))
+        return self._ask(rivals.encode(picture, self._kind, self._options))
 
 
 class Splitwire(Column, Observer):
@@ -98,11 +98,11 @@ class Splitwire(Column, Observer):
     def open(self, examples, **options):
         options |= {"engine": "onnx", "threads": 1, "result_at": "device", "reply": self._reply, "wait": True}
         self._results = []
-        self._audits = 0
+        self._audit_bytes = []
         self._device = Device(EDGE, cache=self._cache, example=list(map(Input.of, examples)), observer=self, **options)
 
     def audited(self, audit):
-        self._audits += 1
+        self._audit_bytes.append(audit.payload_bytes)
 
     def arrays(self, answer, photo):
         Structure.of(answer.output, arrays := [])
@@ -138,8 +138,8 @@ class Splitwire(Column, Observer):
                 },
                 "forecast_s": results[0].forecast_s,
                 "predicted_s": sum(one.predicted_s for one in later) / len(later),
-                "payload_bytes": sum(one.payload_bytes for one in results) / len(results),
-                "audits": self._audits,
+                "payload_bytes": (sum(one.payload_bytes for one in results) + sum(self._audit_bytes)) / len(results),
+                "audits": len(self._audit_bytes),
                 "rates_bps": [one.rates_bps[0] for one in results[:: max(len(results) // 12, 1)]],
             }
         self._device.close()

@@ -30,9 +30,10 @@ os.environ["ORT_DISABLE_TELEMETRY"] = "1"
 NEVER = threading.Event()
 REPLIES = {"classes": "classes:1", "labels": "labels", "embedding": "embedding", "boxes": "boxes:0.3", "map": "map"}
 # From the fewest bytes to the most. From 90 up, halving the colour's resolution would be the larger loss.
+QUALITIES = (5, 10, 20, 30, 40, 50, 60, 75, 85, 90, 95, 98, 100)
 FORMATS = {
-    "JPEG": [{"quality": q, "optimize": True, "subsampling": 0 if q >= 90 else 2} for q in (75, 85, 90, 95, 98, 100)],
-    "WEBP": [{"quality": q, "method": 2} for q in (75, 90, 95, 100)],
+    "JPEG": [{"quality": q, "optimize": True, "subsampling": 0 if q >= 90 else 2} for q in QUALITIES],
+    "WEBP": [{"quality": q, "method": 2} for q in QUALITIES],
 }
 
 

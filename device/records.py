@@ -74,7 +74,7 @@ class Result(Record):
             early, and only the best class or the labels are certified: the scores are estimates. In a stream, "packets"
             forwarded the source's own video, "video" coded the frame against earlier ones, and "reused" repeats the
             answer of an earlier frame that looked the same. Logs of version 0.1.0 leave it empty.
-        codec: That of the last round.
+        codec: That of the last round. For an early answer, the name of its exit or draft.
         rounds: How many uploads got a reply. The edge asks for more where its answer is close.
         payload_bytes: What was sent, over all rounds.
         abandoned_bytes: What was sent of uploads that a race gave up.
@@ -181,7 +181,10 @@ class Audit:
 
 @dataclass(frozen=True, kw_only=True)
 class PlanRecord:
-    """A plan and its setting, logged before the first inference that follows it."""
+    """A plan and its setting, logged before the first inference that follows it.
+
+    `input_bytes` is what an exact input would send, as its file or its pixels. Older logs leave it 0.
+    """
 
     plan_id: str
     model: str
@@ -205,6 +208,7 @@ class PlanRecord:
     download_s: float
     cpu_mhz: float | None = None
     answer: str = ""
+    input_bytes: float = 0.0
 
 
 def contents_of(result: Result) -> Contents:

@@ -74,7 +74,7 @@ def diagnostics(trace: Trace, name: str, way: str, setting: Setting) -> dict[str
         "plan_id": issued.id,
         "start_s": trace.start_s,
         "placed": issued.plan.placed,
-        "codec": trace.rounds[-1].codec if trace.rounds else "none",
+        "codec": _codec(trace),
         "payload_bytes": sum(one.payload_bytes for one in trace.rounds),
         "abandoned_bytes": round(sum(one.sent_bytes for one in trace.abandoned)),
         "predicted_s": predicted.total_s,
@@ -90,6 +90,12 @@ def diagnostics(trace: Trace, name: str, way: str, setting: Setting) -> dict[str
         "thresholds": _thresholds(trace, setting),
         "local": trace.alone,
     }
+
+
+def _codec(trace: Trace) -> str:
+    if trace.is_early:
+        return trace.proposed[-1].step.rung.codec
+    return trace.rounds[-1].codec if trace.rounds else "none"
 
 
 def _thresholds(trace: Trace, setting: Setting) -> tuple[float, ...]:

@@ -69,6 +69,7 @@ class RunLog:
             untrained=manifest.untrained,
             multiply_adds=tuple(stage.multiply_adds for stage in manifest.stages),
             answer=deployment.kind.manifest.answer,
+            input_bytes=deployment.estimator.costs.exact_upload[0],
             machine=describe_machine(),
             problem=replace(problem, channel=replace(problem.channel, history=None)),  # thousands of samples
             policy=plan.policy,

@@ -45,8 +45,8 @@ class Promise:
 class ClassTally:
     """How one class fared. Of the `count` inputs that the model gave it, `tested` were held out.
 
-    `kept` of those keep their answer on every ladder with an exit or a draft, or else on the smallest picture's.
-    If it `is_protected`, the budget is certified for it alone too.
+    `kept` of those keep their answer on the ladder with early answers that lost most, or else on the smallest
+    picture's. If it `is_protected`, the budget is certified for it alone too.
     """
 
     index: int

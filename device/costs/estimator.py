@@ -130,8 +130,9 @@ class Estimator:
         self._passed_shares = {step.key: step.gate.passed_share for step in (*steps, *early)}
         self._propose_s = Drift({one.name: one.work_share * sum(first.stage_s) for one in first.proposers})
         self._small_readers = {one.name for one in first.proposers if one.reads_files}
-        passed = {ladder.first.codec: ladder.steps[0].gate.passed_share for ladder in ladders if ladder.early}
-        habits = {one.name: Habits(passed.get(one.name, 1.0), one.strange_share) for one in first.proposers}
+        strange = {one.name: one.strange_share for one in first.proposers}
+        firsts = (ladder.steps[0] for ladder in ladders if ladder.early)
+        habits = {(rung.codec, key): Habits(gate.passed_share, strange[rung.codec]) for rung, gate, _, key in firsts}
         self.watch = Watch(habits, 1 - first.budget)
         self._size_bytes = {step.key: RunningMean(step.cost.size_bytes, weight) for step in steps}
         self._encode_s = Drift({step.key: step.cost.encode_s for step in steps})

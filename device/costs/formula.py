@@ -95,13 +95,14 @@ class Costs:
 
     def audit_s(self, rate_bps: float) -> tuple[float, float]:
         """For how long a true answer takes up the link, if the edge gives it, and else the device."""
-        size_bytes, work_s = self._exact_upload
+        size_bytes, work_s = self.exact_upload
         return work_s + 8 * size_bytes / rate_bps, self.read_s + self.reach_s[-1]
 
     @cached_property
-    def _exact_upload(self) -> tuple[float, float]:
+    def exact_upload(self) -> tuple[float, float]:
+        """The fewest bytes in which the input goes without loss, and the device's work for those."""
         exact = (ladder.steps[0].cost for ladder in self.ladders_at(0) if ladder.is_exact)
-        return min((cost.size_bytes, cost.read_s + cost.encode_s) for cost in exact)
+        return min(((cost.size_bytes, cost.read_s + cost.encode_s) for cost in exact), default=(0.0, 0.0))
 
     def parts(self, ladder: Ladder, link: LinkState, reached: int = 0) -> Parts:
         """The mean over a ladder's inputs: each step counts with the share that reaches it.

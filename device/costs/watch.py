@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import NamedTuple
 
 from ...base.tuning import Audits, Watching
@@ -38,9 +38,10 @@ class Watch:
 
     A doubted rung runs, but a later rung answers, so each input checks it for nothing. Wald's sequential test weighs
     those checks. A resting rung is left out of the plan. `allowance` is the share of answers that may be wrong.
+    `usual` holds the calibration's habits, by the name and the key of each step that begins a ladder.
     """
 
-    def __init__(self, usual: Mapping[str, Habits], allowance: float) -> None:
+    def __init__(self, usual: Mapping[tuple[str, Hashable], Habits], allowance: float) -> None:
         self.doubted: frozenset[str] = frozenset()
         self._usual = dict(usual)
         self._recent = dict(usual)
@@ -57,10 +58,12 @@ class Watch:
     def saw(self, first: Proposed) -> None:
         """Note what the first rung made of an input. A change in the inputs casts doubt on every rung."""
         name = first.step.rung.codec
-        self._recent[name] = recent = self._recent[name].moved_by(first)
-        if name not in self.doubted and recent.are_far_from(self._usual[name]):
+        if (key := (name, first.step.key)) not in self._recent:  # the ladder's first rung could not take this input
+            return
+        self._recent[key] = recent = self._recent[key].moved_by(first)
+        if name not in self.doubted and recent.are_far_from(self._usual[key]):
             _log.info("The inputs have changed, so early answers are checked before they are given again")
-            self.doubted = frozenset(self._usual)
+            self.doubted = frozenset(name for name, _ in self._usual)
 
     def failed_audit(self, name: str) -> None:
         """Doubt a rung whose answer was wrong."""
@@ -72,7 +75,7 @@ class Watch:
         if abs(evidence) < Watching.EVIDENCE:
             self._evidence[name] = evidence
         elif evidence > 0:
-            self._usual[name] = self._recent[name]
+            self._usual |= {key: recent for key, recent in self._recent.items() if key[0] == name}
             self._rests.pop(name, None)
             self.doubted -= {name}
         else:

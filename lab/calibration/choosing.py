@@ -106,12 +106,13 @@ class Chooser:
             )
         return Ladder(tuple(found), 1 - lost_share(losses))
 
-    def losses(self, steps: Sequence[Step]) -> list[Loss]:
+    def losses(self, steps: Sequence[Step], from_memory: bool = False) -> list[Loss]:
         """Each held-out input's worst loss on any of these steps that would accept its answer.
 
         So a test of these losses holds for every ladder of some of the steps, and with any higher thresholds.
+        With `from_memory`, a proposer that would read a file by itself gets the decoded picture.
         """
-        return [self._worst(steps, index) for index in self.held_out]
+        return [self._worst(steps, index, from_memory) for index in self.held_out]
 
     def climbs(self, steps: Sequence[Step]) -> Iterator[tuple[int, Loss]]:
         """Each held-out input's steps and loss. Asked for more, a device may finish alone, so the worse counts."""
@@ -122,7 +123,7 @@ class Chooser:
                     yield taken, outcome.loss if taken == 1 else max(outcome.loss, self.alone_losses[index])
                     break
 
-    def _worst(self, steps: Sequence[Step], index: int) -> Loss:
+    def _worst(self, steps: Sequence[Step], index: int, from_memory: bool) -> Loss:
         losses = []
         is_passed_on = False
         passed_by: Rung | None = None
@@ -132,11 +133,11 @@ class Chooser:
             if rung in exact or (is_addition and passed_by != earlier):  # no skipping leads to an addition
                 continue
             outcome = self._outcome(rung, index)
-            for one in filter(None, (outcome, outcome.if_decoded)):
-                if gate.accepts(one.margin):
-                    losses.append(one.loss)
-                else:
-                    is_passed_on, passed_by = True, rung
+            outcome = (outcome.if_decoded or outcome) if from_memory else outcome
+            if gate.accepts(outcome.margin):
+                losses.append(outcome.loss)
+            else:
+                is_passed_on, passed_by = True, rung
         if is_passed_on:
             losses += [self.alone_losses[index], *(self._outcome(rung, index).loss for rung in exact)]
         return max(losses)

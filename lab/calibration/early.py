@@ -138,7 +138,7 @@ class EarlySearch:
             so_far_s = min([self.read_s + rest * stages_s, *(cost_s(one, rest) for one in chosen)])
             if cost_s(best, rest) < (1 - _WORTH) * so_far_s and len(chosen) < 2:
                 chosen.append(best)
-        chosen.sort(key=lambda one: one.work_s)
+        chosen.sort(key=lambda one: (0 if one.source.network else one.cut, one.work_s))
         return list(map(self._ready, chosen))
 
     @property
@@ -294,6 +294,7 @@ def _cuts_to_try(source: Source, whole: Manifest) -> list[int]:
     manifest = source.network.manifest if source.network else whole
     work = list(accumulate(stage.multiply_adds for stage in manifest.stages))
     cuts = [cut for cut, stage in enumerate(manifest.stages, 1) if stage.multiply_adds]
+    cuts = [cut for cut in cuts if len(manifest.cuts[cut]) == 1] or cuts  # others lie halfway through a block
     if source.network is None:
         shallow = [cut for cut in cuts if work[cut - 1] <= _MOST_WORK_SHARE * work[-1]] or cuts[:1]
         cuts = [cut for cut in shallow if cut < manifest.stage_count]

@@ -11,8 +11,9 @@ from ...models.answers import Classes, kind_judging
 from ...models.answers.kind import listed
 from ...models.proposing import judge_of_early
 from ...payloads.calibration import Calibration
-from ...payloads.ladders import Draft, EarlyRung, Exit, File, Ladder, Local, Rung
+from ...payloads.ladders import Draft, EarlyRung, Ladder, Local
 from ...stages.manifest import Manifest
+from ..show.rungs import rung_title
 from .classes import ENOUGH_OF_A_CLASS, rare_classes
 from .search import Wishes
 
@@ -27,7 +28,6 @@ def show_ladders(console: Console, calibration: Calibration, manifest: Manifest)
     sending = [
         one for one in mixed if not isinstance(one.last, Local) and (calibration.file_bytes or not one.needs_file)
     ]
-    sending = [one for one in sending if one.early] or sending
     if alone:
         best = min(alone, key=lambda one: _work_share(one, calibration, manifest))
         _show(console, "On a slow link, with the whole model on the device:", best, calibration, manifest)
@@ -85,7 +85,7 @@ def early_notes(calibration: Calibration, manifest: Manifest, wishes: Wishes) ->
 def _rare_text(calibration: Calibration, judge: Classes) -> str:
     counts = {one.index: one.count for one in calibration.classes}
     rare = rare_classes(judge, counts, calibration.input_count)
-    names = listed([f"{judge.class_name(index)} ({counts.get(index, 0)})" for index in rare])
+    names = listed([f"{judge.class_name(index).partition(',')[0]} ({counts.get(index, 0)})" for index in rare])
     return f"a head needs {ENOUGH_OF_A_CLASS} inputs of each class, and there are too few of {names}" if rare else ""
 
 
@@ -95,7 +95,9 @@ def _show(console: Console, title: str, ladder: Ladder, calibration: Calibration
         table.add_column(justify=justify)
     for share, (rung, gate, *_) in ladder.shares():
         stops = share * (1 - gate.passed_share)
-        table.add_row(f"  {escape(_title(rung))}", f"{stops:.0%}", "#" * round(_BAR_WIDTH * stops))
+        table.add_row(
+            f"  {escape(rung_title(rung.name, rung.cut, rung.codec))}", f"{stops:.0%}", "#" * round(_BAR_WIDTH * stops)
+        )
 
     savings = f"The device does {_work_share(ladder, calibration, manifest):.0%} of the model's work"
     if size_bytes := _mean_bytes(ladder, calibration):
@@ -109,14 +111,6 @@ def _show(console: Console, title: str, ladder: Ladder, calibration: Calibration
 
 def _exact_inputs(calibration: Calibration) -> Iterator[Ladder]:
     return (one for one in calibration.ladders if one.is_exact and one.first.cut == 0)
-
-
-def _title(rung: Rung) -> str:
-    if isinstance(rung, EarlyRung):
-        return f"exit after {rung.codec}" if isinstance(rung, Exit) else f"draft {rung.codec}"
-    if isinstance(rung, Local | File):
-        return "the whole model" if isinstance(rung, Local) else "the file"
-    return f"features at cut {rung.cut} as {rung.codec}" if rung.cut else f"{rung.name} as {rung.codec}"
 
 
 def _mean_bytes(ladder: Ladder, calibration: Calibration) -> float:

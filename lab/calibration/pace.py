@@ -21,13 +21,14 @@ _LEAST_PASSES = 0.05
 class Pace:
     """Estimates the time that is left from the time so far. Steps that a calibration leaves out make it fall."""
 
-    def __init__(self) -> None:
+    def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
+        self._clock = clock
         self._began_at: float | None = None
         self._done: dict[str, float] = {}
 
     def left_s(self, doing: str, done: int, total: int) -> float | None:
         """None until it can tell, and for the steps that only video has."""
-        now = time.monotonic()
+        now = self._clock()
         self._began_at = self._began_at or now
         if doing not in _PASSES:
             return None

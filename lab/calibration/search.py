@@ -50,6 +50,7 @@ _MOST_FOR_CODECS, _MOST_FOR_EARLY, _MOST_FOR_PROTECTING = 400, 2000, 6000
 _FITTED_INPUTS = 80
 _TIMED_INPUTS = 9
 _WEIGHTS_SHARE = 0.5  # of the aim, at most, may go to half-precision weights and quick reading
+_WEIGHTS_SHARE_IF_EARLY = 0.2  # since each error that is left to an exit lets it answer many more inputs
 _SHIFTS_FROM_A_TIE = 10  # rounding some of the weights moves no answer this many times further than rounding all does
 _ENOUGH_TESTED = 500  # more inputs would gain a codec little, and each takes a run for every codec that is tested
 _HEAVY_MULTIPLY_ADDS = 1e9  # from which each cut that is searched takes minutes
@@ -448,7 +449,7 @@ class Search:
             expected_loss = self._ties.risk(trials.shifts(rung, self._choosing))
         else:
             expected_loss = lost_share(trials.losses(rung, self._choosing))
-        return expected_loss <= _WEIGHTS_SHARE * self.test.aim
+        return expected_loss <= (_WEIGHTS_SHARE_IF_EARLY if self._sources else _WEIGHTS_SHARE) * self.test.aim
 
     def _finish(self, cut: int, arrays: Sequence[Array]) -> Outputs:
         return self._model.finish(self._runner.run(cut, arrays))

@@ -1,7 +1,8 @@
 """Ladders that mix ways: exits and drafts, then small pictures or features, and last the file or the device.
 
-All their rungs pass one test together, in which an input counts as lost if any rung would accept a wrong answer to it.
-So the certificate holds for whichever of them a device takes, and whichever it skips.
+They share one certificate. Their thresholds are lowered together, step by step, until the first test that any of them
+fails. In a ladder's test an input counts as lost if any rung would accept a wrong answer to it. So the certificate
+holds for whichever ladder a device takes, and whichever rungs it skips.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -13,36 +14,37 @@ import numpy as np
 from ...payloads.codecs.layered import MOST_LAYERS
 from ...payloads.ladders import EarlyRung, Features, File, Gate, Ladder, Local, Picture, Rung, Step
 from ...stages.manifest import Manifest
-from .certifying import Loss
+from .certifying import Loss, lost_share
 from .choosing import Chooser
 from .early import Risks
 from .ladders import Design
 from .pricing import Pricing
 
-# Of the aim, for all the uploads together. Their errors fall much more steeply with a threshold than an exit's do.
-_UPLOADS_SHARE = 0.4
-_RISKS = np.geomspace(0.02, 30, 120)  # of the aim, for the early rungs together. The test ends it at its first failure
-_FULL_RISK = 0.4  # by which the uploads have reached their boldest thresholds
+_RISKS = np.geomspace(0.02, 30, 120)  # of the aim, for each ladder
+# Of the risk, for the uploads after an early rung. Their errors fall much more steeply with a threshold than its do.
+_UPLOADS_SHARE = 0.35
+_FULL_RISK = 0.7  # by which the uploads have reached their boldest thresholds
 _WORTH_COMBINING = 0.2  # of the time, in some setting
 _MOST_LADDERS = 16
 
 
 class Whole(NamedTuple):
-    """Ladders under one certificate, and each held-out input's worst loss on any of them."""
+    """Ladders under one certificate, and each held-out input's loss in the test that had the most."""
 
     ladders: list[Ladder]
     losses: list[Loss]
 
 
-class _Thresholds(NamedTuple):
-    """The early steps, and each design as a ladder, at one boldness."""
+class _Family(NamedTuple):
+    """Rungs that are tested together: the early ones, and the steps of some pictures, of some features, or of both."""
 
     early: tuple[Step, ...]
-    uploads: tuple[Ladder, ...]
+    pictures: tuple[Step, ...] = ()
+    features: tuple[Step, ...] = ()
 
     @property
     def steps(self) -> list[Step]:
-        return [*self.early, *(step for ladder in self.uploads for step in ladder.steps), Step(Picture(0, "lossless"))]
+        return [*self.early, *self.pictures, *self.features, Step(Picture(0, "lossless"))]
 
 
 def other_endings(chooser: Chooser, pricing: Pricing, offered: Sequence[Ladder]) -> list[Ladder]:
@@ -63,26 +65,34 @@ def whole_ladders(
 ) -> Whole | None:
     """Those that are worth adding to what is `offered`. None if there are no such, or even the safest fail."""
     manifest = pricing.manifest
-    designs = _worth_combining(chooser, pricing, designs)
-    if not early and len({design[0].rung.cut for design in designs}) < 2:
-        return None
-    found = chooser.test.boldest(_ever_bolder(chooser, early, designs), lambda one: chooser.losses(one.steps))
-    if found is None:
+    passed: tuple[list[_Family], list[Loss]] | None = None
+    for families in _ever_bolder(chooser, early, *_worth_combining(chooser, pricing, designs)):
+        # A device that gets both files and pictures from memory loses no more than it would with the worse.
+        tests = [chooser.losses(one.steps, from_memory) for one, from_memory in product(families, (False, True))]
+        if not (tests and all(map(chooser.test.passes, tests))):
+            break
+        passed = families, max(tests, key=lost_share)
+    if passed is None:
         return None
 
-    thresholds, _ = found
-    useful = [
-        step for step in thresholds.early if chooser.measured((step, Step(File(0)))).steps[0].gate.passed_share < 1
-    ]
+    families, losses = passed
     # Each early rung stands alone before each ending, so that a device can take it whatever else it lacks.
-    basic = [chooser.measured((step, Step(ending))) for step, ending in product(useful, _endings(manifest))]
-    others = list(map(chooser.measured, _mixtures(useful, thresholds.uploads, manifest)))
-    ladders = [*basic, *pricing.worth_adding(others, [*offered, *basic, *_plain(chooser, manifest)], _MOST_LADDERS)]
-    return Whole(ladders, chooser.losses(thresholds.steps)) if ladders else None
+    alone = product(families[0].early, _endings(manifest))
+    basic = list(filter(_answers_early, (chooser.measured((step, Step(ending))) for step, ending in alone)))
+    others = filter(_answers_early, (chooser.measured(steps) for one in families for steps in _mixtures(one, manifest)))
+    added = pricing.worth_adding(list(others), [*offered, *basic, *_plain(chooser, manifest)], _MOST_LADDERS)
+    return Whole([*basic, *added], losses) if basic or added else None
 
 
-def _worth_combining(chooser: Chooser, pricing: Pricing, designs: Sequence[Design]) -> list[Design]:
-    """Each takes some of the budget. So only the best for each picture format stays, and for features if they gain."""
+def _answers_early(ladder: Ladder) -> bool:
+    """Whether none of its early rungs passes on every input."""
+    return all(step.gate.passed_share < 1 for step in ladder.steps[: len(ladder.early)])
+
+
+def _worth_combining(
+    chooser: Chooser, pricing: Pricing, designs: Sequence[Design]
+) -> tuple[list[Design], Design | None]:
+    """The best design of each picture format, and the best of features if that gains. Any more may end the test."""
     ties = chooser.ties
     assert ties is not None
 
@@ -95,46 +105,66 @@ def _worth_combining(chooser: Chooser, pricing: Pricing, designs: Sequence[Desig
     for design in designs:
         if isinstance(design[0].rung, Picture):
             by_format.setdefault(design[0].rung.codec.rstrip("0123456789"), design)
-    chosen = list(by_format.values())
+    pictures = list(by_format.values())
 
     features = {expected(design): design for design in designs if isinstance(design[0].rung, Features)}
-    rivals = [*map(expected, chosen), *_plain(chooser, pricing.manifest)]
-    return chosen + [features[ladder] for ladder in pricing.worth_adding(list(features), rivals, 1, _WORTH_COMBINING)]
+    rivals = [*map(expected, pictures), *_plain(chooser, pricing.manifest)]
+    best = pricing.worth_adding(list(features), rivals, 1, _WORTH_COMBINING)
+    return pictures, features[best[0]] if best else None
 
 
 def _ever_bolder(
-    chooser: Chooser, early: Mapping[EarlyRung, Risks], designs: Sequence[Design]
-) -> Iterator[_Thresholds]:
-    assert chooser.ties is not None
-    share = (_UPLOADS_SHARE if early else 1.0) / max(len(designs), 1)
-    variants = [found for design in designs if (found := chooser.ties.variants(design, share))]
+    chooser: Chooser, early: Mapping[EarlyRung, Risks], pictures: Sequence[Design], features: Design | None
+) -> Iterator[list[_Family]]:
+    """Every family at each risk. The early rungs alone come first, if there are any."""
+    ties = chooser.ties
+    assert ties is not None
+    share = _UPLOADS_SHARE if early else 1.0
+
+    def early_steps(risk: float) -> tuple[Step, ...]:
+        return tuple(
+            Step(rung, Gate(own.threshold(risk * chooser.test.aim / len(early)))) for rung, own in early.items()
+        )
+
+    def steps_of(design: Design, share: float, risk: float) -> tuple[Step, ...]:
+        variants = ties.variants(design, share)
+        return variants[min(int(len(variants) * risk / _FULL_RISK), len(variants) - 1)].steps if variants else ()
+
     last = None
     for risk in _RISKS:
-        gates = [Gate(risks.threshold(risk * chooser.test.aim / len(early))) for risks in early.values()]
-        uploads = [own[min(int(len(own) * risk / _FULL_RISK), len(own) - 1)] for own in variants]
-        if (thresholds := _Thresholds(tuple(map(Step, early, gates)), tuple(uploads))) != last:
-            yield (last := thresholds)
+        families = [_Family(early_steps(risk))] if early else []
+        before = early_steps((1 - _UPLOADS_SHARE) * risk)
+        families += [_Family(before, steps_of(design, share, risk)) for design in pictures if early]
+        if features is not None:
+            coarse = steps_of(pictures[-1], share / 2, risk)[:1] if pictures else ()
+            families.append(_Family(before, coarse, steps_of(features, share / 2, risk)))
+        if families != last:
+            yield (last := families)
 
 
-def _mixtures(early: Sequence[Step], uploads: Sequence[Ladder], manifest: Manifest) -> Iterator[tuple[Step, ...]]:
-    endings = [(Step(rung),) for rung in _endings(manifest)]
-    pictures = [ladder.steps for ladder in uploads if not ladder.first.cut]
-    features = [ladder.steps for ladder in uploads if ladder.first.cut]
+def _mixtures(family: _Family, manifest: Manifest) -> Iterator[tuple[Step, ...]]:
+    """The ladders of a family that no single cut's search has found."""
+    gated = [step for step in family.pictures if step.gate.threshold]
+    endings: list[tuple[Step, ...]] = [(Step(rung),) for rung in _endings(manifest)]
+    endings += [(step,) for step in family.pictures if not (step.gate.threshold or step.rung.is_exact)]
+    if family.features:
+        counts = () if manifest.tail else range(1, len(family.features))
+        endings += [
+            family.features,
+            *((*family.features[:count], Step(Local(manifest.stage_count))) for count in counts),
+        ]
 
-    rests = [*endings, *pictures, *features]
-    for steps in pictures:
-        gated = [some for count in range(1, len(steps)) for some in combinations(steps[:-1], count)]
-        rests += [(*some, *rest) for some, rest in product(gated, (*endings, *features))]
-    for steps in features if not manifest.tail else ():
-        rests += [(*steps[:count], Step(Local(manifest.stage_count))) for count in range(1, len(steps))]
+    for early, pictures, ending in product(_subsets(family.early), _subsets(gated), endings):
+        steps = (*early, *pictures, *ending)
+        cuts = [step.rung.cut for step in steps if step.rung.cut]
+        is_new = bool(early) or (bool(pictures) and isinstance(ending[0].rung, Features))
+        goes_on = cuts == sorted(cuts) and all(one.rung.cut <= early[-1].rung.cut for one in early)
+        if is_new and goes_on and len(steps) <= MOST_LAYERS:
+            yield steps
 
-    firsts = [some for count in range(len(early) + 1) for some in combinations(early, count)]
-    for first, rest in product(firsts, rests):
-        cuts = [step.rung.cut for step in (*first, *rest) if step.rung.cut]
-        is_new = bool(first) or len({step.rung.cut for step in rest if step.rung.uses_link}) > 1
-        goes_on = cuts == sorted(cuts) and [step.rung.cut for step in first] == sorted(step.rung.cut for step in first)
-        if is_new and goes_on and len(first) + len(rest) <= MOST_LAYERS:
-            yield (*first, *rest)
+
+def _subsets(steps: Sequence[Step]) -> list[tuple[Step, ...]]:
+    return [some for count in range(len(steps) + 1) for some in combinations(steps, count)]
 
 
 def _endings(manifest: Manifest) -> list[Rung]:

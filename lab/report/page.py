@@ -1,9 +1,7 @@
 """Writes a run's report: one self-contained page, and CSV."""
 
-from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
-from statistics import fmean
 
 import numpy as np
 
@@ -16,6 +14,7 @@ from ..streams import StreamScore, StreamTally, device_of
 from .accuracy import Accuracy, Audited, Hindsight, accuracy, audited, cycle_model_s, forecast_mean_s, hindsight
 from .charts import draw_charts, mean_parts_s
 from .reading import LOG_NAME, PARTS, Run
+from .stops import stops_of
 
 _MISSES_LISTED = 10
 _COLUMNS = "id input version cut placed codec payload_bytes abandoned_bytes latency_s predicted_s expected_s emulated_s"
@@ -79,16 +78,6 @@ def write_report(run: Run, page: Path | None = None) -> Report:
     return report
 
 
-def _ways(run: Run) -> list[tuple[str, int, float, float]]:
-    """Each way that was taken, the most usual first: its name, its count, its mean bytes and its mean latency."""
-    rows = []
-    for name, count in Counter(record.way for record in run.records if record.way).most_common():
-        own = [record for record in run.records if record.way == name]
-        size_bytes = fmean(record.payload_bytes for record in own)
-        rows.append((name, count, size_bytes, fmean(record.latency_s for record in own)))
-    return rows
-
-
 def _audits_missed(run: Run) -> int:
     """Each device counts its own from its start, and a log may hold several runs."""
     by_device: dict[str, int] = {}
@@ -127,7 +116,7 @@ def _page(run: Run, report: Report, cycles_s: Floats) -> bytes:
         parts=parts,
         worst=max(parts, key=lambda row: abs(row[2] - row[1])),
         misses=misses,
-        ways=_ways(run),
+        stops=stops_of(run),
         plan_count=len({record.plan_id for record in run.records}),
         energy_j=np.mean([record.modelled_energy_j for record in run.records]),
         alone=sum(record.local for record in run.records),

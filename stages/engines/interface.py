@@ -16,8 +16,8 @@ Stage = Callable[[Sequence[Array]], list[Array]]
 # A stage says this of values that it cannot take. A device knows an edge's refusal by it, so it never changes.
 FAILED_ON_INPUT = "failed on this input"
 
-# Loading a joined run holds its weights twice, and heavy stages gain nothing from being joined.
-_MOST_JOINED_BYTES = 32 << 20
+# Loading a joined run holds its weights twice. This much takes in ResNet-50, which each break slows by 1%.
+_MOST_JOINED_BYTES = 112 << 20
 
 Files = tuple[bytes | memoryview, Mapping[str, Array]]  # a stage's program and weights
 
