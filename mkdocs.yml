@@ -34,6 +34,7 @@ nav:
       - links.md
       - ways.md
       - compression.md
+      - early.md
       - streams.md
       - sources.md
       - cameras.md

@@ -158,7 +158,7 @@ def command(
     else:
         show_calibration(console, calibration, split)
     if calibration.grouped_count:
-        notes.print(f"Left out {calibration.grouped_count} pictures that are all but the same as others.")
+        notes.print(f"Left out {calibration.grouped_count} picture(s), each all but the same as another.")
     for note in early_notes(calibration, split.manifest, wishes):
         notes.print(printable(note), soft_wrap=True)
     notes.print(verdict(calibration), soft_wrap=True)

@@ -46,16 +46,20 @@ class LoadedProposer:
         """Whether it decodes this input by itself. Otherwise the input must have been decoded for the model."""
         return self.proposer.reads_files and given.pixels is None and is_jpeg(given)
 
-    def propose(self, given: Input, tensors: Sequence[Array]) -> Proposal | None:
-        """`tensors` are those at its cut. None if it cannot take this input, as a small picture's cannot tensors."""
+    def outputs(self, given: Input, tensors: Sequence[Array]) -> Sequence[Array] | None:
+        """What its head reads, given the `tensors` at its cut. None for an input that its stages cannot take."""
+        if (network := self.proposer.network) is None:
+            return tensors
+        arrays = network_input(network, self._judge.manifest, given, self.reads_file_of(given))
+        for stage in self._stages:
+            arrays = arrays and stage(arrays)
+        return arrays
+
+    def propose(self, given: Input, at_cut: Sequence[Array]) -> Proposal | None:
+        """Its answer. None if it cannot take this input, as stages for a smaller picture cannot take tensors."""
         proposer = self.proposer
-        if (network := proposer.network) is not None:
-            found = network_input(network, self._judge.manifest, given, self.reads_file_of(given))
-            if found is None:
-                return None
-            tensors = found
-            for stage in self._stages:
-                tensors = stage(tensors)
+        if (tensors := self.outputs(given, at_cut)) is None:
+            return None
 
         is_strange = False
         if proposer.pooling is None:

@@ -187,7 +187,7 @@ class EarlySearch:
             own = type(judge)(source.network.manifest)
             head = {"classes": source.classes}
             logits = [own.logits(Outputs(own.manifest.output_structure, [row]))[source.classes] for row in rows]
-        elif fitted := fit_head(np.array(rows), self._true_logits()):
+        elif fitted := fit_head(np.array(rows), true_logits(self.judge, self.trials, self.fitting)):
             head, logits = fitted.tensors, list(fitted.left_out_logits)
         else:
             return None
@@ -195,13 +195,6 @@ class EarlySearch:
         outcomes = [self.trials.judged(judge.from_logits(row), index) for index, row in pairs]
         margins = np.nan_to_num([one.margin for one in outcomes], posinf=0.0)
         return head, Risks(margins, np.array([one.loss.lost for one in outcomes]))
-
-    def _true_logits(self) -> Array:
-        logits = np.array([self.judge.logits(self.trials.true_outputs(index)) for index in self.fitting])
-        if isinstance(self.judge, Labels):
-            return logits.clip(-_WIDEST_LEAD, _WIDEST_LEAD)
-        logits = np.maximum(logits, logits.max(1, keepdims=True) - _WIDEST_LEAD)
-        return np.asarray(logits - logits.mean(1, keepdims=True))
 
     def _stages_of(self, source: Source, count: int) -> Sequence[Stage]:
         if source.network is None:
@@ -259,6 +252,15 @@ class EarlySearch:
             loaded.propose(given, tensors)
             times_s.append(time.perf_counter() - began_at)
         return statistics.median(times_s)
+
+
+def true_logits(judge: Classes, trials: Trials, indices: Sequence[int]) -> Array:
+    """What a head is to learn for these inputs."""
+    logits = np.array([judge.logits(trials.true_outputs(index)) for index in indices])
+    if isinstance(judge, Labels):
+        return logits.clip(-_WIDEST_LEAD, _WIDEST_LEAD)
+    logits = np.maximum(logits, logits.max(1, keepdims=True) - _WIDEST_LEAD)
+    return np.asarray(logits - logits.mean(1, keepdims=True))
 
 
 def exit_sources(model: SplitModel) -> list[Source]:

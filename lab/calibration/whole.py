@@ -35,7 +35,7 @@ class Whole(NamedTuple):
     losses: list[Loss]
 
 
-class _Family(NamedTuple):
+class Family(NamedTuple):
     """Rungs that are tested together: the early ones, and the steps of some pictures, of some features, or of both."""
 
     early: tuple[Step, ...]
@@ -65,23 +65,32 @@ def whole_ladders(
 ) -> Whole | None:
     """Those that are worth adding to what is `offered`. None if there are no such, or even the safest fail."""
     manifest = pricing.manifest
-    passed: tuple[list[_Family], list[Loss]] | None = None
-    for families in _ever_bolder(chooser, early, *_worth_combining(chooser, pricing, designs)):
-        # A device that gets both files and pictures from memory loses no more than it would with the worse.
-        tests = [chooser.losses(one.steps, from_memory) for one, from_memory in product(families, (False, True))]
-        if not (tests and all(map(chooser.test.passes, tests))):
-            break
-        passed = families, max(tests, key=lost_share)
-    if passed is None:
+    if not (families := boldest_families(chooser, early, *worth_combining(chooser, pricing, designs))):
         return None
 
-    families, losses = passed
     # Each early rung stands alone before each ending, so that a device can take it whatever else it lacks.
     alone = product(families[0].early, _endings(manifest))
     basic = list(filter(_answers_early, (chooser.measured((step, Step(ending))) for step, ending in alone)))
     others = filter(_answers_early, (chooser.measured(steps) for one in families for steps in _mixtures(one, manifest)))
     added = pricing.worth_adding(list(others), [*offered, *basic, *_plain(chooser, manifest)], _MOST_LADDERS)
-    return Whole([*basic, *added], losses) if basic or added else None
+    return Whole([*basic, *added], max(all_losses(chooser, families), key=lost_share)) if basic or added else None
+
+
+def boldest_families(
+    chooser: Chooser, early: Mapping[EarlyRung, Risks], pictures: Sequence[Design], features: Design | None
+) -> list[Family]:
+    """Those of the last step at which every test passes. That order keeps the doubt at 5% in all."""
+    passed: list[Family] = []
+    for families in _ever_bolder(chooser, early, pictures, features):
+        if not all(map(chooser.test.passes, all_losses(chooser, families))):
+            break
+        passed = families
+    return passed
+
+
+def all_losses(chooser: Chooser, families: Sequence[Family]) -> Iterator[list[Loss]]:
+    """Each family's, for files and for pictures from memory. A mix of the two loses no more than the worse."""
+    return (chooser.losses(one.steps, from_memory) for one, from_memory in product(families, (False, True)))
 
 
 def _answers_early(ladder: Ladder) -> bool:
@@ -89,7 +98,7 @@ def _answers_early(ladder: Ladder) -> bool:
     return all(step.gate.passed_share < 1 for step in ladder.steps[: len(ladder.early)])
 
 
-def _worth_combining(
+def worth_combining(
     chooser: Chooser, pricing: Pricing, designs: Sequence[Design]
 ) -> tuple[list[Design], Design | None]:
     """The best design of each picture format, and the best of features if that gains. Any more may end the test."""
@@ -115,7 +124,7 @@ def _worth_combining(
 
 def _ever_bolder(
     chooser: Chooser, early: Mapping[EarlyRung, Risks], pictures: Sequence[Design], features: Design | None
-) -> Iterator[list[_Family]]:
+) -> Iterator[list[Family]]:
     """Every family at each risk. The early rungs alone come first, if there are any."""
     ties = chooser.ties
     assert ties is not None
@@ -132,17 +141,17 @@ def _ever_bolder(
 
     last = None
     for risk in _RISKS:
-        families = [_Family(early_steps(risk))] if early else []
+        families = [Family(early_steps(risk))] if early else []
         before = early_steps((1 - _UPLOADS_SHARE) * risk)
-        families += [_Family(before, steps_of(design, share, risk)) for design in pictures if early]
+        families += [Family(before, steps_of(design, share, risk)) for design in pictures if early]
         if features is not None:
             coarse = steps_of(pictures[-1], share / 2, risk)[:1] if pictures else ()
-            families.append(_Family(before, coarse, steps_of(features, share / 2, risk)))
+            families.append(Family(before, coarse, steps_of(features, share / 2, risk)))
         if families != last:
             yield (last := families)
 
 
-def _mixtures(family: _Family, manifest: Manifest) -> Iterator[tuple[Step, ...]]:
+def _mixtures(family: Family, manifest: Manifest) -> Iterator[tuple[Step, ...]]:
     """The ladders of a family that no single cut's search has found."""
     gated = [step for step in family.pictures if step.gate.threshold]
     endings: list[tuple[Step, ...]] = [(Step(rung),) for rung in _endings(manifest)]

@@ -1,8 +1,11 @@
 """From a folder of pictures to devices that use the calibration, over gRPC."""
 
 import json
+import re
+from collections import Counter
 
 import calibration_cases
+import early_cases
 import pytest
 import torch
 from calibration_cases import classifier, picture_file
@@ -68,3 +71,19 @@ def test_mistakes_are_refused_before_any_work(splitwire, tmp_path, arguments, hi
     (tmp_path / "mine.pt").write_text("weights")
     assert hint in splitwire("calibrate", *MODEL, ".", *arguments, ok=False).stderr
     assert (tmp_path / "mine.pt").read_text() == "weights"
+
+
+def test_it_shows_where_inputs_stop_and_how_each_class_fares(splitwire, tmp_path):
+    photos = early_cases.write_pictures(tmp_path / "photos", range(120))
+    Image.open(photos[0]).save(tmp_path / "photos" / "again.jpg", quality=80)
+    models = ("--model", f"{early_cases.__file__}:large", "--draft", f"{early_cases.__file__}:draft", "--no-exits")
+    options = ("--agreement", 0.8, "--protect", "blue", "--exact-weights", "--out", "out.json")
+    done = splitwire("calibrate", "photos", *models, *options)
+
+    rows = [line.split() for line in done.stdout.splitlines()]
+    counts = {row[0]: int(row[-3]) for row in rows if row and row[0] in early_cases.NAMES}
+    assert counts == Counter(early_cases.NAMES[index] for index in early_cases.true_classes(photos))
+    assert re.search(r"draft early_cases.py:draft at \S+ +\d+% +#+", done.stdout) and "blue (protected)" in done.stdout
+    assert re.search(r"The device does \d+% of the model's work", done.stdout)
+    assert done.stderr.index("The metric is top1") < done.stderr.index("left") and "Left out 1 picture" in done.stderr
+    assert "protected class keeps that budget" in done.stderr

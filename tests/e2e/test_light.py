@@ -12,6 +12,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import calibration_cases
+import early_cases
 import numpy as np
 import pytest
 from conftest import ROOT
@@ -20,7 +21,8 @@ from runtime_cases import free_address, stub
 from yolo_cases import SIDE, plain_boxes, scene, yolo
 
 from splitwire.edge import EdgeServer
-from splitwire.lab.calibration.search import calibrate
+from splitwire.lab.calibration.search import Wishes, calibrate
+from splitwire.lab.calibration.trials import read_inputs
 from splitwire.models import split
 from splitwire.models.inputs import Input
 from splitwire.payloads.calibration import CALIBRATION
@@ -126,6 +128,20 @@ def test_a_light_device_runs_on_onnx_and_passes_over_codecs_that_it_lacks(light,
     assert "pip install matplotlib jinja2" in light("report", log).stderr
     assert "install the whole of splitwire" in light("edge", "--model", "alexnet").stderr
     assert "0.4.0" in light("--version").stdout
+
+
+def test_a_light_device_answers_early_by_a_calibration_that_was_made_with_torch(light, tmp_path):
+    model = split(early_cases.large(), early_cases.EXAMPLE)
+    photos = early_cases.write_pictures(tmp_path / "photos", range(100))
+    inputs = read_inputs(photos[:90], model.manifest, 90, 0, print)
+    found = calibrate(model, engine_named("torch"), inputs, 0.9, exact_weights=True, wishes=Wishes(exits=True))
+    CALIBRATION.save(tmp_path / "exits.json", found)
+    with EdgeServer(early_cases.large(), early_cases.EXAMPLE, calibration=tmp_path / "exits.json") as edge:
+        flags = ("--link", "fixed:mbps=0.05,down_mbps=9999", "--policy", "quickest", "--placed", 1, "--cache", tmp_path)
+        done = light("device", *photos[90:], "--edge", edge.address, *flags, "--json")
+    answers = list(map(json.loads, done.stdout.splitlines()))
+    assert [one["top1"] for one in answers] == early_cases.true_classes(photos[90:])
+    assert sum(one["way"] == "exit" for one in answers) >= 5
 
 
 def test_a_light_device_reads_a_raw_head_by_itself(light, tmp_path):

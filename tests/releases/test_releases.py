@@ -14,6 +14,7 @@ from contextlib import ExitStack, closing
 from functools import cached_property
 from pathlib import Path
 
+import early_cases
 import numpy as np
 import pytest
 import release_models
@@ -29,6 +30,7 @@ HERE = Path(__file__).parent
 DENSE = ("--model", f"{release_models.__file__}:dense", "--input-shape", "1x256")
 CLASSIFIER = f"{release_models.__file__}:classifier"
 DETECTOR = f"{release_models.__file__}:detector"
+LARGE, DRAFT = (f"{early_cases.__file__}:{name}" for name in ("large", "draft"))
 FAST = "fixed:mbps=500"
 LADDER = ("layer6", "layer14", "layer40")
 
@@ -92,6 +94,13 @@ class Code:
         seed = 3 if self.name == "today" else 0  # a division of so few inputs under which cut 1 earns a quantiser too
         options = ("--agreement", 0.5, "--seed", seed, "--out", path, "--json")
         self.command("calibrate", "--model", CLASSIFIER, *self.photos, *options)
+        return path
+
+    @cached_property
+    def early_calibration(self):
+        photos = early_cases.write_pictures(self.scratch / "colours", range(60))
+        options = ("--agreement", 0.8, "--exits", "--draft", DRAFT, "--out", path := self.scratch / "early.json")
+        self.command("calibrate", "--model", LARGE, *photos, *options, "--json")
         return path
 
     @cached_property
@@ -274,6 +283,17 @@ def test_calibrations_work_across_releases(release, today, photos, tmp_path):
     then, now = both(lambda code: code.calibration, release, today)
     assert codecs(then) == (["fit", "fit"] if release.name == FIRST else ["layer", "layer"])
     assert codecs(now) == (["q", "layer"] if release.name == FIRST else ["layer", "layer"])
+
+
+@both_directions
+def test_a_release_passes_over_exits_and_drafts(release, today, direction, photos):
+    device, edge = ends(direction, release, today)
+    if release.name == FIRST and edge is release:
+        pytest.skip("That edge reads no calibration with rounds.")
+    found = json.loads(today.early_calibration.read_text())
+    assert {one["way"] for one in found["proposers"]} == {"exit", "draft"}
+    answers = device.answers("infer", edge.edge(LARGE, today.early_calibration), photos[:1], link="fixed:mbps=99")
+    assert [(one["cut"], one["payload_bytes"] > 0) for one in answers] == [(1, True)]
 
 
 def test_a_device_starts_without_its_edge_from_the_cache_of_a_release(release, today, tmp_path):
