@@ -1,7 +1,7 @@
 """Estimates that start from a profile and follow what is measured afterwards."""
 
 import math
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Generic, TypeVar
 
 from .tuning import Learning
@@ -82,3 +82,16 @@ class RunningMean:
         """Take in one more."""
         self._count += 1
         self.value += max(1 / self._count, self._least_step) * (measured - self.value)
+
+
+def means(pairs: Iterable[tuple[K, float]]) -> dict[K, float]:
+    """The mean of each key's values."""
+    grouped: dict[K, list[float]] = {}
+    for key, value in pairs:
+        grouped.setdefault(key, []).append(value)
+    return {key: sum(values) / len(values) for key, values in grouped.items()}
+
+
+def observe_means(drift: Drift[K], pairs: Sequence[tuple[K, float]]) -> None:
+    """Have a drift take in several measurements at once."""
+    drift.observe(means(pairs), len(pairs))

@@ -15,11 +15,13 @@ from headline import BUDGET, add_model_options
 from measuring import print_table, spread
 
 from splitwire.lab.calibration.certifying import Test, lost_share, testing_count
-from splitwire.lab.calibration.early import Risks, true_logits
+from splitwire.lab.calibration.early import true_logits
 from splitwire.lab.calibration.heads import fit_head
-from splitwire.lab.calibration.search import Search, Wishes
+from splitwire.lab.calibration.risks import Risks
+from splitwire.lab.calibration.search import Search
 from splitwire.lab.calibration.trials import STRANGE, read_inputs, undecoded
 from splitwire.lab.calibration.whole import all_losses, boldest_families, worth_combining
+from splitwire.lab.calibration.wishes import Wishes
 from splitwire.models import load_model
 from splitwire.models.answers import kind_of
 from splitwire.models.inputs import find_inputs

@@ -115,9 +115,10 @@ def command(
 
     from ..lab.calibration.early_view import early_notes
     from ..lab.calibration.footage import Frames, read_frames
-    from ..lab.calibration.search import Wishes, calibrate
+    from ..lab.calibration.search import calibrate
     from ..lab.calibration.trials import read_inputs
     from ..lab.calibration.view import show_calibration, verdict
+    from ..lab.calibration.wishes import Wishes
     from ..models import load_model
     from ..models.inputs import Input, find_inputs
     from ..models.inputs.signatures import is_video_file

@@ -38,7 +38,7 @@ policy_option = click.option(
     "--policy",
     "--algorithm",
     metavar="NAME",
-    help=f"quickest (a real link's default), {', '.join(POLICY_NAMES)}. An emulated link's default is optimal or race.",
+    help=f"quickest, {', '.join(POLICY_NAMES)}. The default suits the link, and the edge's calibration.",
 )
 reply_option = click.option(
     "--reply",

@@ -168,7 +168,7 @@ class Device:
         self._options = Options(
             edge=edge,
             rig=rig,
-            policy=Throughput(in_flight) if optimize == "throughput" else policy or rig.default_policy,
+            policy=Throughput(in_flight) if optimize == "throughput" else policy,
             patience_s=_patience_s(wait, placed is not None or policy == "device-only"),
             examples=_examples(example),
             profile=None if profile is None else MACHINE_PROFILE.load(profile),

@@ -25,7 +25,7 @@ from ..models.inputs import Input
 from ..payloads.ladders import CameraRung, Ladder, Local, Needs, Reuse, Step
 from .auditor import BY_LINK, Auditor, AuditTerms, Due
 from .errors import CLOSED, Cancelled, ClosedMidway, DeviceClosed, EdgeUnavailable, Overdue, VersionGone
-from .planning.deployment import Deployment, Plans
+from .planning.deployment import Deployment
 from .planning.forecast import RunForecast
 from .planning.planner import Planner
 from .planning.updater import Updater
@@ -92,7 +92,6 @@ class Loop:
         settings: Settings,
         resources: Resources,
         updater: Updater,
-        plans: Plans,
         planner: Planner,
         *,
         forecast: RunForecast,
@@ -103,7 +102,7 @@ class Loop:
         self._settings = settings
         self._resources = resources
         self._updater = updater
-        self._plans = plans
+        self._plans = updater.plans
         self._planner = planner
         self._forecast = forecast
         self._log = log

@@ -34,9 +34,11 @@ class Rig:
 
     Attributes:
         reviews: When a policy's plan is reviewed, and `frame_review_s` how often a stream's ladder is.
+        answers_early: Its device can take exits and drafts.
     """
 
     slowdown = 1.0
+    answers_early = True
     reviews = Reviews()
     frame_review_s = Sequences.REVIEW_S
 
@@ -44,11 +46,10 @@ class Rig:
         self.settings = settings
         self.link = link
 
-    @property
-    def default_policy(self) -> str:
-        """A modem's SNR changes within an inference, so a link that reports one needs a rule that reads it."""
+    def default_policy(self, offer: Offer) -> str:
+        """An SNR changes within an inference, and needs a rule that reads it. But early answers gain far more."""
         is_measured = isinstance(self.link, RealLink) and not self.link.reports_snr
-        return QUICKEST if is_measured else self.link.default_policy
+        return QUICKEST if is_measured or (offer.proposers and self.answers_early) else self.link.default_policy
 
     def connect(self, client: EdgeClient, epoch: float) -> tuple[Transport, Gauge]:
         """The link, whose clock starts at `epoch` on the `perf_counter`."""

@@ -47,7 +47,7 @@ class Options:
 
     edge: str
     rig: Rig
-    policy: str | Policy
+    policy: str | Policy | None
     patience_s: float
     examples: Sequence[Input]
     profile: MachineProfile | None
@@ -70,7 +70,6 @@ class Runtime:
         self._rig = rig
         self._channels = options.channels
         self._audits = rig.settings.audit_share > 0
-        self._policy = options.policy
         self._given_profile = options.profile
         self._streams: WeakSet[Stream] = WeakSet()
 
@@ -88,28 +87,32 @@ class Runtime:
             self._gauge = gauge
             self._profiler = rig.profiler(client, store, options.examples)
             self._planner = planner = Planner(client, gauge, rig.narrow, transport.can_give_up)
-            plans: Plans
-            if options.policy == QUICKEST:
-                plans = QuickestPlans(rig.settings, client, gauge, store, planner)
-            else:
-                plans = PlanSource(
+
+            racing = RaceThreads(undo, options.in_flight)
+
+            def plans_for(offer: Offer) -> Plans:
+                self._policy = policy = options.policy or rig.default_policy(offer)
+                if policy == QUICKEST:
+                    return QuickestPlans(rig.settings, client, gauge, store, planner)
+                return PlanSource(
                     rig.settings,
                     client,
                     gauge,
                     store.cache,
                     planner,
-                    RaceThreads(undo, options.in_flight),
-                    policy=options.policy,
-                    key=rig.plan_key(options.policy),
+                    racing,
+                    policy=policy,
+                    key=rig.plan_key(policy),
                     tuning=rig.reviews,
                     rng=random.Random(),
                 )
+
             self.updater = Updater(
                 settings=rig.settings,
                 client=client,
                 gauge=gauge,
                 store=store,
-                plans=plans,
+                plans_for=plans_for,
                 observer=options.observer,
                 estimator_for=self._estimator_for,
             )
@@ -130,7 +133,6 @@ class Runtime:
                 rig.settings,
                 self.resources,
                 self.updater,
-                plans,
                 planner,
                 forecast=self.forecast,
                 log=log,
@@ -193,7 +195,7 @@ class Runtime:
     def _estimator_for(self, offer: Offer) -> Estimator:
         if offer.promise is not None and self._audits:
             kind_judging(offer.manifest, offer.promise.metric)  # which refuses one that is unknown here
-        if offer.proposers and self._policy != QUICKEST:
+        if offer.proposers and self._policy != QUICKEST and self._rig.answers_early:
             _log.warning("The edge offers early answers, which this policy does not take. Give --policy quickest.")
         first = self._profiler.first_estimates(offer, self._given_profile)
         self._given_profile = None  # a later version is timed here

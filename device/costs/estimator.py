@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 from functools import partial
 from operator import attrgetter
 
-from ...base.drift import Drift, K, RunningMean
+from ...base.drift import Drift, RunningMean, means, observe_means
 from ...base.lazy import LazySequence
-from ...base.tuning import Audits, Choosing, Learning, Watching
+from ...base.tuning import Audits, Choosing, Learning
 from ...models.timing import CallCost, MachineProfile
 from ...payloads.codecs.containers import Header
 from ...payloads.ladders import Cost, EarlyRung, File, Gate, Ladder, Local, Needs, Step
@@ -19,9 +19,10 @@ from ...policy.latency import times_to_finish
 from ...stages.preprocessing import Decoding
 from ..settings import Settings
 from ..trace import Round, Trace, Verdict
+from .early import EarlyCosts
 from .files import FILE_STEP, FileCosts, FilePrices, FirstFileCosts
 from .formula import Costs
-from .watch import Habits, Watch
+from .watch import Watch
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -124,23 +125,16 @@ class Estimator:
         if self._files:
             steps.append(FILE_STEP._replace(cost=Cost(encode_s=first.read_s[Needs.FILE])))
         weight = Learning.CALIBRATED_WEIGHT if first.is_calibrated else 0.0
-
-        early = [step for ladder in ladders for step in ladder.steps[: len(ladder.early)]]
-        self._usual_shares = {step.key: step.gate.passed_share for step in early}
-        self._passed_shares = {step.key: step.gate.passed_share for step in (*steps, *early)}
-        self._propose_s = Drift({one.name: one.work_share * sum(first.stage_s) for one in first.proposers})
-        self._small_readers = {one.name for one in first.proposers if one.reads_files}
-        strange = {one.name: one.strange_share for one in first.proposers}
-        firsts = (ladder.steps[0] for ladder in ladders if ladder.early)
-        habits = {(rung.codec, key): Habits(gate.passed_share, strange[rung.codec]) for rung, gate, _, key in firsts}
-        self.watch = Watch(habits, 1 - first.budget)
+        self._passed_shares = {step.key: step.gate.passed_share for step in steps}
         self._size_bytes = {step.key: RunningMean(step.cost.size_bytes, weight) for step in steps}
         self._encode_s = Drift({step.key: step.cost.encode_s for step in steps})
         self._decode_s = Drift({step.key: step.cost.decode_s for step in steps})
         self._reply_bytes = float(first.reply_bytes)
         self._call_s = Drift({step.key: self._first_call_s(step) for step in steps})
 
-        self._telling_s = first.call.fixed_s if self._sends_last else 0.0
+        telling_s = first.call.fixed_s if self._sends_last else 0.0
+        self._early = EarlyCosts(ladders, first.proposers, sum(first.stage_s), telling_s)
+        self.watch = Watch(self._early.habits, 1 - first.budget)
 
         stages_left_s = times_to_finish(first.edge_s)
         self._read_s = {needs: Drift({0: time_s}) for needs, time_s in first.read_s.items()}
@@ -224,12 +218,12 @@ class Estimator:
         timed = [trace for trace in batch if trace.is_timed]
         for needs, drift in self._read_s.items():
             own = [trace for trace in timed if trace.read is needs and (needs is Needs.FILE or trace.header is None)]
-            _observe_means(drift, [(0, trace.read_s()) for trace in own])
+            observe_means(drift, [(0, trace.read_s()) for trace in own])
         self._observe_files(batch)
 
         stage_s: dict[int, float] = {}
         runs = list(filter(None, (trace.segment_s() for trace in timed)))
-        for stages, time_s in _means(pair for run in runs for pair in run.items()).items():
+        for stages, time_s in means(pair for run in runs for pair in run.items()).items():
             before_s = [self._stage_s[index] for index in stages]
             ratio = time_s / sum(before_s)  # joined stages keep their shares of the whole
             stage_s.update(zip(stages, [ratio * one_s for one_s in before_s], strict=True))
@@ -237,25 +231,15 @@ class Estimator:
 
         is_throttled = self._settings.throttle is not None
         others_s = [(self._last if one.is_early else one.cut, one.other_s(is_throttled)) for one in batch]
-        _observe_means(self._other_s, [(cut, other_s) for cut, other_s in others_s if other_s is not None])
-        if self._usual_shares:
-            self._observe_proposals(batch)
-        _observe_means(self._encode_s, [(one.step.key, one.encode_s) for one in self._uploads(timed)])
+        observe_means(self._other_s, [(cut, other_s) for cut, other_s in others_s if other_s is not None])
+        if self.first.proposers:
+            self._early.observe(batch)
+        observe_means(self._encode_s, [(one.step.key, one.encode_s) for one in self._uploads(timed)])
         self._observe_uploads(self._uploads(batch))
 
         run = [one for trace in batch for one in trace.rounds if one.verdict in (Verdict.ANSWERED, Verdict.PASSED_ON)]
         finished = [(one.step.rung.cut, one.times.edge_s) for one in run if one.step.rung.cut in self._working_cuts]
-        _observe_means(self._finish_s, finished)
-
-    def _observe_proposals(self, batch: Sequence[Trace]) -> None:
-        timed = [one for trace in batch if trace.is_timed for one in trace.proposed]
-        _observe_means(self._propose_s, [(one.step.rung.codec, one.cost_s) for one in timed])
-        tried = [one for trace in batch for one in trace.proposed]
-        shares = self._passed_shares
-        for one in tried:
-            shares[one.step.key] += Learning.SHARE_STEP * ((not one.is_sure) - shares[one.step.key])
-        for key in self._usual_shares.keys() - {one.step.key for one in tried}:
-            shares[key] += (1 - (1 - Watching.RELAXING) ** len(batch)) * (self._usual_shares[key] - shares[key])
+        observe_means(self._finish_s, finished)
 
     def _observe_files(self, batch: Sequence[Trace]) -> None:
         if self._files is None:
@@ -284,11 +268,11 @@ class Estimator:
                 self._reply_bytes += Learning.STEP * (one.reply_bytes - self._reply_bytes)
 
         coded = [one for one in rounds if one.step.key != FILE_STEP.key]
-        _observe_means(self._decode_s, [(one.step.key, one.times.decode_s) for one in coded])
+        observe_means(self._decode_s, [(one.step.key, one.times.decode_s) for one in coded])
         if self._settings.throttle:  # the rest of a call was work and stalls, which count as bookkeeping
-            _observe_means(self._call_s, [(one.step.key, self._throttled_call_s()) for one in rounds])
+            observe_means(self._call_s, [(one.step.key, self._throttled_call_s()) for one in rounds])
         else:
-            _observe_means(self._call_s, [(one.step.key, one.times.reply_s - one.times.return_s) for one in rounds])
+            observe_means(self._call_s, [(one.step.key, one.times.reply_s - one.times.return_s) for one in rounds])
 
     def _is_trusted(self, ladder: Ladder) -> bool:
         if any(rung.codec in self._resting for rung in ladder.early):
@@ -301,9 +285,6 @@ class Estimator:
     def _as_now(self, step: Step, read_s: float) -> Step:
         """A step with today's cost and gate."""
         rung, gate, _, key = step
-        if isinstance(rung, EarlyRung):
-            cost = Cost(read_s=read_s, call_s=self._telling_s, propose_s=self._propose_s[rung.codec])
-            return Step(rung, Gate(gate.threshold, self._passed_shares[key]), cost, key)
         if not rung.uses_link:
             return Step(rung, gate, Cost(read_s=read_s), key)
         cost = Cost(self._size_bytes[key].value, self._encode_s[key], self._decode_s[key], read_s, self._call_s[key])
@@ -313,9 +294,10 @@ class Estimator:
         """`files_s` and `others_s` are the parts of the mean time to read an input."""
 
         def as_now(step: Step) -> Step:
-            if step.rung.needs is Needs.FILE:
-                return self._as_now(step, self._read_s[Needs.FILE][0])
-            return self._as_now(step, others_s + (0.0 if step.rung.codec in self._small_readers else files_s))
+            if isinstance(step.rung, EarlyRung):
+                return self._early.as_now(step, files_s, others_s)
+            is_decoded = step.rung.needs is Needs.DECODED
+            return self._as_now(step, files_s + others_s if is_decoded else self._read_s[Needs.FILE][0])
 
         may_send_files = files is not None and self._files is not None and self._files.are_mostly_sendable
         ladders = []
@@ -372,14 +354,3 @@ def _keyed(ladders: Iterable[Ladder]) -> list[Ladder]:
             steps.append(step._replace(key=FILE_STEP.key if isinstance(step.rung, File) else key))
         found.append(replace(ladder, steps=tuple(steps)))
     return found
-
-
-def _means(pairs: Iterable[tuple[K, float]]) -> dict[K, float]:
-    grouped: dict[K, list[float]] = {}
-    for key, value in pairs:
-        grouped.setdefault(key, []).append(value)
-    return {key: sum(values) / len(values) for key, values in grouped.items()}
-
-
-def _observe_means(drift: Drift[K], pairs: Sequence[tuple[K, float]]) -> None:
-    drift.observe(_means(pairs), len(pairs))

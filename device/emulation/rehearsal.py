@@ -27,6 +27,8 @@ from .wrappers import WrappedTransport
 class RehearsalRig(EmulatedRig):
     """It downloads no weights, and sends filler after cut 0. So it takes no exit and no draft."""
 
+    answers_early = False
+
     def connect(self, client: EdgeClient, epoch: float) -> tuple[Transport, Gauge]:
         transport, gauge = super().connect(client, epoch)
         return _Rehearsing(transport), gauge

@@ -74,8 +74,7 @@ class PaperRig(EmulatedRig):
         super().__init__(own, link)
         self._profiles = PaperProfiles(scenario)
 
-    @property
-    def default_policy(self) -> str:
+    def default_policy(self, offer: Offer) -> str:
         return self.link.default_policy
 
     def connect(self, client: EdgeClient, epoch: float) -> tuple[Transport, Gauge]:

@@ -62,9 +62,11 @@ class StageStore:
         """Hold a stage until `release`."""
         self._arrived[index] = self._segment(offer, range(index, index + 1), progress)
 
-    def release(self) -> None:
-        """Let go of the downloaded stages that no deployment uses."""
+    def release(self, offer: Offer) -> None:
+        """Let go of the downloaded stages that no deployment uses, and of other offers' exits and drafts."""
         self._arrived = {}
+        if self._proposers[0] != offer.proposers:
+            self._proposers = ((), {})
 
     def segments(self, offer: Offer, stops: Collection[int]) -> dict[int, Segment]:
         """The stages up to the last of these cuts, ready to run, and where possible joined between them."""

@@ -33,10 +33,11 @@ EVERY_STAGE = sys.maxsize  # a placement that follows the model from version to 
 class Updater:
     """Moves `deployment` towards a goal, the plan for the edge's current version, and swaps it in one assignment.
 
-    `estimator_for` gives first estimates for an offer.
+    `estimator_for` gives first estimates for an offer, and `plans_for` the source of plans that suits the first offer.
     """
 
     deployment: Deployment
+    plans: Plans
     _goal: Deployment
 
     def __init__(
@@ -46,7 +47,7 @@ class Updater:
         client: EdgeClient,
         gauge: Gauge,
         store: StageStore,
-        plans: Plans,
+        plans_for: Callable[[Offer], Plans],
         observer: Observer,
         estimator_for: Callable[[Offer], Estimator],
     ) -> None:
@@ -54,7 +55,7 @@ class Updater:
         self._client = client
         self._gauge = gauge
         self.store = store
-        self._plans = plans
+        self._plans_for = plans_for
         self._observer = observer
         self._estimator_for = estimator_for
         self._offer_key = f"{client.address} {settings.variant.SerializeToString().hex()}"
@@ -71,6 +72,7 @@ class Updater:
         self._pinned = placed
         offer = self._first_offer()
         _check_placed(placed, offer)
+        self.plans = self._plans_for(offer)
         try:
             self._aim_at(offer, None)
             self._converge(patience_s, replace_now=True)
@@ -95,7 +97,7 @@ class Updater:
             goal = self._goal
             _check_placed(placed, goal.offer)
             try:
-                issued = self._plans.fresh(goal.offer, goal.estimator, _within(placed, goal.offer))
+                issued = self.plans.fresh(goal.offer, goal.estimator, _within(placed, goal.offer))
             except VersionGone:
                 self._pinned = placed  # for the version that is followed instead
                 raise
@@ -139,7 +141,7 @@ class Updater:
             self._wake.set()
         elif client.inferences <= Background.SETTLING_INFERENCES or time.monotonic() >= self._ask_at:
             self._ask_at = time.monotonic() + Background.ASKING_S
-            if self._gauge.wants_probe() or self._plans.review_due(goal.issued):
+            if self._gauge.wants_probe() or self.plans.review_due(goal.issued):
                 self._wake.set()
 
     def close(self) -> None:
@@ -182,8 +184,8 @@ class Updater:
         self._gauge.probe()
         if client.conditions.revision != goal.offer.revision:
             self._follow()
-        elif self._plans.review_due(goal.issued):
-            self._adopt(self._plans.reviewed(goal.offer, goal.estimator, goal.issued, self._pinned is not None))
+        elif self.plans.review_due(goal.issued):
+            self._adopt(self.plans.reviewed(goal.offer, goal.estimator, goal.issued, self._pinned is not None))
         self._converge(math.inf)
 
     @contextmanager
@@ -247,13 +249,13 @@ class Updater:
         count = offer.manifest.stage_count
         estimator = before.estimator if before and _costs_alike(before, offer) else self._estimator_for(offer)
 
-        issued = self._plans.stored(offer, estimator, self._pinned) if before is None else None
+        issued = self.plans.stored(offer, estimator, self._pinned) if before is None else None
         if before is None and not self._client.reachable and (issued is None or issued.plan.placed < count):
-            issued = self._plans.without_edge(offer, estimator)
+            issued = self.plans.without_edge(offer, estimator)
         if issued is None:
             held = [index for index in range(count) if before and self.store.holds(offer, index)]
-            issued = self._plans.fresh(offer, estimator, _within(self._pinned, offer), held)
-            self._plans.store(offer, estimator, self._pinned, issued)
+            issued = self.plans.fresh(offer, estimator, _within(self._pinned, offer), held)
+            self.plans.store(offer, estimator, self._pinned, issued)
         _check_not_barred(issued.plan.placed, offer, estimator)
         kind = kind_replying(offer.manifest, self._settings.reply)
         self._goal = Deployment(offer=offer, kind=kind, estimator=estimator, issued=issued)
@@ -263,7 +265,7 @@ class Updater:
         before = self._goal
         self._goal = replace(before, issued=issued)
         if issued.id != before.issued.id:
-            self._plans.store(before.offer, before.estimator, self._pinned, issued)
+            self.plans.store(before.offer, before.estimator, self._pinned, issued)
             self._observer.planned(issued.problem, issued.plan)
         elif self.deployment.issued is before.issued:  # the same stages serve
             self.deployment = changed(self.deployment, issued=issued)
@@ -293,8 +295,8 @@ class Updater:
             self._observer.downloading(done_bytes + size_bytes, max(total_bytes, done_bytes + size_bytes))
 
         def deploy_first(count: int) -> None:
-            issued = self._plans.fresh(offer, goal.estimator, count)
-            segments = store.segments(offer, self._plans.stops(issued))
+            issued = self.plans.fresh(offer, goal.estimator, count)
+            segments = store.segments(offer, self.plans.stops(issued))
             self.deployment = replace(goal, issued=issued, segments=segments, proposers=proposers)
 
         # Exits and drafts come first, since they gain the most for their bytes.
@@ -314,9 +316,9 @@ class Updater:
         if lacks_proposers:
             deploy_first(placed)
             return
-        segments = store.segments(offer, self._plans.stops(goal.issued))
+        segments = store.segments(offer, self.plans.stops(goal.issued))
         self.deployment = replace(goal, segments=segments, proposers=proposers)
-        store.release()
+        store.release(offer)
         self._forced = {key: segments for key, segments in self._forced.items() if key[:2] == (offer.revision, placed)}
 
 

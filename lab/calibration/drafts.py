@@ -12,9 +12,6 @@ from ...stages.model import SplitModel
 from ...stages.shrinking import scaled_recipe
 from ...stages.specs import Array
 
-# Lists of the same classes differ in a few spellings, and ImageNet's has some names twice.
-_LEAST_SAME_SHARE = 0.9
-
 
 def seeing_the_same(draft: SplitModel, manifest: Manifest) -> SplitModel:
     """The draft, made to take the very part of a picture that the model sees. One decoding then serves both."""
@@ -38,16 +35,26 @@ def matched_classes(draft: Manifest, judge: Classes) -> Array | None:
     own = kind_of(draft)
     if type(own) is not type(judge) or not own.is_one_row:
         return None
-    wanted, known = (list(map(_plain, kind.labels)) for kind in (judge, own))
-    if (len(wanted), len(known)) != (judge.class_count, own.class_count):
+    if (len(judge.labels), len(own.labels)) != (judge.class_count, own.class_count):
         return None
 
+    wanted, known = (list(map(_first_name, kind.labels)) for kind in (judge, own))
     if len(set(wanted)) == len(wanted) and all(known.count(name) == 1 for name in wanted):
         return np.array(list(map(known.index, wanted)), np.int32)
-    is_alike = len(wanted) == len(known) and np.mean(np.equal(wanted, known)) >= _LEAST_SAME_SHARE
+    # ImageNet has some names twice, and its lists tell those apart in different ways.
+    is_alike = len(wanted) == len(known) and all(map(_are_alike, judge.labels, own.labels))
     return np.arange(len(wanted), dtype=np.int32) if is_alike else None
 
 
-def _plain(name: str) -> str:
-    """The first of a class's synonyms, as in "tench, Tinca tinca", without case and punctuation."""
-    return " ".join(re.findall(r"[^\W_]+", name.partition(",")[0].casefold()))
+def _words(name: str) -> tuple[str, ...]:
+    return tuple(re.findall(r"[^\W_]+", name.casefold()))
+
+
+def _first_name(name: str) -> tuple[str, ...]:
+    """The first of a class's synonyms, as in "tench, Tinca tinca"."""
+    return _words(name.partition(",")[0])
+
+
+def _are_alike(one: str, other: str) -> bool:
+    """Whether either's first name is within the other's words, as "crane" is within "crane bird"."""
+    return set(_first_name(one)) <= set(_words(other)) or set(_first_name(other)) <= set(_words(one))

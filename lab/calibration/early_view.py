@@ -11,23 +11,22 @@ from ...models.answers import Classes, kind_judging
 from ...models.answers.kind import listed
 from ...models.proposing import judge_of_early
 from ...payloads.calibration import Calibration
-from ...payloads.ladders import Draft, EarlyRung, Ladder, Local
+from ...payloads.ladders import Draft, EarlyRung, Ladder
 from ...stages.manifest import Manifest
 from ..show.rungs import rung_title
 from .classes import ENOUGH_OF_A_CLASS, rare_classes
-from .search import Wishes
+from .pricing import leaves_most
+from .wishes import Wishes
 
 _MOST_CLASSES = 30
 _BAR_WIDTH = 20
 
 
 def show_ladders(console: Console, calibration: Calibration, manifest: Manifest) -> None:
-    """Print the mixed ladder that needs no link, and the one that sends least and never runs the whole model."""
+    """Print the mixed ladder that needs no link, and the smallest that leaves most of the work to the edge."""
     mixed = [one for one in calibration.ladders if one.is_mixed and not one.is_for_streams]
     alone = [one for one in mixed if not any(step.rung.uses_link for step in one.steps)]
-    sending = [
-        one for one in mixed if not isinstance(one.last, Local) and (calibration.file_bytes or not one.needs_file)
-    ]
+    sending = [one for one in mixed if leaves_most(one, manifest) and (calibration.file_bytes or not one.needs_file)]
     if alone:
         best = min(alone, key=lambda one: _work_share(one, calibration, manifest))
         _show(console, "On a slow link, with the whole model on the device:", best, calibration, manifest)

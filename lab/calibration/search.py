@@ -1,13 +1,11 @@
 """Finds the ladders that keep a model's output within an agreement budget."""
 
 import base64
-import os
 import statistics
 import time
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -32,59 +30,28 @@ from ...stages.structure import Outputs
 from . import pace
 from .certifying import Loss, Test, divide, lost_share, testing_count
 from .choosing import Chooser
-from .classes import ENOUGH_OF_A_CLASS, ClassCounts, protected_classes
+from .classes import ClassCounts
 from .cuts import LEADING_SHARE, CutSearch
-from .early import Chosen, EarlySearch, Source, draft_sources, exit_sources
+from .early import Chosen, EarlySearch
 from .fitting import fit_cuts, worth_fitting
 from .footage import Frames
 from .grouping import one_of_each_group
 from .ladders import Ties
 from .pace import Progress
-from .pricing import Pricing
+from .pricing import Pricing, undisturbed_s
 from .reading import decodings_to_test, read_again
+from .sources import Source, draft_sources, exit_sources
 from .trials import STRANGE, Standard, Trials, Truth
 from .whole import other_endings, whole_ladders
+from .wishes import Wishes
 
 LEAST_INPUTS = 10
-_MOST_FOR_CODECS, _MOST_FOR_EARLY, _MOST_FOR_PROTECTING = 400, 2000, 6000
 _FITTED_INPUTS = 80
-_TIMED_INPUTS = 9
 _WEIGHTS_SHARE = 0.5  # of the aim, at most, may go to half-precision weights and quick reading
-_WEIGHTS_SHARE_IF_EARLY = 0.2  # since each error that is left to an exit lets it answer many more inputs
+_WEIGHTS_SHARE_IF_EARLY = 0.05  # since each error that is left to an exit lets it answer many more inputs
 _SHIFTS_FROM_A_TIE = 10  # rounding some of the weights moves no answer this many times further than rounding all does
 _ENOUGH_TESTED = 500  # more inputs would gain a codec little, and each takes a run for every codec that is tested
 _HEAVY_MULTIPLY_ADDS = 1e9  # from which each cut that is searched takes minutes
-
-
-class Wishes(NamedTuple):
-    """What a user asks of early answers. `exits` is None to have them if every class has been seen enough."""
-
-    exits: bool | None = None
-    draft: SplitModel | None = None
-    protect: Sequence[str] = ()
-
-    def usual_input_count(self, manifest: Manifest, metric: str | None) -> int:
-        """How many inputs to draw. Codecs gain little from over 400, and early answers much."""
-        judge = judge_of_early(manifest, metric)
-        may_see_all = judge is not None and (judge.class_count or 0) * ENOUGH_OF_A_CLASS <= _MOST_FOR_EARLY
-        is_early = self.exits or self.draft or (self.exits is None and may_see_all)
-        return _MOST_FOR_PROTECTING if self.protect else _MOST_FOR_EARLY if is_early else _MOST_FOR_CODECS
-
-    def check(self, manifest: Manifest, metric: str | None) -> None:
-        """Refuse what this model cannot have, before any work is spent."""
-        judge = kind_judging(manifest, metric)
-        if self.protect:
-            if not (isinstance(judge, Classes) and judge.is_all_or_nothing(judge.compared(judge.example))):
-                raise InputError("--protect is for a classifier that takes one input at a time. Drop it.")
-            protected_classes(judge, self.protect)
-        if (self.exits or self.draft) and judge_of_early(manifest, metric) is None:
-            cure = (
-                "Keep its scores alone with --output" if isinstance(judge, Classes) else "Check --answer and --metric"
-            )
-            raise InputError(
-                "Exits and drafts are for a model that returns one row of class scores, and has no tail. "
-                f"{cure}, or drop --exits and --draft."
-            )
 
 
 def calibrate(
@@ -142,7 +109,7 @@ def calibrate(
         calibration = search.with_mixed_ladders(calibration, chooser, cuts)
     if isinstance(inputs, Frames):
         calibration = replace(calibration, video_s=inputs.recordings.duration_s)
-        if inputs.scaled is not None and budget < 1:
+        if inputs.scaled is not None and budget < 1 and not wishes.protect:  # their test knows no classes
             calibration = search.with_sequences(calibration, inputs.recordings)
     return calibration
 
@@ -206,14 +173,15 @@ class Search:
             ClassCounts(judge, compared, wishes.protect) if isinstance(judge, Classes) and is_binary else None
         )
         weights = np.array([judge.agreement(one, one, ()).weight for one in compared])
-        self._divide(weights.tolist(), budget)
+        are_independent = frames is None or frames.are_apart
+        self._divide(weights.tolist(), budget, are_independent)
 
         spreads = judge.spreads([compared[index] for index in self._choosing])
         self.promise = Promise(judge.metric_name, budget, spreads)
         self._standard = Standard(judge, truths, self.promise.spreads, float(weights.max()))
         self.boxed_count = int(np.count_nonzero(weights[self._held_out])) if judge.metric == "boxes" else 0
         mean_weight = float(weights[self._held_out].mean() / weights.max())
-        test = Test(budget, 0, is_binary, mean_weight, frames is None or frames.are_apart)
+        test = Test(budget, 0, is_binary, mean_weight, are_independent)
         self._early_test = self._test_on(self._early_held_out, test)
         self.test = self._test_on(self._held_out, test)
 
@@ -364,18 +332,8 @@ class Search:
         return chosen
 
     def pricing(self) -> Pricing:
-        """What this machine takes for the model, and for the inputs if they are picture files."""
-        manifest = self._model.manifest
-        paths = [one.path for one in self._inputs if one.path is not None and one.pixels is not None]
-        if 2 * len(paths) <= self.input_count:
-            return Pricing(manifest, self._whole_s, 0.0, 0.0)
-        times_s = []
-        for given in (Input.of(path).with_file() for path in paths[:_TIMED_INPUTS]):
-            began_at = time.perf_counter()
-            given.decoded(manifest, self.decoding)
-            times_s.append(time.perf_counter() - began_at)
-        file_bytes = statistics.fmean(map(os.path.getsize, paths))
-        return Pricing(manifest, self._whole_s, statistics.fmean(times_s), file_bytes)
+        """What this machine takes for the model and the inputs."""
+        return Pricing.measured(self._model.manifest, self._whole_s, self._inputs, self.decoding)
 
     def with_sequences(self, calibration: Calibration, recordings: Recordings) -> Calibration:
         """Add what a stream of such frames may do."""
@@ -401,10 +359,10 @@ class Search:
             outputs = self._finish(0, arrays)
             times_s.append(time.perf_counter() - began_at)
             truths.append(Truth.of(judge, outputs))
-        self._whole_s = statistics.median(times_s)
+        self._whole_s = float(undisturbed_s(times_s))
         return truths
 
-    def _divide(self, weights: Sequence[float], budget: float) -> None:
+    def _divide(self, weights: Sequence[float], budget: float, are_independent: bool) -> None:
         """Decide whether heads are learnt, and on which inputs."""
         count = self.input_count
         self._choosing, self._held_out = divide(weights)
@@ -413,7 +371,7 @@ class Search:
             return
 
         tested_count = min(testing_count(count, budget), len(self._held_out))
-        can_certify = Test(budget, tested_count, binary=True).certifies
+        can_certify = Test(budget, tested_count, binary=True, independent=are_independent).certifies
         may_learn = bool(self._wishes.exits) or self._counts.are_all_seen
         self._sources = [one for one in self._sources if may_learn or one.classes is not None]
         if self._wishes.exits or (self._wishes.exits is None and may_learn and can_certify):

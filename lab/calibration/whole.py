@@ -16,9 +16,9 @@ from ...payloads.ladders import EarlyRung, Features, File, Gate, Ladder, Local, 
 from ...stages.manifest import Manifest
 from .certifying import Loss, lost_share
 from .choosing import Chooser
-from .early import Risks
 from .ladders import Design
 from .pricing import Pricing
+from .risks import Risks
 
 _RISKS = np.geomspace(0.02, 30, 120)  # of the aim, for each ladder
 # Of the risk, for the uploads after an early rung. Their errors fall much more steeply with a threshold than its do.

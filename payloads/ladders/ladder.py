@@ -96,7 +96,10 @@ class Ladder:
     @property
     def cut(self) -> int:
         """Where it first sends, or else the last cut."""
-        return self.steps[len(self.early)].rung.cut
+        for rung, *_ in self.steps:
+            if not isinstance(rung, EarlyRung):
+                break
+        return rung.cut
 
     @cached_property
     def early(self) -> tuple[EarlyRung, ...]:

@@ -21,8 +21,9 @@ from runtime_cases import free_address, stub
 from yolo_cases import SIDE, plain_boxes, scene, yolo
 
 from splitwire.edge import EdgeServer
-from splitwire.lab.calibration.search import Wishes, calibrate
+from splitwire.lab.calibration.search import calibrate
 from splitwire.lab.calibration.trials import read_inputs
+from splitwire.lab.calibration.wishes import Wishes
 from splitwire.models import split
 from splitwire.models.inputs import Input
 from splitwire.payloads.calibration import CALIBRATION
@@ -137,7 +138,7 @@ def test_a_light_device_answers_early_by_a_calibration_that_was_made_with_torch(
     found = calibrate(model, engine_named("torch"), inputs, 0.9, exact_weights=True, wishes=Wishes(exits=True))
     CALIBRATION.save(tmp_path / "exits.json", found)
     with EdgeServer(early_cases.large(), early_cases.EXAMPLE, calibration=tmp_path / "exits.json") as edge:
-        flags = ("--link", "fixed:mbps=0.05,down_mbps=9999", "--policy", "quickest", "--placed", 1, "--cache", tmp_path)
+        flags = ("--link", "fixed:mbps=0.05,down_mbps=9999", "--placed", 1, "--cache", tmp_path)
         done = light("device", *photos[90:], "--edge", edge.address, *flags, "--json")
     answers = list(map(json.loads, done.stdout.splitlines()))
     assert [one["top1"] for one in answers] == early_cases.true_classes(photos[90:])

@@ -20,10 +20,11 @@ from splitwire.base import InputError
 from splitwire.device import Device, EdgeUnavailable
 from splitwire.edge import EdgeServer
 from splitwire.lab.calibration import search
-from splitwire.lab.calibration.early import exit_sources
 from splitwire.lab.calibration.early_view import early_notes
-from splitwire.lab.calibration.search import Wishes, calibrate
+from splitwire.lab.calibration.search import calibrate
+from splitwire.lab.calibration.sources import exit_sources
 from splitwire.lab.calibration.trials import read_inputs
+from splitwire.lab.calibration.wishes import Wishes
 from splitwire.lab.report.page import write_report
 from splitwire.lab.report.reading import read_run
 from splitwire.models import split
@@ -34,7 +35,7 @@ from splitwire.protos import edge_pb2 as pb
 from splitwire.stages.engines import engine_named
 
 BUDGET = 0.95
-SLOW = {"link": "fixed:mbps=0.3,down_mbps=9999", "policy": "quickest", "placed": "all", "audit_share": 0}
+SLOW = {"link": "fixed:mbps=0.3,down_mbps=9999", "placed": "all", "audit_share": 0}
 ALONE = SLOW | {"result_at": "device"}
 ENGINE = engine_named("onnx", threads=1)
 

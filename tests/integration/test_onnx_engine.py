@@ -112,7 +112,7 @@ def test_heavy_stages_are_not_joined():
     manifest = split(small_model(), small_input()).manifest
     sizes = [
         replace(one, weights=replace(one.weights, size_bytes=mb << 20))
-        for one, mb in zip(manifest.stages, (1, 20, 20, 99), strict=True)
+        for one, mb in zip(manifest.stages, (1, 70, 70, 199), strict=True)
     ]
     assert spans_between(replace(manifest, stages=tuple(sizes)), [4]) == [range(2), range(2, 3), range(3, 4)]
 

@@ -13,9 +13,9 @@ from splitwire.device.trace import Proposed
 from splitwire.lab.calibration import certifying, pace
 from splitwire.lab.calibration.certifying import Loss, Test
 from splitwire.lab.calibration.drafts import matched_classes
-from splitwire.lab.calibration.early import Risks
 from splitwire.lab.calibration.grouping import one_of_each_group
 from splitwire.lab.calibration.heads import fit_head
+from splitwire.lab.calibration.risks import Risks
 from splitwire.models.answers import kind_of
 from splitwire.models.inputs import Input
 from splitwire.payloads.ladders import Exit, Step
@@ -102,6 +102,7 @@ def classifier(labels, answer="classes"):
         (["cat", "cow"], ["dog", "cat"], None),
         (["cat", "cat", "dog"], ["dog", "cat"], None),
         ([*"abcdefghi", "crane", "crane bird"], [*"abcdefghi", "crane", "crane"], list(range(11))),
+        ([*"abcdefghi", "crane", "cow"], [*"abcdefghi", "crane", "crane"], None),
     ],
 )
 def test_a_drafts_classes_are_matched_by_name(draft, model, expected):
