@@ -27,6 +27,7 @@ _TOPICS = {
     "Its pictures and answers": "--preprocess --keep-aspect --mean --std --resize --interpolation --value-range --bgr "
     "--answer --output --labels --boxes",
     "A layer table": "--table --input-values --encoding --decimal",
+    "Early answers": "--exits --draft --draft-weights --protect",
     "The search": "--metric --exact-weights --every-cut --max-inputs",
     "Streams": "--live --camera-size --camera-rate --in-flight --optimize --frame-rate",
     "What is sent": "--calibration --codec --reply --audit-share --features-only",

@@ -341,7 +341,7 @@ def test_a_small_picture_may_end_in_the_file(calibrated, unseen, monkeypatch):
 
     with (
         EdgeServer(large(), EXAMPLE, calibration=path) as edge,
-        Device(edge.address, example=unseen[0], **SLOW | {"placed": 0}) as device,
+        Device(edge.address, example=unseen[0], **SLOW | {"placed": 0, "policy": "quickest"}) as device,
     ):
         from_file, from_memory = device.infer(unseen[0]), device.infer(Image.open(unseen[0]))
     assert (from_file.way, from_file.rounds, from_memory.way, from_memory.rounds) == ("file", 2, "picture", 1)
