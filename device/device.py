@@ -22,7 +22,6 @@ from ..policy import PaperScenario, Plan, Problem
 from ..policy.checks import TINY, number, whole_number
 from ..policy.problem import DEVICE_POWER_W, objective_for
 from ..policy.strategies import Policy
-from ..policy.strategies.throughput import Throughput
 from ..protos.security import Security
 from ..stages.engines import DEFAULT_ENGINE
 from ..stages.manifest import Manifest
@@ -168,7 +167,7 @@ class Device:
         self._options = Options(
             edge=edge,
             rig=rig,
-            policy=Throughput(in_flight) if optimize == "throughput" else policy,
+            policy=policy,
             patience_s=_patience_s(wait, placed is not None or policy == "device-only"),
             examples=_examples(example),
             profile=None if profile is None else MACHINE_PROFILE.load(profile),

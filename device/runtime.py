@@ -16,6 +16,7 @@ from ..models.answers import kind_judging
 from ..models.inputs import Input
 from ..models.timing import MachineProfile
 from ..policy.strategies import Policy
+from ..policy.strategies.throughput import Throughput
 from ..protos.offer import Offer
 from ..protos.security import Security
 from .costs.estimator import Estimator
@@ -91,7 +92,11 @@ class Runtime:
             racing = RaceThreads(undo, options.in_flight)
 
             def plans_for(offer: Offer) -> Plans:
-                self._policy = policy = options.policy or rig.default_policy(offer)
+                policy = options.policy or rig.default_policy(offer)
+                # Only `quickest` takes early answers, and it can price ladders for throughput too.
+                if rig.settings.optimize == "throughput" and not (offer.proposers and rig.answers_early):
+                    policy = Throughput(options.in_flight)
+                self._policy = policy
                 if policy == QUICKEST:
                     return QuickestPlans(rig.settings, client, gauge, store, planner)
                 return PlanSource(

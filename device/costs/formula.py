@@ -157,20 +157,21 @@ class Costs:
         """A ladder with its cost."""
         parts = self.parts(ladder, link, reached)
         energy_j = self.power_w * parts.device_s + self.objective.transmit_power_w * parts.upload_s
+        audits_s = self._audits_s(ladder, link) if ladder.early else 0.0
         if self.for_throughput:
-            return Route(
-                self.period_s(ladder, parts, link) + Choosing.TIE_SHARE * parts.total_s, ladder, parts, energy_j
-            )
+            cost = self.period_s(ladder, parts, link) + audits_s + Choosing.TIE_SHARE * parts.total_s
+            return Route(cost, ladder, parts, energy_j)
         parts = self.overlapped(parts)
-        cost = self.objective.cost(parts.total_s, energy_j)
-        if ladder.early:
-            by_link_s, here_s = self.audit_s(link.rate_bps)
-            audit_s = by_link_s if self.leaves_work(ladder.last.cut) else min(by_link_s, here_s)
-            cost += self.objective.cost(self.audit_share * audit_s, 0.0)
+        cost = self.objective.cost(parts.total_s + audits_s, energy_j)
         # In a tie, what needs no link cannot be let down by it.
         if ladder.steps[len(ladder.early)].rung.uses_link and self.can_end_silently:
             cost *= 1 + Choosing.NOISE
         return Route(cost, ladder, parts, energy_j)
+
+    def _audits_s(self, ladder: Ladder, link: LinkState) -> float:
+        """An early answer costs so little that its share of the audits counts."""
+        by_link_s, here_s = self.audit_s(link.rate_bps)
+        return self.audit_share * (by_link_s if self.leaves_work(ladder.last.cut) else min(by_link_s, here_s))
 
     def choose(self, ladders: Iterable[Ladder], link: LinkState) -> Route:
         """The cheapest of these ladders."""

@@ -12,7 +12,7 @@ _DIRECTIONS = 96
 _WHITENING = 0.4  # an exponent. With 0 the strongest directions alone decide, and with 1 noise counts as much as they
 _LEAST_SPREAD = 0.05  # of the mean one, so that a channel that hardly ever fires is not blown up
 _RIDGES = (1e-3, 1e-2, 1e-1, 1.0)
-_STRANGE_SHARE = 0.02
+_STRANGE_DEVIATIONS = 2.5  # of a distance's logarithm. A few dozen inputs give that more steadily than a quantile
 _FOLDS = 5  # one of which shows how far from the anchors new inputs lie
 
 
@@ -25,15 +25,14 @@ class FittedHead(NamedTuple):
 
 def fit_head(rows: Array, logits: Array) -> FittedHead | None:
     """The head for these pooled rows. None if they are all the same, or not finite."""
-    spreads = rows.std(0, dtype=np.float64)
+    # A fit suits its own inputs better than any other, which would make all others strange. So some are spared.
+    spare_count = max(len(rows) // _FOLDS, 2)
+    spreads = rows[spare_count:].std(0, dtype=np.float64)
     if not (np.isfinite(rows).all() and spreads.any()):
         return None
-    centre = rows.mean(0)
+    centre = rows[spare_count:].mean(0)
     scale = (1 / (spreads + _LEAST_SPREAD * spreads.mean())).astype(np.float32)
     standard = (rows - centre) * scale
-
-    # Directions suit the inputs that they were found on better than any other, which would make all others strange.
-    spare_count = max(len(rows) // _FOLDS, 1)
     directions, gains = _directions(standard[spare_count:])
     along = standard @ directions.T.astype(np.float32)
     anchors = (along * gains).astype(np.float16)
@@ -42,7 +41,8 @@ def fit_head(rows: Array, logits: Array) -> FittedHead | None:
 
     np.fill_diagonal(distances, np.inf)
     left_out = np.abs(np.square(standard).sum(1) - np.square(along).sum(1)) * gains[-1] ** 2
-    reach = np.quantile(np.sqrt(np.square(distances.min(1)) + left_out)[:spare_count], 1 - _STRANGE_SHARE)
+    logs = np.log(np.square(distances.min(1)) + left_out + np.finfo(np.float32).tiny)[:spare_count] / 2
+    reach = np.exp(logs.mean() + _STRANGE_DEVIATIONS * logs.std())
     found = {"centre": centre, "scale": scale, "directions": directions, "gains": gains, "anchors": anchors}
     found |= {"weights": weights, "offset": offset, "reach": np.array([reach])}
     specs = LearntHead.specs(rows.shape[1], len(anchors), len(gains), logits.shape[1])

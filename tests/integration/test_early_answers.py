@@ -114,6 +114,15 @@ def test_easy_inputs_are_answered_on_the_device_in_every_form(calibrated, unseen
     assert best.measured.total_s == pytest.approx(best.latency_s) and best.predicted.device_s > 0
 
 
+def test_a_stream_that_is_planned_for_throughput_answers_early_too(calibrated, unseen):
+    with (
+        EdgeServer(large(), EXAMPLE, calibration=calibrated("small exit")) as edge,
+        Device(edge.address, optimize="throughput", **SLOW) as device,
+    ):
+        results = list(device.stream(map(Image.open, unseen)))
+    assert sum(one.way == "exit" for one in results) > 30 and agreement(results, true_classes(unseen)) >= 0.93
+
+
 def test_no_stage_that_an_exit_has_run_is_run_again(calibrated, unseen, monkeypatch):
     from splitwire.device.model.processor import Processor
 
