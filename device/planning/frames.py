@@ -101,7 +101,7 @@ class FramePlanner:
         """The route of a frame. `can_follow_on` says that the edge has its source's packets so far."""
         coded = frame.coded
         finer = int(deployment.estimator.caution / Sequences.CAUTION_STEP)
-        can_forward = coded is not None and (coded.from_key or can_follow_on)
+        can_forward = coded is not None and not coded.track.is_refused and (coded.from_key or can_follow_on)
         terms = (id(deployment.offer), deployment.placed, finer, self._resources.client.reachable, can_forward)
         is_cheap_to_move = bool(self._switch.regret) and coded is not None and coded.number == coded.first
 

@@ -9,7 +9,6 @@ from google.protobuf.message import DecodeError
 
 from ...base.errors import InputError
 from ...base.tuning import Calls, Rates, Sequences
-from ...models.inputs.damage import DamagedFrame
 from ...payloads.ladders import Packets, Reuse, Step, Video
 from ...protos import edge_pb2 as pb
 from ...protos.offer import Offer
@@ -124,7 +123,7 @@ class _Following(Attempt):
         call.send(request)
 
     def result(self) -> Answer:
-        """Raises DroppedFrame, DamagedFrame or CallLost."""
+        """Raises DroppedFrame, DamagedFrame, Unsuited or CallLost."""
         call = self._call
         try:
             heard = call.receive(self._patience_s())
@@ -164,7 +163,11 @@ class _Following(Attempt):
         times.decode_s = message.decode_s
         times.call_s = heard.upload_s + message.decode_s + heard.reply_s
         if message.is_damaged and isinstance(rung, Packets):
-            raise DamagedFrame
+            given = self._inference.input
+            assert given.coded is not None
+            decode(self._inference)  # which raises DamagedFrame if the fault is the frame's, and not the edge's
+            given.coded.track.is_refused = True
+            raise Unsuited
         if not message.answer:
             if message.is_still and self._may_be_still and self._call.kept:
                 return None, times

@@ -55,7 +55,7 @@ class FrameCall:
     def can_follow_on(self, frame: Input, offer: Offer) -> bool:
         """Whether a frame's packets need no key frame before them."""
         coded = frame.coded
-        is_open = coded is not None and self._opened == (offer.revision, coded.track)
+        is_open = coded is not None and self._opened == (offer.revision, (coded.track, coded.orientation))
         return coded is not None and is_open and coded.after(self._next_packet) is not None
 
     def forwarding(self, frame: Input, offer: Offer, kind: Kind) -> pb.FrameRequest:
@@ -64,12 +64,12 @@ class FrameCall:
         assert coded is not None
         request = pb.FrameRequest(wanted=coded.number, is_last=coded.is_last)
         track = coded.track
-        if self._opens(request, offer, kind, track):
+        if self._opens(request, offer, kind, (track, coded.orientation)):
             opening = request.opening
             opening.codec, opening.header, colours = track.coding
             opening.colours.extend(colours)
             opening.aspect = track.aspect
-            opening.orientation = track.orientation
+            opening.orientation = coded.orientation
 
         needed = coded.after(self._next_packet)
         assert needed is not None  # or it would not have been chosen

@@ -99,7 +99,6 @@ class PacketDecoder:
         coding = self._coding
         self._context = context = av.CodecContext.create(coding.codec, "r")
         make_strict(context, self._most_pixels)
-        context.thread_count = 1
         if coding.header:
             context.extradata = coding.header
         for name, value in zip(COLOUR_TAGS, coding.colours, strict=False):
@@ -112,7 +111,7 @@ class PacketDecoder:
     def _keep(self, frames: list[Any]) -> None:
         for frame in frames:
             self._is_strict = True
-            if frame.is_corrupt:
+            if frame.is_corrupt or frame.width * frame.height > self._most_pixels:
                 self._damaged.append(frame.pts)
             elif frame.pts not in self._damaged:  # which may come out later, painted over
                 self._frames[frame.pts] = Decoded(frame, float(self._context.sample_aspect_ratio or 1))

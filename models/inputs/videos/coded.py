@@ -16,15 +16,15 @@ class Track:
 
     Attributes:
         aspect: A pixel's shape where the container states it, and otherwise 0.
-        orientation: As in EXIF.
         pixel_count: Of its first frame.
+        is_refused: The edge has failed to decode a sound frame of it, as one that has outgrown its limit.
     """
 
-    def __init__(self, coding: Coding, aspect: float, orientation: int, pixel_count: int) -> None:
+    def __init__(self, coding: Coding, aspect: float, pixel_count: int) -> None:
         self.coding = coding
         self.aspect = aspect
-        self.orientation = orientation
         self.pixel_count = pixel_count
+        self.is_refused = False
         self._decoder = PacketDecoder(coding, MAX_IMAGE_PIXELS)
         self._lock = threading.Lock()
 
@@ -39,7 +39,7 @@ class Track:
             decoded = decoder.frame(coded.number)
         if decoded is None:
             raise DamagedFrame
-        return ShownFrame(decoded.frame, self.aspect or decoded.aspect, self.orientation)
+        return ShownFrame(decoded.frame, self.aspect or decoded.aspect, coded.orientation)
 
     def _decode(self, coded: "Coded", decoder: PacketDecoder) -> None:
         if needed := coded.after(None if decoder.is_drained else decoder.next_number):
@@ -59,6 +59,7 @@ class Coded:
         from_key: A decoder can begin with those.
         is_last: The track ends there, so a decoder must be drained.
         mean_bytes: Of the source's recent packets.
+        orientation: As in EXIF.
         report_damage: Tells its video that it could not be decoded.
     """
 
@@ -69,6 +70,7 @@ class Coded:
     from_key: bool
     is_last: bool
     mean_bytes: float
+    orientation: int
     report_damage: Callable[[], None] = lambda: None
 
     def after(self, next_number: int | None) -> tuple[int, tuple[bytes, ...], bool] | None:

@@ -9,6 +9,7 @@ from typing import Any
 
 from ....base.tuning import Streams
 from ....payloads.sequences.strict import decode_strictly, needs_nothing_earlier
+from ....payloads.sequences.units import Turn, Turning, leading_units, stated_turn
 from ..input import Input
 from .connection import Connection
 from .shown import ShownFrame
@@ -72,6 +73,8 @@ class Decoder:
         self._has_begun = False
         self._begins_whole = False  # with a key frame that nothing refers past
         self._has_had_key = False
+        self._turning = Turning()
+        self._turns: dict[int | None, Turn] = {}  # by their packets' stamps, until their frames come out
         self._losses = _Losses()
 
     def __iter__(self) -> Iterator[Input | Missed]:
@@ -104,6 +107,8 @@ class Decoder:
         shows_order = not self._connection.stamps_follow_packets and packet.pts is not None
         if self._connection.stamps_follow_packets:
             packet.pts = number
+        if turn := stated_turn(leading_units(bytes(packet), self._context.name, self._context.extradata or b"")):
+            self._turns = dict([*self._turns.items(), (packet.pts, turn)][-2 * Streams.MOST_REORDERED :])
 
         frames = decode_strictly(self._context, packet)
         # A stream that is joined or cut elsewhere begins with packets that refer to what came before.
@@ -124,7 +129,8 @@ class Decoder:
         if not connection.stamps_follow_packets:
             stamp_s = None if frame.pts is None else frame.pts * connection.tick_s
         self._stamp_s = self._stamp_s + connection.period_s if stamp_s is None else stamp_s
-        shown = ShownFrame(frame, connection.aspect(self._context.sample_aspect_ratio))
+        orientation = self._turning.orientation(self._turns.pop(frame.pts, None), frame.key_frame)
+        shown = ShownFrame(frame, connection.aspect(self._context.sample_aspect_ratio), orientation)
         return Input.of_frame(lambda: shown, self._stamp_s, time.perf_counter() - lag_s)
 
 

@@ -3,6 +3,7 @@
 import heapq
 import itertools
 import time
+from collections import deque
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import cache, partial
@@ -13,6 +14,7 @@ from ....base.tuning import Sequences, Streams
 from ....payloads.sequences.packets import COLOUR_TAGS, Coding
 from ....payloads.sequences.strict import decode_strictly, needs_nothing_earlier
 from ....payloads.sequences.terms import DECODERS
+from ....payloads.sequences.units import ParameterSets, Turn, Turning, leading_units, stated_turn
 from ..damage import DamagedFrame
 from ..input import Input
 from .coded import Coded, Track
@@ -31,6 +33,8 @@ class _Waiting(NamedTuple):
     stamp_s: float | None
     is_entry: bool
     is_cut_out: bool
+    is_key: bool
+    turn: Turn | None
 
 
 def can_keep(connection: Connection) -> bool:
@@ -49,6 +53,8 @@ class Keeper:
         self._connection = connection
         self._context = connection.stream.codec_context
         self._stamp_s = 0.0
+        self._orientation = 0
+        self._turning = Turning()
         stated_bytes = (connection.stream.bit_rate or 0) * connection.period_s / 8
         weight = Sequences.MEAN_FRAMES / 4 if stated_bytes else 0.0
         self._mean_bytes = RunningMean(stated_bytes, weight, 1 / Sequences.MEAN_FRAMES)
@@ -70,9 +76,10 @@ class Keeper:
     def _frames(self, arrivals: Iterable[Arrival], example: Any) -> Iterator[Input]:
         context = self._context
         coding = Coding(context.name, context.extradata or b"", tuple(getattr(example, tag) for tag in COLOUR_TAGS))
-        look = (self._connection.stated_aspect, ShownFrame(example).orientation, example.width * example.height)
+        look = (self._connection.stated_aspect, example.width * example.height)
         self._depth = context.reorder_depth
         self._begin(Track(coding, *look))
+        sets = ParameterSets()
 
         for packet, lag_s in arrivals:
             if not packet.size:
@@ -82,8 +89,16 @@ class Keeper:
             if packet.is_keyframe and (has_other_header or self._goes_back(packet)):
                 yield from self._due(0, lag_s)
                 coding = coding._replace(header=header or coding.header)
+                sets = ParameterSets() if has_other_header else sets
                 self._begin(Track(coding, *look))
-            self._add(packet)
+
+            data = bytes(packet)
+            units = leading_units(data, coding.codec, coding.header)
+            sets.note(units)
+            turn = stated_turn(units)
+            # The first frame shows the container's turn, unless it has one of its own.
+            self._orientation = self._orientation or (1 if turn else ShownFrame(example).orientation)
+            self._add(packet, sets.lacking(data, coding.header) + data if packet.is_keyframe else data, turn)
             yield from self._due(self._depth, lag_s)
         yield from self._due(0, 0.0)
 
@@ -93,6 +108,7 @@ class Keeper:
         self._packets: list[bytes] = []
         self._from_key = True
         self._waiting: list[_Waiting] = []
+        self._unstamped: deque[_Waiting] = deque()
         self._shown: _Waiting | None = None
 
     def _goes_back(self, packet: Any) -> bool:
@@ -106,20 +122,24 @@ class Keeper:
             return -float("inf") if self._shown is None and self._packets else self._first + len(self._packets)
         return float(packet.pts)
 
-    def _add(self, packet: Any) -> None:
-        data = bytes(packet)
+    def _add(self, packet: Any, data: bytes, turn: Turn | None) -> None:
         number = self._first + len(self._packets)
         is_entry = number == 0 or (packet.is_keyframe and needs_nothing_earlier(self._context, data))
         stamp_s = seconds_of(packet.dts if self._connection.stamps_follow_packets else packet.pts, packet)
-        heapq.heappush(self._waiting, _Waiting(self._order_of(packet), number, stamp_s, is_entry, packet.is_discard))
+        facts = stamp_s, is_entry, packet.is_discard, packet.is_keyframe, turn
+        own = _Waiting(self._order_of(packet), number, *facts)
+        if packet.pts is None and own.order > 0 and not (self._connection.stamps_follow_packets or is_entry):
+            self._unstamped.append(own)
+        else:
+            heapq.heappush(self._waiting, own)
         self._packets.append(data)
 
         self._mean_bytes.add(len(data))
 
     def _due(self, held_count: int, lag_s: float) -> Iterator[Input]:
         is_last = held_count < self._depth
-        while len(self._waiting) > held_count:
-            own = heapq.heappop(self._waiting)
+        while len(self._waiting) + len(self._unstamped) > held_count:
+            own = self._next()
             if self._shown is None and not own.is_entry:  # it refers to what came before the start
                 continue
             if self._shown is not None and own.order < self._shown.order and own.stamp_s is not None:
@@ -127,12 +147,24 @@ class Keeper:
             self._shown = own
             if own.is_entry:
                 self._drop_before(own.number, from_key=True)
+            orientation = self._turning.orientation(own.turn, own.is_key) or self._orientation
             if not own.is_cut_out:
-                yield self._input(own, is_last, lag_s)
+                yield self._input(own, orientation, is_last, lag_s)
 
-    def _input(self, own: _Waiting, is_last: bool, lag_s: float) -> Input:
+    def _next(self) -> _Waiting:
+        """The next to be shown. A packet without a stamp, as MPEG-TS allows, fills the first gap in the others'."""
+        if self._unstamped:
+            period = self._connection.period_s / self._connection.tick_s
+            last = self._shown.order if self._shown else float("inf")
+            if not self._waiting or self._waiting[0].order > last + 1.5 * period:
+                return self._unstamped.popleft()._replace(order=last + period)
+        return heapq.heappop(self._waiting)
+
+    def _input(self, own: _Waiting, orientation: int, is_last: bool, lag_s: float) -> Input:
         packets = tuple(self._packets)
-        coded = Coded(self._track, own.number, self._first, packets, self._from_key, is_last, self._mean_bytes.value)
+        coded = Coded(
+            self._track, own.number, self._first, packets, self._from_key, is_last, self._mean_bytes.value, orientation
+        )
         frame = cache(partial(self._track.shown, coded))
 
         most_count, most_bytes = Sequences.MOST_CHAINED
