@@ -43,7 +43,8 @@ def command(
 ) -> None:
     """Answer pictures that other programs post over HTTP, until SIGTERM or Ctrl-C.
 
-    It takes POST /v1/infer, DeepStack's POST /v1/vision/detection, and GET /v1/health.
+    It takes POST /v1/infer, DeepStack's POST /v1/vision/detection and /v1/vision/custom/NAME, GET /v1/labels, and
+    GET /v1/health.
 
     \b
     splitwire gateway --edge edge.local:50051 --placed all

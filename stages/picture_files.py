@@ -12,7 +12,7 @@ from PIL.JpegImagePlugin import JpegImageFile
 
 from ..base.errors import InputError
 from .deep_pictures import Picture, ValueRange, in_8_bits
-from .preprocessing import MAX_IMAGE_PIXELS, MAX_SOURCE_PIXELS, SOURCE_SIZE, Preprocessing, upright
+from .preprocessing import MAX_IMAGE_PIXELS, MAX_SOURCE_PIXELS, SOURCE_SIZE, Preprocessing, orientation_of, upright
 
 # Raster formats only: Pillow would hand a PostScript file to an interpreter.
 _FORMATS = ("JPEG", "PNG", "WEBP", "BMP", "GIF", "TIFF", "PPM", "AVIF", "HEIF", "JPEG2000")
@@ -47,6 +47,12 @@ def stored_size(data: bytes) -> tuple[int, int]:
     """The width and height that an image file's header states. No pixel is decoded."""
     with _reading():
         return _opened(data).size
+
+
+def stored_orientation(data: bytes) -> int:
+    """The EXIF orientation by which an image file's picture is turned as it is read."""
+    with _reading():
+        return orientation_of(_opened(data))
 
 
 def open_frames(data: bytes, most: int, shrinking: Shrinking | None = None) -> list[Picture]:

@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from http import HTTPStatus
 from typing import Any
 
 from ...models.answers import Detection
 from ...models.answers.kind import number_in
+from ...stages.picture_files import stored_orientation, stored_size
 from .uploads import Refused
 
 # Frigate states no confidence. It stops reading below this one, and fails on more boxes than it has rows for.
@@ -23,6 +25,30 @@ def stated_confidence(fields: dict[str, bytes]) -> float | None:
     if not 0 <= (confidence := number_in(text)) <= 1:
         raise Refused(HTTPStatus.BAD_REQUEST, f"min_confidence is {text!r:.20}. Give a number from 0 to 1.")
     return confidence
+
+
+def as_stored(detections: Sequence[Detection], file: bytes) -> Sequence[Detection]:
+    """The boxes in the picture as its file stores it, which is what callers draw on. The model saw it upright."""
+    if (orientation := stored_orientation(file)) == 1:
+        return detections
+    width, height = stored_size(file)
+
+    def moved(box: Sequence[float]) -> tuple[float, ...]:
+        left, top, right, bottom = box
+        if orientation >= 5:
+            left, top, right, bottom = top, left, bottom, right
+        if orientation in (2, 3, 7, 8):
+            left, right = width - right, width - left
+        if orientation in (3, 4, 6, 7):
+            top, bottom = height - bottom, height - top
+        return left, top, right, bottom
+
+    return [replace(one, box=moved(one.box)) for one in detections]
+
+
+def label_map(labels: Sequence[str]) -> str:
+    """A model's names as Frigate reads them from a file. It looks a reply's names up in lower case."""
+    return "".join(f"{index} {label.lower()}\n" for index, label in enumerate(labels))
 
 
 def predictions(detections: Sequence[Detection], confidence: float | None) -> list[dict[str, Any]]:

@@ -5,8 +5,7 @@ import hmac
 import logging
 import os
 import socket
-from collections.abc import Awaitable, Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Awaitable, Callable
 from http import HTTPStatus
 
 from aiohttp import web
@@ -19,11 +18,14 @@ from ...protos.security import is_loopback, split_address
 from ..device import Device, can_answer, deployment_of
 from ..errors import DeviceClosed, EdgeError, EdgeUnavailable
 from ..records import Result, fields_of
-from .deepstack import predictions, stated_confidence
+from .deepstack import as_stored, label_map, predictions, stated_confidence
+from .refusals import RefusalLog
+from .room import Room
 from .uploads import Refused, UploadLimits, picture_in, read_fields
 
 _log = logging.getLogger(__name__)
 
+_ROUTES = "Use POST /v1/infer, /v1/vision/detection or /v1/vision/custom/NAME, or GET /v1/labels or /v1/health."
 _BACKLOG = 256
 _STOPPING_S = 5.0  # for the requests in progress
 
@@ -46,20 +48,22 @@ def bound_socket(listen: str, may_be_public: bool) -> socket.socket:
 
 
 class Gateway:
-    """Up to `places` requests are read, wait or run at once. With a `key`, each must give it."""
+    """Up to `places` requests wait or run at once. With a `key`, each must give it."""
 
     def __init__(self, device: Device, *, key: str | None, places: int, limits: UploadLimits) -> None:
         self._device = device
         self._key = None if key is None else key.encode()
-        self._places = places
-        self._taken = 0
+        self._room = Room(places, limits.most_bytes)
+        self._refusals = RefusalLog()
         self._limits = limits
 
     def serve(self, listener: socket.socket, ready: Callable[[], None]) -> None:
         """Answer requests until SIGTERM or Ctrl-C."""
-        application = web.Application(middlewares=[_errors_as_json])
+        application = web.Application(middlewares=[self._errors_as_json])
         application.router.add_post("/v1/infer", self._infer)
         application.router.add_post("/v1/vision/detection", self._detect)
+        application.router.add_post("/v1/vision/custom/{name}", self._detect)  # there is one model, whatever its name
+        application.router.add_get("/v1/labels", self._labels)
         application.router.add_get("/v1/health", self._health)
         web.run_app(
             application,
@@ -72,13 +76,13 @@ class Gateway:
         )
 
     async def _infer(self, request: web.Request) -> web.Response:
-        with self._place():
-            result = await self._answer(await self._fields(request))
+        with self._room.memory() as hold:
+            result = await self._answer(await self._fields(request, hold))
         return _json(fields_of(result))
 
     async def _detect(self, request: web.Request) -> web.Response:
-        with self._place():
-            fields = await self._fields(request)
+        with self._room.memory() as hold:
+            fields = await self._fields(request, hold)
             confidence = stated_confidence(fields)
             if deployment_of(self._device).kind.manifest.answer != Boxes.name:
                 raise Refused(
@@ -86,39 +90,41 @@ class Gateway:
                     f"{self._device.model_name} gives no boxes. Use /v1/infer, or start the edge with --boxes.",
                 )
             result = await self._answer(fields)
-        return _json({"success": True, "predictions": predictions(result.detections or (), confidence)})
+            detections = as_stored(result.detections or (), fields["image"])
+        return _json({"success": True, "predictions": predictions(detections, confidence)})
+
+    async def _labels(self, request: web.Request) -> web.Response:
+        self._check_key(request, b"")
+        if not (labels := self._device.labels):
+            raise Refused(HTTPStatus.NOT_FOUND, f"{self._device.model_name} has no names. Give the edge --labels.")
+        return web.Response(text=label_map(labels), headers={"X-Content-Type-Options": "nosniff"})
 
     async def _health(self, request: web.Request) -> web.Response:
         if not can_answer(self._device):
             raise Refused(HTTPStatus.SERVICE_UNAVAILABLE, "The edge is away, and this device cannot answer alone.")
+        self._room.check()
         return _json({"success": True})
 
-    @contextmanager
-    def _place(self) -> Iterator[None]:
-        """It is taken before the body is read, which bounds the memory."""
-        if self._taken >= self._places:
-            raise Refused(HTTPStatus.SERVICE_UNAVAILABLE, "The queue is full. Try again shortly, or raise --max-queue.")
-        self._taken += 1
-        try:
-            yield
-        finally:
-            self._taken -= 1
-
-    async def _fields(self, request: web.Request) -> dict[str, bytes]:
-        fields = await read_fields(request, self._limits)
-        bearer = request.headers.get("Authorization", "").removeprefix("Bearer ").encode(errors="replace")
-        offered = (fields.get("api_key", b""), bearer)
-        if self._key is not None and not any(hmac.compare_digest(one, self._key) for one in offered):
-            raise Refused(
-                HTTPStatus.UNAUTHORIZED,
-                "The key is missing or wrong. Give it as the field api_key, or as Authorization: Bearer KEY.",
-            )
+    async def _fields(self, request: web.Request, hold: Callable[[int], None]) -> dict[str, bytes]:
+        fields = await read_fields(request, self._limits, hold)
+        self._check_key(request, fields.get("api_key", b""))
         return fields
+
+    def _check_key(self, request: web.Request, field: bytes) -> None:
+        bearer = request.headers.get("Authorization", "").removeprefix("Bearer ").encode(errors="replace")
+        if self._key is None or any(hmac.compare_digest(one, self._key) for one in (field, bearer)):
+            return
+        raise Refused(
+            HTTPStatus.UNAUTHORIZED,
+            f"The key is {'wrong' if field or bearer else 'missing'}. Give it as the field api_key, which is also "
+            "Frigate's option for it, or as Authorization: Bearer KEY.",
+        )
 
     async def _answer(self, fields: dict[str, bytes]) -> Result:
         given = Input("image", file=picture_in(fields, self._limits))
         try:
-            return await asyncio.wrap_future(self._device.submit(given))
+            with self._room.place():
+                return await asyncio.wrap_future(self._device.submit(given))
         except BadInput as error:
             raise Refused(HTTPStatus.BAD_REQUEST, str(error)) from None
         except (EdgeUnavailable, DeviceClosed) as error:
@@ -126,20 +132,20 @@ class Gateway:
         except EdgeError as error:
             raise Refused(HTTPStatus.BAD_GATEWAY, str(error)) from None
 
-
-@web.middleware
-async def _errors_as_json(request: web.Request, handler: Handler) -> web.StreamResponse:
-    """Frigate reads every reply as JSON, whatever its status."""
-    try:
-        return await handler(request)
-    except Refused as refusal:
-        status, message = refusal.status, str(refusal)
-    except web.HTTPException as error:
-        status, message = HTTPStatus(error.status), "Use POST /v1/infer, POST /v1/vision/detection or GET /v1/health."
-    except Exception:
-        _log.exception("A request failed")
-        status, message = HTTPStatus.INTERNAL_SERVER_ERROR, "The gateway failed on this request. See its log."
-    return _json({"success": False, "error": message}, status)
+    @web.middleware
+    async def _errors_as_json(self, request: web.Request, handler: Handler) -> web.StreamResponse:
+        """Frigate reads every reply as JSON, whatever its status."""
+        try:
+            return await handler(request)
+        except Refused as refusal:
+            status, message = refusal.status, str(refusal)
+        except web.HTTPException as error:
+            status, message = HTTPStatus(error.status), _ROUTES
+        except Exception:
+            _log.exception("A request failed")
+            status, message = HTTPStatus.INTERNAL_SERVER_ERROR, "The gateway failed on this request. See its log."
+        self._refusals.note(status, request.remote or "nowhere", request.path, message)
+        return _json({"success": False, "error": message}, status)
 
 
 def _json(value: object, status: HTTPStatus = HTTPStatus.OK) -> web.Response:

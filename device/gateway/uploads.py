@@ -12,7 +12,7 @@ from aiohttp.http import HttpProcessingError
 from ...base.errors import InputError
 from ...stages.picture_files import stored_size
 
-_READ_S = 30.0  # a request holds its place in the queue meanwhile
+_READ_S = 30.0
 _MOST_PARTS = 16
 _CHUNK_BYTES = 1 << 16
 _CURE = "Send a picture as the form field `image`, as with: curl -F image=@photo.jpg"
@@ -33,15 +33,15 @@ class UploadLimits(NamedTuple):
     most_pixels: int
 
 
-async def read_fields(request: web.Request, limits: UploadLimits) -> dict[str, bytes]:
-    """A form's fields. Any other body is the field `image`."""
+async def read_fields(request: web.Request, limits: UploadLimits, hold: Callable[[int], None]) -> dict[str, bytes]:
+    """A form's fields. Any other body is the field `image`. `hold` hears of each chunk, and may refuse it."""
     if (request.content_length or 0) > limits.most_bytes:
         raise _too_large(limits)
     try:
         async with asyncio.timeout(_READ_S):
             if request.content_type == "multipart/form-data":
-                return await _form(request, limits)
-            return {"image": await _whole(request.content.readany, limits.most_bytes, limits)}
+                return await _form(request, limits, hold)
+            return {"image": await _whole(request.content.readany, limits.most_bytes, limits, hold)}
     except TimeoutError:
         raise Refused(
             HTTPStatus.REQUEST_TIMEOUT, f"The request took over {_READ_S:g} s to arrive. Send less."
@@ -68,7 +68,7 @@ def picture_in(fields: dict[str, bytes], limits: UploadLimits) -> bytes:
     return file
 
 
-async def _form(request: web.Request, limits: UploadLimits) -> dict[str, bytes]:
+async def _form(request: web.Request, limits: UploadLimits, hold: Callable[[int], None]) -> dict[str, bytes]:
     form = await request.multipart()
     fields: dict[str, bytes] = {}
     left_bytes = limits.most_bytes
@@ -77,14 +77,17 @@ async def _form(request: web.Request, limits: UploadLimits) -> dict[str, bytes]:
             return fields
         if not isinstance(part, BodyPartReader) or part.name is None or part.name in fields:
             break
-        fields[part.name] = await _whole(partial(part.read_chunk, _CHUNK_BYTES), left_bytes, limits)
+        fields[part.name] = await _whole(partial(part.read_chunk, _CHUNK_BYTES), left_bytes, limits, hold)
         left_bytes -= len(fields[part.name])
     raise Refused(HTTPStatus.BAD_REQUEST, f"The form has a field twice, one without a name, or too many. {_CURE}")
 
 
-async def _whole(read: Callable[[], Awaitable[bytes]], left_bytes: int, limits: UploadLimits) -> bytes:
+async def _whole(
+    read: Callable[[], Awaitable[bytes]], left_bytes: int, limits: UploadLimits, hold: Callable[[int], None]
+) -> bytes:
     data = bytearray()
     while chunk := await read():
+        hold(len(chunk))
         data += chunk
         if len(data) > left_bytes:
             raise _too_large(limits)

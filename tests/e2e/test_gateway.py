@@ -3,13 +3,15 @@
 import io
 import json
 import os
+import re
 import signal
 import socket
 import subprocess
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor, as_completed
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from http import HTTPStatus
 
 import numpy as np
 import pytest
@@ -22,6 +24,7 @@ from yolo_cases import NAMES, SIDE, plain_boxes, scene, yolo
 from splitwire.device import Device
 from splitwire.device.records import fields_of
 from splitwire.edge import EdgeServer
+from splitwire.stages.preprocessing import TURNS
 
 KEY = "sésame"
 
@@ -150,6 +153,70 @@ def test_bodies_without_a_length_broken_forms_and_clients_that_leave_hold_no_pla
         with socket.create_connection(("127.0.0.1", int(url.rpartition(":")[2]))) as client:
             client.sendall(b"POST /v1/infer HTTP/1.1\r\nHost: here\r\nContent-Length: 900\r\n\r\nhalf")
     assert until(lambda: detect(url, png(scene())).ok)
+
+
+def test_stalled_uploads_keep_nobody_out_unless_they_fill_the_memory_and_then_health_says_so(served):
+    url = served[0]
+    with ExitStack() as clients:
+
+        def stall(count, size_bytes):
+            for _ in range(count):
+                client = clients.enter_context(socket.create_connection(("127.0.0.1", int(url.rpartition(":")[2]))))
+                client.sendall(b"POST /v1/infer HTTP/1.1\r\nHost: here\r\nContent-Length: 1048576\r\n\r\n")
+                client.sendall(bytes(size_bytes))
+
+        stall(30, 100)
+        assert detect(url, png(scene())).ok and requests.get(f"{url}/v1/health", timeout=90).ok
+        stall(11, 1_000_000)
+        until(lambda: requests.get(f"{url}/v1/health", timeout=90).status_code == 503)
+    until(lambda: requests.get(f"{url}/v1/health", timeout=90).ok)
+
+
+def test_viserons_route_for_a_custom_model_is_answered_alike(served):
+    port = int(served[0].rpartition(":")[2])
+    client = DeepstackObject("127.0.0.1", port, api_key=KEY, min_confidence=0.3, custom_model="ipcam-general")
+    assert client.detect(png(scene())) == expected(0, 0.3)
+
+
+@pytest.mark.parametrize("orientation", range(2, 9))
+def test_boxes_are_for_the_picture_as_it_is_stored(served, orientation):
+    """Each box is marked on the upright picture, which is then turned back as its file stores it."""
+    upright = scene()[:, : SIDE * 3 // 4]
+    back = TURNS[{6: 8, 8: 6}.get(orientation, orientation)]
+    (exif := Image.Exif())[0x112] = orientation
+    Image.fromarray(upright).transpose(back).save(file := io.BytesIO(), "PNG", exif=exif)
+
+    plain, turned = (detect(served[0], one).json()["predictions"] for one in (png(upright), file.getvalue()))
+    assert len(plain) == len(turned) > 0
+    for one, other in zip(plain, turned, strict=True):
+        mark = Image.new("1", upright.shape[1::-1])
+        mark.paste(1, sides := tuple(one[side] for side in ("x_min", "y_min", "x_max", "y_max")))
+        found = tuple(other[side] for side in ("x_min", "y_min", "x_max", "y_max"))
+        assert found == pytest.approx(mark.transpose(back).getbbox() or found, abs=1), sides
+
+
+def test_frigate_finds_every_name_in_the_label_map_that_the_gateway_gives(served):
+    url = served[0]
+    assert requests.get(f"{url}/v1/labels", timeout=90).status_code == 401
+    text = requests.get(f"{url}/v1/labels", headers={"Authorization": f"Bearer {KEY}".encode()}, timeout=90).text
+    label_map = dict(line.split(maxsplit=1) for line in text.splitlines())
+    assert label_map == {str(index): name.lower() for index, name in enumerate(NAMES)}
+    assert {one["label"].lower() for one in detect(url, png(scene())).json()["predictions"]} <= set(label_map.values())
+
+
+def test_refusals_are_logged_with_their_cure_at_a_limited_rate(caplog):
+    from splitwire.device.gateway.refusals import RefusalLog
+
+    times_s = iter([*range(20), 20, 61])
+    log = RefusalLog(lambda: next(times_s))
+    for status in (*[HTTPStatus.UNAUTHORIZED] * 20, HTTPStatus.NOT_FOUND, HTTPStatus.UNAUTHORIZED):
+        log.note(status, "127.0.0.1", "/v1/\x1b[2J", "The cure.")
+    assert [re.sub(r"/v1/.*2J ", "", line) for line in caplog.messages] == [
+        "Refused from 127.0.0.1 with 401. The cure.",
+        "Refused from 127.0.0.1 with 404. The cure.",
+        "Refused from 127.0.0.1 with 401, and 19 more since the last such line. The cure.",
+    ]
+    assert "\x1b" not in caplog.text
 
 
 def test_frigate_gets_no_more_boxes_than_it_has_rows_for():
