@@ -29,13 +29,13 @@ class LineWriter:
             if self._file.closed:
                 raise StorageError(f"Cannot write {self._path}: it was closed. Close it after the last line.")
             data = (b"\n" if self._torn else b"") + line + b"\n"
-            self._torn = True
             try:
                 while data:
-                    data = data[self._file.write(data) :]
+                    count = self._file.write(data)
+                    self._torn = data[count - 1 : count] != b"\n"
+                    data = data[count:]
             except OSError as error:
                 raise self._refusal(error) from None
-            self._torn = False
 
     def close(self) -> None:
         """Close the file."""

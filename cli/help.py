@@ -1,6 +1,7 @@
 """A command's help: its options by topic, and what it needs that the light distribution leaves out."""
 
 import inspect
+from collections import Counter
 from collections.abc import Collection
 from typing import Any
 
@@ -9,6 +10,7 @@ import click
 from ..base.installed import FOR_AN_EDGE, FOR_HTTP, FOR_MODELS, FOR_PAGES, FOR_PLOTS, missing, require, short_advice
 
 _MOST_UNDIVIDED = 10
+_ONLY_ONCE = ("--model", "--weights", "--calibration", "--draft", "--draft-weights", "--labels")
 
 _USUAL = {
     "demo": "--model --weights --link --slowdown --count --out",
@@ -84,6 +86,17 @@ def lacking(command: str, *flags: str) -> list[str]:
 
 class Command(click.Command):
     """A command whose help gives its usual options first, and which starts no work that it could not finish."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        """click keeps the last of a repeated option. That suits a setting, but must not drop a model."""
+        _, _, given = self.make_parser(ctx).parse_args(list(args))
+        for option, count in Counter(given).items():
+            if count > 1 and option.opts[0] in _ONLY_ONCE and not (option.multiple or ctx.resilient_parsing):
+                cure = "Give it once."
+                if self.name == "edge":
+                    cure = "An edge serves one model. To serve two, start two edges, each with a --listen of its own."
+                raise click.UsageError(f"{option.opts[0]} is given {count} times, and only one can count. {cure}", ctx)
+        return super().parse_args(ctx, args)
 
     def invoke(self, ctx: click.Context) -> Any:
         typed = click.core.ParameterSource.COMMANDLINE

@@ -3,7 +3,7 @@
 import hashlib
 import logging
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO, TypeVar
@@ -25,8 +25,9 @@ _LAYOUT = "v1"
 class Download:
     """A file on its way in. What has arrived is also kept on disk while that works, for a later run to resume."""
 
-    def __init__(self, file: BinaryIO | None, size_bytes: int) -> None:
+    def __init__(self, file: BinaryIO | None, size_bytes: int, on_full: Callable[[], None]) -> None:
         self.file = file
+        self._on_full = on_full
         self.data = bytearray(file.read(size_bytes) if file else b"")
 
     def add(self, chunk: bytes) -> None:
@@ -38,7 +39,7 @@ class Download:
             except OSError:
                 stored = False
             if not stored:
-                _log.warning("The stage cache's disk is full. Stages are held in memory only; make room to keep them.")
+                self._on_full()
                 self.file = None
 
     def restart(self) -> None:
@@ -59,6 +60,7 @@ class StageCache:
         base = folder or os.environ.get("SPLITWIRE_CACHE") or platformdirs.user_cache_dir("splitwire")
         self._files, self._records, self._locks = (Path(base, _LAYOUT, name) for name in ("files", "records", "locks"))
         self._limit_bytes = limit_bytes
+        self._has_warned = False
         try:
             for part in (self._files, self._records, self._locks):
                 part.mkdir(parents=True, exist_ok=True)
@@ -104,7 +106,7 @@ class StageCache:
                     self._make_room(blob.size_bytes, keep=partial)
                     file = held.enter_context(partial.open("a+b", buffering=0))
                     file.seek(0)
-            download = Download(file, blob.size_bytes)
+            download = Download(file, blob.size_bytes, self._warn_of_full_disk)
             yield download
             with suppress(OSError):
                 if download.file is not None:
@@ -129,6 +131,11 @@ class StageCache:
             if len(document) < self._limit_bytes:
                 self._make_room(len(document))
                 write_atomic(self._record_path(form, key), Blob.of(document).digest.encode() + b"\n" + document)
+
+    def _warn_of_full_disk(self) -> None:
+        if not self._has_warned:
+            self._has_warned = True
+            _log.warning("The stage cache's disk is full. Stages are held in memory only; make room to keep them.")
 
     def _path(self, blob: Blob) -> Path:
         return self._files / blob.digest  # the edge chose it, but a Blob admits only hex digits

@@ -7,7 +7,7 @@ from dataclasses import replace
 from functools import cache, partial
 from itertools import islice
 
-from ...base.errors import BadInput, InputError
+from ...base.errors import BadInput, InputError, StorageError
 from ...base.json_lines import LineWriter, strict_json
 from ...base.text import printable
 from ...device import Device, EdgeError, Result, Video
@@ -46,7 +46,7 @@ class Playback:
     def run(self, count: int | None, cut: int | None, each: Callable[[Result], object]) -> None:
         """Answer the first `count` frames, or all. The summary is printed however it ends."""
         with ExitStack() as stack:
-            stack.callback(self._summarise)
+            stack.push(self._summarise)
             stack.callback(self._status.remove, self)
             if self._writer:
                 stack.enter_context(closing(self._writer))
@@ -112,10 +112,10 @@ class Playback:
         source = self.video.name.rpartition("/")[2][-20:]
         return f"{source}, frame {result.frame}: {figures}, {result.way}: {self._answers.summary(result)}"
 
-    def _summarise(self) -> None:
+    def _summarise(self, _: object, error: BaseException | None, __: object) -> None:
         video = self.video
         troubles = {"frames were damaged": video.damaged, "frames failed": self.failed, "reconnects": video.reconnects}
         more = "".join(f" {count} {what}." for what, count in troubles.items() if count)
         self._notes.print(printable(f"{video.name}: {self._tally.score() or 'No frame was answered.'}{more}"))
-        if self._writer and self._writer.path.exists():
+        if self._writer and self._writer.path.exists() and not isinstance(error, StorageError):
             self._notes.print(printable(f"Wrote {self._writer.path} and {self._writer.path.with_suffix('.jsonl')}"))

@@ -134,7 +134,7 @@ def test_a_device_works_from_memory_when_its_disk_is_full(edge, tmp_path, caplog
         for _ in range(2):
             with Device(edge.address, link=FAST, placed=STAGES, cache=tmp_path) as device:
                 assert torch.equal(device.infer(X, cut=STAGES).output, EXPECTED)
-        assert "disk is full" in caplog.text and not list(tmp_path.rglob("*.part"))
+        assert caplog.text.count("disk is full") == 2 and not list(tmp_path.rglob("*.part"))
     finally:
         subprocess.run(["umount", tmp_path], check=True)
 
