@@ -133,6 +133,13 @@ class Calls:
     IN_FLIGHT = 4  # one each for the device, the link and the edge, and one on its way back
 
 
+class Reserves:
+    """How long before a deadline the device begins an answer of its own."""
+
+    MARGIN = 1.5  # times its usual time, since the caches are cold and the call is still being served
+    SLACK_S = 0.01  # for the threads to wake. Under a quota a period is added, for which the device may be stalled
+
+
 class Downloads:
     """How stages are fetched."""
 

@@ -3,7 +3,7 @@
 import re
 import signal
 from collections.abc import Callable, Sequence
-from contextlib import closing
+from contextlib import AbstractContextManager, closing, nullcontext
 from functools import partial
 from itertools import cycle, groupby, islice, takewhile
 from pathlib import Path
@@ -12,8 +12,10 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from ..base.errors import BadInput, InputError
+from ..base.installed import FOR_METRICS, require
 from ..base.stored import PathLike, writable_folder
 from ..base.tuning import Calls
+from ..protos.security import Security, split_address
 from .device_options import device_options, scenario_options, start_device
 from .help import Command
 from .logs import log_options
@@ -21,7 +23,7 @@ from .network_options import security_options
 from .output import notes
 
 if TYPE_CHECKING:
-    from ..device import Video
+    from ..device import Device, Video
     from ..device.device import Placed
     from ..models.inputs import Input
 
@@ -68,6 +70,7 @@ def _parse_size(_: click.Context, __: click.Parameter, text: str | None) -> tupl
     help="The least score of a box shown or drawn.",
 )
 @click.option("--json", "as_json", is_flag=True, help="Print a line of JSON for each inference.")
+@click.option("--metrics", metavar="HOST:PORT", help="Serve Prometheus metrics.")
 @device_options
 @scenario_options
 @security_options(server=False)
@@ -86,6 +89,7 @@ def command(
     save: str | None,
     min_score: float,
     as_json: bool,
+    metrics: str | None,
     **options: Any,
 ) -> None:
     """Run pictures, folders, .npy or .npz files, videos, streams or cameras through an edge's model.
@@ -104,6 +108,7 @@ def command(
     from ..lab.show.plan_view import size_text
     from ..models.inputs import Input, find_inputs
     from ..models.inputs.videos.sources import is_camera, is_url, is_video
+    from ..protos.channels import check_listen
     from .device_run import Run
 
     if cut is not None and isinstance(placed, int) and cut > placed:
@@ -126,8 +131,15 @@ def command(
     options |= {"optimize": optimize, "in_flight": in_flight or Calls.IN_FLIGHT}
     folder = None if save is None else writable_folder(save)
 
+    if metrics is not None:
+        require(FOR_METRICS)
+        check_listen(metrics, Security(insecure=options["security"].insecure), flag="--metrics")
+
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that a saved video is finished, as on Ctrl-C
-    with start_device(placed=cut if placed is None else placed, shows_forecast=cut is None, **options) as device:
+    with (
+        start_device(placed=cut if placed is None else placed, shows_forecast=cut is None, **options) as device,
+        nullcontext() if metrics is None else _serving_metrics(device, metrics),
+    ):
         run = Run(device, Answers(device, folder, min_score), cut, as_json, in_flight or 1, count)
         if device.preprocessing and device.preprocessing.picture_count > 1:
             sources = _with_frame_folders(sources, videos, named=set(map(Path, inputs)))
@@ -146,9 +158,20 @@ def command(
                         continue
                     for source in group:
                         run.video(partial(open_video, source), cameras if len(sources) > 1 else None)
+        if run.provisional:
+            notes.print(f"{run.provisional} of {run.count} answers are provisional: no gate accepted them.")
         notes.print(f"Downloaded {size_text(device.downloaded_bytes)}.")
     if run.failed:
         raise click.ClickException(f"{run.failed} of {run.count} inputs failed; see above.")
+
+
+def _serving_metrics(device: "Device", listen: str) -> AbstractContextManager[object]:
+    from ..base.metrics import MetricsServer
+    from ..device.device import metrics_of
+
+    server = MetricsServer(*split_address(listen), metrics_of(device).registry)
+    notes.print(f"Serving metrics at http://{server.address}/metrics")
+    return closing(server)
 
 
 def _peek(

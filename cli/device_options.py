@@ -47,7 +47,7 @@ reply_option = click.option(
     help="Fetch only classes[:K], labels[:SCORE], the embedding, boxes[:SCORE] or the map.",
 )
 result_at_option = click.option(
-    "--result-at", type=click.Choice(["edge", "device"]), default="edge", help="Who needs the output."
+    "--result-at", type=click.Choice(["edge", "device", "both"]), default="edge", help="Who needs the output."
 )
 device_power_option = click.option(
     "--device-power-w", type=float, default=DEVICE_POWER_W, metavar="W", help="Power while computing."
@@ -104,6 +104,13 @@ device_options = with_options(
         default=30.0,
         metavar="S",
         help="Seconds to keep trying a lost edge or stream.",
+    ),
+    click.option(
+        "--deadline",
+        "deadline_s",
+        type=float,
+        metavar="S",
+        help="Answer within so many seconds, provisionally if need be.",
     ),
     click.option("--log", metavar="FILE", help="Append each inference to this file, for `splitwire report`."),
 )

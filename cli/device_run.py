@@ -10,7 +10,7 @@ from itertools import chain, islice
 from ..base.errors import BadInput, InputError
 from ..base.stored import PathLike
 from ..base.text import printable
-from ..device import Device, EdgeError, Result, Video
+from ..device import DeadlineExceeded, Device, EdgeError, Result, Video
 from ..device.device import deployment_of
 from ..device.records import fields_of
 from ..lab.show.answers import Answers
@@ -34,6 +34,7 @@ class Run:
     most: int | None
     count: int = 0
     failed: int = 0
+    provisional: int = 0
     _cameras_count: int = 0
     _status: StatusLines = dataclasses.field(default_factory=partial(StatusLines, notes))
     _counting: threading.Lock = dataclasses.field(default_factory=threading.Lock)
@@ -77,10 +78,16 @@ class Run:
 
     def _play(self, playback: Playback, count: int | None, is_beside: bool = False) -> None:
         try:
-            playback.run(count, self.cut, lambda result: print_json(fields_of(result)) if self.as_json else None)
+            playback.run(count, self.cut, self._note)
         except BadInput as error:
             self._fail(str(error))
         self._add(playback.frames, playback.failed, is_beside)
+
+    def _note(self, result: Result) -> None:
+        with self._counting:
+            self.provisional += result.provisional
+        if self.as_json:
+            print_json(fields_of(result))
 
     def _fail(self, message: str) -> None:
         notes.print(printable(f"Error: {message}"))
@@ -96,8 +103,8 @@ class Run:
         name = source.name
         try:
             result = answer()
-        except InputError as error:
-            unnamed = isinstance(error, BadInput) and name not in str(error)
+        except (InputError, DeadlineExceeded) as error:
+            unnamed = isinstance(error, BadInput | DeadlineExceeded) and name not in str(error)
             self._fail(f"{name}: {error}" if unnamed else str(error))
             return
         except EdgeError as error:
@@ -105,8 +112,7 @@ class Run:
                 f"Stopped at input {printable(name)}; it and those after it have no answer. {error}"
             ) from None
         self._add(1, 0)
-        if self.as_json:
-            print_json(fields_of(result))
-        else:
+        self._note(result)
+        if not self.as_json:
             console.print(result_line(result, self.answers.summary(result)), soft_wrap=True)
         self.answers.save(result, source)

@@ -11,6 +11,7 @@ from .device_options import device_options, start_device
 from .help import Command
 from .logs import log_options
 from .network_options import security_options
+from .scenario_options import given_flags
 
 _KEY_VARIABLE = "SPLITWIRE_API_KEY"
 
@@ -43,8 +44,8 @@ def command(
 ) -> None:
     """Answer pictures that other programs post over HTTP, until SIGTERM or Ctrl-C.
 
-    It takes POST /v1/infer, DeepStack's POST /v1/vision/detection and /v1/vision/custom/NAME, GET /v1/labels, and
-    GET /v1/health.
+    It takes POST /v1/infer, DeepStack's POST /v1/vision/detection and /v1/vision/custom/NAME, and GET /v1/labels,
+    /v1/health and /metrics. --result-at is "both" unless given, so that a hung edge holds no caller up.
 
     \b
     splitwire gateway --edge edge.local:50051 --placed all
@@ -53,6 +54,8 @@ def command(
     from ..device.gateway.uploads import UploadLimits
 
     key = _key(api_key_file)
+    if not given_flags(["result_at"]):
+        options["result_at"] = "both"
     with (
         bound_socket(listen, may_be_public=key is not None or security.insecure) as listener,
         start_device(in_flight=in_flight, security=security, **options) as device,

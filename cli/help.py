@@ -37,7 +37,7 @@ _TOPICS = {
     "--follow-drift",
     "Profiles": "--profile --device-profile --edge-profile --repeats",
     "Running": "--edge --trained-edge --engine --threads --quick-decode --wait --cache --cache-mb --timeout "
-    "--seconds --workers --batch --replicas --torch-device --seed",
+    "--deadline --seconds --workers --batch --replicas --torch-device --seed",
     "A slower device": "--slowdown --cpu-mhz",
     "Limits": "--max-queue --max-calls --max-devices --max-message-mb --max-upload-mb --max-file-pixels "
     "--max-streams --max-stream-pixels",

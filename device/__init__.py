@@ -5,13 +5,14 @@ from ..models.inputs.videos.video import Video
 from ..policy.latency import Parts
 from ..protos.security import Security
 from .device import Device
-from .errors import DeviceClosed, EdgeError, EdgeRefused, EdgeUnavailable
+from .errors import DeadlineExceeded, DeviceClosed, EdgeError, EdgeRefused, EdgeUnavailable
 from .observer import Observer
 from .records import Audit, Result
 
 __all__ = [
     "Audit",
     "ClassScore",
+    "DeadlineExceeded",
     "Detection",
     "Device",
     "DeviceClosed",

@@ -143,14 +143,17 @@ class Auditor:
         self._surge_audits -= 1
         return gap
 
-    def watch_early(self, inference: Inference, estimator: Estimator, answer: Answer) -> None:
-        """Show the watch what the exits and drafts made of an input. Without audits, they are always trusted."""
+    def watch_early(self, inference: Inference, estimator: Estimator, answer: Answer | None) -> None:
+        """Show the watch what the exits and drafts made of an input, and its answer if a gate accepted one.
+
+        Without audits, they are always trusted.
+        """
         promise = inference.model.offer.promise
         if not self._share or promise is None:
             return
         estimator.watch.saw(inference.trace.proposed[0])
         for name in (one.step.rung.codec for one in inference.trace.proposed):
-            if name not in inference.doubted:
+            if answer is None or name not in inference.doubted:
                 continue
             loss = 0.0
             if (withheld := dict(inference.withheld).get(name)) is not None:

@@ -1,12 +1,13 @@
 """The device."""
 
+import asyncio
 import math
 import os
 import threading
 import time
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future
-from typing import Any, Literal, Self
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 from ..base.errors import BadInput, InputError
 from ..base.stored import PathLike
@@ -34,8 +35,12 @@ from .planning.deployment import Deployment
 from .planning.quickest import QUICKEST
 from .planning.updater import EVERY_STAGE
 from .records import Result
+from .rungs.cutoff import Cutoff
 from .runtime import Options, Runtime
 from .settings import Settings
+
+if TYPE_CHECKING:
+    from .metrics import Metrics
 
 _MOST_IN_FLIGHT = 256
 
@@ -67,7 +72,7 @@ class Device:
         scenario: Emulate the paper's processors and number sizes instead, and plan from them.
         seed: Seeds an emulated link.
         result_at: "edge" uploads the output even when the device ran every stage; "device" then sends nothing,
-            unless the model has a tail.
+            unless the model has a tail. "both" uploads it, but finishes alone as "device" does if the edge is late.
         time_weight: Cost of a second. The default is 1, or the paper's 0.5 with `scenario`.
         energy_weight: Cost of a modelled joule. The default is 0, or the paper's 0.5 with `scenario`.
         device_power_w: Assumed power while computing.
@@ -88,6 +93,7 @@ class Device:
         profile: A file from `splitwire profile`, used instead of timing the stages now.
         follow_drift: Plan again when measured times or the edge's load move.
         timeout_s: How long to keep trying an edge that does not answer.
+        deadline_s: The deadline of every input that names none. See `infer`.
         in_flight: How many inferences may be under way at once. Further ones wait their turn.
         cache_bytes: The cache's size limit.
         log: A JSON-lines file to append each inference to, for `splitwire report`.
@@ -117,7 +123,7 @@ class Device:
         cpu_mhz: float | None = None,
         scenario: PaperScenario | None = None,
         seed: int = 0,
-        result_at: Literal["edge", "device"] = "edge",
+        result_at: Literal["edge", "device", "both"] = "edge",
         time_weight: float | None = None,
         energy_weight: float | None = None,
         device_power_w: float = DEVICE_POWER_W,
@@ -133,6 +139,7 @@ class Device:
         profile: PathLike | None = None,
         follow_drift: bool = True,
         timeout_s: float = 30.0,
+        deadline_s: float | None = None,
         in_flight: int = Calls.IN_FLIGHT,
         cache_bytes: int = DEFAULT_LIMIT_BYTES,
         security: Security | None = None,
@@ -162,6 +169,7 @@ class Device:
             chooses_ways=codec is None and policy in (None, QUICKEST),
             features_only=bool(features_only),
             audit_share=number("audit_share", audit_share, 0, 1),
+            deadline_s=_checked_deadline_s(deadline_s),
         )
         rig = rig_for(settings, link, slowdown, cpu_mhz, scenario, self._rig_class)
         self._options = Options(
@@ -181,6 +189,7 @@ class Device:
             observer=observer or Observer(),
         )
         self._runtime = Runtime(self._options, _count(placed))
+        self._deadline_s = settings.deadline_s
         self._inherited: list[Runtime] = []
         self._reconnecting = threading.Lock()
         self._is_closed = False
@@ -256,7 +265,9 @@ class Device:
         """
         self._own_runtime().place(_count(placed))
 
-    def infer(self, source: Any, *, cut: int | None = None, start_s: float | None = None) -> Result:
+    def infer(
+        self, source: Any, *, cut: int | None = None, start_s: float | None = None, deadline_s: float | None = None
+    ) -> Result:
         """Run the model on one input. Calls from several threads overlap, as those of `submit` do.
 
         Args:
@@ -265,6 +276,8 @@ class Device:
                 array of uint8 or uint16 in the order of `channels`, or a torch uint8 tensor.
             cut: Stop here, whatever the channel.
             start_s: Meet an emulated link as it is at this time on its clock, instead of now.
+            deadline_s: Return within so many seconds. If no gate has accepted an answer by then, or the edge is away,
+                the result is the best that any rung gave, and is marked `provisional`.
 
         Returns:
             The output, with the cut that was taken and where the time went.
@@ -272,19 +285,47 @@ class Device:
         Raises:
             BadInput: The input cannot be read, or the model cannot take it.
             EdgeUnavailable, EdgeRefused: The edge stayed away for `timeout_s`, or will not serve the call.
+            DeadlineExceeded: No rung gave an answer by the deadline.
             DeviceClosed: `close` came first.
         """
         in_hand_at = time.perf_counter()
-        loop = self._own_runtime().loop
-        return loop.infer(loop.admit(Input.of(source, self._options.channels), in_hand_at, cut, start_s))
+        runtime = self._own_runtime()
+        if deadline_s is None and self._deadline_s is None:
+            loop = runtime.loop
+            return loop.infer(loop.admit(Input.of(source, self._options.channels), in_hand_at, cut, start_s))
+        cutoff = self._cutoff(in_hand_at, deadline_s)
+        return runtime.deadlines.infer(
+            runtime.loop.admit(self._copy_of(source), in_hand_at, cut, start_s, None, cutoff)
+        )
 
-    def submit(self, source: Any, *, cut: int | None = None, start_s: float | None = None) -> Future[Result]:
+    async def infer_async(
+        self, source: Any, *, cut: int | None = None, start_s: float | None = None, deadline_s: float | None = None
+    ) -> Result:
+        """`infer` for asyncio. Cancelling it, as `asyncio.wait_for` does, ends the upload and frees the link.
+
+        Args:
+            source, cut, start_s, deadline_s: As for `infer`.
+
+        Returns:
+            The result. It raises as `infer` does.
+        """
+        in_hand_at = time.perf_counter()
+        cutoff = self._cutoff(in_hand_at, deadline_s) or Cutoff()
+        try:
+            return await asyncio.wrap_future(self._submit(source, in_hand_at, cut, start_s, cutoff))
+        except asyncio.CancelledError:
+            cutoff.end()
+            raise
+
+    def submit(
+        self, source: Any, *, cut: int | None = None, start_s: float | None = None, deadline_s: float | None = None
+    ) -> Future[Result]:
         """Start `infer`, and return its future at once. The device computes one input while another uploads.
 
         The source is copied, so its memory may be used again. Waiting for a turn counts in the latency, as `wait_s`.
 
         Args:
-            source, cut, start_s: As for `infer`.
+            source, cut, start_s, deadline_s: As for `infer`.
 
         Returns:
             A `concurrent.futures.Future` of the `Result`, or of the error that `infer` would raise.
@@ -292,15 +333,8 @@ class Device:
         Raises:
             DeviceClosed: `close` came first.
         """
-        loop = self._own_runtime().loop
         in_hand_at = time.perf_counter()
-        try:
-            copied = Input.copy_of(source, self._manifest, self._options.channels)
-        except InputError as error:
-            failed = Future[Result]()
-            failed.set_exception(BadInput(str(error)))
-            return failed
-        return loop.submit(loop.admit(copied, in_hand_at, cut, start_s))
+        return self._submit(source, in_hand_at, cut, start_s, self._cutoff(in_hand_at, deadline_s))
 
     def stream(
         self,
@@ -309,6 +343,7 @@ class Device:
         cut: int | None = None,
         in_flight: int | None = None,
         live: bool = False,
+        deadline_s: float | None = None,
         on_error: Callable[[int, BadInput], object] | None = None,
     ) -> Generator[Result, None, None]:
         """Run the model on each frame, several at a time, and yield the results in order::
@@ -326,6 +361,8 @@ class Device:
                 three times as many more may be.
             live: The frames keep their own time, as a camera's do. They are read as they come, the newest is taken
                 whenever the device is ready, and the others are dropped and counted. A live `Video` implies it.
+            deadline_s: As for `infer`, from when each frame is taken. A frame without any answer by then is dropped
+                and counted. Frames then go as single pictures, and take no camera way.
             on_error: Gets the number and the error of a frame that the model cannot take, and the stream goes on.
 
         Yields:
@@ -341,7 +378,8 @@ class Device:
         if isinstance(frames, str | os.PathLike | int):
             frames = Video(frames, live=live, timeout_s=self._options.timeout_s)
         live = live or (isinstance(frames, Video) and frames.live)
-        return runtime.stream(frames, cut=cut, in_flight=in_flight, live=live, on_error=on_error)
+        deadline_s = _checked_deadline_s(deadline_s) or self._deadline_s
+        return runtime.stream(frames, cut=cut, in_flight=in_flight, live=live, deadline_s=deadline_s, on_error=on_error)
 
     def close(self) -> None:
         """Disconnect, and stop reading any stream.
@@ -361,6 +399,29 @@ class Device:
     @property
     def _manifest(self) -> Manifest:
         return deployment_of(self).offer.manifest
+
+    def _cutoff(self, in_hand_at: float, deadline_s: float | None) -> Cutoff | None:
+        deadline_s = _checked_deadline_s(deadline_s) or self._deadline_s
+        return None if deadline_s is None else Cutoff(in_hand_at + deadline_s)
+
+    def _copy_of(self, source: Any) -> Input:
+        """Another thread reads it, perhaps after the caller has gone on."""
+        try:
+            return Input.copy_of(source, self._manifest, self._options.channels)
+        except InputError as error:
+            raise BadInput(str(error)) from None
+
+    def _submit(
+        self, source: Any, in_hand_at: float, cut: int | None, start_s: float | None, cutoff: Cutoff | None
+    ) -> Future[Result]:
+        runtime = self._own_runtime()
+        try:
+            job = runtime.loop.admit(self._copy_of(source), in_hand_at, cut, start_s, None, cutoff)
+        except BadInput as error:
+            failed = Future[Result]()
+            failed.set_exception(error)
+            return failed
+        return (runtime.deadlines if cutoff and cutoff.at < math.inf else runtime.loop).submit(job)
 
     def _own_runtime(self) -> Runtime:
         """A forked child has none of its parent's threads, so it connects as a device of its own."""
@@ -392,7 +453,21 @@ def read_for(device: Device, video: Video, cut: int | None) -> Reader:
 def can_answer(device: Device) -> bool:
     """Whether its edge was there when last tried, or it can do without."""
     deployment = deployment_of(device)
-    return device._runtime.client.reachable or deployment.holds_all
+    has_reserve = device._deadline_s is not None and bool(deployment.proposers)
+    return device._runtime.client.reachable or deployment.holds_all or has_reserve
+
+
+def metrics_of(device: Device) -> "Metrics":
+    """Begin to count what a device does, for a command that serves /metrics."""
+    from .metrics import Metrics
+
+    runtime = device._runtime
+    runtime.loop.metrics = Metrics(lambda: device._manifest, lambda: runtime.client.reachable)
+    return runtime.loop.metrics
+
+
+def _checked_deadline_s(deadline_s: float | None) -> float | None:
+    return None if deadline_s is None else number("deadline_s", deadline_s, TINY, 1e6)
 
 
 def _count(placed: Placed) -> int | None:

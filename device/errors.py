@@ -17,6 +17,10 @@ class EdgeRefused(EdgeError):
     """The edge will not serve this call, and would refuse it again."""
 
 
+class DeadlineExceeded(SplitwireError, TimeoutError):
+    """The deadline came before any rung had given an answer. A later call may succeed."""
+
+
 class DeviceClosed(InputError):
     """The device was closed before it could answer."""
 
@@ -35,6 +39,10 @@ class ClosedMidway(DeviceClosed, EdgeUnavailable):
 
 class Cancelled(Exception):
     """Work was stopped on purpose. Whoever stopped it catches this."""
+
+
+class TooSlow(Exception):
+    """A step was not begun, since its stages would end after the deadline."""
 
 
 class Overdue(Exception):

@@ -10,8 +10,10 @@ from ..base.errors import InputError
 from ..base.tuning import Sequences
 from ..models.inputs.damage import DamagedFrame
 from ..payloads.ladders import Packets
+from .deadlines import Deadlines
 from .errors import CLOSED, Cancelled, ClosedMidway, EdgeError, EdgeUnavailable, VersionGone
-from .loop import Job, Loop
+from .job import Job
+from .loop import Loop
 from .planning.frames import FramePlanner, FrameRoute, may_choose
 from .planning.updater import Updater
 from .rungs.camera import CallLost, Camera, decode
@@ -48,11 +50,19 @@ class Frames:
     """One thread calls `start` for each frame in order. Those that only wait must be answered in order too."""
 
     def __init__(
-        self, settings: Settings, resources: Resources, loop: Loop, updater: Updater, planner: FramePlanner, live: bool
+        self,
+        settings: Settings,
+        resources: Resources,
+        loop: Loop,
+        deadlines: Deadlines,
+        updater: Updater,
+        planner: FramePlanner,
+        live: bool,
     ) -> None:
         self._settings = settings
         self._resources = resources
         self._loop = loop
+        self._answer = loop.answer if settings.deadline_s is None else deadlines.answer
         self._updater = updater
         self._planner = planner
         self._camera = Camera(live)
@@ -102,7 +112,7 @@ class Frames:
                         asked_at - job.in_hand_at - sum(span.wait_s + span.duration_s for span in trace.spans)
                     )
                 try:
-                    self._loop.answer(job)
+                    self._answer(job)
                     break
                 except CallLost as lost:
                     self._start_again(frame, lost.error)

@@ -9,11 +9,11 @@ for step in ladder:
 import itertools
 import threading
 import time
-from collections.abc import Iterator
-from concurrent.futures import Future
+from collections.abc import Callable
+from concurrent.futures import Executor, Future
 from contextlib import ExitStack
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -23,8 +23,9 @@ from ..base.tuning import Background
 from ..base.turns import Turns
 from ..models.inputs import Input
 from ..payloads.ladders import CameraRung, Ladder, Local, Needs, Reuse, Step
-from .auditor import BY_LINK, Auditor, AuditTerms, Due
-from .errors import CLOSED, Cancelled, ClosedMidway, DeviceClosed, EdgeUnavailable, Overdue, VersionGone
+from .auditor import BY_LINK, Auditor, AuditTerms
+from .errors import CLOSED, Cancelled, ClosedMidway, DeviceClosed, EdgeUnavailable, Overdue, TooSlow, VersionGone
+from .job import Job
 from .planning.deployment import Deployment
 from .planning.forecast import RunForecast
 from .planning.planner import Planner
@@ -33,58 +34,24 @@ from .records import Audit, Result, lazy_result
 from .results import Setting, answer_fields, diagnostics
 from .run_log import RunLog
 from .rungs import early  # noqa: F401 (it registers its rungs)
-from .rungs.inference import Answer, Attempt, Inference, Resources, Unsuited, start
+from .rungs.cutoff import Cutoff
+from .rungs.inference import Answer, Inference, Resources, Unsuited, start
 from .settings import Settings
 from .threads import threads
 from .trace import Trace
 
-
-class Job:
-    """One input, from the caller's hand to its result.
-
-    Attributes:
-        number: Its place among the device's inferences.
-        in_hand_at: When the device was given it, on the `perf_counter`.
-        cut: Where to send it, whatever the plan says.
-        start_s: When it begins on the link's clock, if not now.
-        has_link: In a stream, set once it needs the processor no more and has got the link.
-        inference, deployment: Its present try. It begins another if the edge drops the version or refuses its file.
-        attempt: The rung that is under way, with the `steps` that are left after it.
-        audit: The terms of its audit, and the inputs since the last, if one is due.
-        fields: Those of its result that are known so far.
-    """
-
-    deployment: Deployment
-    setting: Setting
-    steps: Iterator[Step]
-    inference: Inference | None = None
-    attempt: Attempt | None = None
-    audit: tuple[AuditTerms, float] | None = None
-    due: Due | None = None
-    may_send_file = True
-    wait_s: float | None = None
-    worked_from_s: float | None = None
-
-    def __init__(
-        self,
-        number: int,
-        given: Input,
-        in_hand_at: float,
-        cut: int | None,
-        start_s: float | None,
-        has_link: threading.Event | None,
-    ) -> None:
-        self.number = number
-        self.input = given
-        self.in_hand_at = in_hand_at
-        self.cut = cut
-        self.start_s = start_s
-        self.has_link = has_link
-        self.fields: dict[str, Any] = {"frame": None, "timestamp_s": None, "age_s": None, "dropped": 0}
+if TYPE_CHECKING:  # a light device may lack its library
+    from .metrics import Metrics
 
 
 class Loop:
-    """Answers a device's inputs, any number at once. `undo` ends its threads."""
+    """Answers a device's inputs, any number at once. `undo` ends its threads.
+
+    Attributes:
+        metrics: Count what happens, once somebody has asked for them.
+    """
+
+    metrics: "Metrics | None" = None
 
     def __init__(
         self,
@@ -112,6 +79,7 @@ class Loop:
         self._places = Turns(in_flight)
         self._callers = threads(undo, in_flight, "inference")
         self.auditor = Auditor(settings, resources, threads(undo, 1, "audit"), self._audited)
+        self._cutoffs: dict[int, Cutoff] = {}  # by the job's number
 
     def admit(
         self,
@@ -120,13 +88,16 @@ class Loop:
         cut: int | None,
         start_s: float | None = None,
         has_link: threading.Event | None = None,
+        cutoff: Cutoff | None = None,
     ) -> Job:
         """Take on an input as the device's next."""
+        number = next(self._numbers)
+        if cutoff is not None:
+            self._cutoffs[number] = cutoff
         if self._resources.client.closed.is_set():
             raise DeviceClosed(CLOSED)
-        number = next(self._numbers)
         self._resources.unanswered.add(number)
-        return Job(number, given, in_hand_at, cut, start_s, has_link)
+        return Job(number, given, in_hand_at, cut, start_s, has_link, cutoff)
 
     def infer(self, job: Job) -> Result:
         """Answer a job in one of the device's places, and give its result."""
@@ -138,14 +109,37 @@ class Loop:
             self.release(job)
         return self.hand_on(job)
 
-    def submit(self, job: Job) -> Future[Result]:
-        """The same on another thread."""
+    def submit(
+        self, job: Job, infer: Callable[[Job], Result] | None = None, on: Executor | None = None
+    ) -> Future[Result]:
+        """The same on another thread. `Deadlines` has an `infer` and threads of its own."""
         try:
-            future = self._callers.submit(self.infer, job)
+            future = (on or self._callers).submit(infer or self.infer, job)
         except RuntimeError:  # closed just now
             raise DeviceClosed(CLOSED) from None
-        future.add_done_callback(lambda _: self._resources.unanswered.discard(job.number))  # it may never start
+        future.add_done_callback(lambda _: self._forget(job))  # it may never start
         return future
+
+    def answer_beside(self, job: Job) -> Future[None]:
+        """`answer` on another thread, in one of the device's places."""
+
+        def answer() -> None:
+            self._places.take(job.number)
+            try:
+                self.answer(job)
+            finally:
+                self._places.give_back()
+                self._updater.wake_if_needed()  # an upload that was cut short may have jammed the link
+
+        try:
+            return self._callers.submit(answer)
+        except RuntimeError:
+            raise DeviceClosed(CLOSED) from None
+
+    def cut_off(self) -> None:
+        """End the jobs that wait on a cutoff of their own, and so would not notice that the device has closed."""
+        for cutoff in list(self._cutoffs.values()):
+            cutoff.end()
 
     def answer(self, job: Job) -> None:
         """Climb a job's ladder, which is the plan's unless it has been started on another.
@@ -158,7 +152,7 @@ class Loop:
                 try:
                     if job.attempt is None:
                         self._start_by_plan(job)
-                    return self._keep(job, self._climb(job))
+                    return self.keep(job, self._climb(job))
                 except Unsuited as refusal:
                     self._avoid_file(job, refusal)
                 except VersionGone:
@@ -188,8 +182,10 @@ class Loop:
         job.worked_from_s = resources.processor.worked_s() if is_counted else None
         job.deployment = deployment
         job.inference = Inference(
-            resources, deployment, job.input, estimator.decodings[job.input.frame is not None], trace
+            resources, deployment, job.input, estimator.decodings[job.input.frame is not None], trace, job.cutoff
         )
+        job.inference.offers = job.offers
+        job.inference.has_reserve = job.has_reserve
         job.inference.has_link = job.has_link
         job.inference.doubted = estimator.watch.doubted
         return job.inference
@@ -225,7 +221,7 @@ class Loop:
     def release(self, job: Job) -> None:
         """Count a job as over, with or without an answer."""
         self._resources.client.inferences += 1
-        self._resources.unanswered.discard(job.number)
+        self._forget(job)
         self._updater.wake_if_needed()
 
     def hand_on(self, job: Job, done_at: float | None = None) -> Result:
@@ -249,9 +245,15 @@ class Loop:
         job.deployment.estimator.note(trace)
         if self._log:
             self._log.write(result, job.deployment)
+        if self.metrics:
+            self.metrics.answered(result)
         if job.due is not None:
             self.auditor.submit(job.due)
         return result
+
+    def _forget(self, job: Job) -> None:
+        self._resources.unanswered.discard(job.number)
+        self._cutoffs.pop(job.number, None)
 
     def _start_by_plan(self, job: Job) -> None:
         """Read no more of the input than the choice needs, and start it on the ladder that the plan has for it."""
@@ -278,6 +280,8 @@ class Loop:
 
     def _start_next(self, job: Job, inference: Inference) -> None:
         for step in job.steps:
+            if job.has_reserve and _would_overrun(job, inference, step):
+                raise TooSlow
             job.attempt = start(step.rung, step, inference)
             if job.attempt is not None:
                 return
@@ -293,11 +297,11 @@ class Loop:
             except (EdgeUnavailable, Overdue) as error:
                 if not job.deployment.holds_all:
                     raise
-                inference.trace.alone = isinstance(error, EdgeUnavailable)
+                inference.trace.alone = isinstance(error, EdgeUnavailable) or inference.outlook.tells_edge
                 job.steps = iter([Step(Local(inference.manifest.stage_count))])
             self._start_next(job, inference)
 
-    def _keep(self, job: Job, answer: Answer) -> None:
+    def keep(self, job: Job, answer: Answer) -> None:
         """Put an answer into the caller's form, and keep apart what a later frame or an audit will need of it."""
         inference = job.inference
         resources = self._resources
@@ -305,7 +309,7 @@ class Loop:
         if inference.keeps is not None:
             inference.keeps(answer)
         if inference.trace.proposed:
-            self.auditor.watch_early(inference, job.deployment.estimator, answer)
+            self.auditor.watch_early(inference, job.deployment.estimator, None if job.fields["provisional"] else answer)
         if job.audit is not None:
             job.due = self.auditor.prepared(inference, job.deployment.estimator, answer, *job.audit)
         job.fields |= answer_fields(answer, job.deployment.kind, self._settings.engine)
@@ -343,4 +347,13 @@ class Loop:
     def _audited(self, audit: Audit) -> None:
         if self._log:
             self._log.write_audit(audit)
+        if self.metrics:
+            self.metrics.audited(audit)
         self._resources.observer.audited(audit)
+
+
+def _would_overrun(job: Job, inference: Inference, step: Step) -> bool:
+    """Stages cannot be stopped, so those that end too late would only hold up the reserve and later inputs."""
+    assert job.cutoff is not None
+    reach_s = job.deployment.estimator.costs.reach_s
+    return reach_s[step.rung.cut] - reach_s[inference.cut] > max(job.cutoff.at - time.perf_counter(), 0.0)

@@ -53,6 +53,7 @@ class Record:
     audits_missed: int = 0
     way: str = ""
     score: Score = None
+    provisional: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -77,7 +78,7 @@ class Result(Record):
         codec: That of the last round. For an early answer, the name of its exit or draft.
         rounds: How many uploads got a reply. The edge asks for more where its answer is close.
         payload_bytes: What was sent, over all rounds.
-        abandoned_bytes: What was sent of uploads that a race gave up.
+        abandoned_bytes: What was sent of uploads that a race or a deadline gave up.
         latency_s: Wall time from the call until the output is in hand. Only writing its line to a log comes after.
         forecast_s: The run's mean latency, as expected before its first inference. With a forced cut it is that cut's.
             Logs of format 1 have none.
@@ -94,6 +95,7 @@ class Result(Record):
         label: The name of that class or of each, if the model has names.
         score: That class's chance from 0 to 1, or each one's. Logits go through a softmax, or for the kind `labels` a
             sigmoid. With `reply`, an edge of version 0.1.0 gives none.
+        provisional: No gate accepted this answer, but the deadline came or the edge was away. It is not certified.
         local: The edge could not be reached, so the device finished alone and the edge has no result.
         downloaded_bytes: Programs and weights fetched since the device started.
         frame: In a stream, its place from 0. A window of frames has that of its last. None for a lone input.
@@ -240,6 +242,11 @@ def thresholds_of(rule: Rule) -> tuple[float, ...]:
     return rule.thresholds if isinstance(rule, ThresholdRule) else ()
 
 
-INFERENCE_LINE = Format("run-inference", 2, Record, lambda record: 2 if isinstance(record.top1, tuple) else 1)
+def _version_needed(record: Record) -> int:
+    """An older reader would take a provisional answer for a certified one."""
+    return 3 if record.provisional else 2 if isinstance(record.top1, tuple) else 1
+
+
+INFERENCE_LINE = Format("run-inference", 3, Record, _version_needed)
 AUDIT_LINE = Format("run-audit", 1, Audit)
 PLAN_LINE = Format("run-plan", 1, PlanRecord)

@@ -20,6 +20,7 @@ from ..policy.strategies.throughput import Throughput
 from ..protos.offer import Offer
 from ..protos.security import Security
 from .costs.estimator import Estimator
+from .deadlines import Deadlines
 from .errors import CLOSED, Cancelled, ClosedMidway, DeviceClosed, EdgeUnavailable
 from .frames import Frames
 from .loop import Loop
@@ -87,7 +88,8 @@ class Runtime:
             store = rig.store(client, transport, StageCache(options.cache, options.cache_bytes))
             self._gauge = gauge
             self._profiler = rig.profiler(client, store, options.examples)
-            self._planner = planner = Planner(client, gauge, rig.narrow, transport.can_give_up)
+            can_give_up = transport.can_give_up and rig.settings.result_at != "edge"
+            self._planner = planner = Planner(client, gauge, rig.narrow, can_give_up)
 
             racing = RaceThreads(undo, options.in_flight)
 
@@ -144,6 +146,8 @@ class Runtime:
                 in_flight=options.in_flight,
                 learning=rig.learning_ration(),
             )
+            self.deadlines = Deadlines(undo, self.loop, self.updater, self.resources)
+            undo.callback(self.loop.cut_off)
             undo.push(disconnect.pop_all())
             self._undo = undo.pop_all()
 
@@ -163,24 +167,26 @@ class Runtime:
         cut: int | None,
         in_flight: int,
         live: bool,
+        deadline_s: float | None,
         on_error: Callable[[int, BadInput], object] | None,
     ) -> Generator[Result, None, None]:
         """The result of each frame, until they end or the device closes."""
-        settings = self._rig.settings
+        settings = replace(self._rig.settings, deadline_s=deadline_s)
         review_s = self._rig.frame_review_s
         planner = FramePlanner(
             settings, self.resources, self._planner, in_flight=in_flight, live=live, review_s=review_s
         )
         stream = Stream(
             self.loop,
-            Frames(settings, self.resources, self.loop, self.updater, planner, live),
+            Frames(settings, self.resources, self.loop, self.deadlines, self.updater, planner, live),
             frames,
             lambda: self.updater.deployment.offer.manifest,
             cut=cut,
+            deadline_s=deadline_s,
             in_flight=in_flight,
             live=live,
             channels=self._channels,
-            keeps_packets=self.may_forward(cut),
+            keeps_packets=may_forward(settings, self.updater.deployment, cut),
         )
         self._streams.add(stream)
         if self.client.closed.is_set():

@@ -23,6 +23,7 @@ class Settings:
         chooses_ways: No codec and no policy was asked for, so it takes whichever way is quickest.
         features_only: It sends nothing from a cut that may show the input.
         throttle: The quota by which its work is timed, if it has one.
+        deadline_s: That of each input which names none.
         audit_share: That of the answers which are not exact that it audits.
     """
 
@@ -42,11 +43,12 @@ class Settings:
     features_only: bool = False
     throttle: Throttle | None = None
     audit_share: float = 0.0
+    deadline_s: float | None = None
 
     def __post_init__(self) -> None:
         check_number(self, "device_power_w")
-        if self.result_at not in ("edge", "device"):
-            raise InputError(f"result_at is {self.result_at!r}. Give 'edge' or 'device'.")
+        if self.result_at not in ("edge", "device", "both"):
+            raise InputError(f"result_at is {self.result_at!r}. Give 'edge', 'device' or 'both'.")
         if self.optimize not in ("latency", "throughput"):
             raise InputError(f"optimize is {self.optimize!r}. Give 'latency' or 'throughput'.")
         if self.codec is not None:

@@ -1,5 +1,6 @@
 """Keeps the frames of a stream in flight, and hands on their results in order."""
 
+import logging
 import queue
 import threading
 import time
@@ -16,10 +17,14 @@ from ..models.inputs.frames import as_frames
 from ..models.inputs.videos.reader import Reader
 from ..models.inputs.videos.video import Video, read_of
 from ..stages.manifest import Manifest
+from .errors import DeadlineExceeded
 from .frames import Frame, Frames
 from .loop import Loop
 from .records import Result
 from .rungs.camera import DroppedFrame
+from .rungs.cutoff import Cutoff
+
+_log = logging.getLogger(__name__)
 
 _POLL_S = 0.1
 
@@ -47,6 +52,7 @@ class Stream:
         manifest: Callable[[], Manifest],
         *,
         cut: int | None,
+        deadline_s: float | None,
         in_flight: int,
         live: bool,
         channels: str,
@@ -57,6 +63,7 @@ class Stream:
         self._frames = as_frames(self._read(source, keeps_packets), manifest, channels)
         self._reader: Reader | None = None
         self._cut = cut
+        self._deadline_s = deadline_s
         self._live = live
 
         self._places = threading.Semaphore(in_flight)
@@ -70,7 +77,7 @@ class Stream:
         self._ended: BaseException | None = None
         self._overwritten = 0
         self._dropped = 0  # those that were overwritten before the last frame that was taken
-        self._dropped_on_edge = 0
+        self._unanswered = 0  # those that the edge dropped, or that missed their deadline
 
     def results(self, on_error: Callable[[int, BadInput], object] | None) -> Generator[Result, None, None]:
         """Each answer in order. Nothing is read until the first is asked for."""
@@ -85,7 +92,11 @@ class Stream:
                 try:
                     result = self._result(item)
                 except DroppedFrame:
-                    self._dropped_on_edge += 1
+                    self._unanswered += 1
+                except DeadlineExceeded as error:
+                    if not self._unanswered:
+                        _log.warning("%s Such frames are dropped, and counted.", error)
+                    self._unanswered += 1
                 except DamagedFrame:
                     if (coded := item.frame.job.input.coded) is not None:
                         coded.report_damage()
@@ -133,7 +144,9 @@ class Stream:
                     break
 
                 given.when_taken()
-                job = self._loop.admit(given, time.perf_counter(), self._cut, has_link=threading.Event())
+                now = time.perf_counter()
+                cutoff = None if self._deadline_s is None else Cutoff(now + self._deadline_s)
+                job = self._loop.admit(given, now, self._cut, has_link=threading.Event(), cutoff=cutoff)
                 try:
                     frame = self._under_way.start(job)
                     work = None if frame.only_waits else self._workers.submit(self._under_way.answer, frame)
@@ -172,7 +185,7 @@ class Stream:
             frame=given.number,
             timestamp_s=given.timestamp_s,
             age_s=in_hand_at - given.arrived_at,
-            dropped=pending.dropped + self._dropped_on_edge,
+            dropped=pending.dropped + self._unanswered,
         )
         return self._loop.hand_on(frame.job, frame.done_at)
 

@@ -1,6 +1,6 @@
 """What one inference spent its time on. Its result, its log line and every estimate derive from this."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 from itertools import pairwise
 from typing import Literal, NamedTuple
@@ -162,6 +162,11 @@ class Trace:
     alone: bool = False
     frame: FrameTrace | None = None
     ready_at: float | None = None
+
+    def ended(self, cut: int, is_early: bool) -> "Trace":
+        """A copy as it would be if the inference ended here. The time that it goes on for teaches nothing."""
+        lists = {name: list(getattr(self, name)) for name in ("readings", "spans", "proposed", "rounds", "abandoned")}
+        return replace(self, cut=cut, is_early=is_early, retried=True, **lists)  # type: ignore[arg-type]
 
     def parts(self) -> Parts:
         """The latency, divided."""

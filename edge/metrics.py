@@ -5,15 +5,13 @@ import threading
 from collections import Counter
 from collections.abc import Callable, Iterator
 
-from prometheus_client import CollectorRegistry, start_http_server
+from prometheus_client import CollectorRegistry
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from ..base.errors import InputError
+from ..base.metrics import BUCKETS_S
 from ..protos.edge_pb2 import InferReply, StatusReply
-from ..protos.security import split_address
 
-_BUCKETS_S = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0)
 _PARTS = ("queue", "decode", "compute")
 
 
@@ -28,7 +26,7 @@ class Tally:
         self._audits_agreed = self._audit_compute_s = 0.0
         self._audited_weight = self._agreed_weight = 0.0
         self._audits_missed = 0
-        self._buckets = {part: [0] * (len(_BUCKETS_S) + 1) for part in _PARTS}
+        self._buckets = {part: [0] * (len(BUCKETS_S) + 1) for part in _PARTS}
         self._total_s = dict.fromkeys(_PARTS, 0.0)
 
     def inference(self, cut: int) -> None:
@@ -42,7 +40,7 @@ class Tally:
             self._more_rounds += reply.wants_more
             self._received_bytes += size_bytes
             for part, time_s in zip(_PARTS, (reply.queue_s, reply.decode_s, reply.compute_s), strict=True):
-                self._buckets[part][bisect.bisect_left(_BUCKETS_S, time_s)] += 1
+                self._buckets[part][bisect.bisect_left(BUCKETS_S, time_s)] += 1
                 self._total_s[part] += time_s
 
     def audit(self, size_bytes: int, reply: InferReply) -> None:
@@ -100,26 +98,20 @@ class Tally:
         family = HistogramMetricFamily("splitwire_part_seconds", "Time on the edge, by part", labels=["part"])
         with self._lock:
             for part, counts in self._buckets.items():
-                bounds = [*map(str, _BUCKETS_S), "+Inf"]
+                bounds = [*map(str, BUCKETS_S), "+Inf"]
                 buckets = [(bound, float(sum(counts[: index + 1]))) for index, bound in enumerate(bounds)]
                 family.add_metric([part], buckets, self._total_s[part])
         return family
 
 
-class MetricsServer(Collector):
-    """Serves an edge's status at /metrics."""
+class Metrics(Collector):
+    """An edge's status, in a `registry`."""
 
-    def __init__(self, listen: str, tally: Tally, status: Callable[[], StatusReply]) -> None:
+    def __init__(self, tally: Tally, status: Callable[[], StatusReply]) -> None:
         self._tally = tally
         self._status = status
-        registry = CollectorRegistry()
-        registry.register(self)
-        host, port = split_address(listen)
-        try:
-            self._server, _ = start_http_server(port, host, registry)
-        except OSError as error:
-            raise InputError(f"Cannot serve metrics on {listen}: {error.strerror}. Choose another --metrics.") from None
-        self.address = f"{listen.rpartition(':')[0]}:{self._server.server_port}"
+        self.registry = CollectorRegistry()
+        self.registry.register(self)
 
     def collect(self) -> Iterator[Metric]:
         status = self._status()
@@ -150,8 +142,3 @@ class MetricsServer(Collector):
         yield GaugeMetricFamily("splitwire_queue_delay_seconds", "Recent mean wait", status.conditions.queue_delay_s)
         yield GaugeMetricFamily("splitwire_devices", "Devices heard from lately", status.devices)
         yield GaugeMetricFamily("splitwire_uses", "Inferences between updates, as planned for", status.conditions.uses)
-
-    def close(self) -> None:
-        """Stop serving."""
-        self._server.shutdown()
-        self._server.server_close()

@@ -40,7 +40,7 @@ class EdgeResult:
         device_id: The device that sent it.
         output: The model's own structure, with torch tensors.
         provisional: The device may have finished by itself instead of taking this answer, in a race or because the
-            reply was late. Only a device with `result_at="device"` can.
+            reply was late. A device with `result_at="edge"` can only at a deadline.
         early_way: "exit" or "draft" if the device answered so, and otherwise None. `output` then holds only its best
             scores, and the least possible score for every other class.
     """

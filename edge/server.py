@@ -5,15 +5,16 @@ from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing
 from typing import TYPE_CHECKING, Any, Self
 
+from ..base.metrics import MetricsServer
 from ..base.stored import PathLike
 from ..models.timing import MACHINE_PROFILE
 from ..protos.channels import check_listen
-from ..protos.security import Security
+from ..protos.security import Security, split_address
 from .call_threads import CallThreads
 from .cutter import Cutter
 from .limits import Limits
 from .listener import Listener
-from .metrics import MetricsServer
+from .metrics import Metrics
 from .results import EdgeResult, ResultRecorder
 from .service import Service
 from .settings import DEFAULT_USES, EdgeSettings, Uses
@@ -110,7 +111,8 @@ class EdgeServer:
             self._service = undo.enter_context(closing(Service(settings, split, calibrated, recorder)))
             self._metrics = None
             if metrics is not None:
-                self._metrics = MetricsServer(metrics, self._service.tally, self._service.status)
+                registry = Metrics(self._service.tally, self._service.status).registry
+                self._metrics = MetricsServer(*split_address(metrics), registry)
                 undo.callback(self._metrics.close)
             call_threads = CallThreads(limits.calls, workers)
             self._listener = Listener(self._service, listen, security, message_bytes, limits, call_threads)

@@ -140,7 +140,8 @@ class Service:
             reply.wants_more = True
             if needs_basis(payload.codec):
                 self._layers.keep(request.inference_id, bytes(payload.parts[0]))
-        elif manifest.leaves_work(cut):  # otherwise the device has the answer already
+        # At the last cut the device has the answer already.
+        if manifest.leaves_work(cut) and (request.wants_unsure_answer or not reply.wants_more):
             answer = pack_outputs(kind.from_whole(outputs), "lossless" if kind.is_short else "raw")
             reply.brief = kind.is_short
             if kind.is_short:

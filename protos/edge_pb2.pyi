@@ -326,6 +326,7 @@ class InferRequest(_message.Message):
     CARRIED_BYTES_FIELD_NUMBER: _builtins.int
     EARLY_WAY_FIELD_NUMBER: _builtins.int
     EARLY_CUT_FIELD_NUMBER: _builtins.int
+    WANTS_UNSURE_ANSWER_FIELD_NUMBER: _builtins.int
     inference_id: _builtins.str
     """The same on every retry, so that the edge records the result once."""
     version: _builtins.str
@@ -353,12 +354,14 @@ class InferRequest(_message.Message):
     rehearsal: _builtins.bool
     """Only the time matters. After cut 0 `data` is filler, and the edge finishes a made-up input. Nothing is recorded."""
     provisional: _builtins.bool
-    """The device is racing, and may finish by itself without another word. The edge's record says so."""
+    """The device is racing or has a deadline, and may finish by itself without another word. The edge's record says so."""
     carried_bytes: _builtins.int
     """The edge made this request itself, from frames that took so many bytes on the link."""
     early_way: _builtins.str
     """With the form "scores": "exit" or "draft", and how many of the model's stages the device ran for it."""
     early_cut: _builtins.int
+    wants_unsure_answer: _builtins.bool
+    """Send the answer even if its margin is too small. The device gives it if no better one comes by its deadline."""
     @_builtins.property
     def caller(self) -> Global___Caller: ...
     @_builtins.property
@@ -386,10 +389,11 @@ class InferRequest(_message.Message):
         carried_bytes: _builtins.int | None = ...,
         early_way: _builtins.str = ...,
         early_cut: _builtins.int = ...,
+        wants_unsure_answer: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_carried_bytes", b"_carried_bytes", "_continues", b"_continues", "caller", b"caller", "carried_bytes", b"carried_bytes", "continues", b"continues"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_carried_bytes", b"_carried_bytes", "_continues", b"_continues", "audit", b"audit", "brief", b"brief", "caller", b"caller", "carried_bytes", b"carried_bytes", "codec", b"codec", "continues", b"continues", "cut", b"cut", "data", b"data", "early_cut", b"early_cut", "early_way", b"early_way", "form", b"form", "inference_id", b"inference_id", "min_margin", b"min_margin", "provisional", b"provisional", "rehearsal", b"rehearsal", "revision", b"revision", "source_height", b"source_height", "source_width", b"source_width", "tensors", b"tensors", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_carried_bytes", b"_carried_bytes", "_continues", b"_continues", "audit", b"audit", "brief", b"brief", "caller", b"caller", "carried_bytes", b"carried_bytes", "codec", b"codec", "continues", b"continues", "cut", b"cut", "data", b"data", "early_cut", b"early_cut", "early_way", b"early_way", "form", b"form", "inference_id", b"inference_id", "min_margin", b"min_margin", "provisional", b"provisional", "rehearsal", b"rehearsal", "revision", b"revision", "source_height", b"source_height", "source_width", b"source_width", "tensors", b"tensors", "version", b"version", "wants_unsure_answer", b"wants_unsure_answer"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__carried_bytes: _TypeAlias = _typing.Literal["carried_bytes"]  # noqa: Y015
     _WhichOneofArgType__carried_bytes: _TypeAlias = _typing.Literal["_carried_bytes", b"_carried_bytes"]  # noqa: Y015
@@ -427,7 +431,7 @@ class InferReply(_message.Message):
     structure: _builtins.bytes
     """How a tail nested its outputs, as a structure document. Empty for a model without one."""
     wants_more: _builtins.bool
-    """The margin was too small, so there are no tensors."""
+    """The margin was too small, so there are no tensors unless the request wanted them."""
     lacks_earlier: _builtins.bool
     """This edge does not hold the layers that the request continues: another replica got them. Send it whole."""
     brief: _builtins.bool

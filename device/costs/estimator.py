@@ -112,7 +112,7 @@ class Estimator:
         has_tail = first.machine.has_tail
         self._last = last = len(first.stage_s)
         self._working_cuts = range(last + 1 if has_tail else last)  # those that leave the edge work
-        self._sends_last = has_tail or settings.result_at == "edge"
+        self._sends_last = has_tail or settings.result_at != "device"
 
         ladders = _keyed(filter(self._can_serve, map(self._ending_here, first.ladders)))
         ladders += [] if self._sends_last else [Ladder((Step(Local(last), key="device"),))]

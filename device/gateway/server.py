@@ -11,12 +11,14 @@ from http import HTTPStatus
 from aiohttp import web
 
 from ...base.errors import BadInput, InputError
+from ...base.installed import FOR_METRICS, missing
 from ...base.json_lines import strict_json
 from ...models.answers import Boxes
+from ...models.answers.kind import number_in
 from ...models.inputs import Input
 from ...protos.security import is_loopback, split_address
-from ..device import Device, can_answer, deployment_of
-from ..errors import DeviceClosed, EdgeError, EdgeUnavailable
+from ..device import Device, can_answer, deployment_of, metrics_of
+from ..errors import DeadlineExceeded, DeviceClosed, EdgeError, EdgeUnavailable
 from ..records import Result, fields_of
 from .deepstack import as_stored, label_map, predictions, stated_confidence
 from .refusals import RefusalLog
@@ -25,8 +27,11 @@ from .uploads import Refused, UploadLimits, picture_in, read_fields
 
 _log = logging.getLogger(__name__)
 
-_ROUTES = "Use POST /v1/infer, /v1/vision/detection or /v1/vision/custom/NAME, or GET /v1/labels or /v1/health."
+_ROUTES = (
+    "Use POST /v1/infer, /v1/vision/detection or /v1/vision/custom/NAME, or GET /v1/labels, /v1/health or /metrics."
+)
 _BACKLOG = 256
+_MOST_DEADLINE_S = 3600
 _STOPPING_S = 5.0  # for the requests in progress
 
 Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
@@ -56,6 +61,7 @@ class Gateway:
         self._room = Room(places, limits.most_bytes)
         self._refusals = RefusalLog()
         self._limits = limits
+        self._metrics = None if missing(FOR_METRICS) else metrics_of(device)
 
     def serve(self, listener: socket.socket, ready: Callable[[], None]) -> None:
         """Answer requests until SIGTERM or Ctrl-C."""
@@ -65,6 +71,7 @@ class Gateway:
         application.router.add_post("/v1/vision/custom/{name}", self._detect)  # there is one model, whatever its name
         application.router.add_get("/v1/labels", self._labels)
         application.router.add_get("/v1/health", self._health)
+        application.router.add_get("/metrics", self._scrape)
         web.run_app(
             application,
             sock=listener,
@@ -91,7 +98,8 @@ class Gateway:
                 )
             result = await self._answer(fields)
             detections = as_stored(result.detections or (), fields["image"])
-        return _json({"success": True, "predictions": predictions(detections, confidence)})
+        found = predictions(detections, confidence)
+        return _json({"success": True, "predictions": found} | ({"provisional": True} if result.provisional else {}))
 
     async def _labels(self, request: web.Request) -> web.Response:
         self._check_key(request, b"")
@@ -105,10 +113,19 @@ class Gateway:
         self._room.check()
         return _json({"success": True})
 
+    async def _scrape(self, request: web.Request) -> web.Response:
+        self._check_key(request, b"")
+        if self._metrics is None:
+            raise Refused(HTTPStatus.NOT_IMPLEMENTED, "Metrics need a library: pip install prometheus-client")
+        from prometheus_client.exposition import choose_encoder
+
+        encode, content_type = choose_encoder(request.headers.get("Accept", ""))
+        return web.Response(body=encode(self._metrics.registry), headers={"Content-Type": content_type})
+
     async def _fields(self, request: web.Request, hold: Callable[[int], None]) -> dict[str, bytes]:
         fields = await read_fields(request, self._limits, hold)
         self._check_key(request, fields.get("api_key", b""))
-        return fields
+        return {"deadline_s": request.query.get("deadline_s", "").encode(errors="replace")} | fields
 
     def _check_key(self, request: web.Request, field: bytes) -> None:
         bearer = request.headers.get("Authorization", "").removeprefix("Bearer ").encode(errors="replace")
@@ -124,7 +141,9 @@ class Gateway:
         given = Input("image", file=picture_in(fields, self._limits))
         try:
             with self._room.place():
-                return await asyncio.wrap_future(self._device.submit(given))
+                return await asyncio.wrap_future(self._device.submit(given, deadline_s=_deadline_s(fields)))
+        except DeadlineExceeded as error:
+            raise Refused(HTTPStatus.GATEWAY_TIMEOUT, str(error)) from None
         except BadInput as error:
             raise Refused(HTTPStatus.BAD_REQUEST, str(error)) from None
         except (EdgeUnavailable, DeviceClosed) as error:
@@ -145,7 +164,17 @@ class Gateway:
             _log.exception("A request failed")
             status, message = HTTPStatus.INTERNAL_SERVER_ERROR, "The gateway failed on this request. See its log."
         self._refusals.note(status, request.remote or "nowhere", request.path, message)
+        if self._metrics:
+            self._metrics.refused(status.value)
         return _json({"success": False, "error": message}, status)
+
+
+def _deadline_s(fields: dict[str, bytes]) -> float | None:
+    if not (text := fields.get("deadline_s", b"").decode(errors="replace").strip()):
+        return None
+    if not 1e-6 <= (deadline_s := number_in(text)) <= _MOST_DEADLINE_S:
+        raise Refused(HTTPStatus.BAD_REQUEST, f"deadline_s is {text!r:.20}. Give seconds, above 0 and up to an hour.")
+    return deadline_s
 
 
 def _json(value: object, status: HTTPStatus = HTTPStatus.OK) -> web.Response:

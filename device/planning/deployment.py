@@ -26,6 +26,7 @@ class IssuedPlan:
         free_stops: The cuts among which each inference may choose for itself, if the plan leaves it that choice.
         usual_stops: Those of them that its usual ladder takes.
         answers_early: The device is to hold the offer's exits and drafts too.
+        has_reserve: It was made for inputs with deadlines, which need an exit or a draft at hand even where none gains.
     """
 
     problem: Problem
@@ -38,6 +39,7 @@ class IssuedPlan:
     free_stops: tuple[int, ...] = ()
     usual_stops: tuple[int, ...] = ()
     answers_early: bool = False
+    has_reserve: bool = False
     id: str = field(default_factory=lambda: uuid.uuid4().hex[:8])
 
     @cached_property
@@ -61,7 +63,13 @@ class Deployment(Model):
 
 
 class Plans(ABC):
-    """A source of plans. `pinned` is the placement that the user asked for, if any."""
+    """A source of plans. `pinned` is the placement that the user asked for, if any.
+
+    Attributes:
+        wants_reserve: Inputs have deadlines.
+    """
+
+    wants_reserve = False
 
     def stored(self, offer: Offer, estimator: Estimator, pinned: int | None) -> IssuedPlan | None:
         """The plan that an earlier run made in the same setting, so that a restart wants the same stages."""

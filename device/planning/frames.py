@@ -58,10 +58,10 @@ class FrameRoute(NamedTuple):
 
 
 def may_choose(settings: Settings, deployment: Deployment, forced_cut: int | None) -> bool:
-    """Whether a stream is free to leave the plan's ladders."""
+    """Whether a stream is free to leave the plan's ladders. No frame of a camera's call can be cut off alone."""
     preprocessing = deployment.offer.manifest.preprocessing
     takes_frames = preprocessing is not None and preprocessing.picture_count == 1
-    return takes_frames and settings.chooses_ways and forced_cut is None
+    return takes_frames and settings.chooses_ways and forced_cut is None and settings.deadline_s is None
 
 
 def may_forward(settings: Settings, deployment: Deployment, forced_cut: int | None) -> bool:

@@ -93,7 +93,7 @@ class Planner:
         route = costs.choose(ladders, link)
         if is_free and len(stops) > 1:
             route = self._kept_or(route, costs, ladders, link, issued.id)
-        gives_up = may_finish and costs.can_end_silently and self._can_give_up
+        gives_up = may_finish and self._can_give_up
         lines = file_lines(costs, route, link, allowed if is_free else ()) if is_free or 0 in stops else ()
         choice = Choice(route, lines, outlook(costs, gives_up))
         same_rate = Choosing.SAME_RATE if ladders[1:] or lines else math.inf

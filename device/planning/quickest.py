@@ -54,10 +54,11 @@ class QuickestPlans(Plans):
         self._ration = Ration(*Background.REVIEWING)
         self._reviewed_at = -math.inf
         self._reviewed_rate_bps = 0.0
+        self.wants_reserve = settings.deadline_s is not None
         self._missing_bytes: tuple[str, Sequence[float]] = ("", ())  # of each stage of a revision, as last looked up
 
     def fresh(self, offer: Offer, estimator: Estimator, placed: int | None, held: Collection[int] = ()) -> IssuedPlan:
-        return self._plan(offer, estimator, placed, held)
+        return self._plan(offer, estimator, placed, held, may_place_more=placed is None)
 
     def without_edge(self, offer: Offer, estimator: Estimator) -> IssuedPlan:
         is_here = bool(offer.proposers) and not self._store.missing_early_bytes(offer)
@@ -70,7 +71,7 @@ class QuickestPlans(Plans):
         issued = deployment.issued
         inference.note(reading)
         stops = issued.free_stops if self._settings.follow_drift else issued.usual_stops
-        if deployment.holds_all and self._gauge.is_jammed and deployment.estimator.costs.can_end_silently:
+        if deployment.holds_all and self._gauge.is_jammed and self._settings.result_at != "edge":
             stops, may_send_file = (deployment.placed,), False
         choice = self._planner.choice(deployment, stops, reading.rate_bps, is_free=True)
         inference.outlook = choice.outlook
@@ -83,9 +84,15 @@ class QuickestPlans(Plans):
             now >= self._reviewed_at + Reviews.least_plan_age_s
             and _differ(self._reviewed_rate_bps, self._gauge.rate_bps)
         )
+        if self.wants_reserve and not issued.has_reserve:
+            return True
         return is_wanted and (inferences <= Background.SETTLING_INFERENCES or self._ration.is_due())
 
     def reviewed(self, offer: Offer, estimator: Estimator, issued: IssuedPlan, pinned: bool) -> IssuedPlan:
+        if self.wants_reserve and not issued.has_reserve:
+            return self._plan(
+                offer, estimator, issued.plan.placed, earlier=issued.free_stops, may_place_more=not pinned
+            )
         with self._ration.spending():
             self._reviewed_at = time.monotonic()
             inferences = self._timer.begin_review(self._reviewed_at, self._client.inferences)
@@ -174,16 +181,22 @@ class QuickestPlans(Plans):
         held: Collection[int] = (),
         earlier: Sequence[int] = (),
         answers_early: bool | None = None,
+        may_place_more: bool = False,
     ) -> IssuedPlan:
-        """Exits and drafts are by default held if they are here already, or worth their download."""
+        """Exits and drafts are by default held if they are here already, worth their download, or needed in reserve."""
         costs, link = self._now(estimator)
         problem = self._problem(offer, estimator, link, held)
         early_bytes = self._store.missing_early_bytes(offer)
-        placing = partial(_placement, costs, link, problem, placed, estimator.first.barred)
+        placing = partial(_placement, costs, link, problem, estimator.first.barred)
+        wants_reserve = self.wants_reserve
         if answers_early is None:
-            is_worth_it = not early_bytes or placing(early_bytes)[0].cost < placing(None)[0].cost
-            answers_early = bool(offer.proposers) and is_worth_it
-        plan, usual = placing(early_bytes if answers_early else None)
+            answers_early = bool(offer.proposers) and (
+                wants_reserve or not early_bytes or placing(placed, early_bytes)[0].cost < placing(placed, None)[0].cost
+            )
+        plan, usual = placing(placed, early_bytes if answers_early else None)
+        reserve_cut = min(one.proposer.cut for one in offer.proposers) if wants_reserve and answers_early else 0
+        if may_place_more and plan.placed < reserve_cut:
+            plan, usual = placing(reserve_cut, early_bytes)
         self._switch.reset()
         return IssuedPlan(
             problem=problem,
@@ -192,9 +205,10 @@ class QuickestPlans(Plans):
             queue_s=link.queue_s,
             rate_bps=link.rate_bps,
             queued_cuts=queued_cuts(offer),
-            free_stops=self._stops(offer, costs, link, plan.placed, usual, earlier),
+            free_stops=self._stops(offer, costs, link, plan.placed, usual, earlier, reserve_cut),
             usual_stops=tuple(usual.ladder.cuts),
             answers_early=answers_early,
+            has_reserve=wants_reserve,
         )
 
     def _problem(self, offer: Offer, estimator: Estimator, link: LinkState, held: Collection[int]) -> Problem:
@@ -206,15 +220,22 @@ class QuickestPlans(Plans):
         return Problem(profile, channel, replace(self._settings.objective, uses=self._uses))
 
     def _stops(
-        self, offer: Offer, costs: Costs, link: LinkState, placed: int, usual: Route, earlier: Sequence[int]
+        self,
+        offer: Offer,
+        costs: Costs,
+        link: LinkState,
+        placed: int,
+        usual: Route,
+        earlier: Sequence[int],
+        reserve_cut: int,
     ) -> tuple[int, ...]:
-        """The ends, the cuts of the usual ladder, and the earlier stops, which need no loading.
+        """The ends, the cuts of the usual ladder and of a reserve, and the earlier stops, which need no loading.
 
         A first plan adds those that gain most at other rates. Where stages are joined, a stop slows whatever runs past
         it, so none is added before the usual cut.
         """
         joins = self._store.joins
-        between = list(dict.fromkeys(cut for cut in (*usual.ladder.cuts, *earlier) if 0 < cut < placed))
+        between = list(dict.fromkeys(cut for cut in (*usual.ladder.cuts, reserve_cut, *earlier) if 0 < cut < placed))
         others = [cut for cut in offer.manifest.narrow_cuts if (usual.cut if joins else 0) < cut < placed]
         if others and not (joins and earlier):
             by_rate = [
@@ -233,7 +254,7 @@ class QuickestPlans(Plans):
             least_gain = Choosing.WORTH_A_STOP if joins else Choosing.NOISE
             while share_left(best := min(others, key=share_left)) < 1 - least_gain:
                 between.append(best)
-        most = max(Choosing.MOST_STOPS, len(usual.ladder.cuts)) if joins else len(between)
+        most = max(Choosing.MOST_STOPS, len(usual.ladder.cuts) + bool(reserve_cut)) if joins else len(between)
         return tuple(dict.fromkeys((0, placed, *between[:most])))
 
 
@@ -241,8 +262,8 @@ def _placement(
     costs: Costs,
     link: LinkState,
     problem: Problem,
-    placed: int | None,
     barred: frozenset[int],
+    placed: int | None,
     early_bytes: float | None,
 ) -> tuple[Plan, Route]:
     """A plan and its usual route. `early_bytes` is the download of the exits and drafts, or None to do without."""

@@ -132,6 +132,12 @@ class Updater:
             if self.deployment.offer is refused.offer:
                 self._follow_now(Downloads.INTERIM_S)
 
+    def want_reserve(self) -> None:
+        """Inputs have deadlines, so fetch an exit or a draft if the edge has one."""
+        if not self.plans.wants_reserve and self._goal.offer.proposers:
+            self.plans.wants_reserve = True
+            self._wake.set()
+
     def wake_if_needed(self) -> None:
         """Wake the background if there is work for it."""
         goal = self._goal

@@ -152,7 +152,7 @@ class _Run(Attempt):
         """Run the next segment beside the upload."""
         decider = self._decider
         resources = self._inference.resources
-        closed = resources.client.closed
+        closed = self._inference.cancel
         threads = self._rung.threads
         if (reply := flight.future) is None:
             flight.request = flight.request._replace(cancel=threading.Event(), overlaps=True, is_raced=True)
@@ -222,7 +222,7 @@ class _Run(Attempt):
             if flight.future is None:
                 reply = flight.sending.exchange(flight.request, resources.transport.call(flight.request))
             else:
-                await_any([flight.future], resources.client.closed)
+                await_any([flight.future], self._inference.cancel)
                 reply = flight.future.result()
             self._flight = None
             self._answer = flight.sending.hear(flight.request, reply, flight.is_raced)

@@ -34,20 +34,27 @@ class Proposing(Attempt):
 
         is_sure = not proposal.is_strange and self._step.gate.accepts(proposal.margin)
         inference.trace.proposed.append(Proposed(self._step, span.cost_s, is_sure, proposal.is_strange))
+        is_trusted = not (rung.codec in inference.doubted or inference.withheld)  # one is no check on another
+        if inference.offers:
+            inference.offers(self._answer(proposal.outputs), is_sure and is_trusted, rung.cut, True)
         if not is_sure:
             return None
-        if rung.codec in inference.doubted or inference.withheld:  # one early answer is no check on another
+        if not is_trusted:
             inference.withheld += ((rung.codec, proposal.outputs),)
             inference.kind = inference.model.auditable_kind
             return None
 
         inference.trace.cut = rung.cut
         inference.trace.is_early = True
-        if inference.outlook.tells_edge:
+        if inference.outlook.tells_edge and inference.may_call:
             self._tell_edge(proposal.outputs)
+        return self._answer(proposal.outputs)
+
+    def _answer(self, outputs: Outputs) -> Answer:
+        inference = self._inference
         kind = inference.kind
-        chances = inference.model.kind.chances(proposal.outputs)
-        return Answer(rung.name, kind.from_whole(proposal.outputs), kind, inference.input.size, chances, False)
+        chances = inference.model.kind.chances(outputs)
+        return Answer(self._rung.name, kind.from_whole(outputs), kind, inference.input.size, chances, False)
 
     def _tell_edge(self, outputs: Outputs) -> None:
         """Without the edge, the answer stands wherever the whole model's would."""
@@ -62,7 +69,7 @@ class Proposing(Attempt):
             request.header.early_cut = self._rung.cut
             sending.note(request, sending.exchange(request, resources.transport.call(request)))
         except (EdgeUnavailable, Overdue):
-            if not inference.model.holds_all:
+            if not (inference.model.holds_all or inference.has_reserve):
                 raise
             inference.trace.alone = True
         inference.sent = None

@@ -24,6 +24,7 @@ from ..trace import Span, Trace
 from ..transport.client import EdgeClient
 from ..transport.gauge import Gauge
 from ..transport.interface import LinkClock, Transport
+from .cutoff import Cutoff
 
 
 class Answer(NamedTuple):
@@ -47,6 +48,10 @@ class Answer(NamedTuple):
     def copied(self) -> "Answer":
         """One that stays as it is when a caller changes its output."""
         return self._replace(outputs=Outputs(self.outputs.structure, [array.copy() for array in self.outputs.arrays]))
+
+
+Offers = Callable[[Answer, bool, int, bool], None]
+"""Gets an answer, whether a gate accepted it, its cut, and whether an exit or a draft gave it."""
 
 
 class Attempt(ABC):
@@ -127,6 +132,10 @@ class Inference:
         must_run: The edge is to run its frame, even if that is still.
         keeps: Gets its answer, if later frames may reuse that.
         doubted: The exits and drafts that may not answer just now, and `withheld` what they would have answered.
+        cancel: Ends it with Cancelled. It is that of its `cutoff`, if it has one.
+        offers: Under a deadline, gets each answer that could be given if no better one came.
+        has_reserve: Under a deadline, the device has some answer of its own to give.
+        may_call: False for that reserve, which tells the edge nothing.
     """
 
     clock: LinkClock
@@ -139,8 +148,19 @@ class Inference:
     keeps: Callable[[Answer], None] | None = None
     doubted: Collection[str] = ()
     withheld: tuple[tuple[str, Outputs], ...] = ()
+    offers: Offers | None = None
+    has_reserve = False
+    may_call = True
 
-    def __init__(self, resources: Resources, model: Model, given: Input, decoding: Decoding, trace: Trace) -> None:
+    def __init__(
+        self,
+        resources: Resources,
+        model: Model,
+        given: Input,
+        decoding: Decoding,
+        trace: Trace,
+        cutoff: Cutoff | None = None,
+    ) -> None:
         self.resources = resources
         self.model = model
         self.manifest = model.offer.manifest
@@ -150,9 +170,9 @@ class Inference:
         self.trace = trace
         self.cut = 0
         self.held = Held(self.manifest, given)
-        self.do = partial(
-            resources.processor.do, rank=trace.number, cancel=resources.client.closed, is_timed=trace.is_timed
-        )
+        self.cutoff = cutoff
+        self.cancel = cutoff.cancel if cutoff else resources.client.closed
+        self.do = partial(resources.processor.do, rank=trace.number, cancel=self.cancel, is_timed=trace.is_timed)
 
     def read(self, needs: Needs) -> None:
         """Read the input this far, unless it has been."""

@@ -40,7 +40,7 @@ class Sending(Attempt):
     def check_edge(self) -> None:
         """Raises EdgeUnavailable if the edge is known to be away, and the device can do without it."""
         client = self._inference.resources.client
-        if not client.reachable and self._inference.model.holds_all:
+        if not client.reachable and self._can_do_without:
             raise EdgeUnavailable(f"The edge at {client.address} is away.")
 
     def request(self, held: Held | None = None, may_be_left: bool = False) -> Request:
@@ -66,10 +66,14 @@ class Sending(Attempt):
         leaves_work = inference.manifest.leaves_work(rung.cut)
         upload_bytes = resources.transport.upload_bytes(inference.manifest, rung.cut, payload)
         overlaps = inference.has_link is not None or len(resources.unanswered) > 1
-        patience_s = self._patience_s(upload_bytes) if outlook.alone_s and not overlaps else math.inf
+        patience_s = self._patience_s(upload_bytes) if outlook.alone_s and inference.has_link is None else math.inf
         header.source_width, header.source_height = inference.input.size or (0, 0)
         header.brief = inference.kind.reply_name
-        header.provisional = leaves_work and (may_be_left or patience_s < math.inf)
+        header.provisional = leaves_work and (may_be_left or patience_s < math.inf or inference.offers is not None)
+        if inference.offers:
+            header.wants_unsure_answer = leaves_work
+            if not (leaves_work or inference.trace.is_early):  # the answer stands, even if the edge never hears of it
+                inference.offers(LocalRun(inference).result(), True, rung.cut, False)
         return Request(
             header=header,
             payload=payload,
@@ -80,8 +84,9 @@ class Sending(Attempt):
             edge_s=outlook.edge_s[rung.cut],
             rank=number,
             clock=inference.clock,
-            cancel=resources.client.closed,
+            cancel=inference.cancel,
             overlaps=overlaps,
+            has_cutoff=inference.cutoff is not None,
             patience_s=patience_s,
         )
 
@@ -99,16 +104,22 @@ class Sending(Attempt):
                 inference.trace.retried = True
                 raise
 
+        if cutoff := inference.cutoff:
+            cutoff.call = call
         try:
-            return inference.resources.client.retry(attempt, request.cancel, not inference.model.holds_all)
+            return inference.resources.client.retry(attempt, request.cancel, not self._can_do_without)
         except Overdue:
-            spent = call.progress()
-            inference.trace.abandoned.append(replace(spent, sent_bytes=spent.total_bytes))  # the kernel has it all
+            if call.has_left:  # the kernel has it all
+                spent = call.progress()
+                inference.trace.abandoned.append(replace(spent, sent_bytes=spent.total_bytes))
             raise
         except EdgeRefused as refusal:
             if not isinstance(self._rung, File) or isinstance(refusal, VersionGone):
                 raise
             raise Unsuited(is_too_large="INVALID_ARGUMENT" not in str(refusal)) from None
+        finally:
+            if cutoff:
+                cutoff.call = None
 
     def note(self, request: Request, reply: Reply, is_raced: bool = False) -> Verdict:
         """Put a round into the trace."""
@@ -124,7 +135,6 @@ class Sending(Attempt):
         """The answer in a reply, or None if the gate passes the input on."""
         inference = self._inference
         resources = inference.resources
-        payload = request.payload
         verdict = self.note(request, reply, is_raced)
         if verdict is Verdict.LACKS_EARLIER:
             resources.adds_from = inference.trace.number + Calls.WHOLE_INFERENCES
@@ -132,16 +142,28 @@ class Sending(Attempt):
             whole = self.request(inference.sent, request.header.provisional)
             return self.hear(whole, self.exchange(whole, resources.transport.call(whole)), is_raced)
         if verdict is Verdict.PASSED_ON:
+            if inference.offers and reply.received.message.tensors:  # an older edge sends none
+                inference.offers(self._answer_in(request, reply), False, self._rung.cut, False)
             return None
         if not request.reply_bytes:  # the edge was only told the device's own answer
             return LocalRun(inference).result()
+        inference.trace.cut = self._rung.cut
+        return self._answer_in(request, reply)
 
+    @property
+    def _can_do_without(self) -> bool:
+        """Whether the device has something to give while the edge is away."""
+        return self._inference.model.holds_all or self._inference.has_reserve
+
+    def _answer_in(self, request: Request, reply: Reply) -> Answer:
+        inference = self._inference
+        resources = inference.resources
+        payload = request.payload
         kind = inference.kind
         try:
             outputs = outputs_in(reply.received, kind)
         except InputError as error:
             raise EdgeError(f"The reply from {resources.client.address} does not fit the model. {error}") from None
-        inference.trace.cut = self._rung.cut
         chances = reply.received.message.chances if kind.is_short else kind.chances(outputs)
         # A rung may hand an input that does not suit it over to another.
         way = self._rung.name if payload.form == self._rung.form else rung_class_sending(payload.form).name
@@ -180,9 +202,12 @@ class Sending(Attempt):
         cut = self._rung.cut
         cost = self._step.cost
         upload_s = 8 * upload_bytes / inference.trace.readings[-1].rate_bps
-        queue_s = inference.resources.client.conditions.queue_delay_s
-        expected_s = upload_s + cost.call_s + cost.decode_s + inference.outlook.edge_s[cut] + queue_s
-        return max(Choosing.OVERDUE * expected_s + inference.outlook.alone_s[cut], Choosing.LEAST_PATIENCE_S)
+        resources = inference.resources
+        outlook = inference.outlook
+        edge_s = cost.decode_s + outlook.edge_s[cut] + resources.client.conditions.queue_delay_s
+        expected_s = upload_s + cost.call_s + edge_s + resources.gauge.download_s(outlook.reply_bytes)
+        sharing_count = min(len(resources.unanswered), Calls.IN_FLIGHT)  # they take turns at both ends
+        return max(sharing_count * (Choosing.OVERDUE * expected_s + outlook.alone_s[cut]), Choosing.LEAST_PATIENCE_S)
 
 
 start.register(UploadRung, Sending)

@@ -30,6 +30,8 @@ from .diagnosis import diagnose
 from .older_edges import audit_fields
 
 T = TypeVar("T")
+Started = Callable[[Callable[[], object]], None]
+"""Gets a way to cancel a call that has begun."""
 
 _LEAST_REPLY_BYTES = 32 << 20
 _MOST_REPLY_BYTES = (1 << 31) - 1
@@ -133,28 +135,28 @@ class EdgeClient:
         chunk: pb.Chunk = self._call(self._stub.Fetch, request, self.timeout_s / 2)
         return chunk
 
-    def infer(self, request: bytes, timeout_s: float, patience_s: float = math.inf) -> Received[pb.InferReply]:
+    def infer(
+        self, request: bytes, timeout_s: float, patience_s: float = math.inf, started: Started | None = None
+    ) -> Received[pb.InferReply]:
         """The answer to a serialised InferRequest. A shorter `patience_s` ends in Overdue, and blames nobody."""
-        is_impatient = patience_s < timeout_s
-        reply: Received[pb.InferReply] = self._call(self._infer, request, min(timeout_s, patience_s), is_impatient)
+        method = self._infer if started is None else partial(self._cancellable, started)
+        reply: Received[pb.InferReply] = self._call(method, request, min(timeout_s, patience_s), patience_s < timeout_s)
         return reply
 
     def upload(
-        self, pieces: Iterator[pb.UploadPiece], timeout_s: float, started: Callable[[Callable[[], object]], None]
+        self, pieces: Iterator[pb.UploadPiece], timeout_s: float, started: Started, patience_s: float = math.inf
     ) -> Iterator[pb.UploadProgress]:
-        """The acknowledgements of a streamed upload, and last its reply. `started` gets a way to cancel it."""
+        """The acknowledgements of a streamed upload, and last its reply."""
         try:
-            call = self._stub.Upload(pieces, timeout=timeout_s, metadata=self._metadata)
+            call = self._stub.Upload(pieces, timeout=min(timeout_s, patience_s), metadata=self._metadata)
             del pieces  # or an error's traceback would keep them unfinished
             started(call.cancel)
             yield from call
         except (grpc.RpcError, ValueError) as error:
-            raise self._failure(error) from None
+            raise self._failure(error, patience_s < timeout_s) from None
 
-    def follow(
-        self, requests: Iterator[bytes], started: Callable[[Callable[[], object]], None]
-    ) -> Iterator[pb.FrameReply]:
-        """The replies to a camera's serialised FrameRequests. There is no deadline. `started` gets a way to end it."""
+    def follow(self, requests: Iterator[bytes], started: Started) -> Iterator[pb.FrameReply]:
+        """The replies to a camera's serialised FrameRequests. There is no deadline."""
         channel: Any = self._channel
         try:
             method = channel.stream_stream("/splitwire.v1.Edge/Follow", None, pb.FrameReply.FromString)
@@ -240,15 +242,24 @@ class EdgeClient:
         try:
             reply = method(request, timeout=timeout_s, metadata=self._metadata)
         except (grpc.RpcError, ValueError) as error:
-            # The edge ends the call at the same deadline, and may be heard to do so first.
-            if is_impatient and isinstance(error, grpc.RpcError) and error.code() in _LATE:
-                raise Overdue from None
-            raise self._failure(error) from None
+            raise self._failure(error, is_impatient) from None
         if not isinstance(reply, pb.Chunk):
             self.hear((reply.message if isinstance(reply, Received) else reply).conditions)
         return reply
 
-    def _failure(self, error: grpc.RpcError | ValueError) -> EdgeError:
+    def _cancellable(self, started: Started, request: bytes, **options: Any) -> Any:
+        """A blocking call is quicker, but nothing can end it."""
+        call = self._infer.future(request, **options)
+        started(call.cancel)
+        try:
+            return call.result()
+        except grpc.FutureCancelledError:
+            raise Cancelled from None
+
+    def _failure(self, error: grpc.RpcError | ValueError, is_impatient: bool = False) -> EdgeError | Overdue:
+        # The edge ends the call at the same deadline, and may be heard to do so first.
+        if is_impatient and isinstance(error, grpc.RpcError) and error.code() in _LATE:
+            return Overdue()
         if not isinstance(error, grpc.RpcError) or "Channel closed" in (error.details() or ""):  # by another thread
             return EdgeUnavailable(f"The connection to {self.address} was closed. Try again.")
         code = error.code()

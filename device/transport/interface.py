@@ -66,6 +66,7 @@ class Request(NamedTuple):
         cancel: Ends it with Cancelled.
         overlaps: Other work goes on meanwhile, so the link must be free as soon as the upload ends.
         is_raced: A race may give it up, so its progress matters.
+        has_cutoff: A deadline or its caller may end it at any time, and nothing of it should be left on the link then.
         patience_s: After this long a real link gives it up with Overdue, since the device could finish alone.
         spread: It is an audit, which goes in pieces between the uploads of answers.
     """
@@ -82,6 +83,7 @@ class Request(NamedTuple):
     cancel: threading.Event
     overlaps: bool
     is_raced: bool = False
+    has_cutoff: bool = False
     patience_s: float = math.inf
     spread: Spread | None = None
 

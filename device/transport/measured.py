@@ -4,9 +4,9 @@ import logging
 import math
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
-from ...base.tuning import Audits, Calls
+from ...base.tuning import Audits, Calls, Choosing
 from ...link import RealLink
 from ...policy.strategies import Upload
 from ...protos import edge_pb2 as pb
@@ -93,6 +93,7 @@ class _MeasuredCall(PlainCall):
         request = self._request
         transport = self._transport
         needs_mark = request.overlaps or distorts(request.reply_bytes, len(self._wire))
+        needs_mark |= request.has_cutoff and self._would_linger()
         if not (transport.can_cancel and (needs_mark or not transport.edge_tells_its_time)):
             return self._send_plain()
 
@@ -115,14 +116,21 @@ class _MeasuredCall(PlainCall):
         return Upload(self._request.step.rung.cut, min(sent_bytes, total_bytes), total_bytes, elapsed_s)
 
     def abandon(self) -> Upload:
-        self._request.cancel.set()
-        written_bytes = 0
-        if window := self._window:
-            window.abort()
-            written_bytes = window.written_bytes
-        spent = self.progress()
+        spent = super().abandon()
+        written_bytes = self._window.written_bytes if self._window else spent.total_bytes * self._has_left
         sent_bytes = min(max(spent.sent_bytes, written_bytes), spent.total_bytes)
         return Upload(spent.cut, sent_bytes, spent.total_bytes, self._times.upload_s or spent.elapsed_s)
+
+    def _would_linger(self) -> bool:
+        """Whether a plain call that is cut off would leave more on the link than a streamed one."""
+        is_large = len(self._wire) > Calls.PIECES_IN_FLIGHT * Calls.PIECE_BYTES[0]
+        return is_large and self._request.upload_s(time.perf_counter()) > Calls.PIECES_IN_FLIGHT * Calls.PIECE_S
+
+    def _note_jam(self, size_bytes: int, left_at: float, edge_s: float = 0.0) -> None:
+        """A call that was given up is a jam, if something should long have been heard of these bytes."""
+        expected_s = self._times.expected_upload_s * size_bytes / len(self._wire) + self._link.measured_round_trip_s
+        if size_bytes and time.perf_counter() - left_at > Choosing.OVERDUE * (expected_s + edge_s):
+            self._uplink.jam = self._uplink.jam or Jam(size_bytes, left_at)
 
     def _free_link(self) -> None:
         if self._has_turn:
@@ -133,6 +141,8 @@ class _MeasuredCall(PlainCall):
         """The time now, and the call's deadline."""
         if self._request.cancel.is_set():
             raise Cancelled
+        if self._uplink.jam and self._request.patience_s < math.inf:
+            raise Overdue
         times = self._times
         self._left_at = now = time.perf_counter()
         times.expected_upload_s = self._request.upload_s(now)
@@ -146,9 +156,13 @@ class _MeasuredCall(PlainCall):
             extras_ended = self._uplink.extras_ended
             self._let_go()
             try:
-                received = self._client.infer(self._wire, deadline_s, self._request.patience_s)
+                received = self._infer(deadline_s, self._request.patience_s)
             except Overdue:
                 self._uplink.jam = Jam(len(self._wire), left_at)
+                raise
+            except Cancelled:
+                edge_s = self._request.edge_s + self._client.conditions.queue_delay_s + self._times.return_s
+                self._note_jam(len(self._wire), left_at, edge_s)
                 raise
             reply = self._timed(received, left_at)
         finally:
@@ -166,14 +180,15 @@ class _MeasuredCall(PlainCall):
         return reply
 
     def _send_streamed(self) -> Reply:
-        arrived_at = None
-        self._window = window = _Window(self._request.cancel)
+        arrived_at = left_at = None
+        request = self._request
+        self._window = window = _Window()
         self.await_link()
         try:
             left_at, deadline_s = self._leave()
             is_timable = not distorts(self._uplink.awaited_bytes, len(self._wire))
             extras_ended = self._uplink.extras_ended
-            for progress in self._client.upload(self._pieces(window), deadline_s, window.attach):
+            for progress in self._client.upload(self._pieces(window), deadline_s, self._started, request.patience_s):
                 window.acknowledge(progress.received_bytes)
                 if arrived_at is None and progress.received_bytes >= len(self._wire):
                     arrived_at = time.perf_counter()
@@ -181,8 +196,12 @@ class _MeasuredCall(PlainCall):
                 if arrived_at is not None and progress.HasField("reply"):
                     return self._streamed_reply(progress.reply, left_at, arrived_at)
             raise self._no_reply()
-        except EdgeError:
-            if self._request.cancel.is_set():
+        except (EdgeError, Overdue) as error:
+            is_cancelled = request.cancel.is_set()
+            is_given_up = request.has_cutoff if is_cancelled else isinstance(error, Overdue)
+            if is_given_up and left_at is not None and arrived_at is None:
+                self._learn_from_part(window, left_at)
+            if is_cancelled:
                 raise Cancelled from None
             raise
         finally:
@@ -191,12 +210,19 @@ class _MeasuredCall(PlainCall):
             if arrived_at is not None:
                 self._uplink.got_reply(self._request.reply_bytes)
 
+    def _learn_from_part(self, window: "_Window", left_at: float) -> None:
+        """Or a link that has slowed would never be found out, since no upload would end."""
+        if window.acknowledged_bytes:
+            self._link.record_upload(window.acknowledged_bytes, window.acknowledged_at - left_at)
+        else:
+            self._note_jam(window.written_bytes, left_at)
+
     def _pieces(self, window: "_Window") -> Iterator[pb.UploadPiece]:
-        """What the kernel has buffered cannot be cancelled, so a race keeps that to a round trip."""
+        """What the kernel has buffered cannot be cancelled, so a race or a cutoff keeps that to a round trip."""
         total_bytes = len(self._wire)
         bytes_per_s = self._request.upload_bytes / max(self._times.expected_upload_s, 1e-9)
         piece_bytes = total_bytes
-        if self._request.is_raced:
+        if self._request.is_raced or self._request.has_cutoff:
             least, most = Calls.PIECE_BYTES
             piece_bytes = min(max(int(bytes_per_s * Calls.PIECE_S), least), most)
         window_bytes = Calls.PIECES_IN_FLIGHT * piece_bytes + bytes_per_s * self._link.measured_round_trip_s
@@ -265,18 +291,12 @@ class _MeasuredCall(PlainCall):
 class _Window:
     """How far a streamed upload has got. Its pieces are written on one thread, and acknowledged on another."""
 
-    def __init__(self, cancel: threading.Event) -> None:
+    def __init__(self) -> None:
         self.acknowledged_bytes = 0
+        self.acknowledged_at = 0.0
         self.written_bytes = 0
-        self.abort: Callable[[], object] = lambda: None
-        self._cancel = cancel
         self._has_ended = False
         self._changed = threading.Condition()
-
-    def attach(self, abort: Callable[[], object]) -> None:
-        self.abort = abort
-        if self._cancel.is_set():  # it came too early to find the call
-            abort()
 
     def await_acknowledged(self, size_bytes: float) -> bool:
         """False if the upload ends first."""
@@ -287,6 +307,7 @@ class _Window:
     def acknowledge(self, size_bytes: int) -> None:
         with self._changed:
             self.acknowledged_bytes = size_bytes
+            self.acknowledged_at = time.perf_counter()
             self._changed.notify()
 
     def end(self) -> None:

@@ -1,8 +1,10 @@
 """One plain gRPC call for each request."""
 
+import math
 import threading
 import time
 import zlib
+from collections.abc import Callable
 
 from ...base.tuning import Calls
 from ...policy.strategies import Upload
@@ -46,6 +48,7 @@ class PlainCall(Call):
         self._times = CallTimes()
         self._attempts = 0
         self._has_left = False
+        self._abort: Callable[[], object] | None = None
 
     @property
     def has_left(self) -> bool:
@@ -58,7 +61,7 @@ class PlainCall(Call):
         self._attempts += 1
         self._let_go()
         began_at = time.perf_counter()
-        return self._timed(self._client.infer(self._wire, self._deadline_s(0.0)), began_at)
+        return self._timed(self._infer(self._deadline_s(0.0)), began_at)
 
     def progress(self) -> Upload:
         total_bytes = self._request.upload_bytes
@@ -66,7 +69,18 @@ class PlainCall(Call):
 
     def abandon(self) -> Upload:
         self._request.cancel.set()
+        if self._abort:
+            self._abort()
         return self.progress()
+
+    def _infer(self, deadline_s: float, patience_s: float = math.inf) -> Received[pb.InferReply]:
+        started = self._started if self._request.has_cutoff else None
+        return self._client.infer(self._wire, deadline_s, patience_s, started)
+
+    def _started(self, abort: Callable[[], object]) -> None:
+        self._abort = abort
+        if self._request.cancel.is_set():  # it came too early to find the call
+            abort()
 
     def _let_go(self) -> None:
         """Note that the last byte leaves now. Raises Cancelled if the upload has just been given up."""

@@ -19,7 +19,7 @@ from .stops import stops_of
 _MISSES_LISTED = 10
 _COLUMNS = "id input version cut placed codec payload_bytes abandoned_bytes latency_s predicted_s expected_s emulated_s"
 _MORE_COLUMNS = "modelled_energy_j top1 label local"
-_LATER_COLUMNS = ("forecast_s", "rounds", "frame", "timestamp_s", "age_s", "dropped", "way")
+_LATER_COLUMNS = ("forecast_s", "rounds", "frame", "timestamp_s", "age_s", "dropped", "way", "provisional")
 
 
 @dataclass(frozen=True)
@@ -119,5 +119,6 @@ def _page(run: Run, report: Report, cycles_s: Floats) -> bytes:
         stops=stops_of(run),
         plan_count=len({record.plan_id for record in run.records}),
         energy_j=np.mean([record.modelled_energy_j for record in run.records]),
+        provisional=sum(record.provisional for record in run.records),
         alone=sum(record.local for record in run.records),
     )

@@ -27,7 +27,8 @@ class Stops(NamedTuple):
 
     Attributes:
         bytes_share: What was sent, over the exact inputs' size. None if the log does not have that.
-        work_share: The device's time in stages, exits and drafts, over its estimate for the whole model.
+        work_share: The device's time in stages, exits and drafts, over that where it ran the whole model, or its
+            estimate for that.
     """
 
     rows: list[Stop]
@@ -39,7 +40,8 @@ def stops_of(run: Run) -> Stops | None:
     """None for a log that names no ways."""
     by_title: dict[str, list[Record]] = defaultdict(list)
     for record in filter(lambda record: record.way, run.records):
-        by_title[rung_title(record.way, record.cut, record.codec)].append(record)
+        mark = ", provisional" if record.provisional else ""
+        by_title[rung_title(record.way, record.cut, record.codec) + mark].append(record)
     if not by_title:
         return None
 
@@ -52,7 +54,8 @@ def stops_of(run: Run) -> Stops | None:
         for title, own in groups.items()
     ]
     input_bytes = run.plan.input_bytes
-    whole_s = sum(run.plan.problem.profile.device_s)
+    ran_all_s = [record.measured.device_s for record in run.records if record.way == Local.name]
+    whole_s = fmean(ran_all_s) if ran_all_s else sum(run.plan.problem.profile.device_s)
     work_s = fmean(record.measured.device_s for record in run.records)
     return Stops(rows, _mean_bytes(run.records) / input_bytes if input_bytes > 0 else None, work_s / (whole_s or 1.0))
 

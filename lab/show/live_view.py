@@ -7,6 +7,7 @@ from rich.progress import BarColumn, DownloadColumn, Progress, TextColumn, TimeR
 
 from ...base.text import printable
 from ...device import Observer, Result
+from ...payloads.ladders import Draft, Exit
 from .plan_view import size_text
 
 
@@ -44,4 +45,6 @@ def result_line(result: Result, answer: str) -> str:
     if result.rounds > 1:
         sent += f" in {result.rounds} rounds"
     times = f"{result.latency_s * 1e3:.1f} ms"
-    return printable(f"{result.input}: {answer}  (cut {result.cut}, {sent}, {times})")
+    where = result.way if result.way in (Exit.name, Draft.name) else f"cut {result.cut}"
+    mark = "provisional, " if result.provisional else ""
+    return printable(f"{result.input}: {answer}  ({mark}{where}, {sent}, {times})")

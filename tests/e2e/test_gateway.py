@@ -18,6 +18,7 @@ import pytest
 import requests
 from deepstack.core import DeepstackException, DeepstackObject
 from PIL import Image
+from prometheus_client.parser import text_string_to_metric_families
 from runtime_cases import free_address, small_input, small_model, until
 from yolo_cases import NAMES, SIDE, plain_boxes, scene, yolo
 
@@ -98,6 +99,37 @@ def test_a_picture_from_curl_gets_the_keys_of_the_device_command(served):
         own = json.loads(json.dumps(fields_of(device.infer(scene()))))
     assert whole.keys() == own.keys() and whole["detections"] == form["detections"] == own["detections"]
     assert requests.get(f"{url}/v1/health", timeout=90).json() == {"success": True}
+
+
+def test_a_request_may_have_a_deadline_and_the_metrics_count_it(served):
+    url, _, gate = served
+    key = {"Authorization": f"Bearer {KEY}".encode()}
+
+    def scraped():
+        families = text_string_to_metric_families(requests.get(f"{url}/metrics", headers=key, timeout=90).text)
+        return {
+            (one.name.removeprefix("splitwire_device_"), *one.labels.values()): one.value
+            for family in families
+            for one in family.samples
+        }
+
+    before = scraped()
+    answer = requests.post(f"{url}/v1/infer?deadline_s=60", data=png(scene()), headers=key, timeout=90).json()
+    gate.clear()
+    late = detect(url, png(scene()), deadline_s=0.2)
+    gate.set()
+    assert answer["provisional"] is False and late.status_code == 504 and "within 0.2 s" in late.json()["error"]
+    assert {detect(url, png(scene()), deadline_s=text).status_code for text in ("0", "-1", "nan", "soon")} == {400}
+    assert requests.get(f"{url}/metrics", timeout=90).status_code == 401
+
+    after = scraped()
+    grown = {name: value - before.get(name, 0) for name, value in after.items()}
+    assert (
+        grown["answers_total", answer["way"]] == grown["missed_deadlines_total",] == grown["refusals_total", "504"] == 1
+    )
+    assert grown["sent_bytes_total",] == answer["payload_bytes"]
+    assert grown["latency_seconds_sum",] == pytest.approx(answer["latency_s"])
+    assert [name[2] for name in after if name[0] == "model"] == [answer["version"]]
 
 
 def test_of_fifty_at_once_those_beyond_the_queue_are_refused_before_any_is_answered(served):

@@ -1,6 +1,7 @@
 """Exits and drafts, from calibration to a device's answers and the edge's records."""
 
 import json
+import threading
 from collections import Counter
 from dataclasses import replace
 from functools import cache
@@ -13,11 +14,12 @@ import torch
 from early_cases import EXAMPLE, NAMES, draft, jpeg, large, network, picture, stranger, true_classes, write_pictures
 from PIL import Image, ImageEnhance
 from rig_cases import inject
-from runtime_cases import Audits, status, stub, until
+from runtime_cases import Audits, Proxy, status, stub, until
 from torch import nn
 
 from splitwire.base import InputError
-from splitwire.device import Device, EdgeUnavailable
+from splitwire.device import DeadlineExceeded, Device, EdgeUnavailable
+from splitwire.device.device import deployment_of
 from splitwire.edge import EdgeServer
 from splitwire.lab.calibration import search
 from splitwire.lab.calibration.early_view import early_notes
@@ -287,6 +289,69 @@ def test_with_the_edge_away_early_answers_go_on(calibrated, unseen):
 
     with Device(edge.address, **ALONE) as restarted:
         assert [restarted.infer(path).way for path in unseen[:20]] == [one.way for one in results]
+
+
+@pytest.mark.parametrize("kind", ["exit", "draft"])
+def test_with_a_deadline_every_input_has_an_answer_while_the_edge_is_away(calibrated, unseen, kind, tmp_path):
+    with EdgeServer(large(), EXAMPLE, calibration=calibrated(kind)) as edge:
+        with Device(edge.address, **ALONE) as whole:
+            is_sure = [whole.infer(path).way == kind for path in unseen[:20]]
+            placed = max(one.proposer.cut for one in deployment_of(whole).offer.proposers)
+        device = Device(edge.address, deadline_s=60, log=tmp_path / "run.jsonl", **SLOW | {"placed": placed})
+    with device:
+        alone, streamed = list(map(device.infer, unseen[:20])), list(device.stream(unseen[:20]))
+    for results in (alone, streamed):
+        assert [not one.provisional for one in results] == is_sure and not all(is_sure)
+        assert {(one.way, one.local) for one in results} == {(kind, True)}
+        assert agreement(results, true_classes(unseen[:20])) >= 0.8
+
+    report = write_report(read_run(tmp_path / "run.jsonl"))
+    assert f"{2 * is_sure.count(False)} answers are provisional" in report.page.read_text()
+    assert report.table.read_text().splitlines()[0].endswith(",provisional")
+    lines = [json.loads(line) for line in (tmp_path / "run.jsonl").read_text().splitlines()]
+    assert {(one["provisional"], one["format_version"]) for one in lines if "way" in one} == {(False, 1), (True, 3)}
+
+
+@pytest.mark.parametrize("kind", ["exit", "draft"])
+def test_a_plan_without_an_early_rung_keeps_one_in_reserve(calibrated, unseen, kind, monkeypatch):
+    inject(
+        monkeypatch, narrow=lambda _, ladders: [one for one in ladders if one.cuts == {0} and not one.early] or ladders
+    )
+    with (
+        EdgeServer(large(), EXAMPLE, calibration=calibrated(kind)) as edge,
+        Proxy(edge.address) as proxy,
+        Device(proxy.address, audit_share=0) as device,
+    ):
+        assert device.infer(unseen[0], deadline_s=60).way in ("picture", "file")
+        until(lambda: deployment_of(device).issued.has_reserve)
+        proxy.rate_bps = 100
+        late = device.infer(unseen[0], deadline_s=1)
+        assert late.way in (kind, "device") and late.top1 == true_classes(unseen[:1])[0] and late.abandoned_bytes
+
+
+@pytest.mark.parametrize("reply", ["output", "classes:2"])
+def test_a_coarse_round_that_the_gate_passed_on_is_given_at_the_deadline(calibrated, unseen, reply):
+    found = CALIBRATION.load(calibrated("exit"))
+    gated = next(one for one in found.ladders if one.first.name == "picture" and one.steps[1:])
+    never = gated.steps[0]._replace(gate=gated.steps[0].gate._replace(threshold=1e9, passed_share=0.01))
+    ladders = [*(one for one in found.ladders if one.is_exact), replace(gated, steps=(never, gated.steps[-1]))]
+    CALIBRATION.save(
+        path := calibrated("exit").with_name("coarse.json"), replace(found, flat_ladders=stored(ladders), proposers=())
+    )
+
+    may_answer = threading.Event()
+    with (
+        EdgeServer(large(), EXAMPLE, calibration=path, on_result=lambda _: may_answer.wait(60)) as edge,
+        Device(edge.address, reply=reply, **SLOW | {"placed": 0, "policy": "quickest"}) as device,
+    ):
+        picture = Image.open(unseen[0])
+        with pytest.raises(DeadlineExceeded, match="calibration with an exit"):
+            device.infer(picture, deadline_s=1e-3)
+        coarse = device.infer(picture, deadline_s=2)
+        may_answer.set()
+        fine = device.infer(picture, deadline_s=60)
+    assert (coarse.provisional, coarse.rounds, coarse.codec) == (True, 1, never.rung.codec)
+    assert (fine.provisional, fine.rounds, fine.top1) == (False, 2, coarse.top1)
 
 
 def test_no_early_answer_outlives_its_model(calibrated, unseen):
