@@ -34,6 +34,7 @@ class Network:
     def __init__(self, names):
         self._names = names
         self.delay_s = 0.0
+        self.drops_all = False
         # Not `ip netns exec`, which hides the control groups.
         self.enter = {side: ["nsenter", f"--net=/run/netns/{name}", sys.executable] for side, name in names.items()}
 
@@ -53,7 +54,8 @@ class Network:
                 held.append((time.perf_counter() + self.delay_s, ends[end is ends[0]], end.read(2048)))
             while held and held[0][0] <= time.perf_counter():
                 _, end, packet = held.popleft()
-                end.write(packet)
+                if not self.drops_all:
+                    end.write(packet)
 
 
 @contextmanager
@@ -113,8 +115,18 @@ def quota(cpus):
         group.rmdir()
 
 
+def obey(roles):
+    """An `End`'s script: make the object for its role, and answer each order with what that method returns."""
+    orders = map(json.loads, sys.stdin)
+    role, arguments = next(orders)
+    made = roles[role](**arguments)
+    print("null", flush=True)
+    for order, arguments in orders:
+        print(json.dumps(getattr(made, order)(**arguments)), flush=True)
+
+
 class End:
-    """A process with a `quota` of its own. Its script reads orders as lines of JSON, and answers alike."""
+    """A process with a `quota` of its own. Its script reads orders as lines of JSON, and `obey`s them."""
 
     def __init__(self, stack, enter, script, role, **arguments):
         self.quota = stack.enter_context(quota(None))

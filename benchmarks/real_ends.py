@@ -1,15 +1,13 @@
 """The processes that `real.py` starts inside its namespaces. Each reads orders as lines of JSON, and answers alike."""
 
-import json
 import socket
-import sys
 import threading
 import time
 from collections import Counter
 from pathlib import Path
 
 import rivals
-from limits import HOSTS
+from limits import HOSTS, obey
 
 from splitwire.device import Device
 from splitwire.device.costs.estimator import Estimator
@@ -160,12 +158,4 @@ def serve(graph, manifest, port):
 
 
 if __name__ == "__main__":
-    role, arguments = json.loads(sys.stdin.readline())
-    if role == "serve":
-        serve(**arguments)
-        sys.exit()
-    column = {"script": Script, "splitwire": Splitwire}[role](**arguments)
-    print("null", flush=True)
-    for line in sys.stdin:
-        order, arguments = json.loads(line)
-        print(json.dumps(getattr(column, order)(**arguments)), flush=True)
+    obey({"serve": serve, "script": Script, "splitwire": Splitwire})

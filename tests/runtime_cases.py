@@ -43,7 +43,7 @@ class SwitchAt(RacingRule, Policy):
         self.cut = cut
 
     def plan(self, problem, placed=None):
-        return Plan(self.name, placed, self, 1, (1,) * (STAGES + 1), (1,) + (0,) * placed, 1, 0, 0)
+        return Plan(self.name, placed, self, 1, (1,) * (problem.profile.stage_count + 1), (1,) + (0,) * placed, 1, 0, 0)
 
     def should_send(self, cut, readings):
         return True

@@ -20,7 +20,8 @@ from .ladders import Design
 from .pricing import Pricing
 from .risks import Risks
 
-_RISKS = np.geomspace(0.02, 30, 120)  # of the aim, for each ladder
+# Of the aim, for each ladder. The first steps are very safe, or a few errors at wide margins would leave no exit.
+_RISKS = np.append(np.geomspace(1e-6, 0.02, 30, endpoint=False), np.geomspace(0.02, 30, 120))
 # Of the risk, for the uploads after an early rung. Their errors fall much more steeply with a threshold than its do.
 _UPLOADS_SHARE = 0.35
 _FULL_RISK = 0.7  # by which the uploads have reached their boldest thresholds

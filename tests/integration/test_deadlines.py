@@ -87,8 +87,8 @@ def test_without_any_answer_the_deadline_raises_and_a_stream_drops_the_frame(mod
 def test_an_abandoned_upload_does_not_hold_up_the_next_call(model, edge, served, by, link, sending):
     """The upload would take 40 s."""
     options = {"link": "fixed:mbps=0.2,down_mbps=9999"} if link != "real" else {}
-    options |= {"policy": SwitchAt(9)} if link == "raced" else {"placed": 1}
-    with Proxy(edge.address) as proxy, Device(proxy.address, in_flight=1, **options) as device:
+    options |= {"policy": SwitchAt(9)} if link == "raced" else {}
+    with Proxy(edge.address) as proxy, Device(proxy.address, in_flight=1, placed=1, **options) as device:
         proxy.rate_bps = 2e5 if link == "real" else None
         cut = None if link == "raced" else 0
         with pytest.raises(TimeoutError):
