@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from ..base.errors import InputError
 from ..base.tuning import Sequences
 from ..models.inputs.damage import DamagedFrame
-from ..payloads.ladders import Packets
+from ..payloads.ladders import Packets, Video
 from .deadlines import Deadlines
 from .errors import CLOSED, Cancelled, ClosedMidway, EdgeError, EdgeUnavailable, VersionGone
 from .job import Job
@@ -181,6 +181,7 @@ class Frames:
                 ladder = route.sharing.ladder
 
         frame.route = route
+        self._camera.is_coded = isinstance(ladder.last, Video)
         inference.shared = self._camera
         inference.outlook = self._planner.outlook
         if job.deployment.offer.camera_ladders:  # any answer may be audited, as its own frame's or a later one's

@@ -90,7 +90,7 @@ def allowing(path, model, *climbs):
         Ladder.of(usual_rung_class(cut)(cut, "raw"), Cost(size, 1e-5, 1e-5)) for cut, size in enumerate(sizes_bytes)
     ]
     here = (Step(Local(manifest.stage_count)),)
-    ladders += [Ladder(steps + here if steps == REUSE else steps) for steps in climbs]
+    ladders += [Ladder(steps + here if isinstance(steps[-1].rung, Reuse) else steps) for steps in climbs]
     is_detector = manifest.head is not None
     calibration = Calibration(
         model=manifest.name,

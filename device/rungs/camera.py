@@ -3,13 +3,15 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from google.protobuf.message import DecodeError
 
 from ...base.errors import InputError
 from ...base.tuning import Calls, Rates, Sequences
 from ...payloads.ladders import Packets, Reuse, Step, Video
+from ...payloads.sequences.change_gate import ChangeGate
+from ...payloads.sequences.stillness import Glimpse
 from ...protos import edge_pb2 as pb
 from ...protos.offer import Offer
 from ...protos.tensors import outputs_in, parse
@@ -19,9 +21,6 @@ from ..trace import CallTimes, FrameTask, FrameTrace, Round, Verdict
 from ..transport.interface import FrameHeard
 from .frame_requests import FrameCall
 from .inference import Answer, Attempt, Inference, Unsuited, start
-
-if TYPE_CHECKING:
-    from ...payloads.sequences.stillness import Glimpse
 
 
 class DroppedFrame(Exception):
@@ -40,7 +39,7 @@ class _Reference:
     """The last frame that was run. Its `answer` is here once the frames before the one that reuses it have theirs."""
 
     offer: Offer
-    glimpse: "Glimpse"
+    gate: ChangeGate
     answer: Answer | None = None
 
     def keep(self, answer: Answer) -> None:
@@ -53,6 +52,7 @@ class Camera:
     Attributes:
         call: Its present call, if it has one.
         has_moved: The frame that begins now is on another ladder than the one before.
+        is_coded: That ladder ends in coded video.
         small: That frame as large as the model sees it, with its own size, once it has been scaled.
     """
 
@@ -61,6 +61,7 @@ class Camera:
         self.call: FrameCall | None = None
         self.reference: _Reference | None = None
         self.has_moved = False
+        self.is_coded = False
         self.small: tuple[Any, tuple[int, int]] | None = None
         self._ladder_key: object = None
 
@@ -210,21 +211,23 @@ class _Following(Attempt):
 
 @start.register
 def _start_reuse(rung: Reuse, step: Step, inference: Inference) -> Attempt | None:
-    from ...payloads.sequences.stillness import Glimpse
-
     camera = _camera(inference)
     frame = inference.input
     decode(inference)
     glimpse = _do(inference, "scale", lambda: Glimpse.of(*_scaled(inference), frame.number or 0, frame.time_s))
     reference = camera.reference
-    if reference is not None and reference.offer is inference.model.offer:
+    if reference is not None and reference.offer is not inference.model.offer:
+        reference = None
+    gate = reference.gate if reference else ChangeGate()
+    must_run = gate.passes(glimpse, int(step.gate.threshold), camera.is_coded)
+    if reference is not None:
         trace = _frame_trace(inference)
         trace.change_gate = step
-        trace.was_still = glimpse.may_reuse(reference.glimpse, int(step.gate.threshold))
+        trace.was_still = not must_run
         if trace.was_still:
             return _Reusing(reference, inference)
 
-    camera.reference = _Reference(inference.model.offer, glimpse)
+    camera.reference = _Reference(inference.model.offer, gate)
     inference.keeps = camera.reference.keep
     inference.decoding = "exact"  # reuse was certified on top of exact answers
     return None
@@ -238,7 +241,8 @@ def _start_video(rung: Video, step: Step, inference: Inference) -> Attempt:
     small, size = camera.small or _do(inference, "scale", lambda: _scaled(inference))
     call = camera.opened(inference)
     offer = inference.model.offer
-    request = _do(inference, "encode", lambda: call.coding(small, size, rung.crf, offer, inference.kind))
+    look = camera.reference.gate.closer_look() if camera.reference else None
+    request = _do(inference, "encode", lambda: call.coding(small, size, rung.crf, look, offer, inference.kind))
     if not request.from_key:
         _frame_trace(inference).coded = step
     return _Following(request, step, inference, call)

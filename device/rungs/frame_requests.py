@@ -11,6 +11,7 @@ from ..transport.interface import FrameHeard, LongCall
 from .inference import Answer
 
 if TYPE_CHECKING:
+    from ...payloads.sequences.change_gate import CloserLook
     from ...payloads.sequences.coder import VideoCoder
 
 
@@ -78,7 +79,9 @@ class FrameCall:
         self._next_packet = request.first_packet + len(packets)
         return request
 
-    def coding(self, small: Any, size: tuple[int, int], crf: int, offer: Offer, kind: Kind) -> pb.FrameRequest:
+    def coding(
+        self, small: Any, size: tuple[int, int], crf: int, look: "CloserLook | None", offer: Offer, kind: Kind
+    ) -> pb.FrameRequest:
         """A request with a resized frame, which had this `size`, coded against those before."""
         from ...payloads.sequences.coder import CODING, VideoCoder, form_of
 
@@ -89,7 +92,7 @@ class FrameCall:
             request.opening.source_width, request.opening.source_height = size
             request.from_key = True
 
-        number, packet = self._coder.code(small)
+        number, packet = self._coder.code(small, look=look)
         request.first_packet = request.wanted = number
         request.packets.append(packet)
         return request

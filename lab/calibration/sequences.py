@@ -13,6 +13,8 @@ from .stretches import Stretches, run_share
 
 # Each from the least loss to the most.
 _THRESHOLDS = (4, 8, 12, 18, 26, 36)
+_USUAL_THRESHOLD = 12
+_STRETCHES_PER_THRESHOLD = 15  # for each beyond the usual one. A share of all boxes hardly shows a missed arrival
 _CRFS = (14, 18, 22, 26, 29, 32, 35, 38, 41, 44)
 _USUAL_CRF = 22
 _STRETCHES_PER_STEP = 4  # for each CRF beyond the usual one. A few seconds show too little of what a camera sees
@@ -41,6 +43,8 @@ class SequenceSearch:
         self.test = Test(budget, len(held_out), binary=False, weight=float(weights.mean()) or 1.0)
         self._tested = held_out if self.test.certifies else set(every)
         self._weighty_count = len(weighty)
+        steps = int(self._telling_count(_USUAL_THRESHOLD) / _STRETCHES_PER_THRESHOLD)
+        self._thresholds = _THRESHOLDS[: _THRESHOLDS.index(_USUAL_THRESHOLD) + 1 + steps]
 
     @property
     def needed_s(self) -> float:
@@ -51,7 +55,7 @@ class SequenceSearch:
         """The boldest that reuses exact answers, and the boldest that codes frames."""
         if not self._weighty_count:
             return []
-        found = [self._boldest(self._stretches.reusing(one, self._tested) for one in _THRESHOLDS)]
+        found = [self._boldest(self._stretches.reusing(one, self._tested) for one in self._thresholds)]
         if found[0] is not None and run_share(found[0]) > _MOST_RUN_SHARE:
             found = []
         if can_code():
@@ -61,7 +65,7 @@ class SequenceSearch:
 
     def _threshold_for_coding(self) -> int:
         found = 0
-        for threshold in _THRESHOLDS:
+        for threshold in self._thresholds:
             ladder, losses = self._stretches.reusing(threshold, self._choosing if self.test.certifies else self._tested)
             if lost_share(losses) > _REUSE_SHARE * self.test.aim:
                 break
@@ -83,12 +87,15 @@ class SequenceSearch:
 
         # On little video a coarse coding can pass by luck. So beyond the usual CRF, the next coarser must pass too.
         usual = _CRFS.index(_USUAL_CRF)
-        new_share = run_share(self._stretches.reusing(threshold, self._tested)[0])  # a still frame shows nothing new
-        steps = int(self._weighty_count * new_share / _STRETCHES_PER_STEP)
+        steps = int(self._telling_count(threshold) / _STRETCHES_PER_STEP)
         for crf, coarser in reversed(list(pairwise(_CRFS[usual + 1 : usual + steps + 2]))):
             if passed(crf) and passed(coarser):
                 return passed(crf)
         return next(filter(None, map(passed, reversed(_CRFS[: usual + 1]))), None)
+
+    def _telling_count(self, threshold: int) -> float:
+        """How many stretches' worth of the video has objects and moves. A still frame shows nothing new."""
+        return self._weighty_count * run_share(self._stretches.reusing(threshold, ())[0])
 
     def _hopeful_count(self, threshold: int) -> int:
         """How many of the CRFs meet the aim on the choosing stretches."""

@@ -12,6 +12,7 @@ from ...models.inputs import Input
 from ...models.inputs.videos.shown import ShownFrame
 from ...models.inputs.videos.spreading import Recordings, is_sound
 from ...payloads.ladders import Cost, Gate, Ladder, Local, Reuse, Step, Video
+from ...payloads.sequences.change_gate import ChangeGate, CloserLook
 from ...payloads.sequences.coder import CODING, VideoCoder
 from ...payloads.sequences.packets import PacketDecoder
 from ...payloads.sequences.stillness import Glimpse
@@ -66,7 +67,7 @@ class Stretches:
 
     def reusing(self, threshold: int, stretches: Collection[int]) -> tuple[Ladder, list[Loss]]:
         """What reuse does to these stretches, where the frames that are run are exact."""
-        sources = self._sources(threshold)
+        sources, _ = self._sources(threshold, is_coded=False)
         lacking = {sources[place] for place in self._scored_in(stretches)} - self._exact.keys()
         for place, frame in self._frames(f"Trying reuse under {threshold}", lacking):
             self._exact[place] = self._answer(frame.decoded(self._judge.manifest).pixels)
@@ -75,7 +76,7 @@ class Stretches:
 
     def coding(self, crf: int, threshold: int, stretches: Collection[int], is_whole: bool) -> tuple[Ladder, list[Loss]]:
         """The same where they are coded. Unless the trial `is_whole`, the coder sees these stretches alone."""
-        sources = self._sources(threshold)
+        sources, looks = self._sources(threshold, is_coded=True)
         wanted = {sources[place] for place in self._scored_in(stretches)}
         coded = {source for place, source in sources.items() if is_whole or self._stretch_of[place] in stretches}
 
@@ -85,7 +86,8 @@ class Stretches:
         path = _Path(crf)
         for place, frame in self._frames(f"Trying video at CRF {crf}", coded):
             shown = self._shown(frame)
-            packet, encode_s, restored = path.carry(shown.small(self._recipe), shown.size, self._stretch_of[place])
+            small = shown.small(self._recipe)
+            packet, encode_s, restored = path.carry(small, shown.size, self._stretch_of[place], looks[place])
             if not path.has_just_begun:
                 sizes_bytes.append(len(packet))
                 times_s.append(encode_s)
@@ -121,15 +123,17 @@ class Stretches:
                 self._progress(doing, place, last + 1)
                 yield place, frame
 
-    def _sources(self, threshold: int) -> dict[int, int]:
-        """For each frame, the one whose answer it gets."""
-        sources = {}
+    def _sources(self, threshold: int, is_coded: bool) -> tuple[dict[int, int], dict[int, CloserLook | None]]:
+        """For each frame, the one whose answer it gets. And for each that is run, where it is coded finely."""
+        gate = ChangeGate()
+        sources, looks = {}, {}
         last_run = -1
         for place, glimpse in self._glimpses.items():
-            if not glimpse.may_reuse(self._glimpses.get(last_run), threshold):
+            if gate.passes(glimpse, threshold, is_coded):
                 last_run = place
+                looks[place] = gate.closer_look() if is_coded else None
             sources[place] = last_run
-        return sources
+        return sources, looks
 
     def _scored_in(self, stretches: Collection[int]) -> list[int]:
         return [place for place in self._scored if self._stretch_of[place] in stretches]
@@ -168,14 +172,16 @@ class _Path:
         self._coder = VideoCoder(crf)
         self._decoder = PacketDecoder(CODING, MAX_IMAGE_PIXELS)
 
-    def carry(self, small: Any, size: tuple[int, int], stretch: int) -> tuple[bytes, float, ShownFrame]:
+    def carry(
+        self, small: Any, size: tuple[int, int], stretch: int, look: CloserLook | None
+    ) -> tuple[bytes, float, ShownFrame]:
         """A frame's packet, the time to code it, and the frame as the edge then has it.
 
         Each stretch has a key frame of its own. What stands still is coded once, so otherwise a parked car would be
         found in every stretch or in none, and they would be no independent trials.
         """
         began_at = time.perf_counter()
-        number, packet = self._coder.code(small, (stretch, size))
+        number, packet = self._coder.code(small, (stretch, size), look)
         encode_s = time.perf_counter() - began_at
 
         self.has_just_begun = number == 0

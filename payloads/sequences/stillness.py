@@ -8,7 +8,11 @@ from PIL import Image
 from ...base.tuning import Sequences
 from ...stages.specs import Array
 
-_BLOCK_SIDES = (8, 4, 4)  # the colour's planes have half the resolution
+BLOCK_SIDE = 8
+_BLOCK_SIDES = (BLOCK_SIDE, BLOCK_SIDE // 2, BLOCK_SIDE // 2)  # the colour's planes have half the resolution
+_FULL_SPREAD = 50  # the deviation of the blocks' brightness in a well-lit scene
+_LEAST_CONTRAST = 0.1
+_NOISE = (5, 1)  # times the blocks' mean change, and a level for rounding: what noise does to the worst block
 
 
 class Glimpse(NamedTuple):
@@ -26,13 +30,32 @@ class Glimpse(NamedTuple):
             Image.frombuffer("L", (plane.width, plane.height), plane, "raw", "L", plane.line_size, 1).reduce(side)
             for plane, side in zip(small.planes, _BLOCK_SIDES, strict=True)
         ]
-        return cls(np.frombuffer(b"".join(one.tobytes() for one in means), np.uint8), size, number, time_s)
+        planes = np.frombuffer(b"".join(one.tobytes() for one in means), np.uint8)
+        return cls(planes.reshape(len(means), means[0].height, -1), size, number, time_s)
+
+    @property
+    def contrast(self) -> float:
+        """From 1 for a well-lit scene down to 0.1. Whatever enters a dim or hazy one is as faint as the rest."""
+        return min(max(float(self.means[0, ::2, ::2].std()) / _FULL_SPREAD, _LEAST_CONTRAST), 1.0)
+
+    def changes(self, earlier: "Glimpse", threshold: int) -> Array:
+        """Which blocks have changed. The threshold shrinks with the scene's contrast, but not into its noise."""
+        moved = np.abs(np.subtract(self.means, earlier.means, dtype=np.int16))
+        factor, rounding = _NOISE
+        noise = factor * float(moved[0].mean()) + rounding
+        return np.asarray(moved.max(0) > min(max(threshold * earlier.contrast, noise), threshold))
+
+    def is_like(self, earlier: "Glimpse | None", threshold: int) -> bool:
+        """Whether no block has changed."""
+        if earlier is None or not threshold or (earlier.size, earlier.means.shape) != (self.size, self.means.shape):
+            return False
+        return not self.changes(earlier, threshold).any()
+
+    def is_soon_after(self, earlier: "Glimpse") -> bool:
+        """Whether that frame's answer is young enough to be reused."""
+        most_frames, most_s = Sequences.MOST_REUSED
+        return 0 < self.number - earlier.number < most_frames and 0 <= self.time_s - earlier.time_s < most_s
 
     def may_reuse(self, last_run: "Glimpse | None", threshold: int) -> bool:
         """Whether the answer to an earlier frame will do. Slow change adds up, since that frame stays the same."""
-        if last_run is None or not threshold or last_run.size != self.size:
-            return False
-        most_frames, most_s = Sequences.MOST_REUSED
-        if not (0 < self.number - last_run.number < most_frames and 0 <= self.time_s - last_run.time_s < most_s):
-            return False
-        return bool(np.abs(np.subtract(self.means, last_run.means, dtype=np.int16)).max() <= threshold)
+        return last_run is not None and self.is_soon_after(last_run) and self.is_like(last_run, threshold)

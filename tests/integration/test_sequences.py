@@ -18,6 +18,7 @@ from camera_cases import (
     EXAMPLE,
     REUSE,
     STILL_VIDEO,
+    VIDEO,
     Blocks,
     Spotter,
     allowing,
@@ -47,6 +48,8 @@ from splitwire.lab.report.reading import read_run
 from splitwire.link import Link, RealLink, parse_link
 from splitwire.models.inputs.videos.video import read_of
 from splitwire.payloads import ladders
+from splitwire.payloads.ladders import Cost, Gate, Reuse, Step
+from splitwire.payloads.ladders import Video as Coded
 from splitwire.protos import edge_pb2 as pb
 
 MODEL = Blocks()
@@ -224,8 +227,22 @@ def test_a_scene_that_stands_still_is_not_run_again(calibrated, clip, monkeypatc
     with device_on(calibrated.address, placed=0 if way == "video" else "all") as device:
         results = list(device.stream(clip))
     assert_right(results, pictures_of(clip))
-    assert [one.way for one in results] == 3 * ([way] * 10 + ["reused"] * 10)
-    assert sum(status(calibrated.address).cut_counts) - before == 30
+    second_look = way if way == "video" else "reused"  # only a coded frame's answer is in doubt
+    assert [one.way for one in results] == 3 * ([way] * 10 + ["reused", second_look] + ["reused"] * 8)
+    assert sum(status(calibrated.address).cut_counts) - before == 30 + 3 * (way == "video")
+
+
+@pytest.mark.parametrize("light", [1, 0.2])
+def test_an_object_that_coarse_coding_loses_is_reported_within_three_frames_and_stays(tmp_path, monkeypatch, light):
+    prefer(monkeypatch, lambda: "video")
+    coarse = (Step(Reuse(0), Gate(36, 0.2)), Step(Coded.at(51), cost=Cost(200)))
+    frames = [scene(light=light)] * 5 + [scene(40, side=3, light=light)] * 70
+    with (
+        EdgeServer(Spotter(), EXAMPLE, calibration=allowing(tmp_path / "coarse.json", Spotter(), coarse)) as edge,
+        device_on(edge.address, placed=0) as device,
+    ):
+        counts = [len(one.detections) for one in device.stream(frames)]
+    assert counts == [0] * 7 + [1] * 68
 
 
 @pytest.mark.parametrize("form", ["rgb", "bgr", "image"])
@@ -584,16 +601,21 @@ def test_cameras_side_by_side_keep_their_own_references(calibrated, tmp_path, mo
 
 
 @pytest.mark.parametrize(("way", "placed"), [("packets", 0), ("video", 0), ("video", "all"), ("device", "all")])
-def test_when_the_lights_dim_audits_bring_the_budget_back(spotter, tmp_path, monkeypatch, way, placed):
-    """In the dark, a square that jumps changes no block by as much as the threshold."""
+def test_when_changes_grow_faint_audits_bring_the_budget_back(tmp_path, monkeypatch, way, placed):
+    """In the dark, a square that jumps changes no block by as much as so loose a threshold."""
     prefer(monkeypatch, lambda: way)
     monkeypatch.setattr("splitwire.base.tuning.Audits.TIME_SHARE", 1e9)
     lefts = [16 * (number // 3 % 5) for number in range(600)]
     path = write_video(tmp_path / "dark.mp4", [scene(left, light=0.1) for left in lefts], rate=100, crf="1")
+    loose = (Step(Reuse(0), Gate(200, 0.2)),)
+    calibration = allowing(tmp_path / "loose.json", Spotter(), loose, loose + VIDEO)
 
     def agreement(**options):
         link = "fixed:mbps=20,down_mbps=2000"
-        with device_on(spotter.address, link=link, placed=placed, reply="boxes:0.5", **options) as device:
+        with (
+            EdgeServer(Spotter(), EXAMPLE, calibration=calibration) as edge,
+            device_on(edge.address, link=link, placed=placed, reply="boxes:0.5", **options) as device,
+        ):
             results = list(device.stream(path))[100:]
         return np.mean([abs(one.detections[0].box[0] - lefts[one.frame]) < 4 for one in results])
 

@@ -45,7 +45,7 @@ def test_the_command_takes_a_video_and_says_how_many_minutes_a_certificate_needs
 
     found = CALIBRATION.load(tmp_path / "door.json")
     reuse, video = camera_ladders(found)
-    assert [ladder.steps[0].gate.passed_share for ladder in (reuse, video)] == [0.5, 0.5]
+    assert [ladder.steps[0].gate.passed_share for ladder in (reuse, video)] == [0.5, 0.55]  # with the second looks
     assert (reuse.last.name, video.last.name, found.decoding) == ("device", "video", "scaled")
     assert not found.certified and found.needed_video_s > 300 and video.steps[-1].cost.size_bytes < 500
     assert {one.first.cut for one in found.ladders if not one.is_exact} == {0}
@@ -56,6 +56,11 @@ def test_reuse_is_held_under_what_would_miss_a_dim_object(model, tmp_path):
     frames = [scene(16 * (number // 5 % 5), light=0.1) for number in range(200)]
     reuse, *_ = camera_ladders(calibrated(model, write_video(tmp_path / "dark.mp4", noisy(frames), crf="1")))
     assert 4 <= reuse.steps[0].gate.threshold <= 12 and reuse.steps[0].gate.passed_share == 0.2
+
+
+def test_a_loose_threshold_needs_minutes_in_which_something_moves(model, tmp_path):
+    reuse, *_ = camera_ladders(calibrated(model, write_video(tmp_path / "bright.mp4", passing(100), crf="10")))
+    assert reuse.steps[0].gate.threshold == 12  # though any would keep the budget
 
 
 def test_reuse_that_was_never_tried_is_not_allowed(model, tmp_path):

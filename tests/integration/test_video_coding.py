@@ -13,6 +13,7 @@ from splitwire.edge import EdgeServer, Limits
 from splitwire.models import Preprocessing
 from splitwire.models.inputs.damage import DamagedFrame
 from splitwire.models.inputs.videos.video import read_of
+from splitwire.payloads.sequences.reordering import hides_its_depth
 from splitwire.payloads.sequences.units import ParameterSets, units_in
 
 PIXELS = np.kron(np.random.default_rng(0).integers(0, 256, (12, 16, 3), np.uint8), np.ones((8, 8, 1), np.uint8))
@@ -37,6 +38,7 @@ def coded(codec, settings, count=12):
         frame = av.VideoFrame.from_ndarray(np.roll(PIXELS, number, 1))
         frame.pts = number
         yield from map(bytes, coder.encode(frame))
+    yield from map(bytes, coder.encode(None))
 
 
 def pictures(frames):
@@ -102,6 +104,45 @@ def test_a_packet_without_a_stamp_keeps_its_place_among_b_frames(tmp_path):
         assert sum(one.pts is None for one in container.demux() if one.size) == 2
     for keeps_packets in (False, True):
         assert list(map(shown, read_of(Video(path), keeps_packets))) == list(range(16))
+
+
+def without_depth(data):
+    """x264's packet, with the last fields of its sequence set left out."""
+    units = list(units_in(data, "h264", b""))
+    for unit in filter(lambda unit: unit.kind == 7, units):
+        bits = "".join(f"{byte:08b}" for byte in unit.payload)
+        bits, count = re.subn(r"1111(0001[01]{3}|00001[01]{4})\1(1|01[01])(01[01]|001[01]{2})10*$", "01", bits)
+        assert count == 1
+        payload = int(bits.ljust(-(-len(bits) // 8) * 8, "0"), 2).to_bytes(-(-len(bits) // 8))
+        data = data.replace(unit.body, unit.body[:1] + re.sub(b"\0\0(?=[\0-\3])", b"\0\0\3", payload))
+    return data
+
+
+@pytest.mark.parametrize("keeps_packets", [False, True])
+def test_no_frame_is_lost_where_the_header_does_not_state_the_depth_of_reordering(tmp_path, keeps_packets):
+    """The B-frames begin too late for FFmpeg's first look."""
+    settings = "bframes=3:b-adapt=0:b-pyramid=normal"
+    packets = [*coded("h264", f"{settings}:keyint=2", 120), *coded("h264", settings, 24)]
+    (stated := tmp_path / "stated.h264").write_bytes(b"".join(packets))
+    (unstated := tmp_path / "unstated.h264").write_bytes(b"".join(map(without_depth, packets)))
+    with av.open(str(unstated)) as container:
+        assert sum(1 for _ in container.decode(video=0)) < 144
+    truths, found = pictures(Video(stated)), pictures(read_of(Video(unstated), keeps_packets))
+    assert len(found) == 144 and all(np.array_equal(found[number], truths[number]) for number in found)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        "",
+        "cqm=jvt:sar=7/5:interlaced=1",
+        "nal-hrd=vbr:vbv-maxrate=900:vbv-bufsize=90:colorprim=bt709:overscan=show:chromaloc=2",
+    ],
+)
+def test_the_stated_depth_is_found_behind_any_other_fields(settings):
+    first = next(coded("h264", f"bframes=2:{settings}"))
+    assert not hides_its_depth("h264", first) and hides_its_depth("h264", without_depth(first))
+    assert not hides_its_depth("h264", without_depth(next(coded("h264", "bframes=0"))))
 
 
 def turning(across, down, quarters, lasts=True):

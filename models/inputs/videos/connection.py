@@ -15,6 +15,7 @@ import av
 
 from ....base.errors import InputError
 from ....base.tuning import Streams
+from ....payloads.sequences.reordering import hides_its_depth
 from ....payloads.sequences.strict import make_strict
 from ....stages.preprocessing import MAX_IMAGE_PIXELS
 from .certificates import CertificateCheck
@@ -152,6 +153,17 @@ class Connection:
     def _opened(self, name: str, form: str | None, timeout_s: float | None, **more: str) -> Any:
         options = self._options | more
         return av.open(name, format=form, container_options=options, timeout=timeout_s, metadata_errors="replace")
+
+    def hold_if_order_is_unstated(self, is_live: bool) -> bool:
+        """Have its decoder hold back as many frames as its level allows, if a guess could lose one. Say whether.
+
+        That delays every frame, so a live source must have shown B-frames. An edge's decoder would still guess.
+        """
+        context = self.stream.codec_context
+        if (is_live and not context.reorder_depth) or not hides_its_depth(context.name, context.extradata or b""):
+            return False
+        context.options["strict"] = "strict"
+        return True
 
     def _as_bare_jpegs(self) -> Any:
         """Some cameras' MJPEG has no boundary before its first picture. The pictures can be found without any."""

@@ -125,7 +125,10 @@ class Pass:
         from .decoding import Decoder, Missed
         from .keeping import Keeper, can_keep
 
-        self._decoder = Keeper(connection) if self._keeps and can_keep(connection) else Decoder(connection)
+        must_hold = connection.hold_if_order_is_unstated(self._is_endless)
+        self._decoder = (
+            Keeper(connection) if self._keeps and not must_hold and can_keep(connection) else Decoder(connection)
+        )
         repeated = 0 if self._is_endless else self._number  # a file that is fetched again starts again
         first: Input | None = None
         useful_at = time.monotonic()
