@@ -38,6 +38,7 @@ nav:
       - streams.md
       - sources.md
       - cameras.md
+      - deadlines.md
       - gateway.md
       - report.md
       - policies.md

@@ -244,9 +244,9 @@ def thresholds_of(rule: Rule) -> tuple[float, ...]:
 
 def _version_needed(record: Record) -> int:
     """An older reader would take a provisional answer for a certified one."""
-    return 3 if record.provisional else 2 if isinstance(record.top1, tuple) else 1
+    return 4 if record.provisional else 2 if isinstance(record.top1, tuple) else 1
 
 
-INFERENCE_LINE = Format("run-inference", 3, Record, _version_needed)
+INFERENCE_LINE = Format("run-inference", 4, Record, _version_needed)
 AUDIT_LINE = Format("run-audit", 1, Audit)
 PLAN_LINE = Format("run-plan", 1, PlanRecord)

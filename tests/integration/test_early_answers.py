@@ -309,7 +309,7 @@ def test_with_a_deadline_every_input_has_an_answer_while_the_edge_is_away(calibr
     assert f"{2 * is_sure.count(False)} answers are provisional" in report.page.read_text()
     assert report.table.read_text().splitlines()[0].endswith(",provisional")
     lines = [json.loads(line) for line in (tmp_path / "run.jsonl").read_text().splitlines()]
-    assert {(one["provisional"], one["format_version"]) for one in lines if "way" in one} == {(False, 1), (True, 3)}
+    assert {(one["provisional"], one["format_version"]) for one in lines if "way" in one} == {(False, 1), (True, 4)}
 
 
 @pytest.mark.parametrize("kind", ["exit", "draft"])
