@@ -36,7 +36,11 @@ def command(edge: str, as_json: bool, security: Security) -> None:
             | {"versions": list(status.versions), "inferences": sum(status.cut_counts)}
             | {"cut_counts": list(status.cut_counts), "refusals": dict(status.refusals)}
             | {name: getattr(status, name) for name in ("more_rounds", "audits", "audit_bytes", "audit_compute_s")}
-            | {"audited_agreement": agreed, "audits_missed": status.audits_missed}
+            | {
+                "audited_agreement": agreed,
+                "audits_missed": status.audits_missed,
+                "early_answers": status.early_answers,
+            }
         )
         return
     cuts = ", ".join(f"{count} at cut {cut}" for cut, count in enumerate(status.cut_counts) if count)
@@ -51,6 +55,8 @@ def command(edge: str, as_json: bool, security: Security) -> None:
         "traffic": f"{size_text(status.received_bytes)} received, {size_text(status.pushed_bytes)} of stages pushed",
         "refusals": ", ".join(f"{count} {code}" for code, count in status.refusals.items()) or "none",
     }
+    if status.early_answers:
+        rows["early"] = f"an exit or a draft answered {status.early_answers} of those"
     if status.more_rounds:
         rows["rounds"] = f"asked for more {status.more_rounds} times"
     if agreed is not None:

@@ -144,7 +144,8 @@ class Frames:
         self._is_closed = True
         if (call := self._camera.call) is not None:
             call.close()
-        self._resources.unanswered.difference_update([frame.job.number for frame in list(self._open)])
+        for frame in list(self._open):
+            self._loop.forget(frame.job)
 
     def _start(self, frame: Frame) -> None:
         """A frame that fails here goes by the plan, where it fails again and is reported in its turn."""

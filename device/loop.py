@@ -117,7 +117,7 @@ class Loop:
             future = (on or self._callers).submit(infer or self.infer, job)
         except RuntimeError:  # closed just now
             raise DeviceClosed(CLOSED) from None
-        future.add_done_callback(lambda _: self._forget(job))  # it may never start
+        future.add_done_callback(lambda _: self.forget(job))  # it may never start
         return future
 
     def answer_beside(self, job: Job) -> Future[None]:
@@ -221,7 +221,7 @@ class Loop:
     def release(self, job: Job) -> None:
         """Count a job as over, with or without an answer."""
         self._resources.client.inferences += 1
-        self._forget(job)
+        self.forget(job)
         self._updater.wake_if_needed()
 
     def hand_on(self, job: Job, done_at: float | None = None) -> Result:
@@ -251,7 +251,8 @@ class Loop:
             self.auditor.submit(job.due)
         return result
 
-    def _forget(self, job: Job) -> None:
+    def forget(self, job: Job) -> None:
+        """Count a job as no longer under way."""
         self._resources.unanswered.discard(job.number)
         self._cutoffs.pop(job.number, None)
 

@@ -25,14 +25,15 @@ class Tally:
         self._received_bytes = self._pushed_bytes = self._more_rounds = self._audits = self._audit_bytes = 0
         self._audits_agreed = self._audit_compute_s = 0.0
         self._audited_weight = self._agreed_weight = 0.0
-        self._audits_missed = 0
+        self._audits_missed = self._early_answers = 0
         self._buckets = {part: [0] * (len(BUCKETS_S) + 1) for part in _PARTS}
         self._total_s = dict.fromkeys(_PARTS, 0.0)
 
-    def inference(self, cut: int) -> None:
+    def inference(self, cut: int, is_early: bool) -> None:
         """Count a finished inference."""
         with self._lock:
             self._cuts[cut] += 1
+            self._early_answers += is_early
 
     def round(self, size_bytes: int, reply: InferReply) -> None:
         """Count what a round cost."""
@@ -90,6 +91,7 @@ class Tally:
             status.audited_weight = self._audited_weight
             status.agreed_weight = self._agreed_weight
             status.audits_missed = self._audits_missed
+            status.early_answers = self._early_answers
             status.audit_bytes = self._audit_bytes
             status.audit_compute_s = self._audit_compute_s
 
@@ -130,6 +132,7 @@ class Metrics(Collector):
         yield versions
         yield CounterMetricFamily("splitwire_received_bytes", "Payloads received", status.received_bytes)
         yield CounterMetricFamily("splitwire_pushed_bytes", "Programs and weights sent", status.pushed_bytes)
+        yield CounterMetricFamily("splitwire_early_answers", "Inferences answered early", status.early_answers)
         yield CounterMetricFamily("splitwire_more_rounds", "Rounds that asked for more", status.more_rounds)
         yield CounterMetricFamily("splitwire_audits", "Audits that devices reported", status.audits)
         yield CounterMetricFamily("splitwire_audits_agreed", "The sum of their agreements", status.audits_agreed)

@@ -153,7 +153,7 @@ class Service:
             self.tally.audit(sent.size_bytes, reply)
         elif not request.rehearsal:
             if not reply.wants_more and self._record(request, version, outputs):
-                self.tally.inference(request.early_cut if is_early else cut)
+                self.tally.inference(request.early_cut if is_early else cut, is_early)
             self.tally.round(request.carried_bytes if request.HasField("carried_bytes") else sent.size_bytes, reply)
         reply.held_s = time.perf_counter() - began_at
         return serialise(reply, answer)

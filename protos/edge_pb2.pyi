@@ -817,6 +817,7 @@ class StatusReply(_message.Message):
     AUDITED_WEIGHT_FIELD_NUMBER: _builtins.int
     AGREED_WEIGHT_FIELD_NUMBER: _builtins.int
     AUDITS_MISSED_FIELD_NUMBER: _builtins.int
+    EARLY_ANSWERS_FIELD_NUMBER: _builtins.int
     model: _builtins.str
     untrained: _builtins.bool
     stage_count: _builtins.int
@@ -841,6 +842,8 @@ class StatusReply(_message.Message):
     """The weight of all audits, and of what agreed in them. For a detector these count boxes."""
     agreed_weight: _builtins.float
     audits_missed: _builtins.int
+    early_answers: _builtins.int
+    """Of `cut_counts`, the inferences that an exit or a draft answered on the device."""
     @_builtins.property
     def conditions(self) -> Global___Conditions: ...
     @_builtins.property
@@ -880,10 +883,11 @@ class StatusReply(_message.Message):
         audited_weight: _builtins.float = ...,
         agreed_weight: _builtins.float = ...,
         audits_missed: _builtins.int = ...,
+        early_answers: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["conditions", b"conditions"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["agreed_weight", b"agreed_weight", "audit_bytes", b"audit_bytes", "audit_compute_s", b"audit_compute_s", "audited_weight", b"audited_weight", "audits", b"audits", "audits_agreed", b"audits_agreed", "audits_missed", b"audits_missed", "conditions", b"conditions", "cut_counts", b"cut_counts", "devices", b"devices", "engine", b"engine", "model", b"model", "more_rounds", b"more_rounds", "pushed_bytes", b"pushed_bytes", "queue_length", b"queue_length", "received_bytes", b"received_bytes", "refusals", b"refusals", "rehearses", b"rehearses", "stage_count", b"stage_count", "untrained", b"untrained", "uptime_s", b"uptime_s", "versions", b"versions"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["agreed_weight", b"agreed_weight", "audit_bytes", b"audit_bytes", "audit_compute_s", b"audit_compute_s", "audited_weight", b"audited_weight", "audits", b"audits", "audits_agreed", b"audits_agreed", "audits_missed", b"audits_missed", "conditions", b"conditions", "cut_counts", b"cut_counts", "devices", b"devices", "early_answers", b"early_answers", "engine", b"engine", "model", b"model", "more_rounds", b"more_rounds", "pushed_bytes", b"pushed_bytes", "queue_length", b"queue_length", "received_bytes", b"received_bytes", "refusals", b"refusals", "rehearses", b"rehearses", "stage_count", b"stage_count", "untrained", b"untrained", "uptime_s", b"uptime_s", "versions", b"versions"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -196,6 +196,7 @@ def test_the_edge_records_an_early_answer_from_a_few_bytes(calibrated, unseen, t
         with Device(edge.address, reply=reply, log=tmp_path / "run.jsonl", **SLOW) as device:
             results = list(map(device.infer, unseen[:20]))
         counts = status(edge.address).cut_counts
+        assert status(edge.address).early_answers == sum(one.way == "exit" for one in results)
 
     assert [(one.id, one.cut, one.top1) for one in recorded] == [(one.id, one.cut, one.top1) for one in results]
     assert [one.early_way for one in recorded] == ["exit" if one.way == "exit" else None for one in results]
