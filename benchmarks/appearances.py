@@ -20,11 +20,12 @@ import camera_rivals
 import numpy as np
 import rivals
 from camera_clips import NOISE
-from measuring import EdgeProcess, print_table
+from measuring import print_table
 from PIL import Image
 
 from splitwire.device import Device
 from splitwire.device.rig import Rig
+from splitwire.lab.edge_process import EdgeProcess
 from splitwire.models import load_model
 from splitwire.models.inputs import find_inputs
 from splitwire.payloads.ladders import Video
