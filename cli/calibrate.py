@@ -18,6 +18,7 @@ from .device_options import engine_options
 from .help import Command
 from .model_options import MODEL_HELP, check_options, input_shape_option, loading_options, weights_option
 from .output import console, notes, print_json
+from .scenario_options import given_flags
 
 _SHOWN_SKIPS = 10
 
@@ -67,12 +68,15 @@ class _Metric(click.Choice):  # type: ignore[type-arg]
 @click.option(
     "--protect", multiple=True, metavar="CLASS", help="Certify the budget for this class alone too. Repeatable."
 )
-@click.option("--every-cut", is_flag=True, help="Find codecs at every cut of a heavy model, or for video. It is slow.")
+@click.option(
+    "--every-cut", is_flag=True, help="Try every codec at every cut, even where few would take it. It is slow."
+)
 @click.option(
     "--max-inputs",
     type=click.IntRange(10),
+    default=400,
     metavar="N",
-    help="Draw this many at most. [default: 400, or 2000 for exits and drafts, or 6000 with --protect]",
+    help="Draw this many at most. Unless it is given, exits and drafts raise it to 2000, and --protect to 6000.",
 )
 @click.option("--seed", type=int, default=0, help="Seeds random weights, and which inputs are held out.")
 @engine_options
@@ -91,7 +95,7 @@ def command(
     draft: str | None,
     draft_weights: str,
     protect: tuple[str, ...],
-    max_inputs: int | None,
+    max_inputs: int,
     seed: int,
     engine: str,
     threads: int | None,
@@ -137,7 +141,8 @@ def command(
     wishes = Wishes(exits, drafted, protect)
     wishes.check(split.manifest, search["metric"])
     judge = kind_judging(split.manifest, search["metric"])
-    max_inputs = max_inputs or wishes.usual_input_count(split.manifest, search["metric"])
+    if not given_flags(["max_inputs"]):
+        max_inputs = max(max_inputs, wishes.wanted_input_count(split.manifest, search["metric"]))
     notes.print(printable(told_kind(split.manifest)), soft_wrap=True)
     notes.print(f"The metric is {judge.metric_name}: {judge.metric_meaning}. --metric changes that.", soft_wrap=True)
     if split.manifest.untrained:

@@ -13,18 +13,19 @@ LEADING_SHARE = 0.75
 
 
 class CutSearch:
-    """`example` is the place of an input that shows which rungs there are.
+    """`example` is the place of an input that shows which rungs there are. If it `is_thorough`, no cut is slighted.
 
     Attributes:
         designs: All that it has tested, whether or not they passed.
         neighbours: As in a `Calibration`.
     """
 
-    def __init__(self, chooser: Chooser, example: int) -> None:
+    def __init__(self, chooser: Chooser, example: int, is_thorough: bool) -> None:
         self.designs: list[Design] = []
         self.neighbours: dict[int, float] = {}
         self._chooser = chooser
         self._example = example
+        self._is_thorough = is_thorough
         self._least_bytes = math.inf
 
     def ladders_at(self, cut: int, floor: float, is_lossy: bool) -> list[Ladder]:
@@ -71,7 +72,8 @@ class CutSearch:
             designs = [
                 one for family in families[: None if is_picture else 1] for one in chooser.afresh_designs(family)
             ]
-        if designs and ties.variants(designs[0])[-1].mean_bytes > LEADING_SHARE * self._least_bytes:
+        most_bytes = math.inf if self._is_thorough else LEADING_SHARE * self._least_bytes
+        if designs and ties.variants(designs[0])[-1].mean_bytes > most_bytes:
             designs = designs[:1]
             families = ()
         self.designs += designs

@@ -76,7 +76,7 @@ def calibrate(
     bases = search.fit_bases(lossy_cuts)
     chooser = search.chooser(bases)
 
-    cuts = CutSearch(chooser, search.example)
+    cuts = CutSearch(chooser, search.example, every_cut)
     ladders: list[Ladder] = []
     for cut in range(len(manifest.cuts)):
         progress(pace.CODECS, cut, len(manifest.cuts))

@@ -10,7 +10,7 @@ from ...stages.manifest import Manifest
 from ...stages.model import SplitModel
 from .classes import ENOUGH_OF_A_CLASS, protected_classes
 
-_MOST_FOR_CODECS, _MOST_FOR_EARLY, _MOST_FOR_PROTECTING = 400, 2000, 6000
+_MOST_FOR_EARLY, _MOST_FOR_PROTECTING = 2000, 6000
 
 
 class Wishes(NamedTuple):
@@ -20,12 +20,12 @@ class Wishes(NamedTuple):
     draft: SplitModel | None = None
     protect: Sequence[str] = ()
 
-    def usual_input_count(self, manifest: Manifest, metric: str | None) -> int:
-        """How many inputs to draw. Codecs gain little from over 400, and early answers much."""
+    def wanted_input_count(self, manifest: Manifest, metric: str | None) -> int:
+        """How many inputs these can use, or 0. Codecs alone gain little from more than a few hundred."""
         judge = judge_of_early(manifest, metric)
         may_see_all = judge is not None and (judge.class_count or 0) * ENOUGH_OF_A_CLASS <= _MOST_FOR_EARLY
         is_early = self.exits or self.draft or (self.exits is None and may_see_all)
-        return _MOST_FOR_PROTECTING if self.protect else _MOST_FOR_EARLY if is_early else _MOST_FOR_CODECS
+        return _MOST_FOR_PROTECTING if self.protect else _MOST_FOR_EARLY if is_early else 0
 
     def check(self, manifest: Manifest, metric: str | None) -> None:
         """Refuse what this model cannot have, before any work is spent."""

@@ -128,7 +128,7 @@ def test_they_go_through_calibration_planning_both_ends_and_the_report(toys, tmp
 
     report = write_report(read_run(log))
     assert report.audited.agreement == 1 and report.audited.count == 10
-    assert "Kind of answer: side" in report.page.read_text() and ">thumbnail</td><td>10<" in report.page.read_text()
+    assert "Kind of answer: side" in report.page.read_text() and ">thumbnail as 2</td>" in report.page.read_text()
     with report.table.open(encoding="utf-8-sig") as table:
         assert {row["way"] for row in csv.DictReader(table)} == {"thumbnail"}
 

@@ -93,6 +93,7 @@ class Code:
         path = self.scratch / "calibration.json"
         seed = 3 if self.name == "today" else 0  # a division of so few inputs under which cut 1 earns a quantiser too
         options = ("--agreement", 0.5, "--seed", seed, "--out", path, "--json")
+        options += ("--every-cut",) * (self.name == "today")  # since that cut is no better than the picture
         self.command("calibrate", "--model", CLASSIFIER, *self.photos, *options)
         return path
 

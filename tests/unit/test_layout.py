@@ -40,7 +40,7 @@ def test_imports_run_one_way():
 PARTS = {
     "device": [
         "errors settings records trace",
-        "observer threads",
+        "metrics observer threads",
         "transport",
         "model",
         "rungs",
@@ -48,7 +48,9 @@ PARTS = {
         "auditor",
         "planning",
         "policies results run_log",
+        "job",
         "loop rig",
+        "deadlines",
         "frames",
         "stream",
         "runtime emulation",
