@@ -12,6 +12,10 @@ class Risks:
     """How often a rung's answers are wrong, by their margin. The chance is fitted as sigmoid(-slope x margin).
 
     It only orders what is then tested, so no promise rests on that form.
+
+    Attributes:
+        count: Of the inputs that it was fitted on.
+        most: The share of them that should be wrong at the least threshold.
     """
 
     def __init__(self, margins: Array, losses: Array) -> None:
@@ -25,6 +29,8 @@ class Risks:
         self._thresholds = np.append(1.5 * ordered[0] or 1.0, ordered[:count])
         self._risks = np.append(0.0, chances[:count].cumsum() / len(margins))
         self._shares = np.arange(count + 1) / len(margins)
+        self.count = len(margins)
+        self.most = float(self._risks[-1])
 
     def threshold(self, risk: float) -> float:
         """The least at which this share of all inputs should get a wrong answer."""

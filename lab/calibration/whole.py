@@ -25,6 +25,7 @@ _RISKS = np.append(np.geomspace(1e-6, 0.02, 30, endpoint=False), np.geomspace(0.
 # Of the risk, for the uploads after an early rung. Their errors fall much more steeply with a threshold than its do.
 _UPLOADS_SHARE = 0.35
 _FULL_RISK = 0.7  # by which the uploads have reached their boldest thresholds
+_MOST_EXPECTED = 0.5  # of the allowance
 _WORTH_COMBINING = 0.2  # of the time, in some setting
 _MOST_LADDERS = 16
 
@@ -80,10 +81,21 @@ def whole_ladders(
 def boldest_families(
     chooser: Chooser, early: Mapping[EarlyRung, Risks], pictures: Sequence[Design], features: Design | None
 ) -> list[Family]:
-    """Those of the last step at which every test passes. That order keeps the doubt at 5% in all."""
+    """Those of the last step at which every test passes. That order keeps the doubt at 5% in all.
+
+    A lucky test would go on to the budget's very edge, where a few hundred new inputs often fall short. So it also
+    ends where the tested and the fitting inputs together say so.
+    """
+    test = chooser.test
+    fitting_count = min((risks.count for risks in early.values()), default=0)
+    most_lost = max(_MOST_EXPECTED * test.allowance, test.aim) * (test.count + fitting_count) if early else np.inf
     passed: list[Family] = []
-    for families in _ever_bolder(chooser, early, pictures, features):
-        if not all(map(chooser.test.passes, all_losses(chooser, families))):
+    for risk, families in _ever_bolder(chooser, early, pictures, features):
+        expected = fitting_count * min(risk * test.aim, sum(risks.most for risks in early.values()))
+        if not all(
+            test.passes(losses) and expected + test.count * lost_share(losses) <= most_lost
+            for losses in all_losses(chooser, families)
+        ):
             break
         passed = families
     return passed
@@ -125,8 +137,8 @@ def worth_combining(
 
 def _ever_bolder(
     chooser: Chooser, early: Mapping[EarlyRung, Risks], pictures: Sequence[Design], features: Design | None
-) -> Iterator[list[Family]]:
-    """Every family at each risk. The early rungs alone come first, if there are any."""
+) -> Iterator[tuple[float, list[Family]]]:
+    """Each risk, with every family at it. The early rungs alone come first, if there are any."""
     ties = chooser.ties
     assert ties is not None
     share = _UPLOADS_SHARE if early else 1.0
@@ -149,7 +161,7 @@ def _ever_bolder(
             coarse = steps_of(pictures[-1], share / 2, risk)[:1] if pictures else ()
             families.append(Family(before, coarse, steps_of(features, share / 2, risk)))
         if families != last:
-            yield (last := families)
+            yield risk, (last := families)
 
 
 def _mixtures(family: Family, manifest: Manifest) -> Iterator[tuple[Step, ...]]:
