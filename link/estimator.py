@@ -3,7 +3,8 @@
 Two things make a transfer lie. A short one measures the round trip rather than the rate. And a token bucket lets a
 burst through at line speed, so a small transfer can look fast on a slow link, though never the reverse. Hence a small
 transfer may lower the estimate, but when it looks fast it only asks for a large probe. The two together give the size
-of the burst, which later transfers are corrected for.
+of the burst, which later transfers are corrected for. The very first transfer meets a full bucket however long it
+takes, so a second follows at once, while the bucket is empty.
 
 A device that stalls makes every small transfer look slow. So after a probe that changed nothing, such doubts wait.
 
@@ -85,12 +86,14 @@ class RateEstimator:
         if size_bytes >= Rates.LARGE_BYTES or (
             size_bytes >= Rates.SMALL_BYTES and took_s >= max(Rates.LONG_S, self.round_trip_s)
         ):
+            is_first = not self._measured and size_bytes < Rates.LARGE_BYTES
             if self._doubted and took_s >= Rates.LONG_S / 2:
                 self._learn_burst(self._doubted, transfer)
             seen_bps = transfer.rate_bps(self._burst_bytes if run_bytes > 1.1 * self._burst_bytes else 0)
             # A transfer too quick to time shows only that the rate is at least this.
             self._accept(seen_bps if took_s > resolution_s else max(seen_bps, self.rate_bps), now_s)
-            self._doubted, informative = None, True
+            self._doubted = transfer if is_first else None
+            informative = True
         else:
             informative = self._record_small(transfer, timable, is_probe, now_s)
         if checks_hope:
@@ -218,7 +221,7 @@ class RateEstimator:
 
     def _learn_burst(self, small: _Transfer, large: _Transfer) -> None:
         """Find the burst with which two transfers agree on the rate."""
-        if small.size_bytes < Rates.SMALL_BYTES or small.size_bytes >= large.size_bytes:
+        if not Rates.SMALL_BYTES <= small.size_bytes < large.size_bytes + large.drained_bytes:
             return
         burst_bytes = 0.0
         for _ in range(8):

@@ -50,13 +50,13 @@ def test_slow_start_does_not_lower_it(mbps, round_trip_s):
     assert Connection(mbps, round_trip_s).first_mbps() == pytest.approx(mbps, rel=0.1)
 
 
-@pytest.mark.parametrize("burst_bytes", [4096, 16000, 32768, 65536])
-@pytest.mark.parametrize("mbps", [0.3, 2, 20])
+@pytest.mark.parametrize("burst_bytes", [4096, 16000, 28000, 32768, 65536])
+@pytest.mark.parametrize("mbps", [0.05, 0.3, 2, 20])
 def test_a_shapers_burst_does_not_raise_it_much(mbps, burst_bytes):
-    assert 0.95 * mbps < Connection(mbps, 0.002, burst_bytes).first_mbps() < 2 * mbps
+    assert 0.95 * mbps < Connection(mbps, 0.002, burst_bytes).first_mbps() < (1.1 if mbps < 20 else 1.3) * mbps
 
 
-def test_a_slow_link_is_sent_one_small_probe():
+def test_a_slow_link_is_sent_two_small_probes():
     connection = Connection(0.3, 0.02)
     connection.first_mbps()
-    assert [size for size in connection.sizes_bytes if size] == [32 << 10]
+    assert [size for size in connection.sizes_bytes if size] == [32 << 10, 16 << 10]

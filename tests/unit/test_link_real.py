@@ -218,6 +218,7 @@ def test_a_small_upload_that_is_far_too_quick_has_the_link_probed_at_once():
 
 def test_a_slow_link_that_is_not_used_is_glanced_at_and_found_when_it_rises():
     bench = Bench(0.2, burst_bytes=1500)
+    bench.probe()  # the one that checks the first for a burst
     sizes_bytes = []
     for step in range(100):
         bench.mbps = 0.2 if step < 80 else 50
