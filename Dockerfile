@@ -2,10 +2,11 @@ ARG BASE_IMAGE=python:3.11-slim
 FROM ${BASE_IMAGE}
 
 # Where torch and torchvision come from. The default has CPU builds, a tenth the size of the CUDA ones.
-# Empty means pip's own configuration.
+# If it is empty or fails, they come from pip's own configuration.
 ARG TORCH_INDEX_URL=https://download.pytorch.org/whl/cpu
 ENV PIP_NO_CACHE_DIR=1 PIP_DISABLE_PIP_VERSION_CHECK=1 PIP_ROOT_USER_ACTION=ignore PYTHONUNBUFFERED=1
-RUN python -m pip install ${TORCH_INDEX_URL:+--index-url "$TORCH_INDEX_URL"} torch torchvision
+RUN python -m pip install ${TORCH_INDEX_URL:+--retries 1 --index-url "$TORCH_INDEX_URL"} torch torchvision \
+    || python -m pip install torch torchvision
 
 # The other dependencies get a layer of their own, which a change to the source leaves cached.
 COPY pyproject.toml /src/

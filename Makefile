@@ -5,14 +5,17 @@ P ?= splitwire
 
 .PHONY: demo compose light bench test lint typecheck protos check-protos check-platforms test-floors docs
 
-# With PHOTOS=FOLDER, both demos run a trained model on your pictures.
+# With PHOTOS=FOLDER, both demos calibrate a trained model on your pictures, and run it against plain scripts.
 ifdef PHOTOS
 MODEL ?= timm/resnet18.a1_in1k
 WEIGHTS ?= default
+LINK ?= fixed:mbps=1
+COUNT ?= 100
 endif
 
 demo: .venv/.installed
-	$(BIN)/splitwire demo $(if $(PHOTOS),"$(PHOTOS)") $(MODEL:%=--model %) $(WEIGHTS:%=--weights %) $(ARGS)
+	$(BIN)/splitwire demo $(if $(PHOTOS),"$(PHOTOS)" --scripts) $(MODEL:%=--model %) $(WEIGHTS:%=--weights %) \
+		$(DRAFT:%=--draft %) $(LINK:%=--link %) $(COUNT:%=--count %) $(ARGS)
 
 # Debian 12 has only docker-compose, the older program.
 COMPOSE ?= $(shell docker compose version >/dev/null 2>&1 && echo docker compose || command -v docker-compose)
@@ -21,8 +24,10 @@ HF_HUB_CACHE ?= $(or $(HF_HOME),$(or $(XDG_CACHE_HOME),$(HOME)/.cache)/huggingfa
 compose: build/compose-cpus.yml
 	$(if $(COMPOSE),,$(error Docker Compose is not installed. Install Docker's plugin, or Debian's docker-compose))
 	@test -d "$(or $(PHOTOS),.)" || { echo "There is no folder $(PHOTOS). Set PHOTOS to a folder of pictures." >&2; exit 1; }
+	@$(if $(PHOTOS),echo "The edge calibrates before the device starts. That takes minutes." >&2)
 	@mkdir -p "$(HF_HUB_CACHE)" # or Docker would make it, as root
-	HF_HUB_CACHE="$(HF_HUB_CACHE)" MODEL="$(MODEL)" WEIGHTS="$(WEIGHTS)" PHOTOS="$(if $(PHOTOS),$$(CDPATH= cd "$(PHOTOS)" && pwd))" \
+	HF_HUB_CACHE="$(HF_HUB_CACHE)" MODEL="$(MODEL)" WEIGHTS="$(WEIGHTS)" DRAFT="$(DRAFT)" LINK="$(LINK)" COUNT="$(COUNT)" \
+		PHOTOS="$(if $(PHOTOS),$$(CDPATH= cd "$(PHOTOS)" && pwd))" \
 		$(COMPOSE) $(COMPOSE_FILES:%=-f %) up --build --exit-code-from device
 
 # The device gets 2 ms in each period. Docker's own period of 100 ms would let it run at full speed, and then stall it.
@@ -102,9 +107,11 @@ build/protoc:
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
-# TORCH_INDEX_URL says where torch comes from. PyTorch's index of CPU builds saves 5 GB.
+# Without a GPU, PyTorch's index of CPU builds saves 5 GB. If it fails or is set empty, torch comes from pip's own.
+TORCH_INDEX_URL ?= $(if $(shell command -v nvidia-smi),,https://download.pytorch.org/whl/cpu)
 .venv/.torch: | $(BIN)/python
-	$(if $(TORCH_INDEX_URL),$(BIN)/python -m pip install --index-url "$(TORCH_INDEX_URL)" torch torchvision)
+	$(if $(TORCH_INDEX_URL),$(BIN)/python -m pip install --retries 1 --index-url "$(TORCH_INDEX_URL)" torch torchvision || \
+		echo "torch could not be had from $(TORCH_INDEX_URL). It will come from pip's own index.")
 	touch $@
 
 .venv/.installed: pyproject.toml | .venv/.torch

@@ -1,7 +1,7 @@
 # make compose, or: docker compose up --build --exit-code-from device
 #
 # An edge, and a device under a real CPU limit. The report lands in compose-report/. See docs/deployment.md.
-# A second edge holds the trained model with which the demo ends.
+# A second edge holds the trained model with which the demo ends. With PHOTOS, the first edge calibrates on them.
 # Debian's docker-compose 1.29 must read this file too. It has defaults for variables, but no `:+`.
 
 x-image: &image
@@ -19,25 +19,34 @@ x-edge: &edge
   entrypoint:
     - sh
     - -c
-    - exec setpriv --reuid=$$(stat -c %u /hub) --regid=$$(stat -c %g /hub) --clear-groups splitwire "$$@"
+    - >-
+      exec setpriv --reuid=$$(stat -c %u /hub) --regid=$$(stat -c %g /hub) --clear-groups splitwire "$$@"
+      $${PHOTOS:+--demo-pictures=/photos --uses=inf} $${DRAFT:+--demo-draft=$$DRAFT}
     - splitwire
-  environment:
-    - HF_HUB_CACHE=/hub
-    - HOME=/tmp
-    - USER=splitwire
-    - HF_ENDPOINT
-    - HF_TOKEN
-    - HF_HUB_OFFLINE
-    - HF_HUB_DISABLE_XET
-    - HF_HUB_DOWNLOAD_TIMEOUT
-    - HF_HUB_ETAG_TIMEOUT
+  environment: &hub-environment
+    HF_HUB_CACHE: /hub
+    HOME: /tmp
+    USER: splitwire
+    HF_ENDPOINT:
+    HF_TOKEN:
+    HF_HUB_OFFLINE:
+    HF_HUB_DISABLE_XET:
+    HF_HUB_DOWNLOAD_TIMEOUT:
+    HF_HUB_ETAG_TIMEOUT:
   volumes:
-    - ${HF_HUB_CACHE:-~/.cache/huggingface/hub}:/hub
+    - &hub ${HF_HUB_CACHE:-~/.cache/huggingface/hub}:/hub
   healthcheck:
     test: [CMD, splitwire, status, --edge=127.0.0.1:50051]
     interval: 10s
     timeout: 15s
     retries: 60
+    start_period: 1h # it may calibrate first
+
+x-photos: &photos
+  type: bind
+  source: ${PHOTOS:-./examples}
+  target: /photos
+  read_only: true
 
 services:
   edge:
@@ -52,6 +61,11 @@ services:
       - --listen=0.0.0.0:50051
       - --insecure
       - --for-demo
+    environment:
+      <<: *hub-environment
+      PHOTOS: ${PHOTOS:-}
+      DRAFT: ${DRAFT:-}
+    volumes: [*hub, *photos]
 
   trained-edge:
     <<: *edge
@@ -77,7 +91,7 @@ services:
     entrypoint:
       - sh
       - -c
-      - chown splitwire /out && exec setpriv --reuid=splitwire --regid=splitwire --clear-groups splitwire "$$@" $${PHOTOS:+/photos}
+      - chown splitwire /out && exec setpriv --reuid=splitwire --regid=splitwire --clear-groups splitwire "$$@" $${PHOTOS:+--scripts /photos}
       - splitwire
     environment:
       HOME: /home/splitwire
@@ -85,10 +99,7 @@ services:
     volumes:
       - stages:/cache
       - ./compose-report:/out
-      - type: bind
-        source: ${PHOTOS:-./examples}
-        target: /photos
-        read_only: true
+      - *photos
     depends_on:
       edge:
         condition: service_healthy

@@ -81,6 +81,8 @@ class _Metric(click.Choice):  # type: ignore[type-arg]
 @click.option("--seed", type=int, default=0, help="Seeds random weights, and which inputs are held out.")
 @engine_options
 @click.option("--json", "as_json", is_flag=True, help="Print only JSON.")
+@click.option("--for-caller", is_flag=True, hidden=True)  # another command runs it, and says what comes next
+@click.option("--for-demo", is_flag=True, hidden=True)  # it leaves out the pictures that the demo runs
 def command(
     inputs: tuple[str, ...],
     model: str,
@@ -100,6 +102,8 @@ def command(
     engine: str,
     threads: int | None,
     as_json: bool,
+    for_caller: bool,
+    for_demo: bool,
     **search: Any,
 ) -> None:
     """Find the early answers and small uploads that keep the output within a budget, on your own inputs.
@@ -123,6 +127,7 @@ def command(
     from ..lab.calibration.trials import read_inputs
     from ..lab.calibration.view import show_calibration, verdict
     from ..lab.calibration.wishes import Wishes
+    from ..lab.demo.pictures import divided
     from ..models import load_model
     from ..models.inputs import Input, find_inputs
     from ..models.inputs.signatures import is_video_file
@@ -132,6 +137,8 @@ def command(
     from ..stages.engines import engine_named
 
     paths = find_inputs(inputs)
+    if for_demo:
+        paths, _ = divided(paths)
     videos = list(filter(is_video_file, paths))
     if videos and len(videos) < len(paths):
         raise InputError("A calibration holds for one kind of input. Give videos or pictures, and not both.")
@@ -168,27 +175,33 @@ def command(
     for note in early_notes(calibration, split.manifest, wishes):
         notes.print(printable(note), soft_wrap=True)
     notes.print(verdict(calibration), soft_wrap=True)
-    notes.print(f"Wrote {out}. Give it to `splitwire edge --calibration`, with the same model and weights.")
+    if not for_caller:
+        notes.print(f"Wrote {out}. Give it to `splitwire edge --calibration`, with the same model and weights.")
 
 
 @contextlib.contextmanager
 def _progress() -> Iterator[Callable[[str, int, int], None]]:
-    """A bar in a terminal, and otherwise a few lines for each step. Both say how much time is left."""
+    """How long it will take, and then a bar in a terminal, or else a few lines for each step."""
     from rich.progress import BarColumn, Progress, TextColumn
 
-    from ..lab.calibration.pace import Pace
+    from ..lab.calibration.pace import TRUTH, Pace
 
     pace = Pace()
     told: set[tuple[str, int]] = set()
+    has_estimate = False
     columns = TextColumn("{task.description}"), BarColumn(), TextColumn("{task.fields[left]}")
     with Progress(*columns, console=notes, transient=True, disable=not notes.is_terminal) as bar:
         task = bar.add_task("", left="")
 
         def progress(doing: str, done: int, total: int) -> None:
+            nonlocal has_estimate
             left_s = pace.left_s(doing, done, total)
+            if left_s is not None and not has_estimate:
+                has_estimate = True
+                notes.print(f"Calibrating takes about {_duration(left_s)}.")
             left = "" if left_s is None else f"about {_duration(left_s)} left"
             bar.update(task, description=doing, completed=done, total=total, left=left)
-            if not notes.is_terminal and (doing, 4 * done // total) not in told:
+            if not notes.is_terminal and (has_estimate or doing != TRUTH) and (doing, 4 * done // total) not in told:
                 told.add((doing, 4 * done // total))
                 notes.print(f"{doing}: {done} of {total}{left and ', '}{left}")
 

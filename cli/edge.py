@@ -4,7 +4,9 @@ import logging
 import os
 import signal
 import sys
+import tempfile
 import threading
+from pathlib import Path
 from typing import Any
 
 import click
@@ -17,6 +19,7 @@ from .help import Command
 from .logs import log_options
 from .model_options import MODEL_HELP, check_options, input_shape_option, loading_options, weights_option
 from .network_options import DEFAULT_ADDRESS, security_options
+from .own_calibration import calibrated_for_demo
 from .scenario_options import USES
 
 _log = logging.getLogger(__name__)
@@ -82,6 +85,8 @@ def _parse_uses(context: click.Context, parameter: click.Parameter, text: str) -
 @log_options
 @click.option("--stop-with-stdin", is_flag=True, hidden=True)  # so that an edge never outlives what started it
 @click.option("--for-demo", is_flag=True, hidden=True)  # the demo's containers must start without the hub too
+@click.option("--demo-pictures", hidden=True)  # which they calibrate on first
+@click.option("--demo-draft", hidden=True)
 def command(
     model: str,
     weights: str,
@@ -94,6 +99,8 @@ def command(
     security: Security,
     stop_with_stdin: bool,
     for_demo: bool,
+    demo_pictures: str | None,
+    demo_draft: str | None,
     **options: Any,
 ) -> None:
     """Serve a model to devices, until SIGTERM or Ctrl-C.
@@ -122,6 +129,10 @@ def command(
 
     if for_demo:
         model, weights = _demos_model(model, weights)
+    if demo_pictures:
+        flags = ["--model", model, "--weights", weights, *(["--draft", demo_draft] if demo_draft else [])]
+        out = Path(tempfile.mkdtemp(), "calibration.json")
+        options["calibration"] = calibrated_for_demo([demo_pictures], out, flags, weights != "random")
 
     def load() -> LoadedModel:
         with slow_step("loading torch and the model"):

@@ -13,7 +13,7 @@ _MOST_UNDIVIDED = 10
 _ONLY_ONCE = ("--model", "--weights", "--calibration", "--draft", "--draft-weights", "--labels")
 
 _USUAL = {
-    "demo": "--model --weights --link --slowdown --count --out",
+    "demo": "--model --weights --scripts --link --slowdown --count --out",
     "forecast": "--edge --model --link --slowdown --engine --threads --out --json",
     "edge": "--model --weights --listen --engine --threads --calibration",
     "device": "--edge --link --count --engine --threads --save --log --json",
@@ -32,7 +32,7 @@ _TOPICS = {
     "Early answers": "--exits --draft --draft-weights --protect",
     "The search": "--metric --exact-weights --every-cut --max-inputs",
     "Streams": "--live --camera-size --camera-rate --in-flight --optimize --frame-rate",
-    "What is sent": "--calibration --codec --reply --audit-share --features-only",
+    "What is sent": "--calibration --calibrate --agreement --codec --reply --audit-share --features-only",
     "Planning": "--policy --placed --cut --uses --result-at --time-weight --energy-weight --device-power-w "
     "--follow-drift",
     "Profiles": "--profile --device-profile --edge-profile --repeats",

@@ -43,16 +43,26 @@ class OwnEdge:
             with suppress(InputError):  # the edge says what is wrong
                 Checkpoint(self.model).weights_files()  # here, where the download's progress shows
         notes.print(f"Starting an edge with {self.model} in a process of its own...")
-        arguments = ["--model", self.model, "--weights", self.chosen_weights, "--engine", self.engine]
-        arguments += ["--threads", str(self.threads)] if self.threads else []
+        arguments = [*self.model_flags, *self.thread_flags]
         arguments += ["--uses", "inf" if math.isinf(self.uses) else str(self.uses)]
-        arguments += as_flags(self.input_shape, self.loading)
         if self.calibration:
             arguments += ["--calibration", self.calibration]
         process = stack.enter_context(EdgeProcess(*arguments, note=notes.print))
         if self.engine == "torch":
             importlib.import_module("torch")  # takes seconds, which the edge's own start hides
         return process.address
+
+    @property
+    def model_flags(self) -> list[str]:
+        """Those that name the model and its engine, to `edge` and `calibrate` alike."""
+        flags = ["--model", self.model]
+        flags += [] if self.chosen_weights == "default" else ["--weights", self.chosen_weights]
+        return [*flags, *as_flags(self.input_shape, self.loading), "--engine", self.engine]
+
+    @property
+    def thread_flags(self) -> list[str]:
+        """Those that limit its threads."""
+        return ["--threads", str(self.threads)] if self.threads else []
 
     @property
     def chosen_weights(self) -> str:

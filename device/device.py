@@ -32,6 +32,7 @@ from .errors import CLOSED, DeviceClosed
 from .model.cache import DEFAULT_LIMIT_BYTES
 from .observer import Observer
 from .planning.deployment import Deployment
+from .planning.forecast import RunForecast
 from .planning.quickest import QUICKEST
 from .planning.updater import EVERY_STAGE
 from .records import Result
@@ -242,7 +243,7 @@ class Device:
     @property
     def forecast_s(self) -> float:
         """The mean latency that was expected before the first inference. It is never revised."""
-        return self._runtime.forecast.at(None)[1]
+        return self._runtime.forecast.at(None).total_s
 
     @property
     def downloaded_bytes(self) -> int:
@@ -438,6 +439,12 @@ class Device:
 def deployment_of(device: Device) -> Deployment:
     """What a device's next inference will run on. It is for splitwire's own commands."""
     return device._runtime.updater.deployment
+
+
+def forecast_now(device: Device) -> RunForecast:
+    """What a run that began now would be expected to take, by all that the device has learnt."""
+    runtime = device._runtime
+    return RunForecast(deployment_of(device), runtime.resources.gauge, runtime.client.conditions.queue_delay_s)
 
 
 def slowdown_of(device: Device) -> float:

@@ -163,6 +163,7 @@ class Frames:
         inference = self._loop.begin(job, deployment)
         inference.trace.frame = FrameTrace()
         route = self._planner.route_for(job.input, deployment, job.number, can_follow_on)
+        job.forecast = self._planner.forecast
         self._camera.next_frame(route.ladder.steps[0].key if route.way else None)
         try:
             if route.way:

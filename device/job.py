@@ -9,6 +9,7 @@ from ..models.inputs import Input
 from ..payloads.ladders import Step
 from .auditor import AuditTerms, Due
 from .planning.deployment import Deployment
+from .planning.forecast import Forecast
 from .results import Setting
 from .rungs.cutoff import Cutoff
 from .rungs.inference import Attempt, Inference, Offers
@@ -28,6 +29,7 @@ class Job:
         inference, deployment: Its present try. It begins another if the edge drops the version or refuses its file.
         attempt: The rung that is under way, with the `steps` that are left after it.
         audit: The terms of its audit, and the inputs since the last, if one is due.
+        forecast: That of its stream, if it is not the device's.
         fields: Those of its result that are known so far.
     """
 
@@ -38,6 +40,7 @@ class Job:
     attempt: Attempt | None = None
     audit: tuple[AuditTerms, float] | None = None
     due: Due | None = None
+    forecast: Forecast | None = None
     offers: Offers | None = None
     has_reserve = False
     may_send_file = True

@@ -229,19 +229,20 @@ class Loop:
         inference = job.inference
         assert inference is not None
         trace = inference.trace
-        forecast, forecast_s = self._forecast.at(job.cut)
+        forecast = job.forecast or self._forecast.at(job.cut)
         fields = job.fields
         fields.update(
             version=inference.manifest.version,
             cut=trace.cut,
             rounds=len(trace.rounds),
-            forecast=forecast,
-            forecast_s=forecast_s,
+            forecast=forecast.parts,
+            forecast_s=forecast.total_s,
             downloaded_bytes=self._updater.store.downloaded_bytes,
             audits_missed=self.auditor.missed,
         )
         fields["latency_s"] = trace.latency_s = (done_at or time.perf_counter()) - job.in_hand_at
-        result = lazy_result(fields, partial(diagnostics, trace, inference.input.name, fields["way"], job.setting))
+        others = partial(diagnostics, trace, inference.input.name, fields["way"], job.setting, forecast)
+        result = lazy_result(fields, others)
         job.deployment.estimator.note(trace)
         if self._log:
             self._log.write(result, job.deployment)

@@ -14,6 +14,20 @@ from ..stages.specs import Array
 _MOST_PLAIN_VALUES = 4096
 
 
+@dataclass(frozen=True)
+class RungForecast:
+    """What was expected of one rung before the first inference.
+
+    Attributes:
+        share: Of the inputs, those that it answers.
+        latency_s, payload_bytes: Their means, with the rungs that passed them on.
+    """
+
+    share: float
+    latency_s: float
+    payload_bytes: float
+
+
 @dataclass(frozen=True, kw_only=True)
 class Record:
     """One inference, as logged. `Result` describes the fields."""
@@ -54,6 +68,7 @@ class Record:
     way: str = ""
     score: Score = None
     provisional: bool = False
+    rung_forecast: RungForecast | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -81,7 +96,9 @@ class Result(Record):
         abandoned_bytes: What was sent of uploads that a race or a deadline gave up.
         latency_s: Wall time from the call until the output is in hand. Only writing its line to a log comes after.
         forecast_s: The run's mean latency, as expected before its first inference. With a forced cut it is that cut's.
-            Logs of format 1 have none.
+            In a stream that begins on a camera's way, it is that ladder's. Logs of format 1 have none.
+        rung_forecast: That forecast's `share`, `latency_s` and `payload_bytes` for the rung that answered. None if it
+            expected no input to end there.
         predicted_s: An estimate made afterwards, for the cut and channel that this inference met, from earlier ones.
         expected_s: The plan's mean latency by recent estimates, before the channel was seen.
         measured, forecast, predicted: The `Parts` of `latency_s`, of `forecast_s` and of `predicted_s`.

@@ -15,6 +15,7 @@ from ..stages.structure import Outputs
 from .costs.formula import Costs, LinkState
 from .errors import ModelFailed
 from .planning.deployment import IssuedPlan
+from .planning.forecast import Ending, Forecast
 from .records import thresholds_of
 from .rungs.inference import Answer
 from .trace import Trace, Verdict
@@ -63,7 +64,7 @@ def answer_fields(answer: Answer, kind: Kind, engine: str) -> dict[str, Any]:
     }
 
 
-def diagnostics(trace: Trace, name: str, way: str, setting: Setting) -> dict[str, Any]:
+def diagnostics(trace: Trace, name: str, way: str, setting: Setting, forecast: Forecast) -> dict[str, Any]:
     """The fields of a Result that come from its trace."""
     issued = setting.issued
     readings = trace.readings
@@ -89,6 +90,7 @@ def diagnostics(trace: Trace, name: str, way: str, setting: Setting) -> dict[str
         "read_at_s": tuple(one.elapsed_s for one in readings),
         "thresholds": _thresholds(trace, setting),
         "local": trace.alone,
+        "rung_forecast": forecast.rungs.get(Ending.of(way, trace.cut, _codec(trace))),
     }
 
 

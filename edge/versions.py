@@ -206,6 +206,7 @@ class Version:
                 promise=calibration.promise,
                 decoding=calibration.decoding,
                 proposers=proposers,
+                scripts=calibration.scripts,
             )
         return OFFER.dumps(offer), contents
 

@@ -37,11 +37,11 @@ class Preloading(WrappedLink):
         return 0.0 if self.preloading else super().download_s(size_bytes, start_s)
 
 
-def preloaded_device(edge: str, link: Link, **options: Any) -> Device:
+def preloaded_device(edge: str, link: Link, device_class: type[Device] = Device, **options: Any) -> Device:
     """A device that holds its plan's stages. The plan still counts their download; only the wait is skipped."""
     if not link.emulated:
-        return Device(edge, link=link, wait=True, **options)
+        return device_class(edge, link=link, wait=True, **options)
     preloading = Preloading(link)
-    device = Device(edge, link=preloading, wait=True, **options)
+    device = device_class(edge, link=preloading, wait=True, **options)
     preloading.preloading = False
     return device

@@ -8,6 +8,7 @@ import numpy as np
 from PIL import Image
 
 from ..base.errors import InputError
+from ..payloads.ladders import Step
 from ..payloads.proposers import LearntHead, Proposer
 from ..stages.engines.interface import Engine, Files, Stage, spans_between
 from ..stages.manifest import Manifest
@@ -71,6 +72,10 @@ class LoadedProposer:
         outputs = self._judge.from_logits(logits)
         margin = self._judge.margin(outputs)
         return Proposal(outputs, margin if math.isfinite(margin) else 0.0, is_strange)
+
+    def is_sure(self, proposal: Proposal, step: Step) -> bool:
+        """Whether a step's gate accepts its answer."""
+        return not proposal.is_strange and step.gate.accepts(proposal.margin)
 
 
 def is_jpeg(given: Input) -> bool:

@@ -57,6 +57,23 @@ class ClassTally:
 
 
 @dataclass(frozen=True)
+class PictureScript:
+    """A plain script that sends each resized picture in one `codec`: the coarsest of its format to reach the budget.
+
+    It is what splitwire is compared with. Its `agreement` was measured with no margin for chance, and is not certified.
+    """
+
+    codec: str
+    size_bytes: float
+    decode_s: float
+    agreement: float
+
+    def __post_init__(self) -> None:
+        if not (0 < self.size_bytes < math.inf and 0 <= self.decode_s < math.inf and 0 <= self.agreement <= 1):
+            raise InputError("A script's figures are impossible. Calibrate again.")
+
+
+@dataclass(frozen=True)
 class Calibration:
     """The ladders that keep one model version within a budget.
 
@@ -81,6 +98,7 @@ class Calibration:
         input_count: All that it used, and `grouped_count` the pictures besides that were all but the same as others.
         file_bytes: The mean size of the inputs, if they were picture files and the answers have margins.
         classes: For a classifier, each class that any input had.
+        scripts: For pictures, the plain scripts that a forecast compares with.
     """
 
     model: str
@@ -110,6 +128,7 @@ class Calibration:
     grouped_count: int = 0
     file_bytes: float = 0.0
     classes: tuple[ClassTally, ...] = ()
+    scripts: tuple[PictureScript, ...] = ()
 
     def __post_init__(self) -> None:
         if not re.fullmatch("[0-9a-f]{16}", self.version):

@@ -6,7 +6,7 @@ from functools import cached_property
 
 from ..base.errors import InputError
 from ..base.stored import Format
-from ..payloads.calibration import Promise
+from ..payloads.calibration import PictureScript, Promise
 from ..payloads.codecs import is_usable
 from ..payloads.ladders import FileLimits, Ladder
 from ..payloads.ladders.older_shapes import OlderShapes
@@ -62,6 +62,7 @@ class Offer:
         decoding: How its calibration lets a device read picture files.
         stream_limits: The video that it decodes. An edge that decodes none states none.
         proposers: What the exits and drafts on its ladders run.
+        scripts: The plain scripts that reach its calibration's budget.
     """
 
     revision: str
@@ -75,6 +76,7 @@ class Offer:
     decoding: Decoding = "exact"
     stream_limits: StreamLimits | None = None
     proposers: tuple[OfferedProposer, ...] = ()
+    scripts: tuple[PictureScript, ...] = ()
 
     def __post_init__(self) -> None:
         count = self.manifest.stage_count

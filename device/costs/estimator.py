@@ -115,7 +115,9 @@ class Estimator:
         self._sends_last = has_tail or settings.result_at != "device"
 
         ladders = _keyed(filter(self._can_serve, map(self._ending_here, first.ladders)))
-        ladders += [] if self._sends_last else [Ladder((Step(Local(last), key="device"),))]
+        if not self._sends_last:
+            agreement = max((one.agreement for one in first.ladders if one.first.cut == last), default=1.0)
+            ladders.append(Ladder((Step(Local(last), key="device"),), agreement))
         self._ladders = [[ladder for ladder in ladders if max(ladder.cuts) == cut] for cut in range(last + 1)]
         self._first_gated = [ladder.steps[0] for ladder in ladders if ladder.steps[1:] and not ladder.early]
         self._files = first.files and FileCosts(first.files)
@@ -305,7 +307,8 @@ class Estimator:
             if not ladder.needs_file:
                 ladders.append(Ladder(tuple(map(as_now, ladder.steps)), ladder.agreement))
             elif files and may_send_files:
-                ladders.append(files.ladder(*files.usual, tuple(map(as_now, ladder.steps[:-1]))))
+                before = Ladder(tuple(map(as_now, ladder.steps[:-1])), ladder.agreement)
+                ladders.append(files.ladder(*files.usual, before))
         if cut == 0 and files and may_send_files:
             ladders.append(files.ladder(*files.usual))
         return tuple(sorted(ladders, key=attrgetter("is_mixed")))

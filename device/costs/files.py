@@ -1,15 +1,18 @@
 """What a picture file costs to decode at either end, told from its header."""
 
+from collections import deque
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 from ...base.drift import Drift, RunningMean
+from ...base.tuning import Profiling
 from ...payloads.codecs.containers import Header
 from ...payloads.ladders import Cost, File, FileLimits, Gate, Ladder, Step
 from ...stages.preprocessing import Preprocessing
 
 FILE_STEP = Step(File(0, "raw"), key="file")
+AT_ONCE = Ladder(())  # what comes before a file that no other rung is tried for
 
 
 class FirstFileCosts(NamedTuple):
@@ -34,6 +37,7 @@ class FilePrices(NamedTuple):
     Attributes:
         shared: What sending any file costs.
         usual: The size and the work of the average file, or zeros if none has been seen.
+        recent: The headers of some inputs, with None for one that is no picture file.
     """
 
     preprocessing: Preprocessing
@@ -42,16 +46,17 @@ class FilePrices(NamedTuple):
     edge_decoding_s: float
     shared: Cost
     usual: tuple[float, float]
+    recent: Sequence[Header | None] = ()
 
     def allow(self, header: Header) -> bool:
         """Whether a file may go as it is."""
         return self.limits is not None and self.limits.allow(header, self.preprocessing)
 
-    def ladder(self, size_bytes: float, units: float, before: tuple[Step, ...] = ()) -> Ladder:
+    def ladder(self, size_bytes: float, units: float, before: Ladder = AT_ONCE) -> Ladder:
         """The ladder that sends a file of this size and work, if the steps `before` that pass it on."""
         shared = self.shared
         cost = Cost(size_bytes, shared.encode_s, units * self.edge_decoding_s, shared.read_s, shared.call_s)
-        return Ladder((*before, Step(FILE_STEP.rung, _OPEN, cost, FILE_STEP.key)))
+        return Ladder((*before.steps, Step(FILE_STEP.rung, _OPEN, cost, FILE_STEP.key)), before.agreement)
 
 
 _OPEN = Gate()
@@ -71,6 +76,7 @@ class FileCosts:
         self._decoding_s = Drift({0: first.decoding_s})
         self._edge_decoding_s = Drift({0: first.edge_decoding_s})
         headers = [header for header in first.examples if header is not None]
+        self._recent = deque(first.examples, maxlen=Profiling.SIZED_EXAMPLES)
         self._file_share = _mean_of([header is not None for header in first.examples])
         self._sendable_share = _mean_of(list(map(self._is_sendable, first.examples)))
         self._size_bytes = _mean_of([header.size_bytes for header in headers])
@@ -84,9 +90,8 @@ class FileCosts:
     def prices(self, shared: Cost) -> FilePrices:
         """The estimates as they stand."""
         units_s = self._decoding_s[0], self._edge_decoding_s[0]
-        return FilePrices(
-            self._preprocessing, self._limits, *units_s, shared, (self._size_bytes.value, self._work.value)
-        )
+        usual = self._size_bytes.value, self._work.value
+        return FilePrices(self._preprocessing, self._limits, *units_s, shared, usual, tuple(self._recent))
 
     def mean_read_s(self, others_s: float) -> tuple[float, float]:
         """The mean time to read an input, as the part of picture files and that of others, which take `others_s`."""
@@ -95,6 +100,7 @@ class FileCosts:
 
     def saw(self, header: Header | None) -> None:
         """Note one input."""
+        self._recent.append(header)
         self._file_share.add(header is not None)
         self._sendable_share.add(self._is_sendable(header))
         if header is not None:

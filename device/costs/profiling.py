@@ -75,7 +75,7 @@ class Profiler:
         # No stored profile knows today's inputs.
         decoding: Decoding = "shrunk" if settings.quick_decode else offer.decoding
         first = replace(first, files=self._file_costs(offer, first, examples, decoding))
-        if others := [one for one in examples if first.files is None or _header(one) is None]:
+        if others := [one for one in examples if first.files is None or header_of_input(one) is None]:
             if settings.quick_decode and others[0].frame is not None:
                 decoding = "scaled"
             first = replace(first, read_s={**first.read_s, Needs.DECODED: self._decoding_s(manifest, others, decoding)})
@@ -168,10 +168,10 @@ class Profiler:
             return None
 
         def unit_s(files: Sequence[Input], decoding: Decoding) -> float:
-            units = statistics.fmean(work(header, preprocessing) for header in map(_header, files) if header)
+            units = statistics.fmean(work(header, preprocessing) for header in map(header_of_input, files) if header)
             return self._decoding_s(manifest, files, decoding) / units
 
-        files = list(filter(_header, examples))
+        files = list(filter(header_of_input, examples))
         decoding_s = exact_s = unit_s(files or [Input.of(made_up_file(preprocessing))], decoding)
         if decoding in SHRINKING_MARGINS:  # the edge never does that
             exact_s = unit_s([Input.of(made_up_file(preprocessing))], "exact")
@@ -180,7 +180,7 @@ class Profiler:
         headers = []
         for example in _spread(self._examples, Profiling.SIZED_EXAMPLES):
             with suppress(InputError):
-                headers.append(_header(example))
+                headers.append(header_of_input(example))
         return FirstFileCosts(preprocessing, limits, decoding_s, _edge_share(first) * exact_s, headers)
 
     def _file_limits(self, offer: Offer, first: FirstEstimates, preprocessing: Preprocessing) -> FileLimits | None:
@@ -249,7 +249,8 @@ def _spread(examples: Sequence[Input], most: int) -> Sequence[Input]:
     return examples[:: max(-(-len(examples) // most), 1)]
 
 
-def _header(example: Input) -> Header | None:
+def header_of_input(example: Input) -> Header | None:
+    """That of its picture file, if it has one."""
     file = example.with_file().file
     return None if file is None else header_of(file)
 

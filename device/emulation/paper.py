@@ -2,7 +2,7 @@
 
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 from ...payloads.payload import Payload
@@ -12,7 +12,7 @@ from ...protos.offer import Offer
 from ...stages.manifest import Manifest
 from ..costs.estimator import Estimator, FirstEstimates
 from ..model.processor import Work
-from ..planning.forecast import RunForecast
+from ..planning.forecast import Case, RunForecast
 from ..settings import Settings
 from ..transport.interface import Call, Reply, Request, Transport
 from .clock import Clock
@@ -103,5 +103,6 @@ class PaperEstimator(Estimator):
 class PaperForecast(RunForecast):
     """The paper counts the stages and the upload, and nothing else."""
 
-    def _at(self, cut: int, upload_s: float) -> Parts:
-        return Parts(device_s=self._costs.reach_s[cut], upload_s=upload_s, edge_s=self._costs.finish_s[cut])
+    def _at(self, cut: int, upload_s: float) -> Iterable[Case]:
+        parts = Parts(device_s=self._costs.reach_s[cut], upload_s=float(upload_s), edge_s=self._costs.finish_s[cut])
+        return [one._replace(parts=parts) for one in super()._at(cut, upload_s)]

@@ -11,10 +11,10 @@ from ...models.proposing import LoadedProposer, judge_of_early, loaded_network
 from ...payloads.codecs.fitted import prepare_tables
 from ...payloads.delivery import Segment, received_weights
 from ...protos import edge_pb2 as pb
-from ...protos.offer import MAX_CHUNK_BYTES, Offer, OfferedProposer
+from ...protos.offer import MAX_CHUNK_BYTES, Offer, OfferedProposer, StageFiles
 from ...stages.engines.headed import finding_nothing
-from ...stages.engines.interface import Engine, Stage, spans_between
-from ...stages.manifest import Blob
+from ...stages.engines.interface import Engine, Files, Stage, spans_between
+from ...stages.manifest import Blob, Manifest
 from ...stages.weights import stand_in_tensors, stand_in_weights
 from ..errors import Cancelled, EdgeError
 from ..settings import Settings
@@ -28,6 +28,8 @@ class StageStore:
 
     `loading_s` is the longest that it has taken to make a plan's stages ready to run.
     """
+
+    _proposer_class = LoadedProposer
 
     def __init__(
         self, settings: Settings, client: EdgeClient, transport: Transport, cache: StageCache, engine: Engine
@@ -80,10 +82,7 @@ class StageStore:
 
     def missing_early_bytes(self, offer: Offer) -> int:
         """What must be downloaded for the offer's exits and drafts."""
-        if self._proposers[0] == offer.proposers:
-            return 0
-        blobs = {blob for one in offer.proposers for blob in one.blobs}
-        return sum(blob.size_bytes for blob in blobs if not self.cache.has(blob))
+        return 0 if self._proposers[0] == offer.proposers else self._uncached_early_bytes(offer)
 
     def proposers(self, offer: Offer, progress: Callable[[int], None]) -> dict[str, LoadedProposer]:
         """The offer's exits and drafts by name, ready to run."""
@@ -101,6 +100,10 @@ class StageStore:
         stage = self._engine.join(offer.manifest.headless, span, list(zip(programs, weights, strict=True)))
         return finding_nothing(offer.manifest, span.stop, stage)
 
+    def _uncached_early_bytes(self, offer: Offer) -> int:
+        blobs = {blob for one in offer.proposers for blob in one.blobs}
+        return sum(blob.size_bytes for blob in blobs if not self.cache.has(blob))
+
     def _proposer(self, offer: Offer, offered: OfferedProposer, fetch: Callable[[Blob], bytes]) -> LoadedProposer:
         proposer = offered.proposer
         judge = judge_of_early(offer.manifest, offer.promise.metric) if offer.promise else None
@@ -109,13 +112,13 @@ class StageStore:
         stages = []
         if (network := proposer.network) is not None:
             owner = offer.manifest if proposer.shares_weights else network
-            files = [
-                (fetch(one.program), received_weights(fetch(one.weights), owner, index)[0])
-                for index, one in enumerate(offered.files)
-            ]
+            files = [self._own_files(one, owner, index, fetch) for index, one in enumerate(offered.files)]
             stages = loaded_network(self._engine, network, files)
             reduce(lambda tensors, stage: stage(tensors), stages, stand_in_tensors(network.cuts[0]))  # a slow first run
-        return LoadedProposer(proposer, judge, proposer.read_head(fetch(proposer.head)), stages)
+        return self._proposer_class(proposer, judge, proposer.read_head(fetch(proposer.head)), stages)
+
+    def _own_files(self, files: StageFiles, owner: Manifest, index: int, fetch: Callable[[Blob], bytes]) -> Files:
+        return fetch(files.program), received_weights(fetch(files.weights), owner, index)[0]
 
     def _may_join(self, offer: Offer, span: range) -> bool:
         """Joining reads the files again, and must not download what is already in memory."""

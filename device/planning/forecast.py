@@ -1,23 +1,102 @@
-"""What a run is expected to take, part by part, as it stood before the first inference."""
+"""What a run is expected to take, rung by rung and part by part, as it stood before the first inference."""
 
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
 from ...payloads.codecs.containers import Header
-from ...payloads.ladders import Ladder
+from ...payloads.ladders import Draft, Exit, Features, Gate, Ladder, Local, Picture, Reuse, Step
+from ...policy import Channel
+from ...policy.checks import Floats
 from ...policy.costs import CostModel
 from ...policy.latency import LatencyModel, Parts, times_to_finish
 from ..costs.files import work
-from ..costs.formula import LinkState
+from ..costs.formula import Costs, LinkState
+from ..records import RungForecast
 from ..transport.gauge import Gauge
 from .deployment import Deployment
 from .planner import Choice, file_lines, for_file, ladders_among, outlook
 
+_RATE_STRATA, _DRAWS_IN_EACH = 12, 64
+
+
+class Ending(NamedTuple):
+    """The rung that answers an input, with as much of its cut and codec as tells it from others."""
+
+    way: str
+    cut: int = 0
+    codec: str = "none"
+
+    @classmethod
+    def of(cls, way: str, cut: int, codec: str) -> "Ending":
+        """That of a result with these fields."""
+        if way in (Exit.name, Draft.name):
+            return cls(way, 0, codec)
+        return cls(way, cut, codec) if way in (Features.name, Picture.name) else cls(way)
+
+
+class Case(NamedTuple):
+    """A `share` of the inputs that end alike, with what each takes and sends, and their ladder's `agreement`."""
+
+    ending: Ending
+    share: float
+    parts: Parts
+    size_bytes: float
+    agreement: float = 1.0
+
+
+class Forecast(NamedTuple):
+    """The mean `parts` of some cases, their sum, and what is expected of each rung."""
+
+    parts: Parts
+    total_s: float
+    rungs: dict[Ending, RungForecast]
+
+    @classmethod
+    def of(cls, cases: Iterable[Case]) -> "Forecast":
+        """That of cases whose shares add up to 1."""
+        parts = Parts()
+        sums: dict[Ending, Floats] = defaultdict(lambda: np.zeros(3))
+        for one in cases:
+            parts += one.parts * one.share
+            sums[one.ending] += one.share * np.array([1.0, one.parts.total_s, one.size_bytes])
+        rungs = {ending: RungForecast(float(own[0]), *(own[1:] / own[0]).tolist()) for ending, own in sums.items()}
+        return cls(parts, parts.total_s, rungs)
+
+
+def cases_of(costs: Costs, ladder: Ladder, link: LinkState) -> Iterator[Case]:
+    """One for each rung at which some inputs end."""
+    passed: list[Step] = []
+    for share, step in ladder.shares():
+        rung, gate, cost, _ = step
+        ends = share if len(passed) + 1 == len(ladder.steps) else share * (1 - gate.passed_share)
+        has_run_all = isinstance(rung, Features) and not costs.leaves_work(rung.cut)
+        ending = Ending.of(Local.name if has_run_all else rung.name, rung.cut, rung.codec)
+        # Of forwarded frames, the edge answers the still ones as it did the last.
+        for own, run_share, part in ((ending, 1.0, cost.run_share), (Ending(Reuse.name), 0.0, 1 - cost.run_share)):
+            if ends * part > 0:
+                taken = Ladder((*passed, Step(rung, cost=cost._replace(run_share=run_share))))
+                parts = costs.overlapped(costs.parts(taken, link))
+                yield Case(own, ends * part, parts, taken.mean_bytes, ladder.agreement)
+        passed.append(step._replace(gate=Gate(0.0, 1.0)))
+
+
+def rates_met(channel: Channel) -> list[float]:
+    """A few equally likely rates that stand for a channel's. Each takes as long for a bit as its part does."""
+    snrs = channel.snr_at(0).sample(np.random.default_rng(0), _RATE_STRATA * _DRAWS_IN_EACH)
+    rates_bps = np.sort(channel.radio.rate_bps(snrs))
+    if rates_bps[0] == rates_bps[-1]:
+        return [float(rates_bps[0])]
+    return list(map(float, 1 / (1 / rates_bps).reshape(_RATE_STRATA, -1).mean(1)))
+
 
 class RunForecast:
-    """`at` gives the parts and their sum, under the first plan or at a forced cut.
+    """`at` gives the `Forecast` under the first plan, or at a forced cut.
 
     It keeps only values that never change, so nothing that the run measures can reach it.
     """
@@ -25,61 +104,69 @@ class RunForecast:
     def __init__(self, goal: Deployment, gauge: Gauge, queue_s: float) -> None:
         issued = self._issued = goal.issued
         costs = goal.estimator.costs
+        channel = issued.problem.channel
         # The edge has put its own latest times into the problem.
         finish_s = tuple(time_s + min(costs.finish_s) for time_s in times_to_finish(issued.problem.profile.edge_s))
         self._costs = replace(costs, ladders=tuple(costs.ladders), finish_s=finish_s)
 
-        trip_s = gauge.return_s(issued.problem.channel, 0.0)
-        download_s = gauge.return_s(issued.problem.channel, costs.reply_bytes) - trip_s
-        self._link = LinkState(issued.rate_bps, trip_s, download_s, queue_s)
+        trip_s = gauge.return_s(channel, 0.0)
+        self._link = LinkState(issued.rate_bps, trip_s, gauge.return_s(channel, costs.reply_bytes) - trip_s, queue_s)
         files = goal.estimator.first.files
-        self._headers = files.examples if files and issued.free_stops else ()
-        self.at = cache(self._with_total)
+        self._headers = (files.examples if files else ()) or [None]
+        rates_bps = rates_met(channel) if gauge.link.emulated else [issued.rate_bps]
+        links = [self._link._replace(rate_bps=rate_bps) for rate_bps in rates_bps] if issued.free_stops else []
+        self._choices = [(self._choice_on(link), link) for link in links]
+        self.at = cache(self._forecast)
         self.at(None)
 
-    def _with_total(self, cut: int | None) -> tuple[Parts, float]:
-        parts = self._parts(cut)
-        return parts, parts.total_s
+    def cases(self) -> list[Case]:
+        """Those of the whole run."""
+        if not self._choices:
+            return self._by_policy()
+        share = 1 / len(self._headers)
+        return [one._replace(share=share * one.share) for header in self._headers for one in self.cases_for(header)]
 
-    def _parts(self, cut: int | None) -> Parts:
+    def cases_for(self, header: Header | None) -> Iterator[Case]:
+        """Those of an input with this file, or with none, where each input chooses for itself."""
+        costs = self._costs
+        for choice, link in self._choices:
+            ladder = choice.ladder_for(header) if header else choice.route.ladder
+            if header and costs.files:
+                ladder = for_file(costs, ladder, work(header, costs.files.preprocessing))
+            yield from (one._replace(share=one.share / len(self._choices)) for one in cases_of(costs, ladder, link))
+
+    def _forecast(self, cut: int | None) -> Forecast:
+        if cut is None:
+            return Forecast.of(self.cases())
+        problem = self._issued.problem
+        cut = min(cut, problem.profile.stage_count)
+        return Forecast.of(
+            self._at(cut, 8 * problem.profile.payload_bytes[cut] * CostModel(problem).mean_s_per_bit[cut])
+        )
+
+    def _choice_on(self, link: LinkState) -> Choice:
+        costs = self._costs
+        issued = self._issued
+        may_finish = issued.plan.placed == len(costs.stage_s) and not costs.has_tail
+        ladders = list(ladders_among(costs, issued.free_stops, may_finish, issued.answers_early))
+        route = costs.choose((ladder for ladder in ladders if not ladder.needs_file), link)
+        return Choice(route, file_lines(costs, route, link, ladders), outlook(costs))
+
+    def _by_policy(self) -> list[Case]:
+        """A plan states only the mean upload, which the cuts share by their bytes."""
         plan = self._issued.plan
         problem = self._issued.problem
-        if cut is not None:
-            cut = min(cut, problem.profile.stage_count)
-            return self._at(cut, 8 * problem.profile.payload_bytes[cut] * CostModel(problem).mean_s_per_bit[cut])
-        if any(self._headers) or self._has_mixed_ladders():
-            return self._over_examples()
-
         chances = np.array(plan.cut_probabilities)
+        sizes_bytes = np.array(problem.profile.payload_bytes[: len(chances)])
         upload_s = max(plan.latency_s - float(chances @ LatencyModel(problem).fixed_s[: len(chances)]), 0.0)
-        return sum((self._at(at, upload_s) * float(chance) for at, chance in enumerate(chances) if chance), Parts())
+        per_byte_s = upload_s / (float(chances @ sizes_bytes) or math.inf)
+        return [
+            one._replace(share=float(chance) * one.share)
+            for cut, chance in enumerate(chances)
+            for one in (self._at(cut, per_byte_s * sizes_bytes[cut]) if chance else ())
+        ]
 
-    def _has_mixed_ladders(self) -> bool:
-        """A problem states one cut for each input, and so cannot price those."""
-        return any(ladder.is_mixed for ladder in self._ladders())
-
-    def _ladders(self) -> list[Ladder]:
-        return list(ladders_among(self._costs, self._issued.free_stops, may_be_early=self._issued.answers_early))
-
-    def _over_examples(self) -> Parts:
-        """Each input chooses between its file and the plan's route, which gains on what the average file would do."""
-        costs = self._costs
-        ladders = self._ladders()
-        route = costs.choose((ladder for ladder in ladders if not ladder.needs_file), self._link)
-        choice = Choice(route, file_lines(costs, route, self._link, ladders), outlook(costs))
-
-        def own(header: Header | None) -> Parts:
-            ladder = choice.ladder_for(header)
-            if header is None or costs.files is None:
-                return self._on(ladder)
-            return self._on(Ladder(for_file(costs, ladder.steps, work(header, costs.files.preprocessing))))
-
-        headers = self._headers or [None]
-        return sum(map(own, headers), Parts()) * (1 / len(headers))
-
-    def _at(self, cut: int, upload_s: float) -> Parts:
-        return self._on(self._costs.choose(self._costs.ladders_at(cut), self._link).ladder, float(upload_s))
-
-    def _on(self, ladder: Ladder, upload_s: float | None = None) -> Parts:
-        parts = self._costs.parts(ladder, self._link)
-        return self._costs.overlapped(parts if upload_s is None else replace(parts, upload_s=upload_s))
+    def _at(self, cut: int, upload_s: float) -> Iterable[Case]:
+        ladder = self._costs.choose(self._costs.ladders_at(cut), self._link).ladder
+        rate_bps = 8 * ladder.mean_bytes / float(upload_s) if upload_s and ladder.mean_bytes else math.inf
+        return cases_of(self._costs, ladder, self._link._replace(rate_bps=rate_bps))

@@ -17,6 +17,7 @@ from ..costs.source import SourceCosts
 from ..rungs.inference import Outlook, Resources
 from ..settings import Settings
 from .deployment import Deployment
+from .forecast import Forecast, cases_of
 from .planner import Planner, ladders_among, outlook
 from .switching import Switch
 
@@ -76,9 +77,11 @@ class FramePlanner:
     Attributes:
         source: The costs of its source.
         outlook: What to tell a rung, as of the last review.
+        forecast: That of its first route, unless each frame then went as a lone input would.
     """
 
     outlook: Outlook
+    forecast: Forecast | None = None
 
     def __init__(
         self, settings: Settings, resources: Resources, planner: Planner, *, in_flight: int, live: bool, review_s: float
@@ -108,9 +111,12 @@ class FramePlanner:
         now = time.perf_counter()
         self._frames += 1
         if self._current is None or terms != self._terms or now >= self._review_at or is_cheap_to_move:
+            link = self._link(deployment, number, now)
+            self._current = self._reviewed(frame, deployment, link, can_forward)
+            if not self._terms and self._current.way:
+                self.forecast = Forecast.of(cases_of(deployment.estimator.costs, self._current.ladder, link))
             self._terms = terms
             self._review_at = now + self._review_s
-            self._current = self._reviewed(frame, deployment, self._link(deployment, number, now), can_forward)
             self._frames = 0
         return self._current
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 from ...base.tuning import Choosing
 from ...payloads.codecs.containers import Header
-from ...payloads.ladders import File, Ladder, Step
-from ..costs.files import FilePrices, work
+from ...payloads.ladders import File, Ladder
+from ..costs.files import AT_ONCE, FilePrices, work
 from ..costs.formula import Costs, LinkState, Route
 from ..rungs.inference import Outlook
 from ..transport.client import EdgeClient
@@ -28,7 +28,7 @@ class FileLine(NamedTuple):
     """
 
     prices: FilePrices
-    before: tuple[Step, ...]
+    before: Ladder
     per_byte: float
     per_unit: float
     slack: float
@@ -47,13 +47,13 @@ class Choice(NamedTuple):
             return self.route.ladder
         prices = self.file_lines[0].prices
         units = work(header, prices.preprocessing)
-        most_gain, steps = 0.0, None
+        most_gain, best = 0.0, None
         for _, before, per_byte, per_unit, slack in self.file_lines:
             if (gain := slack - per_byte * header.size_bytes - per_unit * units) > most_gain:
-                most_gain, steps = gain, before
-        if steps is None or not prices.allow(header):
+                most_gain, best = gain, before
+        if best is None or not prices.allow(header):
             return self.route.ladder
-        return prices.ladder(header.size_bytes, units, steps)
+        return prices.ladder(header.size_bytes, units, best)
 
 
 class Planner:
@@ -139,25 +139,35 @@ def outlook(costs: Costs, gives_up: bool = False) -> Outlook:
     return Outlook(costs.finish_s, max(round(costs.reply_bytes), 1), alone_s, not costs.can_end_silently)
 
 
+def gain_by_files(costs: Costs, route: Route, link: LinkState) -> float:
+    """How much a route that decodes costs less on average, once each file that is cheaper to send goes as it is."""
+    if costs.files is None or not any(costs.files.recent) or costs.for_throughput:
+        return 0.0
+    gain = 0.0
+    for prices, _, per_byte, per_unit, slack in file_lines(costs, route, link, ()):
+        for header in filter(prices.allow, filter(None, prices.recent)):
+            gain += max(slack - per_byte * header.size_bytes - per_unit * work(header, prices.preprocessing), 0.0)
+    return gain / len(costs.files.recent)
+
+
 def file_lines(costs: Costs, route: Route, link: LinkState, ladders: Iterable[Ladder]) -> list[FileLine]:
     """The line for sending a file at once, and that for the best of these ladders that ends in one."""
     prices = costs.files
     if prices is None or prices.limits is None:
         return []
-    beginnings: list[tuple[Step, ...]] = [()]
+    beginnings = [AT_ONCE]
     if ending_in_files := [ladder for ladder in ladders if ladder.needs_file]:
-        beginnings.append(costs.choose(ending_in_files, link).ladder.steps[:-1])
+        best = costs.choose(ending_in_files, link).ladder
+        beginnings.append(Ladder(best.steps[:-1], best.agreement))
     return [_file_line(costs, prices, route, link, before) for before in beginnings]
 
 
-def _file_line(costs: Costs, prices: FilePrices, route: Route, link: LinkState, before: tuple[Step, ...]) -> FileLine:
+def _file_line(costs: Costs, prices: FilePrices, route: Route, link: LinkState, before: Ladder) -> FileLine:
     """The formula is all but linear in a file's size and work, so three prices give the line."""
 
     def excess(size_bytes: float, units: float) -> float:
         sending = prices.ladder(size_bytes, units, for_file(costs, before, units))
-        return (
-            costs.route(sending, link).cost - costs.route(Ladder(for_file(costs, route.ladder.steps, units)), link).cost
-        )
+        return costs.route(sending, link).cost - costs.route(for_file(costs, route.ladder, units), link).cost
 
     size_bytes, units = prices.usual if prices.usual[0] else (_FILE_BYTES, 5 * _FILE_BYTES)
     at_usual = excess(size_bytes, units)
@@ -166,11 +176,12 @@ def _file_line(costs: Costs, prices: FilePrices, route: Route, link: LinkState, 
     return FileLine(prices, before, per_byte, per_unit, per_byte * size_bytes + per_unit * units - at_usual)
 
 
-def for_file(costs: Costs, steps: Iterable[Step], units: float) -> tuple[Step, ...]:
-    """Steps as they are for a picture file of this much work. Those that decode the whole of it take its own time."""
+def for_file(costs: Costs, ladder: Ladder, units: float) -> Ladder:
+    """A ladder as it is for a picture file of this much work. Steps that decode the whole of it take its own time."""
     assert costs.files is not None
     read_s = units * costs.files.decoding_s
-    return tuple(
+    steps = (
         step._replace(cost=step.cost._replace(read_s=read_s)) if step.cost.read_s == costs.read_s else step
-        for step in steps
+        for step in ladder.steps
     )
+    return Ladder(tuple(steps), ladder.agreement)

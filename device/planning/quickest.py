@@ -5,7 +5,7 @@ import random
 import time
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from itertools import accumulate, starmap
 from operator import attrgetter
 
@@ -27,7 +27,7 @@ from ..settings import Settings
 from ..transport.client import EdgeClient
 from ..transport.gauge import Gauge
 from .deployment import Deployment, IssuedPlan, Plans, queued_cuts
-from .planner import Planner
+from .planner import Planner, gain_by_files
 from .switching import ReviewTimer, Switch
 
 QUICKEST = "quickest"
@@ -144,7 +144,10 @@ class QuickestPlans(Plans):
             return route._replace(cost=objective.cost(route.parts.total_s, route.energy_j, download_s))
 
         further = min(starmap(with_download, others), key=_COST)
-        return further if further.cost < (1 - Reviews.worth_downloading) * held.cost else held
+        decoding = (_route(costs, link, cut, issued.answers_early, with_file=False) for cut in cuts if cut <= placed)
+        held_cost = _mean_cost(costs, link, held, min(decoding, key=_COST))
+        gain = held_cost - _mean_cost(costs, link, further, further)
+        return further._replace(cost=held.cost - gain) if gain > Reviews.worth_downloading * held_cost else held
 
     def _is_worth_leaving(
         self, issued: IssuedPlan, usual: Route, best: Route, costs: Costs, link: LinkState, inferences: int
@@ -268,13 +271,22 @@ def _placement(
 ) -> tuple[Plan, Route]:
     """A plan and its usual route. `early_bytes` is the download of the exits and drafts, or None to do without."""
     profile = problem.profile
-    routes = [_route(costs, link, cut, early_bytes is not None) for cut in range(profile.stage_count + 1)]
-    best_by_placed = list(accumulate(routes, partial(min, key=_COST)))
+
+    def best_up_to_each_cut(with_file: bool) -> list[Route]:
+        routes = (_route(costs, link, cut, early_bytes is not None, with_file) for cut in range(len(costs.ladders)))
+        return list(accumulate(routes, partial(min, key=_COST)))
+
+    best_by_placed = best_up_to_each_cut(with_file=True)
+    gains = [0.0] * len(best_by_placed)
+    if costs.files and any(costs.files.recent):
+        pairs = zip(best_by_placed, best_up_to_each_cut(with_file=False), strict=True)
+        mean_cost = cache(partial(_mean_cost, costs, link))  # most placements have the routes of the one before
+        gains = [best.cost - mean_cost(best, decoding) for best, decoding in pairs]
     sizes_bytes = accumulate(profile.weights_bytes, initial=early_bytes or 0)
     downloads_s = [8 * size_bytes / problem.channel.downlink_bps for size_bytes in sizes_bytes]
     cost_by_placed = [
-        problem.objective.cost(route.parts.total_s, route.energy_j, download_s)
-        for route, download_s in zip(best_by_placed, downloads_s, strict=True)
+        problem.objective.cost(route.parts.total_s, route.energy_j, download_s) - gain
+        for route, download_s, gain in zip(best_by_placed, downloads_s, gains, strict=True)
     ]
     if placed is None:  # stages that are here already cost nothing, and serve if the link falls
         cheapest = choose_placed(cost_by_placed)
@@ -301,8 +313,15 @@ def _ladders(costs: Costs, cut: int, may_be_early: bool) -> Iterator[Ladder]:
     return (ladder for ladder in costs.ladders[cut] if may_be_early or not ladder.early)
 
 
-def _route(costs: Costs, link: LinkState, cut: int, may_be_early: bool = False) -> Route:
-    return costs.choose(_ladders(costs, cut, may_be_early), link)
+def _route(costs: Costs, link: LinkState, cut: int, may_be_early: bool = False, with_file: bool = True) -> Route:
+    return costs.choose((one for one in _ladders(costs, cut, may_be_early) if with_file or not one.needs_file), link)
+
+
+def _mean_cost(costs: Costs, link: LinkState, best: Route, decoding: Route) -> float:
+    """`best` is for the average file, but each input chooses between its own file and the best route that decodes."""
+    if decoding.ladder.needs_file:
+        return best.cost
+    return min(best.cost, decoding.cost - gain_by_files(costs, decoding, link))
 
 
 def _differ(one_bps: float, other_bps: float) -> bool:

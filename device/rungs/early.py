@@ -32,7 +32,7 @@ class Proposing(Attempt):
         if proposal is None:
             return None
 
-        is_sure = not proposal.is_strange and self._step.gate.accepts(proposal.margin)
+        is_sure = proposer.is_sure(proposal, self._step)
         inference.trace.proposed.append(Proposed(self._step, span.cost_s, is_sure, proposal.is_strange))
         is_trusted = not (rung.codec in inference.doubted or inference.withheld)  # one is no check on another
         if inference.offers:

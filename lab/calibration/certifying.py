@@ -12,6 +12,7 @@ from scipy.stats import beta, binom
 T = TypeVar("T")
 
 DOUBT = 0.05
+LEAST_INPUTS = 10
 
 _PASS_CHANCE = 0.8  # a choice that passes only by luck would make calibration a lottery
 _STAKE = 0.9  # of the gambler's wealth, so that one total loss does not end the game

@@ -12,9 +12,10 @@ BASES = "Fitting bases"
 CODECS = "Choosing codecs"
 LEARNING = "Trying exits and drafts"
 WHOLE = "Testing whole ladders"
+SCRIPTS = "Finding the best plain scripts"
 
 # In their order, with the passes over the inputs that each took for ResNet-50.
-_PASSES = {TRUTH: 1.0, READING: 0.7, ROUNDING: 1.5, BASES: 0.2, CODECS: 5.0, LEARNING: 1.2, WHOLE: 0.4}
+_PASSES = {TRUTH: 1.0, READING: 0.7, ROUNDING: 1.5, BASES: 0.2, CODECS: 5.0, LEARNING: 1.2, WHOLE: 0.4, SCRIPTS: 1.0}
 _LEAST_PASSES = 0.05
 
 

@@ -27,8 +27,8 @@ from ...stages.model import SplitModel
 from ...stages.preprocessing import Decoding
 from ...stages.specs import Array
 from ...stages.structure import Outputs
-from . import pace
-from .certifying import Loss, Test, divide, lost_share, testing_count
+from . import pace, scripts
+from .certifying import LEAST_INPUTS, Loss, Test, divide, lost_share, testing_count
 from .choosing import Chooser
 from .classes import ClassCounts
 from .cuts import LEADING_SHARE, CutSearch
@@ -45,7 +45,6 @@ from .trials import STRANGE, Standard, Trials, Truth
 from .whole import other_endings, whole_ladders
 from .wishes import Wishes
 
-LEAST_INPUTS = 10
 _FITTED_INPUTS = 80
 _WEIGHTS_SHARE = 0.5  # of the aim, at most, may go to half-precision weights and quick reading
 _WEIGHTS_SHARE_IF_EARLY = 0.05  # since each error that is left to an exit lets it answer many more inputs
@@ -107,6 +106,9 @@ def calibrate(
     )
     if chooser.ties is not None:
         calibration = search.with_mixed_ladders(calibration, chooser, cuts)
+    if search.takes_single_pictures and not is_video and budget < 1:
+        tried = [*chooser.held_out, *chooser.choosing][: scripts.MOST_INPUTS]
+        calibration = replace(calibration, scripts=scripts.picture_scripts(chooser.trials, tried, budget, progress))
     if isinstance(inputs, Frames):
         calibration = replace(calibration, video_s=inputs.recordings.duration_s)
         if inputs.scaled is not None and budget < 1 and not wishes.protect:  # their test knows no classes
@@ -122,6 +124,7 @@ class Search:
     Attributes:
         decoding, weights: How the trials read picture files, and how their stages have travelled.
         example: The place of an input that shows which rungs there are: a picture, if any is one.
+        takes_single_pictures: Every input is one picture.
         leads: For each input, the true answer's leads over its nearest rival. None if answers have no rivals.
         grouped_count: The pictures that were left out, since they are all but the same as others.
     """
@@ -191,6 +194,8 @@ class Search:
 
         are_pictures = [one.pixels is not None for one in self._inputs]
         self.example = int(np.argmax(are_pictures))
+        recipe = manifest.preprocessing
+        self.takes_single_pictures = all(are_pictures) and recipe is not None and recipe.picture_count == 1
         self.lossy_cuts = [
             cut
             for cut in manifest.narrow_cuts

@@ -148,6 +148,16 @@ class Trials:
         assert outputs is not None
         return outputs
 
+    def true_lead(self, index: int) -> float:
+        """The true answer's lead over its nearest rival, or 0 if answers have no rivals."""
+        leads = self._standard.truths[index].leads
+        return 0.0 if leads is None else float(leads.min())
+
+    def true_weight(self, index: int) -> float:
+        """How much one input counts, as in a `Loss`."""
+        judge, truths, spreads, most_weight = self._standard
+        return judge.agreement(truths[index].compared, truths[index].compared, spreads).weight / most_weight
+
     def outcome(self, rung: Rung, index: int) -> Outcome:
         """Give one input to a rung, and finish it as a device and an edge would."""
         key = (rung, index)

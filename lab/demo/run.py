@@ -27,7 +27,7 @@ _RIVALS = {"fixed cut {cut}": ("fixed", 30), "edge-only": ("edge-only", 30), "de
 _MADE_UP_INPUTS = 32
 
 
-class _Run:
+class Run:
     """One choice's results, and what it had to download first."""
 
     def __init__(self, results: Sequence[Result], device: Device) -> None:
@@ -89,8 +89,7 @@ class Demo:
 
         uses = device.problem.objective.uses
         comparison = Comparison(split.results[-1].id, uses, isinstance(link, EvenDraws), tuple(choices))
-        COMPARISON.save(self.out / COMPARISON_NAME, comparison)
-        write_atomic(self.out / "summary.json", json.dumps(summary, indent=1).encode() + b"\n")
+        self._write(comparison, summary)
 
         console.print(comparison_table(comparison), parts_table(split.results))
         console.print(
@@ -104,9 +103,9 @@ class Demo:
         console.print(f"The least in all was {comparison.ranked[0].name}.", style="bold")
         return summary
 
-    def _split(self, console: Console, edge: str, link: Link) -> tuple[Device, _Run]:
+    def _split(self, console: Console, edge: str, link: Link) -> tuple[Device, Run]:
         log = self.out / LOG_NAME
-        _set_aside(log)
+        set_aside(log)
         policy = self.policy or link.default_policy  # by name, so that all three choices send the same raw values
         with Show(console, link) as show:
             device = Device(
@@ -118,14 +117,23 @@ class Demo:
             if device.untrained:
                 console.print(f"{device.model_name} has random weights, so only its times count.")
             console.print(f"The forecast, before any inference: {ms_text(device.forecast_s)} on average.", style="bold")
-            return device, _Run(show.follow(device, self._sources(device, link, self.count)), device)
+            return device, Run(show.follow(device, self._sources(device, link, self.count)), device)
 
-    def _rival(self, edge: str, policy: str, ours: Sequence[Result]) -> _Run:
+    def _rival(self, edge: str, policy: str, ours: Sequence[Result]) -> Run:
         """It meets a link with a memory at the same moments as the split did."""
         link = self._link()
         with preloaded_device(edge, link, cache=self.cache / "baselines", policy=policy, **self._options()) as rival:
             pairs = zip(self._sources(rival, link, len(ours)), ours, strict=True)
-            return _Run([rival.infer(source, start_s=result.start_s) for source, result in pairs], rival)
+            return Run([rival.infer(source, start_s=result.start_s) for source, result in pairs], rival)
+
+    def _write(self, comparison: Comparison, summary: dict[str, Any]) -> None:
+        COMPARISON.save(self.out / COMPARISON_NAME, comparison)
+        write_atomic(self.out / "summary.json", json.dumps(summary, indent=1).encode() + b"\n")
+
+    def _expect(self, link: Link, count: int, device: Device) -> None:
+        """Tell the link of a run that begins now."""
+        if isinstance(link, EvenDraws):
+            link.expect(count, device.plan.cut_probabilities)
 
     def _link(self) -> Link:
         link = parse_link(self.link, self.seed)
@@ -136,12 +144,11 @@ class Demo:
 
     def _sources(self, device: Device, link: Link, count: int) -> list[Any]:
         """The inputs of a run that begins now."""
-        if isinstance(link, EvenDraws):
-            link.expect(count, device.plan.cut_probabilities)
+        self._expect(link, count, device)
         made_up = (device.synthetic_input(self.seed + index) for index in range(_MADE_UP_INPUTS))
         return list(islice(cycle(self.inputs or made_up), count))
 
-    def _summary(self, device: Device, run: _Run) -> dict[str, Any]:
+    def _summary(self, device: Device, run: Run) -> dict[str, Any]:
         return {
             "format": "splitwire.demo-summary",
             "format_version": 1,
@@ -156,7 +163,7 @@ class Demo:
         }
 
 
-def _set_aside(log: Path) -> None:
+def set_aside(log: Path) -> None:
     """Keep an earlier run's log under another name, so that this run's report shows this run alone."""
     if log.exists():
         log.rename(next(old for n in range(1, 10**9) if not (old := log.with_suffix(f".{n}.jsonl")).exists()))

@@ -69,7 +69,7 @@ class Show(DownloadBar):
 
 def comparison_table(comparison: Comparison) -> Table:
     """A row for each choice."""
-    table = _table("mean latency", "runs", "forecast", "measured", "emulated", "download first", "in all")
+    table = figures_table("mean latency", "runs", "forecast", "measured", "emulated", "download first", "in all")
     for one in comparison.choices:
         times = map(ms_text, (one.forecast_s, one.measured_s))
         download = f"{size_text(one.download_bytes)}, {number_text(one.download_s)} s" if one.download_bytes else "none"
@@ -80,7 +80,7 @@ def comparison_table(comparison: Comparison) -> Table:
 
 def parts_table(results: Sequence[Result]) -> Table:
     """The forecast and the measurement of each part that takes any time."""
-    table = _table("the split, part by part", "forecast", "measured")
+    table = figures_table("the split, part by part", "forecast", "measured")
     for part, name in PARTS.items():
         means_s = [
             statistics.fmean(getattr(getattr(one, side), part) for one in results) for side in ("forecast", "measured")
@@ -90,7 +90,8 @@ def parts_table(results: Sequence[Result]) -> Table:
     return table
 
 
-def _table(first: str, *headings: str) -> Table:
+def figures_table(first: str, *headings: str) -> Table:
+    """An empty one, with a column of names and some of figures."""
     table = Table(first, box=box.SIMPLE_HEAD, padding=(0, 0, 0, 0))
     for heading in headings:
         table.add_column(heading, justify="right", no_wrap=True)

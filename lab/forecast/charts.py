@@ -1,20 +1,23 @@
 """How a forecast would change on another link or device. All of it is modelled, on a steady link."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 from matplotlib.patches import Rectangle
 
 from ...device.costs.formula import Costs, LinkState
+from ...device.planning.forecast import cases_of
+from ...payloads.calibration import PictureScript
 from ...payloads.ladders import Ladder, Step
 from ...policy import Channel
 from ...policy.checks import Floats
 from ..show.plots import COLOURS, figure, log_scale, render
 from ..show.ratio_map import Cell, draw_ratios
-from .choices import CHOICES, way_label, way_names
-from .scripts import plain_costs
+from .choices import CHOICES, way_label
+from .scripts import plain_costs, script_name, with_picture
 
-_MAP_MBPS = (0.2, 2.0, 10.0, 50.0)  # as in the benchmark
+_MAP_MBPS = (0.2, 1.0, 10.0, 50.0)
 _MAP_SPEEDS = {"3 times\nas quick": 3.0, "this\ndevice": 1.0, "3 times\nas slow": 1 / 3}
 _RATES_BPS = np.geomspace(1e5, 1e9, 41)
 _SPEEDS = np.geomspace(1 / 30, 30, 31)
@@ -22,12 +25,16 @@ _SPEEDS = np.geomspace(1 / 30, 30, 31)
 
 @dataclass(frozen=True)
 class Charts:
-    """`graph_share` is the graph script's time over that of device-only, as they were rehearsed."""
+    """`graph_share` is the graph script's time over that of device-only, as they were rehearsed.
+
+    `coding_s` is the device's time for each picture script.
+    """
 
     costs: Costs
     channel: Channel
     round_trip_s: float
     graph_share: float
+    coding_s: Mapping[PictureScript, float]
 
     def ratio_map(self) -> bytes:
         """The benchmark's map, with this setting framed."""
@@ -43,36 +50,51 @@ class Charts:
 
     def against_rate(self) -> bytes:
         """Each choice's latency."""
-        by_cut = [self._latencies_s(self.costs, rate_bps) for rate_bps in _RATES_BPS]
-        return _lines(_RATES_BPS / 1e6, by_cut, "uplink (Mbit/s)", self.channel.median_rate_bps() / 1e6)
+        times_s = [self._choices_s(self.costs, rate_bps) for rate_bps in _RATES_BPS]
+        return _lines(_RATES_BPS / 1e6, times_s, "uplink (Mbit/s)", self.channel.median_rate_bps() / 1e6)
 
     def against_speed(self) -> bytes:
         """The same for other devices."""
-        by_cut = [self._latencies_s(_at_speed(self.costs, speed), self.channel.median_rate_bps()) for speed in _SPEEDS]
-        return _lines(_SPEEDS, by_cut, "the device's speed, against this one's", 1.0)
+        times_s = [self._choices_s(_at_speed(self.costs, speed), self.channel.median_rate_bps()) for speed in _SPEEDS]
+        return _lines(_SPEEDS, times_s, "the device's speed, against this one's", 1.0)
 
     def _cell(self, speed: float, rate_bps: float) -> Cell:
         costs = _at_speed(self.costs, speed)
-        ours_s = self._latencies_s(costs, rate_bps)
-        scripts_s = {"file": self._latencies_s(plain_costs(costs), rate_bps)[0]}
+        sending = {"file": costs}
+        for script, working_s in self.coding_s.items():
+            sending[script_name(script).removesuffix(" script")] = with_picture(costs, script, working_s / speed)
+        scripts_s = {name: self._latencies_s(plain_costs(own), rate_bps)[0] for name, own in sending.items()}
         if not costs.has_tail:
-            scripts_s["graph"] = self.graph_share * ours_s[-1]
+            scripts_s["graph"] = self.graph_share * self._latencies_s(costs, rate_bps)[-1]
 
-        cut = int(np.argmin(ours_s))
-        way = way_names(costs, rate_bps)[cut]
-        script = min(scripts_s, key=scripts_s.__getitem__)
-        return Cell(ours_s[cut] / scripts_s[script], way_label(cut, way), script)
+        link = self._link(rate_bps)
+        ours = costs.choose((ladder for own in costs.ladders for ladder in own), link)
+        way, cut, _ = max(cases_of(costs, ours.ladder, link), key=lambda one: one.share).ending
+        best = min(scripts_s, key=scripts_s.__getitem__)
+        return Cell(ours.parts.total_s / scripts_s[best], way_label(cut, way), best)
+
+    def _link(self, rate_bps: float) -> LinkState:
+        """The downlink keeps its ratio to the uplink."""
+        downlink_bps = self.channel.downlink_bps * rate_bps / self.channel.median_rate_bps()
+        return LinkState(rate_bps, self.round_trip_s, 8 * self.costs.reply_bytes / downlink_bps)
 
     def _latencies_s(self, costs: Costs, rate_bps: float) -> list[float]:
-        """At each cut. The downlink keeps its ratio to the uplink."""
-        downlink_bps = self.channel.downlink_bps * rate_bps / self.channel.median_rate_bps()
-        link = LinkState(rate_bps, self.round_trip_s, 8 * costs.reply_bytes / downlink_bps)
+        """At each cut."""
+        link = self._link(rate_bps)
         return [costs.choose(costs.ladders_at(cut), link).parts.total_s for cut in range(len(costs.ladders))]
+
+    def _choices_s(self, costs: Costs, rate_bps: float) -> list[float]:
+        """Here the split is the best cut strictly inside the model, or ladder that mixes ways."""
+        link = self._link(rate_bps)
+        mixed_s = [costs.route(one, link).parts.total_s for own in costs.ladders for one in own if one.is_mixed]
+        edge_only_s, *inner_s, device_only_s = self._latencies_s(costs, rate_bps)
+        return [min([*inner_s, *mixed_s], default=np.inf), edge_only_s, device_only_s]
 
 
 def _at_speed(costs: Costs, speed: float) -> Costs:
     def own(one: Step) -> Step:
-        return one._replace(cost=one.cost._replace(read_s=one.cost.read_s / speed, encode_s=one.cost.encode_s / speed))
+        times_s = {name: getattr(one.cost, name) / speed for name in ("read_s", "encode_s", "propose_s")}
+        return one._replace(cost=one.cost._replace(**times_s))
 
     return replace(
         costs,
@@ -83,10 +105,8 @@ def _at_speed(costs: Costs, speed: float) -> Costs:
     )
 
 
-def _lines(values: Floats, by_cut: list[list[float]], label: str, here: float) -> bytes:
-    """Here the split is the best cut strictly inside the model."""
-    times_s = np.array(by_cut).T
-    lines_s = np.array([times_s[1:-1].min(0, initial=np.inf), times_s[0], times_s[-1]])
+def _lines(values: Floats, times_s: list[list[float]], label: str, here: float) -> bytes:
+    lines_s = np.array(times_s).T
     with figure(5.4, 3.9) as drawing:
         axes = drawing.subplots()
         for name, line_s in zip(CHOICES, lines_s, strict=True):

@@ -3,10 +3,9 @@
 A profile times the parts. Only this meets them together: cold caches, a CPU quota, TCP's slow start and the probes.
 """
 
-import statistics
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, field
 from functools import partial
@@ -15,20 +14,31 @@ from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 from ...base.tuning import Background
-from ...device import Device, Result
+from ...device import Device
 from ...device.costs.estimator import Estimator
-from ...device.device import deployment_of, slowdown_of
-from ...device.emulation.rehearsal import RehearsalRig
+from ...device.device import deployment_of, forecast_now, slowdown_of
+from ...device.emulation.rehearsal import EndRehearsalRig, RehearsalRig
 from ...device.transport.client import EdgeClient
 from ...link import Link, Passage, RealLink
 from ...models.inputs import Input
 from ...models.inputs.videos.spreading import Recordings
-from ...policy.strategies.throughput import Loads
+from ...payloads.calibration import PictureScript
+from ...payloads.codecs import CODECS
 from ...protos.security import Security
 from ..preload import Preloading
-from .choices import CHOICES, DEVICE_ONLY, EDGE_ONLY, GRAPH_SCRIPT, SPLIT, Rehearsal, Taken, really_splits, way_names
-from .scripts import file_script, graph_script, run_graph, script_clock
-from .sizes import file_bytes, in_even_order, time_per_byte_s
+from .choices import CHOICES, DEVICE_ONLY, EDGE_ONLY, GRAPH_SCRIPT, SPLIT, Rehearsal, really_splits
+from .misses import Run, rehearsal_of
+from .scripts import (
+    code_picture,
+    file_script,
+    fixed_split,
+    graph_script,
+    mean_of,
+    picture_script,
+    run_graph,
+    script_clock,
+)
+from .sizes import in_even_order
 from .video import Flow, flows_of
 
 T = TypeVar("T")
@@ -45,17 +55,16 @@ _ACTING: dict[str, dict[str, Any]] = {SPLIT: {}, EDGE_ONLY: {"placed": 0}, DEVIC
 
 @dataclass(frozen=True)
 class Rehearsed:
-    """The model's name, the rehearsal of each choice and script, the split's estimates, and a video's `flows`."""
+    """The model's name, the rehearsal of each choice and script, the split's estimates, and a video's `flows`.
+
+    `coding_s` is the device's time for each of the calibration's picture scripts.
+    """
 
     model: str
     rehearsals: dict[str, Rehearsal]
     estimator: Estimator
     flows: dict[str, Flow] = field(default_factory=dict)
-
-
-class _Run(NamedTuple):
-    result: Result
-    file_bytes: int
+    coding_s: dict[PictureScript, float] = field(default_factory=dict)
 
 
 class _Spell(NamedTuple):
@@ -73,8 +82,15 @@ class _Spell(NamedTuple):
         return results
 
 
+_CODING = _Spell(4, 4, 0.0)
+
+
 class _Actor(Device):
     _rig_class = RehearsalRig
+
+
+class _EndActor(_Actor):
+    _rig_class = EndRehearsalRig
 
 
 class _Hurried(Preloading):
@@ -118,25 +134,31 @@ def rehearse(
         links = {name: _Hurried(link) if link.emulated else RealLink() for name in CHOICES}  # each measures a real one
         devices: dict[str, Device] = {}
         for name in CHOICES:
-            actor = _Actor(edge, link=links[name], cache=cache, wait=True, audit_share=0, **_ACTING[name], **options)
+            acting = partial(_Actor if name == SPLIT else _EndActor, edge, cache=cache, wait=True, audit_share=0)
+            actor = acting(link=links[name], **_ACTING[name], **options)
             devices[name] = stack.enter_context(actor)
 
         slowdown = slowdown_of(actor)
         examples = options.get("example") or [actor.synthetic_input()]
         if video and actor.preprocessing and actor.preprocessing.picture_count > 1:
             examples = list(Recordings([video], deployment_of(actor).offer.manifest).spread(_CLIP_COUNT))
-        spells, graph_s = _spells(devices, link, seconds, examples, slowdown)
+        deployment = deployment_of(actor)
+        pictures = [one for one in deployment.offer.scripts if one.codec in CODECS and video is None]
+        works = {one: partial(code_picture, deployment, one) for one in pictures}
+        spells, graph_s, coding_s = _spells(devices, link, seconds, examples, slowdown, works)
         _plan_again(devices)
-        deepest = max((run.result.cut for spell in spells[SPLIT] for run in spell), default=0)
-        if not link.emulated and deepest > devices[SPLIT].plan.placed:  # its times are shown, so its download must be
-            devices[SPLIT].place(deepest)
-        rehearsals = _rehearsals(devices, spells, list(map(file_bytes, examples)), link.emulated)
+        rehearsals = _rehearsals(devices, spells, examples, link.emulated)
 
         estimators = {name: deployment_of(device).estimator for name, device in devices.items()}
         if video is None:  # a frame has no file, and nobody would post it raw
             rehearsals |= file_script(estimators[EDGE_ONLY].costs, rehearsals[EDGE_ONLY], link.round_trip_s)
         rehearsals |= graph_script(estimators[DEVICE_ONLY].costs, rehearsals[DEVICE_ONLY], link.round_trip_s, graph_s)
-        rehearsed = Rehearsed(actor.model_name, rehearsals, estimators[SPLIT])
+        for script, times_s in coding_s.items():
+            sending = estimators[EDGE_ONLY].costs, rehearsals[EDGE_ONLY], link.round_trip_s
+            rehearsals |= picture_script(*sending, script, times_s)
+        rehearsals |= fixed_split(rehearsals[SPLIT], rehearsals[DEVICE_ONLY])
+        means_s = {script: mean_of(times_s) for script, times_s in coding_s.items()}
+        rehearsed = Rehearsed(actor.model_name, rehearsals, estimators[SPLIT], coding_s=means_s)
 
         if video and seconds and actor.preprocessing and actor.preprocessing.picture_count == 1:
             note(f"Streaming the start of {video.name}...")
@@ -150,30 +172,40 @@ def rehearse(
 
 
 def _spells(
-    devices: dict[str, Device], link: Link, seconds: float, examples: list[Input], slowdown: float
-) -> tuple[dict[str, list[list[_Run]]], list[list[float]]]:
-    """Each choice's results and the graph script's times. They take turns, and each first spell only warms up."""
+    devices: dict[str, Device],
+    link: Link,
+    seconds: float,
+    examples: list[Input],
+    slowdown: float,
+    coding: Mapping[PictureScript, Callable[[Input], None]],
+) -> tuple[dict[str, list[list[Run]]], list[list[float]], dict[PictureScript, list[list[float]]]]:
+    """Each choice's results, and the scripts' times. They take turns, and each first spell only warms up."""
     history = devices[SPLIT].problem.channel.history
     past_s = history.step_s * len(history.rates_bps) if history else 1.0  # the rest of a trace is the run's
     starts_s = count()
     clock = script_clock(slowdown)
     ordered = in_even_order(examples)
     sources = {name: cycle(ordered) for name in (*CHOICES, GRAPH_SCRIPT)}
+    pictures = {script: cycle(ordered) for script in coding}
 
-    def infer(name: str) -> _Run:
+    def infer(name: str) -> Run:
         given = next(sources[name])
-        return _Run(devices[name].infer(given, start_s=next(starts_s) % past_s), file_bytes(given))
+        return Run(devices[name].infer(given, start_s=next(starts_s) % past_s), given)
+
+    def time_s(work: Callable[[Input], None], coming: Iterator[Input]) -> float:
+        began_s = clock()
+        work(next(coming))
+        return clock() - began_s
 
     def time_graph() -> float:
-        began_s = clock()
-        run_graph(deployment_of(devices[DEVICE_ONLY]), next(sources[GRAPH_SCRIPT]))
-        return clock() - began_s
+        return time_s(partial(run_graph, deployment_of(devices[DEVICE_ONLY])), sources[GRAPH_SCRIPT])
 
     spell_s = seconds / len(sources) / (_SPELLS + 1)
     give_up_at = time.perf_counter() + 1.5 * seconds
     waited_s = {name: _waited_s(one, link) for name, one in devices.items()}
-    spells: dict[str, list[list[_Run]]] = {name: [] for name in CHOICES}
+    spells: dict[str, list[list[Run]]] = {name: [] for name in CHOICES}
     graph_s = []
+    coding_s: dict[PictureScript, list[list[float]]] = {script: [] for script in coding}
     warming = _Spell(_WARM_UPS, Background.SETTLING_INFERENCES + 1, _WARMING_SPELLS * spell_s)
     usual = _Spell(1, _MOST_IN_A_SPELL, spell_s)
     for spell in (warming, *[usual] * _SPELLS):
@@ -182,11 +214,14 @@ def _spells(
                 spells[name].append(spell.of(partial(infer, name)))
                 if name == DEVICE_ONLY:
                     graph_s.append(usual.of(time_graph))
+        for script, work in coding.items():
+            coding_s[script].append(_CODING.of(partial(time_s, work, pictures[script])))
         if spell is warming:  # or one device would load the stages of a new plan during another's spell
             began_at = time.perf_counter()
             _plan_again(devices)
             give_up_at += time.perf_counter() - began_at
-    return {name: own[1:] for name, own in spells.items()}, graph_s[1:]
+    coding_s = {script: own[1:] for script, own in coding_s.items()}
+    return {name: own[1:] for name, own in spells.items()}, graph_s[1:], coding_s
 
 
 def _plan_again(devices: dict[str, Device]) -> None:
@@ -197,44 +232,20 @@ def _plan_again(devices: dict[str, Device]) -> None:
 
 def _waited_s(device: Device, link: Link) -> float:
     """About how long one rehearsed inference will take."""
-    chances = device.plan.cut_probabilities
-    loads = Loads(device.problem)
-    busy_s = float((loads.device_s + loads.edge_s)[: len(chances)] @ chances)
-    return busy_s + link.round_trip_s if link.emulated else device.plan.latency_s
+    parts = forecast_now(device).at(None).parts
+    return parts.total_s - (parts.upload_s if link.emulated else 0.0)
 
 
 def _rehearsals(
-    devices: dict[str, Device], spells: dict[str, list[list[_Run]]], sizes_bytes: list[int], emulated: bool
+    devices: dict[str, Device], spells: dict[str, list[list[Run]]], examples: list[Input], emulated: bool
 ) -> dict[str, Rehearsal]:
     """A split that does what one end does must not differ from it by chance, and its spells tell of that end too."""
-    rehearsals = {name: _rehearsal(one, spells[name], sizes_bytes, emulated) for name, one in devices.items()}
+    rehearsals = {name: rehearsal_of(one, spells[name], examples, emulated) for name, one in devices.items()}
     split = rehearsals[SPLIT]
     for name in (EDGE_ONLY, DEVICE_ONLY):
         cut = rehearsals[name].usual[0]
         if not really_splits(split) and split.usual[0] == cut:
             if all(run.result.cut == cut for spell in spells[SPLIT] for run in spell):
-                rehearsals[name] = _rehearsal(devices[name], spells[name] + spells[SPLIT], sizes_bytes, emulated)
+                rehearsals[name] = rehearsal_of(devices[name], spells[name] + spells[SPLIT], examples, emulated)
             rehearsals[SPLIT] = rehearsals[name]
     return rehearsals
-
-
-def _rehearsal(device: Device, spells: list[list[_Run]], sizes_bytes: list[int], emulated: bool) -> Rehearsal:
-    problem = device.problem
-    plan = device.plan
-    loads = Loads(problem)
-    runs = [run for spell in spells for run in spell]
-    busy_s = loads.device_s + loads.edge_s
-
-    def miss_s(run: _Run) -> float:
-        one = run.result
-        if emulated:  # its uploads were hurried, and are known anyway
-            return float(one.latency_s - one.measured.upload_s - one.measured.reply_s - busy_s[one.cut])
-        return one.latency_s - plan.latency_s
-
-    per_byte_s = time_per_byte_s([run.file_bytes for run in runs], list(map(miss_s, runs)))
-    mean_bytes = statistics.fmean(sizes_bytes)
-    misses_s = [[miss_s(run) - per_byte_s * (run.file_bytes - mean_bytes) for run in spell] for spell in spells]
-    scatter_s = [per_byte_s * (size_bytes - mean_bytes) for size_bytes in sizes_bytes]
-    ways = way_names(deployment_of(device).estimator.costs, problem.channel.median_rate_bps())
-    taken = [] if emulated else [Taken(one.cut, one.way, one.payload_bytes) for one, _ in runs]
-    return Rehearsal(problem, plan, ways, misses_s, scatter_s, taken)

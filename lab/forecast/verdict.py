@@ -1,36 +1,37 @@
-"""Says where to run the model, or that the figures cannot tell."""
+"""Says whether splitwire gains on the best plain script, and where to run the model."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
 
 from ..show.plan_view import size_text, time_text
-from .choices import DEVICE_ONLY, EDGE_ONLY, FILE_SCRIPT, GRAPH_SCRIPT, SPLIT, Choice
+from .choices import CHOICES, DEVICE_ONLY, EDGE_ONLY, FILE_SCRIPT, FIXED_SPLIT, GRAPH_SCRIPT, SPLIT, Choice
 
-# splitwire and a script that do the same thing are one side. Their near tie says nothing of where to run the model.
-_SIDES = {SPLIT: (SPLIT,), EDGE_ONLY: (EDGE_ONLY, FILE_SCRIPT), DEVICE_ONLY: (DEVICE_ONLY, GRAPH_SCRIPT)}
 _LEAST_GAIN = 0.03  # for which splitting is worth its moving parts
-_DOING = {
-    SPLIT: "splitting",
-    EDGE_ONLY: "sending the input to the edge",
-    DEVICE_ONLY: "running {} on the device",
-}
-_ADVICE = {EDGE_ONLY: "send the input to the edge", DEVICE_ONLY: "run {} on the device"}
+_GAIN_OVER_A_SCRIPT = 0.1  # for which splitwire is worth setting up
 
 
 class Verdict(NamedTuple):
-    """`best` is the side to take. Unless that `is_clear`, it is only the likelier of two."""
+    """The answer to "what would I gain?".
+
+    Attributes:
+        best: The side to take. Unless that `is_clear`, it is only the likelier of two.
+        choice, script: The best of splitwire's choices, and of the plain scripts if there are any.
+        gains: The first is worth taking over the second.
+    """
 
     best: str
     is_clear: bool
     sentence: str
+    choice: str
+    script: str | None
+    gains: bool
 
 
-class _Side(NamedTuple):
-    """The quickest that a side has. Its download adds `spread_s` to each inference."""
+class _Row(NamedTuple):
+    """A choice or a script. Its download adds `spread_s` to each inference."""
 
     name: str
     choice: Choice
-    is_script: bool
     spread_s: float
 
     @property
@@ -38,46 +39,55 @@ class _Side(NamedTuple):
         return self.choice.mean_s + self.spread_s
 
     @property
-    def time(self) -> str:
-        return time_text(self.choice.mean_s) + " with a plain script" * self.is_script
+    def side(self) -> str:
+        """splitwire and a script that do the same are one side. Their near tie says nothing of where to run."""
+        return self.name if self.name in CHOICES else DEVICE_ONLY if self.name == GRAPH_SCRIPT else EDGE_ONLY
 
-    @property
-    def span(self) -> str:
-        return f"{time_text(self.choice.low_s + self.spread_s)} to {time_text(self.choice.high_s + self.spread_s)}"
+    def is_clearly_under(self, other: "_Row") -> bool:
+        return self.choice.high_s + self.spread_s < other.choice.low_s + other.spread_s
 
 
-def verdict(choices: Mapping[str, Choice], uses: float, has_tail: bool = False) -> Verdict:
+def verdict(choices: Mapping[str, Choice], uses: float) -> Verdict:
     """Each download is spread over `uses` inferences. A split that is none must be left out of the `choices`."""
-    part = "all but the model's tail" if has_tail else "the whole model"
-    doing = {side: words.format(part) for side, words in _DOING.items()}
-    sides = []
-    for side, names in _SIDES.items():
-        own = [
-            _Side(side, choices[one], one != side, choices[one].download_s / uses) for one in names if one in choices
-        ]
-        sides += sorted(own, key=lambda one: one.cost_s)[:1]
-    first, second, *_ = sorted(sides, key=lambda one: one.cost_s)
+    rows = [_Row(name, one, one.download_s / uses) for name, one in choices.items() if name != FIXED_SPLIT]
+    rows.sort(key=lambda row: row.cost_s)
+    first = rows[0]
+    second = next(row for row in rows if row.side != first.side)
+    is_clear = first.is_clearly_under(second)
+    is_needless = not is_clear and first.side == SPLIT and first.cost_s > (1 - _LEAST_GAIN) * second.cost_s
+    best = second.side if is_needless else first.side
 
-    if first.choice.high_s + first.spread_s >= second.choice.low_s + second.spread_s:
-        spread = ", counting the download" if first.spread_s or second.spread_s else ""
-        cure = "A longer --seconds" if first.choice.rehearsals or second.choice.rehearsals else "A rehearsal"
-        sentence = (
-            f"Too close to call: {doing[first.name]} takes {first.span}, and {doing[second.name]} "
-            f"{second.span}{spread}. {cure} may settle it."
+    ours = next(row for row in rows if row.name in CHOICES)
+    theirs = next((row for row in rows if row.name not in CHOICES), None)
+    if theirs is None:
+        sentence = f"splitwire takes {time_text(ours.choice.mean_s)} an input, as {ours.name}."
+        return Verdict(best, is_clear, sentence, ours.name, None, True)
+    gains = ours.cost_s < (1 - _GAIN_OVER_A_SCRIPT) * theirs.cost_s
+    return Verdict(best, is_clear, _sentence(ours, theirs, gains, uses), ours.name, theirs.name, gains)
+
+
+def _sentence(ours: _Row, theirs: _Row, gains: bool, uses: float) -> str:
+    ours_s, theirs_s = ours.choice.mean_s, theirs.choice.mean_s
+    counting = ""
+    if gains != (ours_s < (1 - _GAIN_OVER_A_SCRIPT) * theirs_s):
+        ours_s, theirs_s = ours.cost_s, theirs.cost_s
+        counting = f", with each download spread over {uses:,g} inputs"
+    if not gains:
+        return (
+            f"A plain script will do: {_doing(theirs.name)} takes {time_text(theirs_s)} an input, "
+            f"and splitwire {time_text(ours_s)}{counting}."
         )
-        is_needless = first.name == SPLIT and first.cost_s > (1 - _LEAST_GAIN) * second.cost_s
-        return Verdict(second.name if is_needless else first.name, False, sentence)
 
-    if first.name == SPLIT:
-        sentence = f"Split: it takes {first.time}, where {doing[second.name]} takes {second.time}."
-    else:
-        sentence = f"Do not split: {_ADVICE[first.name].format(part)}, which takes {first.time}."
-    if uses_needed := first.choice.payback_uses:
-        sentence += f" The download of {size_text(first.choice.download_bytes)} pays after {uses_needed:,} uses."
+    opening = "Use splitwire" if ours.is_clearly_under(theirs) else "splitwire probably gains"
+    sends = ""
+    if theirs.choice.size_bytes and not counting:
+        sends = f", and sends {size_text(ours.choice.size_bytes)} against {size_text(theirs.choice.size_bytes)}"
+    return (
+        f"{opening}: it takes {time_text(ours_s)} an input, {1 - ours_s / theirs_s:.0%} less than "
+        f"{_doing(theirs.name)} ({time_text(theirs_s)}){counting}{sends}."
+    )
 
-    quickest = min(sides, key=lambda one: one.choice.mean_s)
-    if quickest.choice.high_s < first.choice.low_s:
-        sentence += (
-            f" {doing[quickest.name].capitalize()} is quicker, but its download would not pay in {uses:,g} uses."
-        )
-    return Verdict(first.name, True, sentence)
+
+def _doing(script: str) -> str:
+    plain = {GRAPH_SCRIPT: "running the whole model on the device", FILE_SCRIPT: "sending the input as it is"}
+    return plain.get(script, f"sending a {script.removesuffix(' script')}")

@@ -1,5 +1,6 @@
 """Writes a run's report: one self-contained page, and CSV."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,8 +14,9 @@ from ..show.pages import render_page
 from ..streams import StreamScore, StreamTally, device_of
 from .accuracy import Accuracy, Audited, Hindsight, accuracy, audited, cycle_model_s, forecast_mean_s, hindsight
 from .charts import draw_charts, mean_parts_s
+from .examples import examples_of
 from .reading import LOG_NAME, PARTS, Run
-from .stops import stops_of
+from .stops import Stops, stops_of
 
 _MISSES_LISTED = 10
 _COLUMNS = "id input version cut placed codec payload_bytes abandoned_bytes latency_s predicted_s expected_s emulated_s"
@@ -35,10 +37,14 @@ class Report:
     forecast_s: float | None
     hindsight: Hindsight | None
     audits_missed: int
+    stops: Stops | None
 
 
-def write_report(run: Run, page: Path | None = None) -> Report:
-    """Write the page and, beside it, a CSV with a row for each inference. By default both go next to the log."""
+def write_report(run: Run, page: Path | None = None, pictures: Sequence[Path] = ()) -> Report:
+    """Write the page and, beside it, a CSV with a row for each inference. By default both go next to the log.
+
+    The page shows some of the run's `pictures` by the rung that answered them.
+    """
     page = page or run.path.with_name("report.html" if run.path.name == LOG_NAME else f"{run.path.stem}-report.html")
     table = page.with_suffix(".csv")
     if page == table or run.path.resolve() in (page.resolve(), table.resolve()):
@@ -57,8 +63,9 @@ def write_report(run: Run, page: Path | None = None) -> Report:
         forecast_mean_s(run.records),
         hindsight(run.records, run.plan),
         _audits_missed(run),
+        stops_of(run),
     )
-    write_atomic(page, _page(run, report, cycles_s))
+    write_atomic(page, _page(run, report, cycles_s, pictures))
 
     columns, sides = f"{_COLUMNS} {_MORE_COLUMNS}".split(), ("measured", "predicted")
     rows = (
@@ -87,7 +94,7 @@ def _audits_missed(run: Run) -> int:
     return sum(by_device.values())
 
 
-def _page(run: Run, report: Report, cycles_s: Floats) -> bytes:
+def _page(run: Run, report: Report, cycles_s: Floats, pictures: Sequence[Path]) -> bytes:
     misses = []
     for number, record in sorted(
         enumerate(run.records, 1), key=lambda row: -abs(row[1].predicted_s - row[1].latency_s)
@@ -116,7 +123,8 @@ def _page(run: Run, report: Report, cycles_s: Floats) -> bytes:
         parts=parts,
         worst=max(parts, key=lambda row: abs(row[2] - row[1])),
         misses=misses,
-        stops=stops_of(run),
+        stops=report.stops,
+        examples=examples_of(run, report.stops, pictures) if report.stops else {},
         plan_count=len({record.plan_id for record in run.records}),
         energy_j=np.mean([record.modelled_energy_j for record in run.records]),
         provisional=sum(record.provisional for record in run.records),

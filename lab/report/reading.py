@@ -112,6 +112,7 @@ def _checked(record: Record, plans: dict[str, PlanRecord], number: int) -> Recor
     times_s += [
         record.forecast_s or 0.0,
         *vars(record.forecast or record.measured).values(),
+        *(vars(record.rung_forecast).values() if record.rung_forecast else ()),
         record.age_s or 0.0,
         record.timestamp_s or 0.0,
     ]

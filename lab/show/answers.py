@@ -24,6 +24,7 @@ from ...models.answers.saving import save_outputs
 from ...models.inputs import Input
 from ...stages.specs import Array
 from ...stages.structure import Outputs, Structure, to_array
+from .labels import Rectangle, label_places
 
 _CLASSES_NAMED = 10
 _LEAST_SIDE = 480  # smaller pictures are enlarged, so that names fit on them
@@ -123,11 +124,17 @@ class Answers:
         line = max(round(font.size / 7), 1)
         for x, y in scale * parts["keypoints"][kept][..., :2].reshape(-1, 2) if "keypoints" in parts else ():
             draw.ellipse((x - line, y - line, x + line, y + line), "white", "black")
-        for one in reversed(sure):  # the surest lies on top
-            left, top, right, bottom = (scale * side for side in one.box)
-            if left <= right and top <= bottom:
-                draw.rectangle((left, top, right, bottom), outline=_colour(one.index), width=line)
-                _tag(draw, font, (left, max(top - 1.25 * font.size, 0)), caption(one), _colour(one.index))
+        shown = [one for one in sure if one.box[0] <= one.box[2] and one.box[1] <= one.box[3]]
+        boxes = [Rectangle(*(scale * side for side in one.box)) for one in shown]
+        for one, box in reversed(list(zip(shown, boxes, strict=True))):  # the surest lies on top
+            draw.rectangle(box, outline=_colour(one.index), width=line)
+
+        places = label_places(boxes, [_tag_size(draw, font, caption(one)) for one in shown], picture.size)
+        labelled = [(one, box, place) for one, box, place in zip(shown, boxes, places, strict=True) if place]
+        for one, box, place in labelled:  # a label that had to move is tied to its box
+            draw.line((box.left, box.top, *place.nearest(box.left, box.top)), _colour(one.index), line)
+        for one, _, place in labelled:
+            _tag(draw, font, (place.left, place.top), caption(one), _colour(one.index))
         return picture
 
     @property
@@ -159,8 +166,12 @@ def _canvas(picture: Image.Image) -> tuple[Image.Image, float, ImageDraw.ImageDr
     return picture, scale, ImageDraw.Draw(picture), ImageFont.load_default(max(picture.size) // 36)
 
 
+def _tag_size(draw: ImageDraw.ImageDraw, font: Any, text: str) -> tuple[float, float]:
+    return draw.textlength(text, font) + 6, 1.25 * font.size
+
+
 def _tag(draw: ImageDraw.ImageDraw, font: Any, corner: tuple[float, float], text: str, colour: tuple[int, ...]) -> None:
-    width = draw.textlength(text, font) + 6
+    width, height = _tag_size(draw, font, text)
     left = max(min(corner[0], draw.im.size[0] - width), 0)
-    draw.rectangle((left, corner[1], left + width, corner[1] + 1.25 * font.size), colour)
+    draw.rectangle((left, corner[1], left + width, corner[1] + height), colour)
     draw.text((left + 3, corner[1]), text, "black", font)

@@ -1,6 +1,6 @@
 """Codecs for the tensors that cross the link."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from ...base.errors import InputError, suggest
 from . import ans
@@ -20,22 +20,29 @@ __all__: list[str] = []
 Family = tuple[Codec, ...]  # from the least loss to the most
 
 _QUALITIES = (100, 98, 95, 90, 85, 75, 60, 40)
+_SCRIPTS_QUALITIES = (100, 98, 95, 90, 85, 75, 60, 50, 40, 30, 20, 10, 5)
 
-PICTURE_FAMILIES: tuple[Family, ...] = (
-    tuple(
-        # From 90 up, halving the colour's resolution would be the larger loss.
-        PictureCodec(f"jpeg{quality}", "JPEG", quality=quality, optimize=True, subsampling=0 if quality >= 90 else 2)
-        for quality in _QUALITIES
-    ),
-    tuple(PictureCodec(f"webp{quality}", "WEBP", quality=quality, method=2) for quality in _QUALITIES),
-)
+
+def _picture_families(qualities: Sequence[int]) -> tuple[Family, ...]:
+    return (
+        tuple(
+            # From 90 up, halving the colour's resolution would be the larger loss.
+            PictureCodec(f"jpeg{one}", "JPEG", quality=one, optimize=True, subsampling=0 if one >= 90 else 2)
+            for one in qualities
+        ),
+        tuple(PictureCodec(f"webp{one}", "WEBP", quality=one, method=2) for one in qualities),
+    )
+
+
+PICTURE_FAMILIES = _picture_families(_QUALITIES)
+SCRIPT_FAMILIES = _picture_families(_SCRIPTS_QUALITIES)  # no ladder has the others, since older devices lack them
 QUANTISERS: Family = (Half(), *(Quantiser(bits) for bits in range(8, 1, -1)))
 TRANSFORMS: Family = tuple(Transform(snr_db) for snr_db in (30, 26, 22, 20, 18, 16, 14, 12, 10, 8, 6))
 LAYERED: Family = tuple(Layered(level) for level in range(47, -1, -1))
 FITTED: Family = tuple(Fitted(ratio) for ratio in (6, 8, 10, 11, 12, 13, 14, 16, 18, 20, 24, 28, 32, 48, 64))
 
 _EXACT = (Raw(), Lossless(), PictureCodec("png", "PNG", compress_level=1))
-_FAMILIES = (_EXACT, QUANTISERS, TRANSFORMS, LAYERED, FITTED, *PICTURE_FAMILIES)
+_FAMILIES = (_EXACT, QUANTISERS, TRANSFORMS, LAYERED, FITTED, *SCRIPT_FAMILIES)
 CODECS = {codec.name: codec for family in _FAMILIES for codec in family}
 _NAMEABLE = [name for name, codec in CODECS.items() if not isinstance(codec, BasisCodec)]
 

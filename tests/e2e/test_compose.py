@@ -51,11 +51,12 @@ def services(project, compose, *variables):
 
 
 def started(project, device):
-    """The command that the device's entry point ends in."""
+    """The command that a service's entry point ends in."""
+    script(project, "stat", "echo 0")
     script(project, "chown", "true")
     script(project, "setpriv", 'shift 3; printf "%s\\n" "$@"')
     entry = [word.replace("$$", "$") for word in device["entrypoint"]]  # `config` keeps its output escaped
-    variables = [f"{name}={value}" for name, value in device["environment"].items()]
+    variables = [f"{name}={value}" for name, value in device["environment"].items() if value is not None]
     path = f"{project / 'bin'}:{os.environ['PATH']}"
     return run(project, "env", *variables, *entry, *device["command"], path=path).stdout.splitlines()
 
@@ -72,25 +73,28 @@ def test_without_photos_the_demo_gets_no_inputs(project, compose):
     assert found["edge"]["command"][1:4] == ["--model=alexnet", "--weights=random", "--uses=9"]
     command = started(project, found["device"])
     assert command[:5] == ["splitwire", "demo", "--edge=edge:50051", "--link=fixed:mbps=5", "--count=7"]
-    assert command[-1] == "--out=/out"
+    assert command[-1] == "--out=/out" and started(project, found["edge"])[-1] == "--for-demo"
 
 
 def test_photos_are_mounted_and_run_through_a_trained_model(project, compose):
     photos = project / "Ann's photos 12:30"
     photos.mkdir()
-    found = services(project, compose, f"PHOTOS={photos.name}")
+    found = services(project, compose, f"PHOTOS={photos.name}", "DRAFT=small")
     assert found["edge"]["command"][1:3] == ["--model=timm/resnet18.a1_in1k", "--weights=default"]
-    mounts = {one["target"]: one for one in found["device"]["volumes"] if isinstance(one, dict)}
-    assert (mounts["/photos"]["source"], mounts["/photos"]["read_only"]) == (str(photos.resolve()), True)
-    assert started(project, found["device"])[-2:] == ["--out=/out", "/photos"]
+    for name in ("edge", "device"):
+        mounts = {one["target"]: one for one in found[name]["volumes"] if isinstance(one, dict)}
+        assert (mounts["/photos"]["source"], mounts["/photos"]["read_only"]) == (str(photos.resolve()), True)
+    assert started(project, found["device"])[-3:] == ["--out=/out", "--scripts", "/photos"]
+    assert started(project, found["edge"])[-3:] == ["--demo-pictures=/photos", "--uses=inf", "--demo-draft=small"]
+    assert started(project, found["trained-edge"])[-1] == "--for-demo"
 
 
 def test_the_edges_share_the_hosts_hub_cache(project, compose):
     found = services(project, compose, f"HF_HOME={project / 'models'}")
     assert (project / "models" / "hub").is_dir()
     for name in ("edge", "trained-edge"):
-        (volume,) = found[name]["volumes"]
-        assert str(project / "models" / "hub") in str(volume) and found[name]["environment"]["HF_HUB_CACHE"] == "/hub"
+        assert str(project / "models" / "hub") in str(found[name]["volumes"])
+        assert found[name]["environment"]["HF_HUB_CACHE"] == "/hub"
 
 
 def test_cpus_sets_the_limit_anew_each_time(project, compose):

@@ -15,13 +15,15 @@ from torch import nn
 from video_cases import write_video
 
 from splitwire.base import InputError, machine
-from splitwire.device import Device
+from splitwire.device import Device, Parts
 from splitwire.device.device import deployment_of
+from splitwire.device.planning.forecast import Case, Ending
 from splitwire.edge import EdgeServer, versions
 from splitwire.edge.versions import Version
-from splitwire.lab.forecast.choices import CHOICES, Rehearsal, Taken, choices_of, really_splits
+from splitwire.lab.forecast.choices import CHOICES, Rehearsal, choices_of, really_splits
 from splitwire.lab.forecast.doubt import wandering
-from splitwire.lab.forecast.rehearsal import _Actor, _rehearsal, _rehearsals, _Run, rehearse
+from splitwire.lab.forecast.misses import Run, rehearsal_of
+from splitwire.lab.forecast.rehearsal import _Actor, _rehearsals, rehearse
 from splitwire.lab.forecast.scripts import file_script
 from splitwire.lab.forecast.verdict import verdict
 from splitwire.lab.forecast.view import Forecast
@@ -118,9 +120,9 @@ def test_a_rehearsal_measures_the_link_both_ways_fetches_no_weights_and_leaves_n
 @pytest.mark.parametrize(
     ("link", "slowdown", "uses", "best", "words"),
     [
-        ("fixed:mbps=1000", 1e4, 1e9, "edge-only", "Do not split: send"),
-        ("fixed:mbps=0.002,down_mbps=99", 1, 1e9, "device-only", "Do not split: run"),
-        ("fixed:mbps=1,down_mbps=0.1", 1, 100, "edge-only", "would not pay in 100 uses"),
+        ("fixed:mbps=1000", 1e4, 1e9, "edge-only", "A plain script will do: sending the input"),
+        ("fixed:mbps=0.002,down_mbps=99", 1, 1e9, "device-only", "A plain script will do: running the whole"),
+        ("fixed:mbps=1,down_mbps=0.1", 1, 100, "edge-only", "A plain script will do: sending the input"),
     ],
 )
 def test_the_verdict(clocked_edge, link, slowdown, uses, best, words):
@@ -154,9 +156,9 @@ def test_the_verdict_is_to_split_where_that_clearly_wins():
             edge.address, parse_link("fixed:mbps=0.001,down_mbps=999"), 0, {"slowdown": 1000}, print
         ).rehearsals
     choices = choices_of(rehearsals)
-    best, _, sentence = verdict(choices, 1000)
-    assert (best, choices["split"].cut) == ("split", 1)
-    assert sentence.startswith("Split: ")
+    found = verdict(choices, 1000)
+    assert (found.best, found.gains, choices["split"].cut) == ("split", True, 1)
+    assert found.sentence.startswith("Use splitwire: ")
 
 
 def by_hand(link, misses_s=()):
@@ -202,13 +204,16 @@ def test_a_later_run_at_a_speed_of_its_own_is_within_the_doubt_19_times_in_20():
     assert np.mean(holds) == pytest.approx(0.95, abs=0.015)
 
 
-def test_a_rehearsal_that_met_only_small_files_still_forecasts_the_mean_one(served):
+def test_a_rehearsal_that_met_only_small_files_still_forecasts_the_mean_one(served, tmp_path):
+    files = {kb: Input.of(tmp_path / f"{kb}.jpg") for kb in range(10, 101, 10)}
+    for kb, given in files.items():
+        given.path.write_bytes(bytes(1000 * kb))
     with Device(served[0].address, link=STEADY, placed=0) as device:
         result = device.infer(X)
 
         def mean_s(met_kb):
-            runs = [_Run(replace(result, id=str(kb), latency_s=1 + kb / 100), 1000 * kb) for kb in met_kb]
-            rehearsal = _rehearsal(device, [runs], list(range(10_000, 100_001, 10_000)), emulated=False)
+            runs = [Run(replace(result, id=str(kb), latency_s=1 + kb / 100), files[kb]) for kb in met_kb]
+            rehearsal = rehearsal_of(device, [runs], list(files.values()), emulated=False)
             return choices_of(dict.fromkeys(CHOICES, rehearsal))["edge-only"].mean_s
 
         assert mean_s(range(10, 61, 10)) == pytest.approx(1.55) == mean_s(range(50, 101, 10))
@@ -216,23 +221,23 @@ def test_a_rehearsal_that_met_only_small_files_still_forecasts_the_mean_one(serv
 
 @pytest.mark.parametrize(("odd_cut", "mean_s", "count"), [(0, 1.5, 20), (1, 1.0, 10)])
 def test_a_split_that_only_sends_the_input_adds_to_edge_onlys_rehearsal(served, odd_cut, mean_s, count):
-    with Device(served[0].address, link=RealLink(), placed=0) as device:
+    with Device(served[0].address, policy="edge-only") as device:
         result = device.infer(X)
 
         def spell(latency_s, cuts):
-            return [[_Run(replace(result, latency_s=latency_s, cut=cut), 0) for cut in cuts]]
+            return [[Run(replace(result, latency_s=latency_s, cut=cut), Input.of(X)) for cut in cuts]]
 
         spells = {
             "split": spell(2.0, [0] * 9 + [odd_cut]),
             "edge-only": spell(1.0, [0] * 10),
             "device-only": spell(5.0, [device.problem.profile.stage_count] * 10),
         }
-        choices = choices_of(_rehearsals(dict.fromkeys(CHOICES, device), spells, [0], emulated=False))
+        choices = choices_of(_rehearsals(dict.fromkeys(CHOICES, device), spells, [Input.of(X)], emulated=False))
     assert [choices[name].mean_s for name in CHOICES] == pytest.approx([mean_s, mean_s, 5.0])
     assert [choices[name].rehearsals for name in CHOICES] == [count, count, 10]
 
 
-def test_a_split_pays_for_every_stage_that_its_rehearsal_ran(served, monkeypatch):
+def test_a_split_shows_only_what_its_last_plan_can_do(served, monkeypatch):
     placements = iter([2, 0])
     infer = _Actor.infer
     monkeypatch.setattr(
@@ -240,7 +245,7 @@ def test_a_split_pays_for_every_stage_that_its_rehearsal_ran(served, monkeypatch
     )
     monkeypatch.setattr(_Actor, "infer", lambda device, given, **_: infer(device, given, cut=device.plan.placed))
     split = choices_of(rehearse(served[0].address, RealLink(), 2.0, {}, print).rehearsals)["split"]
-    assert split.cut == split.placed == 2 and split.download_bytes > 0
+    assert split.cut == split.placed == split.download_bytes == 0
 
 
 def test_the_charts_have_the_stage_times_that_device_only_met(served, monkeypatch, tmp_path):
@@ -282,11 +287,16 @@ def test_a_tail_is_expected_and_rehearsed_to_take_as_long_as_on_real_inputs(monk
     assert 0 < rehearsed_s < 100 and expected_s == pytest.approx(rehearsed_s)
 
 
+def case(way, share, size_bytes):
+    return Case(Ending(way), share, Parts(edge_s=0.1), size_bytes)
+
+
 @pytest.mark.parametrize(("file_count", "is_shown"), [(20, False), (19, False), (8, True), (0, False)])
 def test_a_choice_between_the_ends_for_each_input_is_shown(file_count, is_shown):
     problem = Problem(Profile((1.0,), (0.02,), (0.0,), (1e3,), (1e5, 10.0)), parse_link(STEADY).channel(), Objective())
-    taken = [Taken(0, "file", 1000)] * file_count + [Taken(1, "device", 0)] * (20 - file_count)
-    rehearsal = Rehearsal(problem, policy_named("edge-only").plan(problem), ["file", "device"], taken=taken)
+    cases = [case("file", file_count / 20, 1000), case("device", 1 - file_count / 20, 0)]
+    plan = replace(policy_named("edge-only").plan(problem), policy="quickest")
+    rehearsal = Rehearsal(problem, plan, ["file", "device"], cases=[one for one in cases if one.share])
     split = choices_of(dict.fromkeys(CHOICES, rehearsal))["split"]
     assert really_splits(rehearsal) == is_shown
     assert (split.size_bytes, split.ways.get("file", 0)) == (50 * file_count, file_count / 20)
@@ -310,9 +320,10 @@ def test_the_file_script_takes_no_gain_from_ways_that_it_lacks(served, other_cou
     with Device(served[0].address, link=STEADY, placed=0) as device:
         model = deployment_of(device).estimator.costs
         planned = Rehearsal(device.problem, device.plan, [])
-    usual = file_script(model, planned, 0.0)["file script"].usual
-    taken = [Taken(*usual, 1000)] * (20 - other_count) + [Taken(0, "another", 100)] * other_count
-    script = file_script(model, replace(planned, misses_s=[[-0.01] * 20], taken=taken), 0.0)["file script"]
+    _, way = file_script(model, planned, 0.0)["file script"].usual
+    cases = [case(way, 1 - other_count / 20, 1000), case("another", other_count / 20, 100)]
+    free = replace(planned, plan=replace(planned.plan, policy="quickest"), misses_s=[[-0.01] * 20], cases=cases)
+    script = file_script(model, free, 0.0)["file script"]
     assert sum(map(len, script.misses_s)) == borrowed_count
 
 
@@ -320,10 +331,6 @@ def test_running_every_stage_before_a_tail_is_no_split():
     problem = Problem(Profile((1.0,), (0.02,), (0.0,), (1e3,), (1e5, 10.0)), parse_link(STEADY).channel(), Objective())
     rehearsal = Rehearsal(problem, policy_named("device-only").plan(problem), ["file", "features"])
     assert not really_splits(rehearsal)
-
-    choice = choices_of(dict.fromkeys(CHOICES, rehearsal))["device-only"]
-    sentence = verdict({"edge-only": choice, "device-only": choice}, 100, has_tail=True).sentence
-    assert "all but the model's tail on the device" in sentence
 
 
 def test_an_interval_never_starts_at_0():
@@ -335,20 +342,47 @@ def taking(low_s, high_s):
     return replace(by_hand(STEADY), mean_s=(low_s + high_s) / 2, low_s=low_s, high_s=high_s)
 
 
+SIDES = {"edge-only": (3, 4), "device-only": (5, 6)}
+
+
 @pytest.mark.parametrize(
-    ("spans_s", "best", "start"),
+    ("spans_s", "best", "is_clear"),
     [
-        ({"split": (1, 2), "edge-only": (3, 4), "device-only": (5, 6)}, "split", "Split: "),
-        ({"split": (1, 3.1), "edge-only": (3, 4), "device-only": (5, 6)}, "split", "Too close to call: "),
-        ({"split": (2.9, 4), "edge-only": (3, 4), "device-only": (5, 6)}, "edge-only", "Too close to call: "),
-        ({"split": (1, 2), "edge-only": (3, 4), "device-only": (5, 6), "graph script": (1.9, 3)}, "split", "Too"),
-        ({"edge-only": (3, 4), "file script": (2.9, 3.9), "device-only": (5, 6)}, "edge-only", "Do not split: send"),
-        ({"edge-only": (3, 5.1), "device-only": (5, 6)}, "edge-only", "Too close to call: "),
+        ({"split": (1, 2)}, "split", True),
+        ({"split": (1, 3.1)}, "split", False),
+        ({"split": (2.9, 4)}, "edge-only", False),
+        ({"split": (1, 2), "graph script": (1.9, 3)}, "split", False),
+        ({"split": (2, 3), "JPEG 75 script": (1, 1.5)}, "edge-only", True),
+        ({"file script": (2.9, 3.9), "fixed split": (0, 1)}, "edge-only", True),
+        ({"edge-only": (3, 5.1)}, "edge-only", False),
     ],
 )
-def test_the_verdict_names_no_winner_whose_interval_meets_that_of_the_next_side(spans_s, best, start):
-    found = verdict({name: taking(*span_s) for name, span_s in spans_s.items()}, 1000)
-    assert (found.best, found.is_clear) == (best, not start.startswith("Too")) and found.sentence.startswith(start)
+def test_no_side_is_clear_whose_interval_meets_that_of_the_next(spans_s, best, is_clear):
+    found = verdict({name: taking(*span_s) for name, span_s in (SIDES | spans_s).items()}, 1000)
+    assert (found.best, found.is_clear) == (best, is_clear)
+
+
+@pytest.mark.parametrize(
+    ("split_s", "download_s", "start"),
+    [
+        ((0.9, 1.1), 0, "Use splitwire: it takes 1 s an input, 50% less than sending a JPEG 75 (2 s), and sends"),
+        ((0.1, 1.9), 0, "splitwire probably gains: it takes 1 s an input, 50% less than"),
+        ((1.8, 2.0), 0, "A plain script will do: sending a JPEG 75 takes 2 s an input, and splitwire 1.9 s."),
+        ((0.9, 1.1), 1500, "A plain script will do: sending a JPEG 75 takes 2 s an input, and splitwire 2.5 s, with"),
+    ],
+)
+def test_the_sentence_compares_with_the_best_script(split_s, download_s, start):
+    spans_s = SIDES | {"file script": (3, 4), "JPEG 75 script": (1.8, 2.2)}
+    choices = {name: taking(*span_s) for name, span_s in spans_s.items()}
+    found = verdict(choices | {"split": replace(taking(*split_s), download_s=download_s)}, 1000)
+    assert found.sentence.startswith(start) and found.script == "JPEG 75 script"
+
+
+@pytest.mark.parametrize(
+    ("link", "count", "is_known"), [(STEADY, 0, False), (STEADY, 5, False), (STEADY, 20, True), ("rayleigh", 0, True)]
+)
+def test_a_95th_percentile_that_would_be_only_the_mean_is_not_known(link, count, is_known):
+    assert by_hand(link, [[0.0] * count]).knows_p95 == is_known
 
 
 def test_a_split_that_is_the_whole_model_on_the_device_is_not_shown(clocked_edge):
@@ -356,7 +390,8 @@ def test_a_split_that_is_the_whole_model_on_the_device_is_not_shown(clocked_edge
     forecast = Forecast(rehearse(clocked_edge.address, link, 0.3, {"result_at": "device"}, print), "", 0.0)
     document = forecast.document()
     assert document["choices"]["split"]["way"] == "device" and not document["splits"]
-    assert list(forecast.sheets()[0].rows) == ["edge-only", "device-only", "file script", "graph script"]
+    assert list(forecast.sheets()[0].rows) == ["fixed split", "edge-only", "device-only", "file script", "graph script"]
+    assert 0 < document["fixed_split"]["cut"] < 4 and document["fixed_split"]["mean_s"] > 0.1
 
 
 def test_made_up_tensors_do_not_shrink_more_than_real_ones():
@@ -414,7 +449,9 @@ def write_profile(path, measured, stages_s):
 def test_the_command_with_an_edge_and_with_profiles(served, splitwire, tmp_path):
     at, link = ("--edge", served[0].address, "--engine", "onnx"), ("--link", "fixed:mbps=1,down_mbps=99")
     done = splitwire("forecast", *at, *link, "--seconds", 1, "--out", "page")
-    assert done.stdout.splitlines()[-1].startswith(("Split: ", "Do not split: ", "Too close to call: "))
+    *_, left_out, sentence, _, command = done.stdout.splitlines()
+    assert sentence.startswith(("Use splitwire: ", "splitwire probably gains: ", "A plain script will do: "))
+    assert "Nothing was calibrated" in left_out and command.startswith("  splitwire calibrate PICTURES --model MODEL")
     assert (tmp_path / "page" / "forecast.html").read_text().count("data:image/svg") == 3
     splitwire("profile", *at, "--repeats", 2, "--out", "profile.json")
     profile = json.loads((tmp_path / "profile.json").read_text())
@@ -425,7 +462,7 @@ def test_the_command_with_an_edge_and_with_profiles(served, splitwire, tmp_path)
     means_s = {name: one["mean_s"] for name, one in found["choices"].items()}
     expected_s = {"split": 0.002 + 8 * 512 / 1e6 + 0.003, "edge-only": 8 * 16_384 / 1e6 + 0.004, "device-only": 3.002}
     assert means_s == pytest.approx(expected_s, abs=0.001)
-    assert found["best"] == "split" and found["verdict"].startswith("Split: ")
+    assert found["best"] == "split" and found["verdict"].startswith("Use splitwire: ")
     assert set(found["choices"]["split"]) >= {"mean_s", "low_s", "high_s", "p95_s"}
     assert "Say what to forecast" in splitwire("forecast", ok=False).stderr
     assert "--link such as" in splitwire("forecast", *stored, ok=False).stderr
