@@ -26,15 +26,16 @@ class Example(NamedTuple):
 
 
 def examples_of(run: Run, stops: Stops, pictures: Sequence[Path]) -> dict[str, list[Example]]:
-    """By each rung's title. A log holds only a file's name, so a name that two `pictures` share is passed over."""
+    """By each rung's title. A log may be from another machine, so a file's name will do if no other picture has it."""
     counts = Counter(path.name for path in pictures)
-    paths = {path.name: path for path in pictures if counts[path.name] == 1}
+    paths = {path.name: path for path in pictures if counts[path.name] == 1} | {str(path): path for path in pictures}
     labels = {one.input: one.label.partition(",")[0] for one in run.records if isinstance(one.label, str)}
 
     def examples(stop: Stop) -> Iterator[Example]:
-        for name in filter(paths.__contains__, stop.inputs):
+        for name in stop.inputs:
+            path = paths.get(name) or paths.get(Path(name).name)
             with suppress(InputError):
-                if picture := Input.of(paths[name]).picture(None):
+                if picture := path and Input.of(path).picture():
                     picture.thumbnail((_SIDE, _SIDE))
                     picture.convert("RGB").save(file := io.BytesIO(), "JPEG")
                     yield Example(name, labels.get(name, ""), file.getvalue())

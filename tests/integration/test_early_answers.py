@@ -1,5 +1,6 @@
 """Exits and drafts, from calibration to a device's answers and the edge's records."""
 
+import io
 import json
 import threading
 from collections import Counter
@@ -27,9 +28,13 @@ from splitwire.lab.calibration.search import calibrate
 from splitwire.lab.calibration.sources import exit_sources
 from splitwire.lab.calibration.trials import read_inputs
 from splitwire.lab.calibration.wishes import Wishes
+from splitwire.lab.forecast.rehearsal import rehearse
+from splitwire.lab.forecast.view import Forecast
 from splitwire.lab.report.page import write_report
 from splitwire.lab.report.reading import read_run
+from splitwire.link import parse_link
 from splitwire.models import split
+from splitwire.models.inputs import Input
 from splitwire.payloads.calibration import CALIBRATION
 from splitwire.payloads.ladders import File, Held, Local
 from splitwire.payloads.ladders.stored import stored
@@ -522,3 +527,67 @@ def test_a_spoilt_exit_is_refused_when_the_edge_starts(calibrated, spoil, tmp_pa
     (tmp_path / "spoilt.json").write_text(json.dumps(document))
     with pytest.raises(InputError, match="alibrat"):
         EdgeServer(large(), EXAMPLE, calibration=tmp_path / "spoilt.json")
+
+
+def test_a_runs_forecast_gives_each_rung_its_calibrated_share(calibrated, unseen, tmp_path):
+    examples = list(map(Input.of, unseen))
+    with (
+        EdgeServer(large(), EXAMPLE, calibration=calibrated("draft")) as edge,
+        Device(edge.address, example=examples, slowdown=10, log=tmp_path / "run.jsonl", **ALONE) as device,
+    ):
+        results = list(map(device.infer, unseen))
+    early = [one for one in results if one.way == "draft"]
+    (forecast,) = {one.rung_forecast for one in early}
+    shares = [1 - one.steps[0].gate.passed_share for one in CALIBRATION.load(calibrated("draft")).ladders if one.early]
+    assert min(abs(forecast.share - share) for share in shares) < 1e-9 and forecast.payload_bytes == 0
+    assert len(early) / len(results) == pytest.approx(forecast.share, abs=0.2)
+
+    report = write_report(read_run(tmp_path / "run.jsonl"), pictures=[*unseen, tmp_path / "absent.jpg"])
+    assert report.stops.rows[0].forecast == forecast
+    page = report.page.read_text()
+    assert page.count("data:image/jpeg") == sum(min(row.inferences, 8) for row in report.stops.rows)
+    assert page.partition("<h3>draft")[2].partition('alt="')[2].startswith(early[0].input)
+
+
+@pytest.mark.parametrize("kind", ["exit", "small exit", "draft"])
+def test_a_rehearsal_takes_early_answers_without_their_weights(calibrated, unseen, kind, monkeypatch, tmp_path):
+    monkeypatch.setattr("splitwire.lab.forecast.rehearsal._MOST_IN_A_SPELL", 8)  # a count ends it, and not the time
+    options = {"engine": "onnx", "result_at": "device", "slowdown": 3, "example": list(map(Input.of, unseen))}
+    taken = []
+    infer = Device.infer
+    monkeypatch.setattr(Device, "infer", lambda *given, **named: taken.append(infer(*given, **named)) or taken[-1])
+    with EdgeServer(large(), EXAMPLE, calibration=calibrated(kind)) as edge:
+        forecast = Forecast(
+            rehearse(edge.address, parse_link("fixed:mbps=0.01,down_mbps=999"), 200, options, print), "", 0
+        )
+    way = kind.split()[-1]
+    ours = forecast.shown["split"]
+    assert ours.ways[way] > 0.4 and way not in forecast.shown["edge-only"].ways and ours.agreement >= BUDGET
+    assert Counter(one.way for one in taken)[way] >= ours.ways[way] * 40 - 2
+
+    scripts = {name: one for name, one in forecast.shown.items() if name.startswith(("JPEG", "WebP"))}
+    stored = CALIBRATION.load(calibrated(kind)).scripts
+    assert [one.size_bytes for one in scripts.values()] == [one.size_bytes for one in stored] and len(stored) == 2
+    assert all(one.mean_s > 8 * one.size_bytes / 1e4 for one in scripts.values())
+    forecast.write_page(tmp_path / "forecast.html")
+    assert f'<td class="text">{way}' in (tmp_path / "forecast.html").read_text()
+
+
+def test_each_script_has_the_lowest_quality_that_reaches_the_budget(calibrated, inputs):
+    model = large()
+    crops = [Image.fromarray(one.pixels) for one in inputs]
+
+    def classes(pictures):
+        rows = np.concatenate([model.preprocessing.normalise(np.asarray(one)) for one in pictures])
+        return model(torch.tensor(rows)).argmax(1).numpy()
+
+    def agreement_at(quality):
+        files = [io.BytesIO() for _ in crops]
+        for crop, file in zip(crops, files, strict=True):
+            crop.save(file, "JPEG", quality=quality)
+        return np.mean(classes(map(Image.open, files)) == classes(crops))
+
+    script, _ = CALIBRATION.load(calibrated("draft")).scripts
+    quality = int(script.codec.removeprefix("jpeg"))
+    assert script.agreement == pytest.approx(agreement_at(quality), abs=0.004) and script.agreement >= BUDGET
+    assert all(agreement_at(lower) < BUDGET for lower in (5, 10, 20, 30, 40) if lower < quality)

@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import torch
-from camera_cases import EXAMPLE, STILL_VIDEO, Blocks, allowing, passing
+from camera_cases import EXAMPLE, RECIPE, STILL_VIDEO, Blocks, allowing, passing, prefer
 from PIL import Image
 from runtime_cases import Proxy, small_input, small_model, status
 from split_cases import Net
@@ -17,6 +17,7 @@ from video_cases import write_video
 from splitwire.base import InputError, machine
 from splitwire.device import Device, Parts
 from splitwire.device.device import deployment_of
+from splitwire.device.emulation.rig import EmulatedRig
 from splitwire.device.planning.forecast import Case, Ending
 from splitwire.edge import EdgeServer, versions
 from splitwire.edge.versions import Version
@@ -28,6 +29,7 @@ from splitwire.lab.forecast.scripts import file_script
 from splitwire.lab.forecast.verdict import verdict
 from splitwire.lab.forecast.view import Forecast
 from splitwire.lab.report.accuracy import hindsight
+from splitwire.lab.report.page import write_report
 from splitwire.lab.report.reading import read_run
 from splitwire.link import RealLink, parse_link
 from splitwire.models.inputs import Input
@@ -221,8 +223,12 @@ def test_a_rehearsal_that_met_only_small_files_still_forecasts_the_mean_one(serv
 
 @pytest.mark.parametrize(("odd_cut", "mean_s", "count"), [(0, 1.5, 20), (1, 1.0, 10)])
 def test_a_split_that_only_sends_the_input_adds_to_edge_onlys_rehearsal(served, odd_cut, mean_s, count):
-    with Device(served[0].address, policy="edge-only") as device:
+    with (
+        Device(served[0].address, policy="edge-only") as device,
+        Device(served[0].address, policy="device-only") as whole,
+    ):
         result = device.infer(X)
+        devices = dict.fromkeys(CHOICES, device) | {"device-only": whole}
 
         def spell(latency_s, cuts):
             return [[Run(replace(result, latency_s=latency_s, cut=cut), Input.of(X)) for cut in cuts]]
@@ -232,7 +238,7 @@ def test_a_split_that_only_sends_the_input_adds_to_edge_onlys_rehearsal(served, 
             "edge-only": spell(1.0, [0] * 10),
             "device-only": spell(5.0, [device.problem.profile.stage_count] * 10),
         }
-        choices = choices_of(_rehearsals(dict.fromkeys(CHOICES, device), spells, [Input.of(X)], emulated=False))
+        choices = choices_of(_rehearsals(devices, spells, [Input.of(X)], emulated=False))
     assert [choices[name].mean_s for name in CHOICES] == pytest.approx([mean_s, mean_s, 5.0])
     assert [choices[name].rehearsals for name in CHOICES] == [count, count, 10]
 
@@ -313,6 +319,48 @@ def test_the_logged_forecast_lets_each_file_choose_its_way(tmp_path):
     assert [one.way for one in results] == ["file", "picture"]
     mean_bytes = sum(one.payload_bytes for one in results) / 2
     assert results[0].forecast.upload_s == pytest.approx(8 * mean_bytes / 2e6, rel=0.3)
+
+
+def test_placing_counts_what_each_file_gains_by_choosing_its_way(tmp_path, monkeypatch):
+    """The model takes 1.5 times the mean file's upload. Even so, it is by far the quicker way for the large file."""
+    rng = np.random.default_rng(0)
+    for number in range(4):
+        Image.fromarray(rng.integers(0, 256, (4, 6, 3) if number else (44, 66, 3), np.uint8)).save(
+            tmp_path / f"{number}.png"
+        )
+    examples = [Input.of(path) for path in tmp_path.glob("*.png")]
+    whole_s = 1.5 * np.mean([8 * one.path.stat().st_size / 1e4 for one in examples])
+    estimator = EmulatedRig.estimator
+
+    def knowing(rig, first, *others):
+        return estimator(rig, replace(first, stage_s=[whole_s, *first.stage_s[1:]]), *others)
+
+    monkeypatch.setattr(EmulatedRig, "estimator", knowing)
+    options = {"link": "fixed:mbps=0.01,down_mbps=1", "policy": "quickest", "result_at": "device", "wait": True}
+    model = nn.Sequential(nn.Conv2d(3, 16, 1), nn.ReLU(), nn.Conv2d(16, 2, (64, 96)), nn.Flatten()).eval()
+    model.preprocessing = RECIPE
+    with EdgeServer(model, EXAMPLE) as edge, Device(edge.address, example=examples, **options) as device:
+        assert device.placed == device.stage_count
+        assert device.forecast_s < 0.4 * whole_s
+
+
+@pytest.mark.parametrize("way", ["video", "packets"])
+def test_a_streams_forecast_is_that_of_its_camera_ladder(tmp_path, monkeypatch, way):
+    prefer(monkeypatch, lambda: way)
+    video = write_video(tmp_path / "door.mp4", passing(40))
+    with (
+        EdgeServer(Blocks(), EXAMPLE, calibration=allowing(tmp_path / "door.json", Blocks(), STILL_VIDEO)) as edge,
+        Device(edge.address, link="fixed:mbps=1", placed=0, audit_share=0, log=tmp_path / "run.jsonl") as device,
+    ):
+        results = list(device.stream(video))
+    rungs = {one.way: one.rung_forecast for one in results}
+    assert {name: one.share for name, one in rungs.items()} == pytest.approx({way: 0.2, "reused": 0.8})
+    assert rungs["reused"].latency_s < rungs[way].latency_s
+    (forecast_s,) = {one.forecast_s for one in results}
+    assert forecast_s == pytest.approx(sum(one.share * one.latency_s for one in rungs.values()))
+    assert forecast_s < device.forecast_s / 2
+    rows = write_report(read_run(tmp_path / "run.jsonl")).stops.rows
+    assert {row.forecast for row in rows} == set(rungs.values())
 
 
 @pytest.mark.parametrize(("other_count", "borrowed_count"), [(1, 20), (8, 0)])
