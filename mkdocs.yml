@@ -21,36 +21,26 @@ nav:
   - Guides:
       - guides/first-run.md
       - guides/should-i-split.md
+      - guides/deploy.md
       - guides/own-model.md
       - guides/camera.md
       - guides/yolo.md
-      - guides/board.md
       - guides/paper.md
   - Reference:
+      - ladders.md
       - models.md
-      - hub.md
       - answers.md
-      - detectors.md
+      - video.md
+      - planning.md
       - links.md
-      - ways.md
-      - compression.md
-      - early.md
-      - streams.md
-      - sources.md
-      - cameras.md
+      - report.md
+      - deployment.md
       - deadlines.md
       - gateway.md
-      - report.md
-      - policies.md
-      - planning.md
-      - engines.md
-      - deployment.md
-      - fleet.md
       - faults.md
       - troubleshooting.md
       - upgrading.md
       - formats.md
-      - paper.md
       - api.md
       - commands.md
       - python.md

@@ -105,7 +105,7 @@ def _show(console: Console, title: str, ladder: Ladder, calibration: Calibration
         savings += f", and sends {size_bytes / 1e3:,.1f} kB: {size_bytes / plain_bytes:.0%} of the {plain}"
     console.print(title)
     console.print(table)
-    console.print(f"  {savings}. Agreement: {ladder.agreement:.1%}.\n")
+    console.print(f"  {savings}.\n  Agreement: {ladder.agreement:.1%}.\n")
 
 
 def _exact_inputs(calibration: Calibration) -> Iterator[Ladder]:

@@ -23,14 +23,13 @@ REFERENCE = runpy.run_path(str(ROOT / "docs/generate.py"))
 PAGES = {
     "docs/api.md": [],
     "docs/architecture.md": [],
-    "docs/policies.md": [],
     "docs/planning.md": [],
     "docs/guides/first-run.md": ["runs/demo/report.html", "report.html"],
-    "docs/guides/should-i-split.md": ["forecast/forecast.html", "resnet18.json"],
+    "docs/guides/should-i-split.md": ["forecast/forecast.html", "forecast/calibration.json"],
     "docs/guides/own-model.md": ["stages.png"],
     "docs/guides/camera.md": ["answers/street.mp4"],
     "docs/guides/yolo.md": ["answers/street.mp4", "answers/street.jsonl"],
-    "docs/guides/board.md": ["board-report.html"],
+    "docs/guides/deploy.md": ["board-report.html"],
     "docs/guides/paper.md": ["paper-figures/claims.csv", "plan.png"],
 }
 SHORTER = {"demo": ["--count", "3"], "forecast": ["--seconds", "1"]}
@@ -58,6 +57,14 @@ def desk(tmp_path, monkeypatch):
     return tmp_path
 
 
+def save_checkpoint(folder):
+    from transformers import ConvNextImageProcessor, ResNetConfig, ResNetForImageClassification
+
+    config = ResNetConfig(embedding_size=8, hidden_sizes=[8, 16], depths=[1, 1], id2label={0: "glass", 1: "paper"})
+    ResNetForImageClassification(config).save_pretrained(folder)
+    ConvNextImageProcessor(size={"shortest_edge": 64}).save_pretrained(folder)
+
+
 def test_the_readmes_program_works(desk, hub):
     ((*python, program),) = steps("README.md")
     with EdgeProcess(*re.search(r"splitwire edge (.*)", program)[1].split()) as edge:
@@ -72,6 +79,8 @@ def test_every_guide_is_run():
 @pytest.mark.parametrize("page", PAGES)
 def test_a_page_works_as_written(page, desk, hub):
     """But for the edge's address, which becomes a free port on loopback, and for shorter runs."""
+    if "hf:my-model" in (ROOT / page).read_text():
+        save_checkpoint(desk / "my-model")
     with ExitStack() as edges:
         address, done = "", None
         for step in steps(page):
