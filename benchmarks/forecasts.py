@@ -1,9 +1,12 @@
 """Forecasts against measurements, with nothing emulated: a real CPU quota, and a kernel-shaped link with a real delay.
 
-    sudo python benchmarks/forecasts.py RESULTS.jsonl PHOTOS [--models ...] [--engines ...]
+    sudo python benchmarks/forecasts.py RESULTS.jsonl PHOTOS [--models ...] [--engines ...] [--case ...]...
 
 For each model and engine, `splitwire forecast` runs first; then each choice runs on a device of its own, on other
 photographs. Results are appended as they come, and a rerun resumes.
+
+A --case is MODEL CALIBRATION PHOTOS UP,DOWN,MS,CPUS: a trained model on the ONNX engine, its calibration or "none",
+photographs that it was not calibrated on, the two rates in Mbit/s, the round trip and the device's quota.
 """
 
 import argparse
@@ -19,7 +22,7 @@ import threading
 import time
 from contextlib import redirect_stdout
 from io import StringIO
-from itertools import cycle
+from itertools import cycle, product
 from pathlib import Path
 
 import numpy as np
@@ -59,7 +62,9 @@ HELD_OUT = {
     "timm:edgenext_xx_small": (5, 20, 20, 0.25),
     "timm:starnet_s1": (30, 30, 5, 0.125),
 }
+KEYS = ("model", "engine", "limits", "flags")
 RUN_S, LEAST_RUNS = 10.0, 100  # a forecast's interval is for the mean of 100
+LADDER_RUNS = 200  # where they stop is luck, which 100 leave at some 8% of the mean
 
 
 def device_main(engine, procs, cache, folder):
@@ -67,10 +72,17 @@ def device_main(engine, procs, cache, folder):
     from splitwire.cli.main import main
     from splitwire.device import Device
     from splitwire.device.device import deployment_of
+    from splitwire.device.emulation.rig import EmulatedRig
     from splitwire.lab.forecast import rehearsal  # noqa: F401
     from splitwire.lab.forecast.sizes import in_even_order
     from splitwire.models.inputs import Input, find_inputs
     from splitwire.stages.engines import engine_named
+
+    class EndRig(EmulatedRig):
+        answers_early = False
+
+    class OneEnd(Device):
+        _rig_class = EndRig
 
     engine_named(engine, threads=1)
     photos = find_inputs([folder])
@@ -86,9 +98,12 @@ def device_main(engine, procs, cache, folder):
     for name in reversed(CHOICES):
         if name == "split":  # the forecast is for a new device. One that holds every stage already has more ways
             shutil.rmtree(Path(cache, "v1", "files"))
-        with Device(EDGE, example=list(map(Input.of, examples)), **CHOICES[name], **options) as device:
+        least_runs = LADDER_RUNS if len(found["forecast"]["choices"][name]["rungs"]) > 1 else LEAST_RUNS
+        with (Device if name == "split" else OneEnd)(
+            EDGE, example=list(map(Input.of, examples)), **CHOICES[name], **options
+        ) as device:
             results, sources, end_at = [], cycle(others), time.perf_counter() + RUN_S
-            while len(results) < LEAST_RUNS or time.perf_counter() < end_at:
+            while len(results) < least_runs or time.perf_counter() < end_at:
                 results.append(device.infer(next(sources)))
             work = np.cumsum([0, *(stage.multiply_adds for stage in deployment_of(device).offer.manifest.stages)])
         parts = {
@@ -118,14 +133,13 @@ def reference_kernel(times_s, stop):
         times_s.append(time.thread_time() - began_s)
 
 
-def measure(model, engine, folder, calibration):
-    """One model and engine."""
-    *link, cpus = (TUNING | HELD_OUT)[model]
+def measure(model, engine, folder, limits, flags):
+    """One model and engine. `flags` are the edge's."""
+    *link, cpus = limits
     serve = f"-m splitwire.cli edge --model {model} --uses inf --engine {engine} --threads 1"
-    serve += f" --calibration {calibration}" if calibration and model == "efficientnet-lite0" else " --weights random"
     with network(*link) as shaped, quota(cpus) as group, tempfile.TemporaryDirectory() as cache:
         enter = shaped.enter
-        command = [*enter["edge"], *serve.split(), "--listen", EDGE, "--insecure"]
+        command = [*enter["edge"], *serve.split(), *flags, "--listen", EDGE, "--insecure"]
         with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as edge:
             try:
                 stages = edge.stdout.readline().split(b"(")[1].split()[0].decode()
@@ -143,7 +157,8 @@ def measure(model, engine, folder, calibration):
             finally:
                 edge.terminate()
     before, during = np.array_split(times_s, 2)
-    return {"model": model, "engine": engine, "drift": float(np.median(during) / np.median(before) - 1), **found}
+    drift = float(np.median(during) / np.median(before) - 1)
+    return {"model": model, "engine": engine, "limits": limits, "flags": flags, "drift": drift, **found}
 
 
 def cycle_counts_s(result, name, speeds):
@@ -153,7 +168,7 @@ def cycle_counts_s(result, name, speeds):
     """
     if result["engine"] not in speeds:
         return np.nan
-    up_mbps, *_, cpus = (TUNING | HELD_OUT)[result["model"]]
+    up_mbps, *_, cpus = result["limits"]
     one = result["runs"][name]
     return float(
         np.dot(one["multiply_adds"], speeds[result["engine"]] * [1 / cpus, 1]) + 8e-6 * one["payload_bytes"] / up_mbps
@@ -194,7 +209,8 @@ def report(results):
         rows.append(
             [
                 result["model"],
-                result["engine"],
+                result["engine"] + ", calibrated" * ("--calibration" in result["flags"]),
+                ",".join(f"{one:g}" for one in result["limits"]),
                 *cells,
                 result["forecast"]["best"],
                 f"{result['drift']:+.0%}",
@@ -202,7 +218,7 @@ def report(results):
             ]
         )
     print("Measured ms (error of the command, * if outside its interval; error of the logged forecast_s)")
-    print_table(["model", "engine", *CHOICES, "advice", "drift", "forecast took, s"], rows)
+    print_table(["model", "engine", "limits", *CHOICES, "advice", "drift", "forecast took, s"], rows)
 
     def score(errors):
         known = errors[~np.isnan(errors)]
@@ -241,15 +257,20 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("results", type=Path)
     parser.add_argument("photos", help="a folder of at least 80 photographs")
-    parser.add_argument("--calibration", help="for efficientnet-lite0, which then runs trained and compressed")
-    parser.add_argument("--models", nargs="+", default=[*TUNING, *HELD_OUT])
+    parser.add_argument("--case", nargs=4, action="append", default=[], help="a trained model, as described above")
+    parser.add_argument("--models", nargs="*", default=[*TUNING, *HELD_OUT])
     parser.add_argument("--engines", nargs="+", default=["onnx", "torch"])
     given = parser.parse_args()
     results = list(map(json.loads, given.results.read_text().splitlines())) if given.results.exists() else []
-    for model in given.models:
-        for engine in given.engines:
-            if not any((one["model"], one["engine"]) == (model, engine) for one in results):
-                results.append(measure(model, engine, given.photos, given.calibration))
-                with given.results.open("a") as file:
-                    print(json.dumps(results[-1]), file=file)
+    wanted = [
+        (model, "onnx", photos, list(map(float, limits.split(","))), [] if file == "none" else ["--calibration", file])
+        for model, file, photos, limits in given.case
+    ]
+    for model, engine in product(given.models, given.engines):
+        wanted.append((model, engine, given.photos, list((TUNING | HELD_OUT)[model]), ["--weights", "random"]))
+    for model, engine, photos, *setting in wanted:
+        if not any([one[key] for key in KEYS] == [model, engine, *setting] for one in results):
+            results.append(measure(model, engine, photos, *setting))
+            with given.results.open("a") as file:
+                print(json.dumps(results[-1]), file=file)
     report(results)

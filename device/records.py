@@ -89,7 +89,7 @@ class Result(Record):
             "picture" the resized pixels, and "file" the picture's own file. With "exit" or "draft" the device answered
             early, and only the best class or the labels are certified: the scores are estimates. In a stream, "packets"
             forwarded the source's own video, "video" coded the frame against earlier ones, and "reused" repeats the
-            answer of an earlier frame that looked the same. Logs of version 0.1.0 leave it empty.
+            answer of an earlier frame that looked the same. The oldest logs leave it empty.
         codec: That of the last round. For an early answer, the name of its exit or draft.
         rounds: How many uploads got a reply. The edge asks for more where its answer is close.
         payload_bytes: What was sent, over all rounds.
@@ -111,7 +111,7 @@ class Result(Record):
         top1: The best class, or one for each row of a batch. None if the model has no class scores, or they hold a NaN.
         label: The name of that class or of each, if the model has names.
         score: That class's chance from 0 to 1, or each one's. Logits go through a softmax, or for the kind `labels` a
-            sigmoid. With `reply`, an edge of version 0.1.0 gives none.
+            sigmoid. With `reply`, the oldest edges give none.
         provisional: No gate accepted this answer, but the deadline came or the edge was away. It is not certified.
         local: The edge could not be reached, so the device finished alone and the edge has no result.
         downloaded_bytes: Programs and weights fetched since the device started.

@@ -1,6 +1,7 @@
 """Makes the parts of a device that depend on its processor and its link."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from ..base.ration import Ration
@@ -77,6 +78,8 @@ class Rig:
 
     def estimator(self, first: FirstEstimates, offer: Offer, gauge: Gauge) -> Estimator:
         """What follows the times from there."""
+        if not self.answers_early:
+            first = replace(first, ladders=[one for one in first.ladders if not one.early])
         return Estimator(first, self.settings, lambda: gauge.round_trip_s - gauge.link.round_trip_s)
 
     def narrow(self, ladders: list[Ladder]) -> Sequence[Ladder]:

@@ -49,8 +49,7 @@ class RehearsalRig(EmulatedRig):
         return _StandInStore(self.settings, client, transport, cache, self.engine())
 
     def estimator(self, first: FirstEstimates, offer: Offer, gauge: Gauge) -> Estimator:
-        taken = (one for one in first.ladders if self.answers_early or not one.early)
-        ladders = [Ladder(tuple(map(_as_filler, one.steps)), one.agreement) for one in taken]
+        ladders = [Ladder(tuple(map(_as_filler, one.steps)), one.agreement) for one in first.ladders]
         return super().estimator(replace(first, ladders=ladders), offer, gauge)
 
 

@@ -11,7 +11,6 @@ import numpy as np
 
 from ...payloads.codecs.containers import Header
 from ...payloads.ladders import Draft, Exit, Features, Gate, Ladder, Local, Picture, Reuse, Step
-from ...policy import Channel
 from ...policy.checks import Floats
 from ...policy.costs import CostModel
 from ...policy.latency import LatencyModel, Parts, times_to_finish
@@ -21,8 +20,6 @@ from ..records import RungForecast
 from ..transport.gauge import Gauge
 from .deployment import Deployment
 from .planner import Choice, file_lines, for_file, ladders_among, outlook
-
-_RATE_STRATA, _DRAWS_IN_EACH = 12, 64
 
 
 class Ending(NamedTuple):
@@ -86,15 +83,6 @@ def cases_of(costs: Costs, ladder: Ladder, link: LinkState) -> Iterator[Case]:
         passed.append(step._replace(gate=Gate(0.0, 1.0)))
 
 
-def rates_met(channel: Channel) -> list[float]:
-    """A few equally likely rates that stand for a channel's. Each takes as long for a bit as its part does."""
-    snrs = channel.snr_at(0).sample(np.random.default_rng(0), _RATE_STRATA * _DRAWS_IN_EACH)
-    rates_bps = np.sort(channel.radio.rate_bps(snrs))
-    if rates_bps[0] == rates_bps[-1]:
-        return [float(rates_bps[0])]
-    return list(map(float, 1 / (1 / rates_bps).reshape(_RATE_STRATA, -1).mean(1)))
-
-
 class RunForecast:
     """`at` gives the `Forecast` under the first plan, or at a forced cut.
 
@@ -113,7 +101,7 @@ class RunForecast:
         self._link = LinkState(issued.rate_bps, trip_s, gauge.return_s(channel, costs.reply_bytes) - trip_s, queue_s)
         files = goal.estimator.first.files
         self._headers = (files.examples if files else ()) or [None]
-        rates_bps = rates_met(channel) if gauge.link.emulated else [issued.rate_bps]
+        rates_bps = gauge.likely_rates_bps(issued.rate_bps)
         links = [self._link._replace(rate_bps=rate_bps) for rate_bps in rates_bps] if issued.free_stops else []
         self._choices = [(self._choice_on(link), link) for link in links]
         self.at = cache(self._forecast)

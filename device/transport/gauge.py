@@ -5,6 +5,8 @@ import time
 from abc import ABC, abstractmethod
 from functools import cached_property
 
+import numpy as np
+
 from ...base.ration import Ration
 from ...base.tuning import Background, Calls, Rates
 from ...link import Link, RealLink
@@ -12,6 +14,8 @@ from ...models.timing import CallCost
 from ...policy import Channel
 from .client import EdgeClient
 from .uplink import Uplink, distorts
+
+_RATE_STRATA, _DRAWS_IN_EACH = 12, 64
 
 
 class Gauge(ABC):
@@ -56,6 +60,14 @@ class Gauge(ABC):
     def download_s(self, size_bytes: float) -> float:
         """What the size of a reply adds to it."""
         return 8 * size_bytes / self.downlink_bps
+
+    def likely_rates_bps(self, planned_bps: float) -> list[float]:
+        """A few equally likely rates that stand for the link's. Each takes as long for a bit as its part does."""
+        snrs = self._channel.snr_at(0).sample(np.random.default_rng(0), _RATE_STRATA * _DRAWS_IN_EACH)
+        rates_bps = np.sort(self._channel.radio.rate_bps(snrs))
+        if rates_bps[0] == rates_bps[-1]:
+            return [planned_bps]
+        return list(map(float, 1 / (1 / rates_bps).reshape(_RATE_STRATA, -1).mean(1)))
 
     def call_cost(self, profiled: CallCost) -> CallCost:
         """What a call costs apart from the link's rate."""
@@ -112,6 +124,10 @@ class Prober(Gauge):
 
     def return_s(self, channel: Channel, size_bytes: float) -> float:
         return self.link.expected_download_s(size_bytes)
+
+    def likely_rates_bps(self, planned_bps: float) -> list[float]:
+        """Earlier estimates differ by their errors more than by the link's changes."""
+        return [planned_bps]
 
     def call_cost(self, profiled: CallCost) -> CallCost:
         """The measured rate includes the cost of a byte."""

@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import torch
-from camera_cases import EXAMPLE, RECIPE, STILL_VIDEO, Blocks, allowing, passing, prefer
+from camera_cases import EXAMPLE, RECIPE, REUSE, STILL_VIDEO, Blocks, allowing, passing, prefer
 from PIL import Image
 from runtime_cases import Proxy, small_input, small_model, status
 from split_cases import Net
@@ -79,6 +79,14 @@ def test_a_forecast_cannot_see_the_run(clocked_edge, tmp_path):
         edge_only = choices_of(rehearsals)["edge-only"]
         assert edge_only.rehearsals
         assert (edge_only.mean_s, edge_only.p95_s) == pytest.approx([8 * 16_384 / 8e6] * 2, rel=0.05)
+
+
+def test_where_each_input_chooses_on_a_fading_link_the_forecast_is_the_mean_over_the_fades(served):
+    link = parse_link("nakagami:m=3,snr_db=0")
+    uploads_s = [link.begin(index, 0.0).upload_s(0, 0.0, 16_384) for index in range(4000)]
+    with Device(served[0].address, link=link, policy="quickest", codec="raw", placed=0) as device:
+        upload_s = device.infer(X).forecast.upload_s
+    assert upload_s == pytest.approx(np.mean(uploads_s), rel=0.05) and upload_s > 1.1 * np.median(uploads_s)
 
 
 def test_a_forced_cut_has_its_own_forecast(served):
@@ -349,7 +357,9 @@ def test_a_streams_forecast_is_that_of_its_camera_ladder(tmp_path, monkeypatch, 
     prefer(monkeypatch, lambda: way)
     video = write_video(tmp_path / "door.mp4", passing(40))
     with (
-        EdgeServer(Blocks(), EXAMPLE, calibration=allowing(tmp_path / "door.json", Blocks(), STILL_VIDEO)) as edge,
+        EdgeServer(
+            Blocks(), EXAMPLE, calibration=allowing(tmp_path / "door.json", Blocks(), STILL_VIDEO, REUSE)
+        ) as edge,
         Device(edge.address, link="fixed:mbps=1", placed=0, audit_share=0, log=tmp_path / "run.jsonl") as device,
     ):
         results = list(device.stream(video))
