@@ -69,9 +69,10 @@ class Charts:
 
         link = self._link(rate_bps)
         ours = costs.choose((ladder for own in costs.ladders for ladder in own), link)
-        way, cut, _ = max(cases_of(costs, ours.ladder, link), key=lambda one: one.share).ending
+        usual = sorted(cases_of(costs, ours.ladder, link), key=lambda one: -one.share)[:2]
+        ways = dict.fromkeys(way_label(one.ending.cut, one.ending.way) for one in usual)
         best = min(scripts_s, key=scripts_s.__getitem__)
-        return Cell(ours.parts.total_s / scripts_s[best], way_label(cut, way), best)
+        return Cell(ours.parts.total_s / scripts_s[best], ", ".join(ways), best)
 
     def _link(self, rate_bps: float) -> LinkState:
         """The downlink keeps its ratio to the uplink."""
@@ -84,10 +85,12 @@ class Charts:
         return [costs.choose(costs.ladders_at(cut), link).parts.total_s for cut in range(len(costs.ladders))]
 
     def _choices_s(self, costs: Costs, rate_bps: float) -> list[float]:
-        """Here the split is the best cut strictly inside the model, or ladder that mixes ways."""
+        """Here the split is the best cut strictly inside the model, or mixed ladder that computes on the device."""
         link = self._link(rate_bps)
-        mixed_s = [costs.route(one, link).parts.total_s for own in costs.ladders for one in own if one.is_mixed]
-        edge_only_s, *inner_s, device_only_s = self._latencies_s(costs, rate_bps)
+        mixed = (one for own in costs.ladders for one in own if one.is_mixed and (one.early or any(one.cuts)))
+        mixed_s = [costs.route(one, link).parts.total_s for one in mixed]
+        _, *inner_s, device_only_s = self._latencies_s(costs, rate_bps)
+        edge_only_s = costs.choose((one for one in costs.ladders[0] if not one.early), link).parts.total_s
         return [min([*inner_s, *mixed_s], default=np.inf), edge_only_s, device_only_s]
 
 

@@ -63,15 +63,20 @@ def verdict(choices: Mapping[str, Choice], uses: float) -> Verdict:
         sentence = f"splitwire takes {time_text(ours.choice.mean_s)} an input, as {ours.name}."
         return Verdict(best, is_clear, sentence, ours.name, None, True)
     gains = ours.cost_s < (1 - _GAIN_OVER_A_SCRIPT) * theirs.cost_s
-    return Verdict(best, is_clear, _sentence(ours, theirs, gains, uses), ours.name, theirs.name, gains)
+    quickest_s = min(row.choice.mean_s for row in rows if row.name not in CHOICES)
+    would_gain = ours.choice.mean_s < (1 - _GAIN_OVER_A_SCRIPT) * quickest_s
+    downloads_decide = gains != would_gain or quickest_s < theirs.choice.mean_s
+    sentence = _sentence(ours, theirs, gains, uses if downloads_decide else None)
+    return Verdict(best, is_clear, sentence, ours.name, theirs.name, gains)
 
 
-def _sentence(ours: _Row, theirs: _Row, gains: bool, uses: float) -> str:
+def _sentence(ours: _Row, theirs: _Row, gains: bool, uses: float | None) -> str:
+    """With `uses`, its times count the downloads."""
     ours_s, theirs_s = ours.choice.mean_s, theirs.choice.mean_s
     counting = ""
-    if gains != (ours_s < (1 - _GAIN_OVER_A_SCRIPT) * theirs_s):
+    if uses is not None:
         ours_s, theirs_s = ours.cost_s, theirs.cost_s
-        counting = f", with each download spread over {uses:,g} inputs"
+        counting = f", with each download spread over {uses:,g} inputs (--uses)"
     if not gains:
         return (
             f"A plain script will do: {_doing(theirs.name)} takes {time_text(theirs_s)} an input, "
@@ -80,11 +85,11 @@ def _sentence(ours: _Row, theirs: _Row, gains: bool, uses: float) -> str:
 
     opening = "Use splitwire" if ours.is_clearly_under(theirs) else "splitwire probably gains"
     sends = ""
-    if theirs.choice.size_bytes and not counting:
+    if theirs.choice.size_bytes:
         sends = f", and sends {size_text(ours.choice.size_bytes)} against {size_text(theirs.choice.size_bytes)}"
     return (
         f"{opening}: it takes {time_text(ours_s)} an input, {1 - ours_s / theirs_s:.0%} less than "
-        f"{_doing(theirs.name)} ({time_text(theirs_s)}){counting}{sends}."
+        f"{_doing(theirs.name)} ({time_text(theirs_s)}){sends}{counting}."
     )
 
 

@@ -436,6 +436,12 @@ def test_the_sentence_compares_with_the_best_script(split_s, download_s, start):
     assert found.sentence.startswith(start) and found.script == "JPEG 75 script"
 
 
+def test_the_sentence_says_so_if_a_quicker_script_loses_only_by_its_download():
+    choices = {name: taking(*span_s) for name, span_s in (SIDES | {"file script": (7, 9)}).items()}
+    found = verdict(choices | {"graph script": replace(taking(1, 2), download_s=1e4)}, 1000)
+    assert found.gains and found.sentence.endswith("with each download spread over 1,000 inputs (--uses).")
+
+
 @pytest.mark.parametrize(
     ("link", "count", "is_known"), [(STEADY, 0, False), (STEADY, 5, False), (STEADY, 20, True), ("rayleigh", 0, True)]
 )
