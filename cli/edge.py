@@ -130,7 +130,8 @@ def command(
     if for_demo:
         model, weights = _demos_model(model, weights)
     if demo_pictures:
-        flags = ["--model", model, "--weights", weights, *(["--draft", demo_draft] if demo_draft else [])]
+        given = {"model": model, "weights": weights, "draft": demo_draft, "threads": options["threads"]}
+        flags = [f"--{name}={value}" for name, value in given.items() if value]
         out = Path(tempfile.mkdtemp(), "calibration.json")
         options["calibration"] = calibrated_for_demo([demo_pictures], out, flags, weights != "random")
 
