@@ -256,7 +256,7 @@ def summary(results):
 
 def map_cell(result):
     ratio, _, script = ratio_of(result["blocks"])
-    return Cell(ratio, max(result["ways"], key=result["ways"].get), script)
+    return Cell(ratio, ", ".join(sorted(result["ways"], key=result["ways"].get, reverse=True)[:2]), script)
 
 
 def draw_map(results, title, path):

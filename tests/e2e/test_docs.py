@@ -67,8 +67,7 @@ def save_checkpoint(folder):
 
 def test_the_readmes_program_works(desk, hub):
     ((*python, program),) = steps("README.md")
-    with EdgeProcess(*re.search(r"splitwire edge (.*)", program)[1].split()) as edge:
-        done = subprocess.run([*python, program.replace("127.0.0.1:50051", edge.address)], capture_output=True)
+    done = subprocess.run([*python, program], capture_output=True)
     assert done.returncode == 0 and float(done.stdout.split()[-1]) > 0, done.stderr
 
 
