@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 from conftest import ROOT
 from PIL import Image
 from video_cases import write_video
@@ -61,6 +62,7 @@ def save_checkpoint(folder):
     from transformers import ConvNextImageProcessor, ResNetConfig, ResNetForImageClassification
 
     config = ResNetConfig(embedding_size=8, hidden_sizes=[8, 16], depths=[1, 1], id2label={0: "glass", 1: "paper"})
+    torch.manual_seed(0)
     ResNetForImageClassification(config).save_pretrained(folder)
     ConvNextImageProcessor(size={"shortest_edge": 64}).save_pretrained(folder)
 
