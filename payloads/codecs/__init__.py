@@ -1,6 +1,6 @@
 """Codecs for the tensors that cross the link."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
 from ...base.errors import InputError, suggest
 from . import ans
@@ -19,23 +19,21 @@ __all__: list[str] = []
 
 Family = tuple[Codec, ...]  # from the least loss to the most
 
-_QUALITIES = (100, 98, 95, 90, 85, 75, 60, 40)
-_SCRIPTS_QUALITIES = (100, 98, 95, 90, 85, 75, 60, 50, 40, 30, 20, 10, 5)
+_QUALITIES = (100, 98, 95, 90, 85, 75, 60, 50, 40, 30, 20, 10, 5)
+_SCRIPTS_ONLY = (50, 30, 20, 10, 5)  # no ladder has these qualities, since older devices lack them
 
-
-def _picture_families(qualities: Sequence[int]) -> tuple[Family, ...]:
-    return (
-        tuple(
-            # From 90 up, halving the colour's resolution would be the larger loss.
-            PictureCodec(f"jpeg{one}", "JPEG", quality=one, optimize=True, subsampling=0 if one >= 90 else 2)
-            for one in qualities
-        ),
-        tuple(PictureCodec(f"webp{one}", "WEBP", quality=one, method=2) for one in qualities),
-    )
-
-
-PICTURE_FAMILIES = _picture_families(_QUALITIES)
-SCRIPT_FAMILIES = _picture_families(_SCRIPTS_QUALITIES)  # no ladder has the others, since older devices lack them
+SCRIPT_FAMILIES: tuple[Family, ...] = (
+    tuple(
+        # From 90 up, halving the colour's resolution would be the larger loss.
+        PictureCodec(f"jpeg{one}", "JPEG", quality=one, optimize=True, subsampling=0 if one >= 90 else 2)
+        for one in _QUALITIES
+    ),
+    tuple(PictureCodec(f"webp{one}", "WEBP", quality=one, method=2) for one in _QUALITIES),
+)
+PICTURE_FAMILIES = tuple(
+    tuple(codec for quality, codec in zip(_QUALITIES, family, strict=True) if quality not in _SCRIPTS_ONLY)
+    for family in SCRIPT_FAMILIES
+)
 QUANTISERS: Family = (Half(), *(Quantiser(bits) for bits in range(8, 1, -1)))
 TRANSFORMS: Family = tuple(Transform(snr_db) for snr_db in (30, 26, 22, 20, 18, 16, 14, 12, 10, 8, 6))
 LAYERED: Family = tuple(Layered(level) for level in range(47, -1, -1))

@@ -12,7 +12,7 @@ import zstandard
 from PIL import Image
 
 from splitwire.base.errors import InputError
-from splitwire.payloads.codecs import CODECS, PICTURE_FAMILIES, TRANSFORMS, codec_named
+from splitwire.payloads.codecs import CODECS, PICTURE_FAMILIES, SCRIPT_FAMILIES, TRANSFORMS, codec_named
 from splitwire.payloads.codecs.entropy import decode_matrix, encode_matrix
 from splitwire.payloads.codecs.products import product
 from splitwire.stages.made_up import synthetic_pixels
@@ -116,9 +116,10 @@ def test_the_largest_half_floats_stay_finite(codec):
 @pytest.mark.parametrize("pixels", [PIXELS, PIXELS[..., :1], PIXELS[:1, :1]], ids=["rgb", "grey", "one"])
 def test_pictures(codec, pixels):
     decoded, size_bytes = round_trip(codec, pixels, pixels=True)
-    lossy = any(codec in ladder for ladder in PICTURE_FAMILIES) and pixels.size > 3
+    lossy = any(codec in family for family in SCRIPT_FAMILIES) and pixels.size > 3
+    in_ladders = any(codec in family for family in PICTURE_FAMILIES)
     error = rms(decoded - pixels.astype(float))
-    assert error <= (0 if not lossy else 4 if codec.name.endswith("100") else 13)
+    assert error <= (0 if not lossy else 4 if codec.name.endswith("100") else 13 if in_ladders else 25)
     assert error > 0 or not lossy or pixels is not PIXELS
     assert size_bytes < pixels.size or codec.name == "raw" or pixels.size == 3
 
