@@ -108,9 +108,11 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 # Without a GPU, PyTorch's index of CPU builds saves 5 GB. If it fails or is set empty, torch comes from pip's own.
+# The blanks hide pip's other sources, which could give a torch and a torchvision that were not built for each other.
 TORCH_INDEX_URL ?= $(if $(shell command -v nvidia-smi),,https://download.pytorch.org/whl/cpu)
 .venv/.torch: | $(BIN)/python
-	$(if $(TORCH_INDEX_URL),$(BIN)/python -m pip install --retries 1 --index-url "$(TORCH_INDEX_URL)" torch torchvision || \
+	$(if $(TORCH_INDEX_URL),PIP_EXTRA_INDEX_URL=" " PIP_FIND_LINKS=" " \
+		$(BIN)/python -m pip install --retries 1 --index-url "$(TORCH_INDEX_URL)" torch torchvision || \
 		echo "torch could not be had from $(TORCH_INDEX_URL). It will come from pip's own index.")
 	touch $@
 
