@@ -7,9 +7,12 @@ P ?= splitwire
 
 # With PHOTOS=FOLDER, both demos calibrate a trained model on your pictures, and run it against plain scripts.
 ifdef PHOTOS
-MODEL ?= timm/resnet18.a1_in1k
+ifndef MODEL
+MODEL := timm/resnet50.a1_in1k
+DRAFT ?= timm/mobilenetv3_large_100.ra_in1k
+endif
 WEIGHTS ?= default
-LINK ?= fixed:mbps=1
+LINK ?= fixed:mbps=0.2
 COUNT ?= 100
 endif
 

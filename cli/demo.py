@@ -5,6 +5,7 @@ import signal
 import tempfile
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -84,9 +85,10 @@ def command(
     if not scripts or edge.address or edge.calibration:
         refuse_unused("that takes --scripts, and neither --edge nor --calibration.")
     out.mkdir(parents=True, exist_ok=True)
-    if edge.model == naming.MODEL and edge.chosen_weights == "default" and (reason := naming.why_unavailable()):
-        console.print(f"{reason} The demo goes on with an untrained {naming.STAND_IN}.", soft_wrap=True)
-        edge = replace(edge, model=naming.STAND_IN, weights="random")
+    if not edge.address:
+        say = partial(console.print, soft_wrap=True)
+        model, weights, draft = naming.obtainable(edge.model, edge.chosen_weights, draft, say)
+        edge = edge if model == edge.model else replace(edge, model=model, weights=weights)
     if scripts:
         _, paths = divided(paths)
         if not (edge.address or edge.calibration):

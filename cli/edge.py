@@ -128,7 +128,9 @@ def command(
         threading.Thread(target=_terminate_at_end_of_stdin, daemon=True).start()
 
     if for_demo:
-        model, weights = _demos_model(model, weights)
+        from ..lab.demo.naming import obtainable
+
+        model, weights, demo_draft = obtainable(model, weights, demo_draft, _log.warning)
     if demo_pictures:
         given = {"model": model, "weights": weights, "draft": demo_draft, "threads": options["threads"]}
         flags = [f"--{name}={value}" for name, value in given.items() if value]
@@ -157,15 +159,6 @@ def command(
         while not stop.wait(0.25):  # a signal's handler runs only while this thread is awake
             pass
         _log.info("Stopping")
-
-
-def _demos_model(model: str, weights: str) -> tuple[str, str]:
-    from ..lab.demo import naming
-
-    if (model, weights) == (naming.MODEL, "default") and (reason := naming.why_unavailable()):
-        _log.warning("%s The demo goes on with an untrained %s.", reason, naming.STAND_IN)
-        return naming.STAND_IN, "random"
-    return model, weights
 
 
 def _terminate_at_end_of_stdin() -> None:

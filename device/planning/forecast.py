@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...payloads.codecs.containers import Header
-from ...payloads.ladders import Draft, Exit, Features, Gate, Ladder, Local, Picture, Reuse, Step
+from ...payloads.ladders import Draft, Exit, Features, File, Gate, Ladder, Local, Packets, Reuse, Step, Video
 from ...policy.checks import Floats
 from ...policy.costs import CostModel
 from ...policy.latency import LatencyModel, Parts, times_to_finish
@@ -20,6 +20,8 @@ from ..records import RungForecast
 from ..transport.gauge import Gauge
 from .deployment import Deployment
 from .planner import Choice, file_lines, for_file, ladders_among, outlook
+
+_TOLD_BY_WAY = (File.name, Local.name, Reuse.name, Video.name, Packets.name)
 
 
 class Ending(NamedTuple):
@@ -34,7 +36,7 @@ class Ending(NamedTuple):
         """That of a result with these fields."""
         if way in (Exit.name, Draft.name):
             return cls(way, 0, codec)
-        return cls(way, cut, codec) if way in (Features.name, Picture.name) else cls(way)
+        return cls(way) if way in _TOLD_BY_WAY else cls(way, cut, codec)
 
 
 class Case(NamedTuple):

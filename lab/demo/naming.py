@@ -1,5 +1,6 @@
 """The demo's second part: a trained model names a real photograph, split between the two ends."""
 
+from collections.abc import Callable
 from typing import Any
 
 from PIL import Image
@@ -15,18 +16,32 @@ from ..preload import preloaded_device
 from ..show.plan_view import size_text
 
 MODEL = "timm/resnet18.a1_in1k"
+PHOTOS_MODEL, PHOTOS_DRAFT = "timm/resnet50.a1_in1k", "timm/mobilenetv3_large_100.ra_in1k"  # as in the Makefile
 STAND_IN = "alexnet"  # with random weights, it needs no download
 _CROP_SHARE = 224 / 256
 
 
-def why_unavailable() -> str | None:
-    """Why the trained model is neither in the hub's cache nor to be had from the hub. None once it is here."""
+def why_unavailable(model: str = MODEL) -> str | None:
+    """Why a trained model is neither in the hub's cache nor to be had from the hub. None once it is here."""
     try:
         extra("timm", "hf")
-        Checkpoint(MODEL).weights_files()
+        Checkpoint(model).weights_files()
     except InputError as error:
         return str(error)
     return None
+
+
+def obtainable(
+    model: str, weights: str, draft: str | None, say: Callable[[str], object]
+) -> tuple[str, str, str | None]:
+    """The same, less those of the demo's own models that cannot be had. For a user's model that is an error instead."""
+    if model in (MODEL, PHOTOS_MODEL) and weights == "default" and (reason := why_unavailable(model)):
+        say(f"{reason} The demo goes on with an untrained {STAND_IN}.")
+        return STAND_IN, "random", None
+    if draft == PHOTOS_DRAFT and (reason := why_unavailable(draft)):
+        say(f"{reason} The demo goes on without a draft.")
+        return model, weights, None
+    return model, weights, draft
 
 
 def name_a_photograph(console: Console, edge: str, link: str, options: dict[str, Any]) -> None:

@@ -9,6 +9,8 @@ import pytest
 import yaml
 from conftest import ROOT
 
+from splitwire.lab.demo.naming import PHOTOS_DRAFT, PHOTOS_MODEL
+
 MAKE = shutil.which("make")
 pytestmark = pytest.mark.skipif(MAKE is None, reason="make is not installed")
 
@@ -79,14 +81,21 @@ def test_without_photos_the_demo_gets_no_inputs(project, compose):
 def test_photos_are_mounted_and_run_through_a_trained_model(project, compose):
     photos = project / "Ann's photos 12:30"
     photos.mkdir()
-    found = services(project, compose, f"PHOTOS={photos.name}", "DRAFT=small")
-    assert found["edge"]["command"][1:3] == ["--model=timm/resnet18.a1_in1k", "--weights=default"]
+    found = services(project, compose, f"PHOTOS={photos.name}")
+    assert found["edge"]["command"][1:3] == [f"--model={PHOTOS_MODEL}", "--weights=default"]
     for name in ("edge", "device"):
         mounts = {one["target"]: one for one in found[name]["volumes"] if isinstance(one, dict)}
         assert (mounts["/photos"]["source"], mounts["/photos"]["read_only"]) == (str(photos.resolve()), True)
     assert started(project, found["device"])[-3:] == ["--out=/out", "--scripts", "/photos"]
-    assert started(project, found["edge"])[-3:] == ["--demo-pictures=/photos", "--uses=inf", "--demo-draft=small"]
+    assert started(project, found["edge"])[-3:] == [
+        "--demo-pictures=/photos",
+        "--uses=inf",
+        f"--demo-draft={PHOTOS_DRAFT}",
+    ]
     assert started(project, found["trained-edge"])[-1] == "--for-demo"
+
+    found = services(project, compose, f"PHOTOS={photos.name}", "MODEL=mine")
+    assert found["edge"]["command"][1] == "--model=mine" and started(project, found["edge"])[-1] == "--uses=inf"
 
 
 def test_the_edges_share_the_hosts_hub_cache(project, compose):

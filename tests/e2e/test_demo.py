@@ -123,3 +123,9 @@ def test_without_the_hub_the_demo_says_so_and_finishes(splitwire, tmp_path, monk
         naming.name_a_photograph(console, edge.address, "fixed:mbps=500", {})
         assert f"Cannot get {naming.MODEL}" in edge.errors()
     assert "This part is left out" in console.export_text()
+
+    said = []
+    assert naming.obtainable(naming.PHOTOS_MODEL, "default", "small", said.append) == ("alexnet", "random", None)
+    assert naming.obtainable("mine", "default", naming.PHOTOS_DRAFT, said.append) == ("mine", "default", None)
+    assert naming.obtainable("mine", "default", "small", said.append) == ("mine", "default", "small")
+    assert len(said) == 2 and said[1].endswith("goes on without a draft.")

@@ -251,7 +251,7 @@ def test_a_commands_help_drops_the_examples_and_marks_the_options_that_cannot_ru
     words = " ".join(light("forecast", "--help").stdout.split())
     assert "splitwire forecast photos/ --edge" in words
     assert "splitwire forecast --model" not in words
-    assert "into this folder. [needs `pip install matplotlib jinja2`]" in words
+    assert "calibration there. [needs `pip install matplotlib jinja2`]" in words
     assert "can serve. [needs the whole of splitwire]" in words
     assert "so give --edge" in light("compare", "--help").stdout
     assert "This command cannot run here." in light("edge", "--help").stdout

@@ -149,4 +149,5 @@ def test_the_time_left_follows_the_pace_so_far():
     times_s = iter([100.0, 105.0, 110.0, 111.0])
     estimate = pace.Pace(lambda: next(times_s)).left_s
     first, halfway, late = estimate(pace.TRUTH, 0, 10), estimate(pace.TRUTH, 5, 10), estimate(pace.WHOLE, 0, 1)
-    assert first is None and halfway == pytest.approx(95, rel=0.2) and late < 5 and estimate("Video", 0, 1) is None
+    assert first is None and estimate("Video", 0, 1) is None
+    assert (halfway, late) == pytest.approx((105, 14))  # a pass takes 10 s, and 10.5 and then 1.4 are left
