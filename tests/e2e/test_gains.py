@@ -67,4 +67,5 @@ def test_the_demo_runs_other_pictures_than_it_calibrated_on_and_ends_with_the_sa
     saving = f"splitwire took {abs(summary['measured_mean_s'] / best['measured_s'] - 1):.0%} "
     page = (tmp_path / "out" / "report.html").read_text()
     assert saving in done.stdout and saving in page and "data:image/jpeg" in page
+    assert "Give --policy" not in done.stderr
     assert "--scripts needs pictures" in splitwire("demo", "--scripts", ok=False).stderr
