@@ -1,5 +1,6 @@
 """The model versions that an edge holds."""
 
+import gc
 import logging
 import math
 import threading
@@ -279,6 +280,7 @@ class Versions:
             self._replaced.pop(version.name, None)
             self.current = version
         self._free_old()
+        gc.collect()  # torch.export leaves cycles that hold a module's weights, and several copies would pile up
 
     def close(self) -> None:
         """End the thread that frees old versions."""

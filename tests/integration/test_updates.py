@@ -169,3 +169,18 @@ def test_a_failing_callback_costs_the_device_nothing(caplog):
     with EdgeServer(small_model(), X, on_result=lambda _: 1 / 0) as edge, Device(edge.address, link=FAST) as device:
         assert torch.equal(device.infer(X).output, small_model()(X))
     assert "callback failed" in caplog.text
+
+
+def test_an_update_frees_the_modules_that_were_published_before():
+    class Marked(nn.Sequential):
+        pass
+
+    gc.disable()
+    try:
+        with EdgeServer(Marked(*small_model()), X) as edge:
+            for seed in range(1, 6):
+                edge.publish(Marked(*small_model(seed)), X)
+            left = sum(type(one) is Marked for one in gc.get_objects())
+    finally:
+        gc.enable()
+    assert left <= 2  # the last one, and the edge's copy of it
