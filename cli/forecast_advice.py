@@ -5,13 +5,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
+import click
+
 from ..lab.calibration.certifying import LEAST_INPUTS, Test
 from ..lab.forecast.view import Forecast, NextStep
 from ..payloads.calibration import CALIBRATION, Calibration
 from .own_edge import OwnEdge
+from .scenario_options import given_flags
 
 _ENOUGH_INPUTS = Test(0.98, 0, binary=True).needed_count
 _MOST_NAMED_INPUTS = 3
+_FOR_THE_DEVICE = ("result_at", "reply", "tls", "authority", "certificate", "key", "token_file", "insecure")
 
 
 @dataclass(frozen=True)
@@ -85,7 +89,7 @@ class Asked:
             model = ["default" if word == "random" else word for word in model]
             return _step(lead, "calibrate", *inputs, *model, "--out", "calibration.json")
         if edge.address:
-            return _step(lead, "device", *inputs, "--edge", edge.address, "--engine", edge.engine)
+            return _step(lead, "device", *inputs, "--edge", edge.address, "--engine", edge.engine, *_device_flags())
         if edge.calibration:
             return _step(lead, "edge", *model, "--calibration", edge.calibration)
         return _step(lead, "calibrate", *inputs, *model, *self.wishes, "--out", "calibration.json")
@@ -93,3 +97,13 @@ class Asked:
 
 def _step(lead: str, *words: str) -> NextStep:
     return NextStep(lead, shlex.join(["splitwire", *words]))
+
+
+def _device_flags() -> list[str]:
+    """Those that were given, and without which a device would not connect or would do something else."""
+    values = click.get_current_context().params
+    words = []
+    for name in _FOR_THE_DEVICE:
+        if flag := given_flags([name]):
+            words += [flag] if values[name] is True else [flag, str(values[name])]
+    return words

@@ -31,7 +31,9 @@ def test_a_forecast_calibrates_and_its_next_command_serves_the_result(splitwire,
     program, command, *flags, calibration = shlex.split(found["next"])
     assert (program, command, calibration) == ("splitwire", "edge", "out/calibration-2.json")
     with EdgeProcess(*flags, tmp_path / calibration) as edge:
-        again = json.loads(splitwire("forecast", "--edge", edge.address, *SLOW, "--seconds", 0, "--json").stdout)
+        asking = ("--edge", edge.address, "--result-at", "device", "--insecure")
+        again = json.loads(splitwire("forecast", *asking, *SLOW, "--seconds", 0, "--json").stdout)
+    assert again["next"].endswith("--result-at device --insecure")
     assert again["scripts"].keys() == found["scripts"].keys() and again["next"].startswith("splitwire device")
     assert not again["choices"]["device-only"]["knows_p95"] and "95th percentile" in again["left_out"][0]
 
