@@ -59,7 +59,9 @@ else
 	@echo "For the table on traces too: make bench PHOTOS=FOLDER TRACES='FILE...'"
 endif
 
+# The tests start hundreds of processes. Where Python may not write bytecode, each would compile the source again.
 test: .venv/.installed-dev
+	$(BIN)/python -m compileall -q $(SOURCES)
 	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 # The site opens from build/site/index.html. Its search needs a server: `.venv/bin/mkdocs serve`.

@@ -124,6 +124,9 @@ def test_without_the_hub_the_demo_says_so_and_finishes(splitwire, tmp_path, monk
         assert f"Cannot get {naming.MODEL}" in edge.errors()
     assert "This part is left out" in console.export_text()
 
+
+def test_only_the_demos_own_models_are_done_without(monkeypatch):
+    monkeypatch.setattr(naming, "why_unavailable", lambda model: f"Cannot get {model}.")
     said = []
     assert naming.obtainable(naming.PHOTOS_MODEL, "default", "small", said.append) == ("alexnet", "random", None)
     assert naming.obtainable("mine", "default", naming.PHOTOS_DRAFT, said.append) == ("mine", "default", None)

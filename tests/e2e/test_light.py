@@ -250,13 +250,13 @@ def test_help_offers_only_the_commands_that_can_run(light, splitwire):
 def test_a_commands_help_drops_the_examples_and_marks_the_options_that_cannot_run(light, splitwire):
     words = " ".join(light("forecast", "--help").stdout.split())
     assert "splitwire forecast photos/ --edge" in words
-    assert "splitwire forecast --model" not in words
+    assert "splitwire forecast photos/ --model" not in words
     assert "calibration there. [needs `pip install matplotlib jinja2`]" in words
     assert "can serve. [needs the whole of splitwire]" in words
     assert "so give --edge" in light("compare", "--help").stdout
     assert "This command cannot run here." in light("edge", "--help").stdout
     whole = splitwire("forecast", "--help").stdout
-    assert "splitwire forecast --model" in whole
+    assert "splitwire forecast photos/ --model" in whole
     assert "[needs" not in whole
 
 
