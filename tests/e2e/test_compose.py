@@ -96,6 +96,8 @@ def test_photos_are_mounted_and_run_through_a_trained_model(project, compose):
 
     found = services(project, compose, f"PHOTOS={photos.name}", "MODEL=mine")
     assert found["edge"]["command"][1] == "--model=mine" and started(project, found["edge"])[-1] == "--uses=inf"
+    found = services(project, compose, f"PHOTOS={photos.name}", "DRAFT=small")
+    assert started(project, found["edge"])[-3:] == ["--demo-pictures=/photos", "--uses=inf", "--demo-draft=small"]
 
 
 def test_the_edges_share_the_hosts_hub_cache(project, compose):
