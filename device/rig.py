@@ -36,10 +36,12 @@ class Rig:
     Attributes:
         reviews: When a policy's plan is reviewed, and `frame_review_s` how often a stream's ladder is.
         answers_early: Its device can take exits and drafts.
+        audits: Its device does the audits that it plans for.
     """
 
     slowdown = 1.0
     answers_early = True
+    audits = True
     reviews = Reviews()
     frame_review_s = Sequences.REVIEW_S
 

@@ -16,6 +16,7 @@ from ..models.answers import kind_judging
 from ..models.inputs import Input
 from ..models.timing import MachineProfile
 from ..policy.strategies import Policy
+from ..policy.strategies.simple import DeviceOnly, EdgeOnly
 from ..policy.strategies.throughput import Throughput
 from ..protos.offer import Offer
 from ..protos.security import Security
@@ -71,7 +72,7 @@ class Runtime:
         self.pid = os.getpid()
         self._rig = rig
         self._channels = options.channels
-        self._audits = rig.settings.audit_share > 0
+        self._audits = rig.audits and rig.settings.audit_share > 0
         self._given_profile = options.profile
         self._streams: WeakSet[Stream] = WeakSet()
 
@@ -137,7 +138,7 @@ class Runtime:
             )
             self.loop = Loop(
                 undo,
-                rig.settings,
+                rig.settings if rig.audits else replace(rig.settings, audit_share=0.0),
                 self.resources,
                 self.updater,
                 planner,
@@ -206,7 +207,8 @@ class Runtime:
     def _estimator_for(self, offer: Offer) -> Estimator:
         if offer.promise is not None and self._audits:
             kind_judging(offer.manifest, offer.promise.metric)  # which refuses one that is unknown here
-        if offer.proposers and self._policy != QUICKEST and self._rig.answers_early:
+        is_one_end = self._policy in (EdgeOnly.name, DeviceOnly.name) or not self._rig.answers_early
+        if offer.proposers and self._policy != QUICKEST and not is_one_end:
             _log.warning("The edge offers early answers, which this policy does not take. Give --policy quickest.")
         first = self._profiler.first_estimates(offer, self._given_profile)
         self._given_profile = None  # a later version is timed here

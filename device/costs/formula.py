@@ -168,6 +168,12 @@ class Costs:
             cost *= 1 + Choosing.NOISE
         return Route(cost, ladder, parts, energy_j)
 
+    def audit_work_s(self, ladder: Ladder, link: LinkState) -> float:
+        """The device's work on audits for each early answer. It is done afterwards, and slows the next inputs."""
+        by_link_s, here_s = self.audit_s(link.rate_bps)
+        is_here = here_s < by_link_s and not self.leaves_work(ladder.last.cut)
+        return self.audit_share * (here_s if is_here else self.exact_upload[1])
+
     def _audits_s(self, ladder: Ladder, link: LinkState) -> float:
         """An early answer costs so little that its share of the audits counts."""
         by_link_s, here_s = self.audit_s(link.rate_bps)

@@ -33,6 +33,8 @@ from .wrappers import WrappedTransport
 class RehearsalRig(EmulatedRig):
     """It downloads no weights, and sends filler after cut 0. Each gate passes on its calibrated share of inputs."""
 
+    audits = False
+
     def default_policy(self, offer: Offer) -> str:
         """A steady rate stands for a real link."""
         return super().default_policy(offer) if self.link.reports_snr or self.link.has_memory else QUICKEST

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...payloads.codecs.containers import Header
-from ...payloads.ladders import Draft, Exit, Features, File, Gate, Ladder, Local, Packets, Reuse, Step, Video
+from ...payloads.ladders import Draft, EarlyRung, Exit, Features, File, Gate, Ladder, Local, Packets, Reuse, Step, Video
 from ...policy.checks import Floats
 from ...policy.costs import CostModel
 from ...policy.latency import LatencyModel, Parts, times_to_finish
@@ -40,13 +40,17 @@ class Ending(NamedTuple):
 
 
 class Case(NamedTuple):
-    """A `share` of the inputs that end alike, with what each takes and sends, and their ladder's `agreement`."""
+    """A `share` of the inputs that end alike, with what each takes and sends, and their ladder's `agreement`.
+
+    `audits_s` is how much of the `parts` is work on audits.
+    """
 
     ending: Ending
     share: float
     parts: Parts
     size_bytes: float
     agreement: float = 1.0
+    audits_s: float = 0.0
 
 
 class Forecast(NamedTuple):
@@ -76,12 +80,13 @@ def cases_of(costs: Costs, ladder: Ladder, link: LinkState) -> Iterator[Case]:
         ends = share if len(passed) + 1 == len(ladder.steps) else share * (1 - gate.passed_share)
         has_run_all = isinstance(rung, Features) and not costs.leaves_work(rung.cut)
         ending = Ending.of(Local.name if has_run_all else rung.name, rung.cut, rung.codec)
+        audits_s = costs.audit_work_s(ladder, link) if isinstance(rung, EarlyRung) else 0.0
         # Of forwarded frames, the edge answers the still ones as it did the last.
         for own, run_share, part in ((ending, 1.0, cost.run_share), (Ending(Reuse.name), 0.0, 1 - cost.run_share)):
             if ends * part > 0:
                 taken = Ladder((*passed, Step(rung, cost=cost._replace(run_share=run_share))))
-                parts = costs.overlapped(costs.parts(taken, link))
-                yield Case(own, ends * part, parts, taken.mean_bytes, ladder.agreement)
+                parts = costs.overlapped(costs.parts(taken, link)) + Parts(device_s=audits_s)
+                yield Case(own, ends * part, parts, taken.mean_bytes, ladder.agreement, audits_s)
         passed.append(step._replace(gate=Gate(0.0, 1.0)))
 
 

@@ -40,15 +40,7 @@ _HOPELESS = 1.5
 _NEVER_BYTES = 1e9
 
 
-class _ScriptRig(EmulatedRig):
-    answers_early = False
-
-
-class _Script(Device):
-    _rig_class = _ScriptRig
-
-
-class _FileRig(_ScriptRig):
+class _FileRig(EmulatedRig):
     """It sends every file that the edge takes as it is."""
 
     def estimator(self, first: FirstEstimates, offer: Offer, gauge: Gauge) -> Estimator:
@@ -105,13 +97,13 @@ class ScriptDemo(Demo):
     def _truths(self, edge: str, pictures: Sequence[Path]) -> tuple[Offer, str, list[object]]:
         """The edge's offer, the shortest reply, and each picture's best class by the unsplit model."""
         options = {name: self.options[name] for name in ("engine", "threads", "security")}
-        with _Script(edge, placed=0, policy="edge-only", cache=self.cache, audit_share=0, **options) as device:
+        with Device(edge, placed=0, policy="edge-only", cache=self.cache, audit_share=0, **options) as device:
             offer = deployment_of(device).offer
         if offer.manifest.preprocessing is None or offer.manifest.preprocessing.picture_count > 1:
             raise InputError("--scripts is for a model that takes one picture. Drop it.")
         if offer.manifest.answer != "classes":
             return offer, {"boxes": "boxes", "map": "map"}.get(offer.manifest.answer, "output"), []
-        with _Script(edge, placed=0, policy="edge-only", codec="raw", cache=self.cache, **options) as device:
+        with Device(edge, placed=0, policy="edge-only", codec="raw", cache=self.cache, **options) as device:
             return offer, "classes:1", [device.infer(one).top1 for one in pictures]
 
 
@@ -119,9 +111,9 @@ def _scripts(offer: Offer) -> Iterator[tuple[str, type[Device], dict[str, Any]]]
     """The likely winners first."""
     for script in sorted(offer.scripts, key=lambda one: one.size_bytes):
         if script.codec in CODECS:
-            yield script_name(script), _Script, {"policy": "edge-only", "codec": script.codec}
+            yield script_name(script), Device, {"policy": "edge-only", "codec": script.codec}
     if not offer.manifest.tail:
-        yield GRAPH_SCRIPT, _Script, {"policy": "device-only", "codec": "raw"}
+        yield GRAPH_SCRIPT, Device, {"policy": "device-only", "codec": "raw"}
     yield FILE_SCRIPT, _FileSender, {"policy": "edge-only", "codec": "lossless"}
 
 

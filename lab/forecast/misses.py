@@ -50,7 +50,8 @@ def _by_rung(planned: Rehearsal, forecast: RunForecast, spells: Spells, emulated
         alike = [one for one in forecast.cases_for(header_of_input(run.given)) if one.ending == ending]
         expected_s = counted_s(result.predicted)  # it took a ladder that the plan has since left
         if alike:
-            expected_s = statistics.fmean([counted_s(one.parts) for one in alike], [one.share for one in alike])
+            unaudited_s = [counted_s(one.parts) - one.audits_s for one in alike]
+            expected_s = statistics.fmean(unaudited_s, [one.share for one in alike])
         return ending, counted_s(result.measured) - expected_s
 
     misses = [list(map(missed, spell)) for spell in spells]

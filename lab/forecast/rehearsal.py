@@ -134,7 +134,7 @@ def rehearse(
         links = {name: _Hurried(link) if link.emulated else RealLink() for name in CHOICES}  # each measures a real one
         devices: dict[str, Device] = {}
         for name in CHOICES:
-            acting = partial(_Actor if name == SPLIT else _EndActor, edge, cache=cache, wait=True, audit_share=0)
+            acting = partial(_Actor if name == SPLIT else _EndActor, edge, cache=cache, wait=True)
             actor = acting(link=links[name], **_ACTING[name], **options)
             devices[name] = stack.enter_context(actor)
 

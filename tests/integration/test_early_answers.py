@@ -20,7 +20,10 @@ from torch import nn
 
 from splitwire.base import InputError
 from splitwire.device import DeadlineExceeded, Device, EdgeUnavailable
+from splitwire.device.auditor import Auditor
+from splitwire.device.costs.formula import Costs, LinkState
 from splitwire.device.device import deployment_of
+from splitwire.device.planning.forecast import cases_of
 from splitwire.edge import EdgeServer
 from splitwire.lab.calibration import search
 from splitwire.lab.calibration.early_view import early_notes
@@ -547,6 +550,32 @@ def test_a_runs_forecast_gives_each_rung_its_calibrated_share(calibrated, unseen
     page = report.page.read_text()
     assert page.count("data:image/jpeg") == sum(min(row.inferences, 8) for row in report.stops.rows)
     assert page.partition("<h3>draft")[2].partition('alt="')[2].startswith(early[0].input)
+
+
+def test_a_forecast_counts_the_audits_that_the_device_runs_itself(calibrated):
+    with (
+        EdgeServer(large(), EXAMPLE, calibration=calibrated("draft")) as edge,
+        Device(edge.address, **ALONE | {"link": "fixed:mbps=0.001,down_mbps=9999", "audit_share": 0.1}) as device,
+    ):
+        costs = deployment_of(device).estimator.costs
+        ladder = next(one for one in costs.ladders[-1] if [step.rung.name for step in one.steps] == ["draft", "device"])
+    link = LinkState(1e3)
+    audited, unaudited = (list(cases_of(one, ladder, link)) for one in (costs, replace(costs, audit_share=0)))
+    more_s = [one.parts.total_s - other.parts.total_s for one, other in zip(audited, unaudited, strict=True)]
+    assert more_s == pytest.approx([0.1 * (costs.read_s + sum(costs.stage_s)), 0])
+
+
+def test_a_rehearsal_forecasts_audits_and_runs_none(calibrated, unseen, monkeypatch):
+    monkeypatch.setattr("splitwire.lab.forecast.rehearsal._MOST_IN_A_SPELL", 4)
+    submitted = []
+    monkeypatch.setattr(Auditor, "submit", submitted.append)
+    monkeypatch.setattr(Costs, "audit_work_s", lambda *_: 2.0)
+    options = {"engine": "onnx", "result_at": "device", "example": list(map(Input.of, unseen)), "audit_share": 0.2}
+    with EdgeServer(large(), EXAMPLE, calibration=calibrated("draft")) as edge:
+        rehearsed = rehearse(edge.address, parse_link("fixed:mbps=0.01,down_mbps=999"), 200, options, print)
+    split = Forecast(rehearsed, "", 0).shown["split"]
+    assert not submitted and rehearsed.estimator.costs.audit_share == 0.2
+    assert split.rehearsals and split.mean_s == pytest.approx(2 * split.ways["draft"], abs=0.5)
 
 
 @pytest.mark.parametrize("kind", ["exit", "small exit", "draft"])
