@@ -50,17 +50,22 @@ TUNING = {
     "timm:mobilevit_xxs": (5, 20, 20, 0.25),
     "timm:convnext_atto": (30, 30, 5, 0.125),
     "fasterrcnn_mobilenet_v3_large_320_fpn": (20, 50, 20, 0.5),
-}
-# Once a model's errors have led to a change of the forecast, it belongs above.
-HELD_OUT = {
     "timm:lcnet_075": (2, 20, 20, 0.125),
     "timm:ghostnet_100": (50, 50, 10, 0.25),
     "timm:pit_ti_224": (20, 20, 10, 0.25),
-    "ssd300_vgg16": (20, 50, 20, 0.5),
-    "timm:rexnet_100": (3, 10, 30, 0.25),
-    "timm:dla46_c": (10, 50, 60, 0.5),
     "timm:edgenext_xx_small": (5, 20, 20, 0.25),
     "timm:starnet_s1": (30, 30, 5, 0.125),
+}
+# Once a model's errors have led to a change of the forecast, it belongs above.
+HELD_OUT = {
+    "timm:mobilenetv4_conv_small": (2, 20, 20, 0.125),
+    "timm:repghostnet_100": (50, 50, 10, 0.25),
+    "timm:vit_tiny_r_s16_p8_224": (20, 20, 10, 0.25),
+    "timm:fbnetc_100": (3, 10, 30, 0.25),
+    "timm:resnet10t": (10, 50, 60, 0.5),
+    "timm:hardcorenas_a": (5, 20, 20, 0.25),
+    "timm:tinynet_c": (30, 30, 5, 0.125),
+    "ssd300_vgg16": (20, 50, 20, 0.5),
 }
 KEYS = ("model", "engine", "limits", "flags")
 RUN_S, LEAST_RUNS = 10.0, 100  # a forecast's interval is for the mean of 100
