@@ -8,6 +8,7 @@ from typing import Self
 import click
 
 from ..lab.calibration.certifying import LEAST_INPUTS, Test
+from ..lab.calibration.classes import ENOUGH_OF_A_CLASS
 from ..lab.forecast.view import Forecast, NextStep
 from ..payloads.calibration import CALIBRATION, Calibration
 from .own_edge import OwnEdge
@@ -77,6 +78,11 @@ class Asked:
         elif forecast.lacks_picture_scripts and not self.has_video:
             cure = "" if made else " If the calibration is older than this program, make it again."
             forecast.left_out.append(f"The calibration knows no JPEG or WebP script that reaches its budget.{cure}")
+        if (made := self.made) and made.certified and made.classes and not made.proposers:
+            forecast.left_out.append(
+                "Left out: early answers, where most of the gain is. The calibration found none. Exits need "
+                f"{ENOUGH_OF_A_CLASS} or more inputs of every class. Or give a much smaller model as --draft."
+            )
         forecast.next_step = self._next_step(forecast)
 
     def _next_step(self, forecast: Forecast) -> NextStep:

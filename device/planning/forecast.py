@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cache
 from typing import NamedTuple
@@ -90,6 +90,20 @@ def cases_of(costs: Costs, ladder: Ladder, link: LinkState) -> Iterator[Case]:
         passed.append(step._replace(gate=Gate(0.0, 1.0)))
 
 
+def choice_among(costs: Costs, ladders: Sequence[Ladder], link: LinkState) -> Choice:
+    """What a device with these ladders would do."""
+    route = costs.choose((ladder for ladder in ladders if not ladder.needs_file), link)
+    return Choice(route, file_lines(costs, route, link, ladders), outlook(costs))
+
+
+def cases_of_file(costs: Costs, choice: Choice, link: LinkState, header: Header | None) -> Iterator[Case]:
+    """Those of an input with this file, or with none."""
+    ladder = choice.ladder_for(header)
+    if header and costs.files:
+        ladder = for_file(costs, ladder, work(header, costs.files.preprocessing))
+    return cases_of(costs, ladder, link)
+
+
 class RunForecast:
     """`at` gives the `Forecast` under the first plan, or at a forced cut.
 
@@ -123,12 +137,9 @@ class RunForecast:
 
     def cases_for(self, header: Header | None) -> Iterator[Case]:
         """Those of an input with this file, or with none, where each input chooses for itself."""
-        costs = self._costs
         for choice, link in self._choices:
-            ladder = choice.ladder_for(header) if header else choice.route.ladder
-            if header and costs.files:
-                ladder = for_file(costs, ladder, work(header, costs.files.preprocessing))
-            yield from (one._replace(share=one.share / len(self._choices)) for one in cases_of(costs, ladder, link))
+            for one in cases_of_file(self._costs, choice, link, header):
+                yield one._replace(share=one.share / len(self._choices))
 
     def _forecast(self, cut: int | None) -> Forecast:
         if cut is None:
@@ -143,9 +154,9 @@ class RunForecast:
         costs = self._costs
         issued = self._issued
         may_finish = issued.plan.placed == len(costs.stage_s) and not costs.has_tail
-        ladders = list(ladders_among(costs, issued.free_stops, may_finish, issued.answers_early))
-        route = costs.choose((ladder for ladder in ladders if not ladder.needs_file), link)
-        return Choice(route, file_lines(costs, route, link, ladders), outlook(costs))
+        return choice_among(
+            costs, list(ladders_among(costs, issued.free_stops, may_finish, issued.answers_early)), link
+        )
 
     def _by_policy(self) -> list[Case]:
         """A plan states only the mean upload, which the cuts share by their bytes."""

@@ -73,11 +73,11 @@ def early_notes(calibration: Calibration, manifest: Manifest, wishes: Wishes) ->
         lacking = (
             "exits" if not wishes.draft or Draft.name in ways else "exits, and no head for the draft's other classes"
         )
-        yield f"There are no {lacking}: {rare}. Give more of those, or --exits to learn heads even so."
+        yield f"There are no {lacking}: {rare}. Give more of those, or calibrate with --exits to learn heads even so."
     elif wishes.draft and Draft.name not in ways:
         yield "The draft is not offered, since it could answer nothing within the budget. Give a better one."
     elif wishes.exits is not False and not ways:
-        cure = "Give more inputs." if wishes.exits else "Give more inputs, or --exits to offer the best even so."
+        cure = "Give more inputs." if wishes.exits else "Give more inputs, or calibrate with --exits to offer the best."
         yield f"There are no exits, since none saved time within the budget. {cure}"
 
 

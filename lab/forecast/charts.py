@@ -7,9 +7,9 @@ import numpy as np
 from matplotlib.patches import Rectangle
 
 from ...device.costs.formula import Costs, LinkState
-from ...device.planning.forecast import cases_of
+from ...device.planning.forecast import Forecast, cases_of_file, choice_among
 from ...payloads.calibration import PictureScript
-from ...payloads.ladders import Ladder, Step
+from ...payloads.ladders import Cost, Ladder, Step
 from ...policy import Channel
 from ...policy.checks import Floats
 from ..show.plots import COLOURS, figure, log_scale, render
@@ -68,11 +68,17 @@ class Charts:
             scripts_s["graph"] = self.graph_share * self._latencies_s(costs, rate_bps)[-1]
 
         link = self._link(rate_bps)
-        ours = costs.choose((ladder for own in costs.ladders for ladder in own), link)
-        usual = sorted(cases_of(costs, ours.ladder, link), key=lambda one: -one.share)[:2]
-        ways = dict.fromkeys(way_label(one.ending.cut, one.ending.way) for one in usual)
+        choice = choice_among(costs, [ladder for own in costs.ladders for ladder in own], link)
+        headers = (costs.files.recent if costs.files else ()) or [None]
+        ours = Forecast.of(
+            one._replace(share=one.share / len(headers))
+            for header in headers
+            for one in cases_of_file(costs, choice, link, header)
+        )
+        usual = sorted(ours.rungs, key=lambda ending: -ours.rungs[ending].share)[:2]
+        ways = dict.fromkeys(way_label(ending.cut, ending.way) for ending in usual)
         best = min(scripts_s, key=scripts_s.__getitem__)
-        return Cell(ours.parts.total_s / scripts_s[best], ", ".join(ways), best)
+        return Cell(ours.total_s / scripts_s[best], ", ".join(ways), best)
 
     def _link(self, rate_bps: float) -> LinkState:
         """The downlink keeps its ratio to the uplink."""
@@ -95,12 +101,16 @@ class Charts:
 
 
 def _at_speed(costs: Costs, speed: float) -> Costs:
-    def own(one: Step) -> Step:
-        times_s = {name: getattr(one.cost, name) / speed for name in ("read_s", "encode_s", "propose_s")}
-        return one._replace(cost=one.cost._replace(**times_s))
+    def scaled(cost: Cost) -> Cost:
+        return cost._replace(**{name: getattr(cost, name) / speed for name in ("read_s", "encode_s", "propose_s")})
 
+    def own(one: Step) -> Step:
+        return one._replace(cost=scaled(one.cost))
+
+    files = costs.files
     return replace(
         costs,
+        files=files and files._replace(decoding_s=files.decoding_s / speed, shared=scaled(files.shared)),
         stage_s=tuple(time_s / speed for time_s in costs.stage_s),
         other_s=tuple(time_s / speed for time_s in costs.other_s),
         read_s=costs.read_s / speed,

@@ -46,6 +46,12 @@ def test_with_too_few_pictures_it_says_how_many_more_and_what_is_left_out(splitw
     assert "--draft would have no effect" in splitwire("forecast", "photos", *MODEL, *DRAFT, ok=False).stderr
 
 
+def test_it_says_so_if_the_calibration_has_no_early_answers(splitwire, tmp_path):
+    early_cases.write_pictures(tmp_path / "photos", range(60))
+    done = splitwire("forecast", "photos", *MODEL, *SLOW, "--agreement", 0.8, "--seconds", 0, "--json")
+    assert any("The calibration found none" in one for one in json.loads(done.stdout)["left_out"])
+
+
 def test_a_calibration_that_fails_ends_the_forecast_with_its_own_error(splitwire, tmp_path):
     early_cases.write_pictures(tmp_path / "photos", range(12))
     assert splitwire("forecast", "photos", *MODEL, "--draft", "absent", ok=False).stderr.count("Error:") == 1

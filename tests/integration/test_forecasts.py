@@ -21,6 +21,7 @@ from splitwire.device.emulation.rig import EmulatedRig
 from splitwire.device.planning.forecast import Case, Ending
 from splitwire.edge import EdgeServer, versions
 from splitwire.edge.versions import Version
+from splitwire.lab.forecast.charts import Charts
 from splitwire.lab.forecast.choices import CHOICES, Rehearsal, choices_of, really_splits
 from splitwire.lab.forecast.doubt import wandering
 from splitwire.lab.forecast.misses import Run, rehearsal_of
@@ -327,6 +328,21 @@ def test_the_logged_forecast_lets_each_file_choose_its_way(tmp_path):
     assert [one.way for one in results] == ["file", "picture"]
     mean_bytes = sum(one.payload_bytes for one in results) / 2
     assert results[0].forecast.upload_s == pytest.approx(8 * mean_bytes / 2e6, rel=0.3)
+
+
+def test_the_map_of_gains_lets_each_file_choose_its_way(tmp_path, monkeypatch):
+    rng, drawn = np.random.default_rng(0), []
+    for name, shape in (("small.png", (16, 24, 3)), ("large.png", (300, 450, 3))):
+        Image.fromarray(rng.integers(0, 256, shape, np.uint8)).save(tmp_path / name)
+    options = {"example": [Input.of(tmp_path / name) for name in ("small.png", "large.png")]}
+    with EdgeServer(Blocks(), EXAMPLE) as edge:
+        rehearsed = rehearse(edge.address, parse_link("fixed:mbps=0.2,down_mbps=999"), 0.0, options, print)
+    costs = rehearsed.estimator.costs
+    slow = replace(costs, stage_s=(99.0,) * len(costs.stage_s))
+    monkeypatch.setattr("splitwire.lab.forecast.charts.draw_ratios", lambda _, cells, *__: drawn.extend(cells))
+    Charts(slow, rehearsed.rehearsals["split"].problem.channel, 0.0, 1.0, {}).ratio_map()
+    ratio, ways, script = drawn[1][0]
+    assert set(ways.split(", ")) == {"file", "picture"} and script == "file" and ratio < 0.5
 
 
 def test_placing_counts_what_each_file_gains_by_choosing_its_way(tmp_path, monkeypatch):
