@@ -67,6 +67,7 @@ HELD_OUT = {
     "timm:tinynet_c": (30, 30, 5, 0.125),
     "ssd300_vgg16": (20, 50, 20, 0.5),
 }
+REHEARSAL_S = 30
 KEYS = ("model", "engine", "limits", "flags")
 RUN_S, LEAST_RUNS = 10.0, 100  # a forecast's interval is for the mean of 100
 LADDER_RUNS = 200  # where they stop is luck, which 100 leave at some 8% of the mean
@@ -96,6 +97,7 @@ def device_main(engine, procs, cache, folder):
     others = [one.path for one in in_even_order(list(map(Input.of, others)))]  # so that any run has the usual sizes
     Path(procs).write_text(str(os.getpid()))
     flags = ["--edge", EDGE, "--engine", engine, "--threads", "1", "--result-at", "device", "--json"]
+    flags += ["--seconds", str(REHEARSAL_S)]
     with redirect_stdout(printed := StringIO()):
         took_s = timed(lambda: main(["forecast", *map(str, examples), *flags], standalone_mode=False))
     found = {"forecast": json.loads(printed.getvalue()), "forecast_took_s": took_s, "runs": {}}

@@ -45,7 +45,7 @@ _FRAME_COUNT = 16
 @reply_option
 @result_at_option
 @device_power_option
-@click.option("--seconds", type=click.FloatRange(0, 3600), default=30, metavar="S", help="Rehearse about this long.")
+@click.option("--seconds", type=click.FloatRange(0, 3600), default=12, metavar="S", help="Rehearse about this long.")
 @click.option(
     "--out",
     type=click.Path(file_okay=False, path_type=Path),
